@@ -1,0 +1,44 @@
+use std::io;
+use std::sync::Arc;
+
+/// The result of an engine call.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Why an engine call failed. It is `Clone` because one failure answers a whole group of writes.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    /// There was no room, and nothing was changed.
+    #[error("the disk has no room ({0}); nothing was written, so free some space and try again")]
+    DiskFull(#[source] Arc<io::Error>),
+    /// The operating system refused a call, and nothing was changed.
+    #[error("a file operation failed ({0}); nothing was written, so check the disk and its permissions")]
+    Io(#[source] Arc<io::Error>),
+    /// The commit may or may not appear later.
+    #[error("the write could not be confirmed ({0}) and may or may not be stored; reopen and read it back")]
+    OutcomeUnknown(#[source] Arc<io::Error>),
+    /// Stored bytes are not what was written.
+    #[error("the database is damaged: {0}; run verify() to see how far, and restore from a backup")]
+    Corrupted(String),
+    /// Open snapshots stand in the way.
+    #[error("open scans or transactions still read the database; finish them and try again")]
+    Busy,
+    /// The snapshot can no longer be read; a new one can.
+    #[error("the snapshot was lost when the storage was reopened; start the scan or transaction again")]
+    SnapshotExpired,
+    /// The engine was opened for reading only.
+    #[error("the database was opened with readOnly; open it without that option to write")]
+    ReadOnly,
+    /// The engine was closed.
+    #[error("the database is closed; open it again")]
+    Closed,
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        match error.kind() {
+            StorageFull | QuotaExceeded | FileTooLarge => Self::DiskFull(Arc::new(error)),
+            _ => Self::Io(Arc::new(error)),
+        }
+    }
+}

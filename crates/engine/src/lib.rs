@@ -1,0 +1,10 @@
+//! Ordered, atomic byte storage: the [`Engine`] trait and its implementations.
+//!
+//! An engine knows nothing of records, stores or transactions. It keeps one keyspace, hands out
+//! snapshots of it, and applies batches to it one at a time.
+
+mod contract;
+mod error;
+
+pub use contract::{Batch, Bytes, Direction, Durability, Engine, Snapshot, Span, Visitor};
+pub use error::{Error, Result};
