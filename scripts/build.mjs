@@ -1,0 +1,20 @@
+// `npm run build` brings everything up to date; `npm run build -- dist` or `-- addon` only that part.
+import { install } from './lib/install.mjs'
+import { main, ScriptError } from './lib/process.mjs'
+import { build, buildAddon, buildDist } from './lib/targets.mjs'
+
+const parts = new Map([
+  ['dist', buildDist],
+  ['addon', buildAddon],
+])
+
+await main(async () => {
+  const names = process.argv.slice(2)
+  if (names.length === 0) return build()
+  for (const name of names) {
+    const buildPart = parts.get(name)
+    if (!buildPart) throw new ScriptError(`There is no part "${name}" to build; name dist, addon or nothing.`)
+    await install()
+    await buildPart()
+  }
+})
