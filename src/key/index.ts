@@ -1,0 +1,5 @@
+export { readKey } from './read.js'
+export { showKey } from './show.js'
+export { spanOf } from './span.js'
+export type { Key, KeyPart, KeyRange } from './types.js'
+export { encodeIndexValue, encodeKey, KEY_ROOM, writeKey } from './write.js'
