@@ -81,8 +81,11 @@ pub trait Engine: Send + Sync {
     ///
     /// After any error but [`Error::OutcomeUnknown`](crate::Error), the batch never appears. An
     /// engine that cannot take a commit may fail without calling `prepare`.
-    fn commit(&self, durability: Durability, prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch)
-    -> Result<()>;
+    fn commit(
+        &self,
+        durability: Durability,
+        prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch,
+    ) -> Result<()>;
 
     /// Makes every commit that has returned survive power loss.
     fn flush(&self) -> Result<()>;

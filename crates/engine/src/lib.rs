@@ -3,8 +3,12 @@
 //! An engine knows nothing of records, stores or transactions. It keeps one keyspace, hands out
 //! snapshots of it, and applies batches to it one at a time.
 
+pub mod btree;
 mod contract;
+pub mod disk;
 mod error;
+pub mod memory;
+mod tree;
 
 pub use contract::{Batch, Bytes, Direction, Durability, Engine, Snapshot, Span, Visitor};
 pub use error::{Error, Result};

@@ -1,0 +1,181 @@
+//! The tree's file as redb sees it.
+//!
+//! One failed call makes redb refuse even reads. So at the first failed change the backend
+//! detaches: that change and all later ones go to an overlay, and redb is told that they worked.
+//! The file is left as a crash would leave it. Whoever commits must ask for [`Backend::failure`].
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::{fmt, io};
+
+use parking_lot::RwLock;
+use redb::{BackendError, StorageBackend};
+
+use super::overlay::Overlay;
+use super::signal::Signal;
+use crate::disk::{ClosedFile, File};
+use crate::{Error, Result};
+
+enum Change<Data> {
+    Write(u64, Data),
+    Resize(u64),
+    Sync,
+}
+
+impl<Data: AsRef<[u8]>> Change<Data> {
+    fn apply(&self, file: &dyn File) -> io::Result<()> {
+        match self {
+            Self::Write(offset, data) => file.write(*offset, data.as_ref()),
+            Self::Resize(size) => file.resize(*size),
+            Self::Sync => file.sync(),
+        }
+    }
+
+    fn keep(&self) -> Change<Vec<u8>> {
+        match self {
+            Self::Write(offset, data) => Change::Write(*offset, data.as_ref().to_vec()),
+            Self::Resize(size) => Change::Resize(*size),
+            Self::Sync => Change::Sync,
+        }
+    }
+}
+
+struct Storage {
+    /// Replaced when redb closes it, since snapshots keep the backend alive.
+    file: Arc<dyn File>,
+    overlay: Option<Overlay>,
+    failure: Option<(Error, Change<Vec<u8>>)>,
+}
+
+struct Inner {
+    storage: RwLock<Storage>,
+    size: AtomicU64,
+    written: AtomicU64,
+    absorbs: AtomicBool,
+    poisoned: AtomicBool,
+    on_poison: Arc<Signal>,
+}
+
+/// Clones share one file and one overlay.
+#[derive(Clone)]
+pub(super) struct Backend(Arc<Inner>);
+
+impl Backend {
+    /// A backend that is `detached` from the start never changes the file.
+    pub fn new(file: Arc<dyn File>, detached: bool, on_poison: Arc<Signal>) -> Result<Self> {
+        let size = file.size()?;
+        let overlay = detached.then(|| Overlay::new(size));
+        Ok(Self(Arc::new(Inner {
+            storage: RwLock::new(Storage { file, overlay, failure: None }),
+            size: AtomicU64::new(size),
+            written: AtomicU64::new(0),
+            absorbs: AtomicBool::new(true),
+            poisoned: AtomicBool::new(false),
+            on_poison,
+        })))
+    }
+
+    /// The error that made the backend detach. Nothing committed since then is durable.
+    pub fn failure(&self) -> Result<()> {
+        self.0.storage.read().failure.as_ref().map_or(Ok(()), |(error, _)| Err(error.clone()))
+    }
+
+    /// Tries the failed change again, to learn whether reopening the tree is worth its snapshots.
+    pub fn probe(&self, file: &dyn File) -> Result<()> {
+        let storage = self.0.storage.read();
+        if let Some((_, change)) = &storage.failure {
+            change.apply(file)?;
+        }
+        Ok(())
+    }
+
+    /// Whether redb has met an error, and so must be reopened.
+    pub fn is_poisoned(&self) -> bool {
+        self.0.poisoned.load(Relaxed)
+    }
+
+    /// Whether a failed change detaches the backend, or reaches redb as an error.
+    pub fn set_absorbs(&self, absorbs: bool) {
+        self.0.absorbs.store(absorbs, Relaxed);
+    }
+
+    /// The bytes written since the last call.
+    pub fn take_written(&self) -> u64 {
+        self.0.written.swap(0, Relaxed)
+    }
+
+    fn report(&self, outcome: io::Result<()>) -> std::result::Result<(), BackendError> {
+        if outcome.is_err() {
+            self.0.poisoned.store(true, Relaxed);
+            self.0.on_poison.raise();
+        }
+        Ok(outcome?)
+    }
+
+    /// redb makes one change at a time, so nothing slips in between the two locks.
+    fn change(&self, change: Change<&[u8]>) -> io::Result<()> {
+        let storage = self.0.storage.read();
+        let file = storage.file.clone();
+        let attached = storage.overlay.is_none();
+        drop(storage);
+        let failure = match attached.then(|| change.apply(&*file)) {
+            Some(Err(error)) if self.0.absorbs.load(Relaxed) => Some((error.into(), change.keep())),
+            Some(outcome) => return outcome,
+            None => None,
+        };
+        let storage = &mut *self.0.storage.write();
+        storage.failure = storage.failure.take().or(failure);
+        let overlay = storage.overlay.get_or_insert_with(|| Overlay::new(self.0.size.load(Relaxed)));
+        match change {
+            Change::Write(offset, data) => overlay.write(&*file, offset, data)?,
+            Change::Resize(size) => overlay.resize(size),
+            Change::Sync => {}
+        }
+        Ok(())
+    }
+}
+
+impl StorageBackend for Backend {
+    fn len(&self) -> std::result::Result<u64, BackendError> {
+        Ok(self.0.storage.read().overlay.as_ref().map_or_else(|| self.0.size.load(Relaxed), Overlay::size))
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> std::result::Result<(), BackendError> {
+        let storage = self.0.storage.read();
+        self.report(match &storage.overlay {
+            Some(overlay) => overlay.read(&*storage.file, offset, out),
+            None => storage.file.read(offset, out),
+        })
+    }
+
+    fn set_len(&self, size: u64) -> std::result::Result<(), BackendError> {
+        self.report(self.change(Change::Resize(size)))?;
+        self.0.size.store(size, Relaxed);
+        Ok(())
+    }
+
+    fn sync_data(&self) -> std::result::Result<(), BackendError> {
+        self.report(self.change(Change::Sync))
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> std::result::Result<(), BackendError> {
+        self.report(self.change(Change::Write(offset, data)))?;
+        self.0.size.fetch_max(offset + data.len() as u64, Relaxed);
+        self.0.written.fetch_add(data.len() as u64, Relaxed);
+        Ok(())
+    }
+
+    fn close(&self) -> std::result::Result<(), BackendError> {
+        let mut storage = self.0.storage.write();
+        storage.file = Arc::new(ClosedFile);
+        storage.overlay = None;
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Backend {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("Backend")
+    }
+}

@@ -1,0 +1,59 @@
+//! The thread that decides when to checkpoint, to sync relaxed commits, and to try recovery.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::checkpointer::Checkpointer;
+use super::shared::Shared;
+
+const TICK: Duration = Duration::from_millis(50);
+/// A memtable below this size hardly slows reads, so it is not worth a checkpoint at every pause.
+const TINY_BYTES: usize = 64 << 10;
+const TINY_PATIENCE: u32 = 25;
+
+/// Runs until the engine is closed. With nothing to look after, it sleeps until it is signalled.
+pub(super) fn run(shared: &Shared, checkpointer: &Mutex<Option<Checkpointer>>) {
+    let options = &shared.options;
+    let tick = TICK.min(options.idle_delay).min(options.retry_delay).max(Duration::from_millis(1));
+    let mut last_commit = (0, Instant::now());
+    let mut last_recovery: Option<Instant> = None;
+    loop {
+        let state = shared.state.lock();
+        if state.closed {
+            return;
+        }
+        if state.sequence != last_commit.0 {
+            last_commit = (state.sequence, Instant::now());
+        }
+        let bytes = state.active.bytes();
+        let pause = options.idle_delay.saturating_mul(if bytes < TINY_BYTES { TINY_PATIENCE } else { 1 });
+        let is_due = shared.fill(&state) >= 1.0 || last_commit.1.elapsed() >= pause;
+        let has_fault = state.fault.is_some();
+        drop(state);
+
+        let mut has_work = bytes > 0 || has_fault;
+        if !options.read_only {
+            shared.sync_log_if_due();
+        }
+        if is_due && let Some(gate) = shared.gate.try_lock() {
+            // The next commit or flush meets the same failure and reports it.
+            let _ = shared.freeze(&gate);
+        }
+        // Waiting out a verification here would leave relaxed commits unsynced.
+        match checkpointer.try_lock().as_deref_mut() {
+            Some(Some(checkpointer)) => {
+                let is_recovery = has_fault || checkpointer.is_broken();
+                if !is_recovery {
+                    has_work |= checkpointer.catch_up().is_err();
+                } else if last_recovery.is_none_or(|time| time.elapsed() >= options.retry_delay) {
+                    let _ = checkpointer.catch_up();
+                    last_recovery = Some(Instant::now());
+                }
+                has_work |= checkpointer.free_retired() || is_recovery;
+            }
+            _ => has_work = true,
+        }
+        shared.work.wait(has_work.then_some(tick));
+    }
+}

@@ -1,0 +1,209 @@
+//! The only writer of the tree: checkpoints, compaction, and reopening after a failure.
+//!
+//! Invariants:
+//! 1. A log is emptied only after the tree durably holds all its commits.
+//! 2. Readers get only tree states that are durable, so they never depend on a failed write.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::backend::Backend;
+use super::memtable::Memtable;
+use super::shared::{Frozen, Gate, Shared, TreeView};
+use crate::disk::File;
+use crate::tree::{Change, Progress, Tree};
+use crate::{Error, Result};
+
+const PAGE_BYTES: usize = 4096;
+const VERIFY_CACHE_BYTES: usize = 4 << 20;
+const SNAPSHOT_POLL: Duration = Duration::from_millis(2);
+
+pub(super) struct Checkpointer {
+    shared: Arc<Shared>,
+    file: Arc<dyn File>,
+    backend: Backend,
+    tree: Tree,
+    /// A write to the tree went wrong, so redb's memory may not match the file.
+    needs_reopen: bool,
+    /// Checkpointed memtables. Freeing one is slow, so no reader should be the last to hold it.
+    retired: Vec<Arc<Memtable>>,
+}
+
+impl Checkpointer {
+    pub fn new(shared: Arc<Shared>, file: Arc<dyn File>, backend: Backend, tree: Tree) -> Self {
+        Self { shared, file, backend, tree, needs_reopen: false, retired: Vec::new() }
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.needs_reopen || self.backend.is_poisoned() || self.backend.failure().is_err()
+    }
+
+    /// Frees the memtables that no snapshot reads, and returns whether any are left.
+    pub fn free_retired(&mut self) -> bool {
+        self.retired.retain(|memtable| Arc::strong_count(memtable) > 1);
+        !self.retired.is_empty()
+    }
+
+    /// Reopens the tree if it needs that, then checkpoints the frozen memtable if there is one.
+    /// Commits are refused from a failure until the next success.
+    pub fn catch_up(&mut self) -> Result<()> {
+        let outcome = self.reopen_if_broken().and_then(|()| self.checkpoint());
+        self.shared.state.lock().fault = outcome.clone().err();
+        self.shared.state_changed.notify_all();
+        if outcome.is_err() {
+            self.shared.work.raise();
+        }
+        outcome
+    }
+
+    /// Moves every commit into the tree and cuts the logs down.
+    pub fn drain(&mut self, gate: &Gate<'_>) -> Result<()> {
+        self.catch_up()?;
+        self.shared.freeze(gate)?;
+        self.catch_up()?;
+        self.shared.logs.iter().try_for_each(|log| log.lock().shrink(0))
+    }
+
+    fn checkpoint(&mut self) -> Result<()> {
+        let shared = self.shared.clone();
+        let state = shared.state.lock();
+        let (Some(frozen), false) = (state.frozen.clone(), shared.options.read_only) else { return Ok(()) };
+        // Meeting the same damage again would only expire more snapshots.
+        if let Some(damage @ Error::Corrupted(_)) = &state.fault {
+            return Err(damage.clone());
+        }
+        let idle_log = state.active_log ^ 1;
+        drop(state);
+        let logs = if frozen.replayed { &shared.logs[..] } else { &shared.logs[idle_log..=idle_log] };
+        logs.iter().try_for_each(|log| log.lock().sync())?;
+
+        let outcome =
+            frozen.memtable.with_latest(|count, changes| self.apply_in_chunks(&frozen, count, changes));
+        self.needs_reopen = outcome.is_err();
+        outcome?;
+        for log in logs {
+            let mut log = log.lock();
+            log.reset(frozen.sequence)?;
+            log.shrink(2 * shared.options.memtable_limit() as u64)?;
+        }
+        shared.publish(|state| state.frozen = None);
+        self.retired.push(frozen.memtable);
+        Ok(())
+    }
+
+    /// Each chunk is a durable commit: no sync is large enough to hold up the log's, and the pages
+    /// that one chunk frees serve a later one.
+    fn apply_in_chunks(
+        &self,
+        frozen: &Frozen,
+        count: usize,
+        changes: &mut dyn Iterator<Item = Change<'_>>,
+    ) -> Result<()> {
+        let target_bytes = self.shared.options.chunk_bytes;
+        let before = self.tree.progress()?.applied;
+        // At worst each key dirties a page of its own.
+        let fewest_keys = (target_bytes / PAGE_BYTES).max(1);
+        let mut chunk_keys = fewest_keys;
+        let mut chunk = Vec::new();
+        let mut done = 0;
+        while done < count {
+            let mut bytes = 0;
+            chunk.clear();
+            for (key, value) in (&mut *changes).take(chunk_keys) {
+                chunk.push((key, value));
+                bytes += key.len() + value.map_or(0, <[u8]>::len);
+                if bytes >= target_bytes {
+                    break;
+                }
+            }
+            done += chunk.len();
+            let applied = if done == count { frozen.sequence } else { before };
+            self.backend.take_written();
+            self.tree.apply(&chunk, Some(Progress { applied, begun: frozen.sequence }))?;
+            self.backend.failure()?;
+            let bytes_per_key = (self.backend.take_written() as usize / chunk.len()).max(1);
+            chunk_keys =
+                (target_bytes / bytes_per_key).clamp(fewest_keys, (2 * chunk_keys).min(16 * fewest_keys));
+
+            let tree = Arc::new(self.tree.snapshot()?);
+            self.shared.publish(|state| {
+                state.tree = TreeView::Ready(tree);
+                state.frozen.iter_mut().for_each(|frozen| frozen.done = done as f64 / count as f64);
+            });
+            self.shared.sync_log_if_due();
+        }
+        Ok(())
+    }
+
+    fn reopen_if_broken(&mut self) -> Result<()> {
+        if !self.is_broken() {
+            return Ok(());
+        }
+        if !self.backend.is_poisoned() {
+            self.backend.probe(&*self.file)?;
+        }
+        self.shared.publish(|state| state.tree = TreeView::Away);
+        // The old tree must stop reading before the new one reuses its pages.
+        let _ = self.tree.close();
+        let outcome = self.open_tree();
+        self.needs_reopen = outcome.is_err();
+        self.show_tree(outcome)?;
+        self.backend.failure()
+    }
+
+    fn open_tree(&mut self) -> Result<()> {
+        let options = &self.shared.options;
+        self.backend = Backend::new(self.file.clone(), options.read_only, self.shared.work.clone())?;
+        self.tree = Tree::open(self.backend.clone(), options.page_cache_bytes())?;
+        Ok(())
+    }
+
+    /// Ends the wait of readers, with the tree or with the reason why there is none.
+    fn show_tree(&mut self, outcome: Result<()>) -> Result<()> {
+        let (view, outcome) = match outcome.and_then(|()| self.tree.snapshot()) {
+            Ok(tree) => (TreeView::Ready(Arc::new(tree)), Ok(())),
+            Err(error) => (TreeView::Lost(error.clone()), Err(error)),
+        };
+        self.needs_reopen |= outcome.is_err();
+        self.shared.publish(|state| state.tree = view);
+        outcome
+    }
+
+    pub fn compact(&mut self, gate: &Gate<'_>, patience: Duration) -> Result<()> {
+        self.drain(gate)?;
+        self.shared.publish(|state| state.tree = TreeView::Away);
+        // Compaction rewrites the whole tree, which is too much for an overlay to hold.
+        self.backend.set_absorbs(false);
+        let started = Instant::now();
+        let outcome = loop {
+            match self.tree.try_compact() {
+                Ok(false) if started.elapsed() < patience => std::thread::sleep(SNAPSHOT_POLL),
+                outcome => break outcome,
+            }
+        };
+        self.backend.set_absorbs(true);
+        match outcome {
+            Ok(true) => self.show_tree(Ok(())),
+            Ok(false) => self.show_tree(Ok(())).and(Err(Error::Busy)),
+            Err(error) => {
+                self.needs_reopen = true;
+                self.catch_up().and(Err(error))
+            }
+        }
+    }
+
+    /// Checks the files, not the cache, through a second redb whose writes stay in memory.
+    pub fn verify(&self) -> Result<Vec<String>> {
+        let copy = Backend::new(self.file.clone(), true, Arc::default())?;
+        let checked =
+            Tree::open(copy, VERIFY_CACHE_BYTES).and_then(|tree| tree.progress().and_then(|_| tree.check()));
+        let mut faults = match checked {
+            Err(Error::Corrupted(fault)) => vec![fault],
+            outcome => outcome?,
+        };
+        for log in &self.shared.logs {
+            faults.extend(log.lock().verify()?);
+        }
+        Ok(faults)
+    }
+}

@@ -1,0 +1,163 @@
+//! The bytes of a log file, as laid out in `docs/btree.md`.
+
+use std::io;
+
+use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
+
+use crate::Batch;
+use crate::disk::File;
+
+/// Where the two copies of the header lie, a sector apart.
+pub const HEADER_OFFSETS: [u64; 2] = [0, 512];
+pub const FIRST_ENTRY: u64 = 1024;
+/// Entries start at multiples of this.
+pub const ALIGNMENT: usize = 8;
+/// The length of a header and of an entry's head: three words and their checksum.
+pub const SEALED_BYTES: usize = 32;
+pub const TRAILER_BYTES: u64 = 8;
+
+const MAGIC: u64 = u64::from_le_bytes(*b"cairnlg1");
+/// Stands in place of a value's length.
+const REMOVAL: u32 = u32::MAX;
+/// A large entry is written in pieces of about this size, so that it is never copied whole.
+const PIECE_BYTES: usize = 1 << 20;
+
+fn seal(words: [u64; 3], seed: u64) -> [u8; SEALED_BYTES] {
+    let mut bytes = [0; SEALED_BYTES];
+    bytes[..24].copy_from_slice(words.map(u64::to_le_bytes).as_flattened());
+    let checksum = xxh3_64_with_seed(&bytes[..24], seed);
+    bytes[24..].copy_from_slice(&checksum.to_le_bytes());
+    bytes
+}
+
+fn words(bytes: &[u8; SEALED_BYTES]) -> [u64; 3] {
+    std::array::from_fn(|index| u64::from_le_bytes(bytes.as_chunks().0[index]))
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Header {
+    /// New at each reuse, so that older entries no longer pass their checksums.
+    pub salt: u64,
+    /// The last commit that the tree held when the log was emptied.
+    pub applied: u64,
+}
+
+impl Header {
+    pub fn encode(self) -> [u8; SEALED_BYTES] {
+        seal([MAGIC, self.salt, self.applied], 0)
+    }
+
+    pub fn decode(bytes: &[u8; SEALED_BYTES]) -> Option<Self> {
+        let [_, salt, applied] = words(bytes);
+        Some(Self { salt, applied }).filter(|header| header.encode() == *bytes)
+    }
+}
+
+/// The start of an entry. It has a checksum of its own, so it can be found and believed even
+/// when the bytes around it are damaged.
+#[derive(Clone, Copy)]
+pub struct Head {
+    pub sequence: u64,
+    /// The last commit that was durable when this one was written.
+    pub synced: u64,
+    pub body_bytes: u64,
+}
+
+impl Head {
+    pub fn new(sequence: u64, synced: u64, batch: &Batch) -> Self {
+        let sizes =
+            batch.iter().map(|(key, value)| 8 + key.len() + value.as_ref().map_or(0, |value| value.len()));
+        Self { sequence, synced, body_bytes: sizes.map(|size| size as u64).sum() }
+    }
+
+    fn encode(self, salt: u64, offset: u64) -> [u8; SEALED_BYTES] {
+        seal([self.sequence, self.synced, self.body_bytes], salt ^ offset)
+    }
+
+    #[inline]
+    pub fn decode(bytes: &[u8; SEALED_BYTES], salt: u64, offset: u64) -> Option<Self> {
+        let [sequence, synced, body_bytes] = words(bytes);
+        let head = Self { sequence, synced, body_bytes };
+        // The cheap tests spare a search of the whole file most of its checksums.
+        (synced < sequence && body_bytes < 1 << 48 && head.encode(salt, offset) == *bytes).then_some(head)
+    }
+
+    pub fn entry_bytes(self) -> u64 {
+        SEALED_BYTES as u64 + self.body_bytes.next_multiple_of(ALIGNMENT as u64) + TRAILER_BYTES
+    }
+}
+
+/// Writes an entry front to back. The trailer goes last, so a write that fails leaves no whole entry.
+pub fn write_entry(file: &dyn File, salt: u64, mut offset: u64, head: Head, batch: &Batch) -> io::Result<()> {
+    let mut checksum = Xxh3::with_seed(salt);
+    let mut piece = Vec::with_capacity(head.entry_bytes().min(2 * PIECE_BYTES as u64) as usize);
+    piece.extend(head.encode(salt, offset));
+    for (key, value) in batch {
+        piece.extend(length_of(key)?.to_le_bytes());
+        piece.extend(value.as_deref().map_or(Ok(REMOVAL), length_of)?.to_le_bytes());
+        piece.extend_from_slice(key);
+        for part in value.as_deref().unwrap_or_default().chunks(PIECE_BYTES) {
+            piece.extend_from_slice(part);
+            spill(file, &mut offset, &mut piece, &mut checksum)?;
+        }
+        spill(file, &mut offset, &mut piece, &mut checksum)?;
+    }
+    let padding = head.body_bytes.next_multiple_of(ALIGNMENT as u64) - head.body_bytes;
+    piece.resize(piece.len() + padding as usize, 0);
+    checksum.update(&piece);
+    piece.extend(checksum.digest().to_le_bytes());
+    file.write(offset, &piece)
+}
+
+fn spill(file: &dyn File, offset: &mut u64, piece: &mut Vec<u8>, checksum: &mut Xxh3) -> io::Result<()> {
+    if piece.len() >= PIECE_BYTES {
+        checksum.update(piece);
+        file.write(*offset, piece)?;
+        *offset += piece.len() as u64;
+        piece.clear();
+    }
+    Ok(())
+}
+
+/// Also keeps out of the log what the tree could never take.
+fn length_of(bytes: &[u8]) -> io::Result<u32> {
+    let length = i32::try_from(bytes.len()).map(i32::unsigned_abs);
+    length.map_err(|_| io::Error::new(io::ErrorKind::InvalidInput, "a key or value is 2 GiB or longer"))
+}
+
+/// The entry at `offset` with its body, if a whole one lies there in a file of `size` bytes.
+pub fn read_entry(file: &dyn File, size: u64, salt: u64, offset: u64) -> io::Result<Option<(Head, Vec<u8>)>> {
+    let mut head = [0; SEALED_BYTES];
+    if offset + SEALED_BYTES as u64 > size {
+        return Ok(None);
+    }
+    file.read(offset, &mut head)?;
+    let Some(head) = Head::decode(&head, salt, offset).filter(|head| offset + head.entry_bytes() <= size)
+    else {
+        return Ok(None);
+    };
+    let mut entry = vec![0; head.entry_bytes() as usize];
+    file.read(offset, &mut entry)?;
+    let (covered, trailer) = entry.split_at(entry.len() - TRAILER_BYTES as usize);
+    if xxh3_64_with_seed(covered, salt).to_le_bytes() != trailer {
+        return Ok(None);
+    }
+    entry.drain(..SEALED_BYTES);
+    entry.truncate(head.body_bytes as usize);
+    Ok(Some((head, entry)))
+}
+
+pub fn decode_body(mut body: &[u8]) -> Option<Batch> {
+    let take_length = |body: &mut &[u8]| Some(u32::from_le_bytes(body.split_off(..4)?.try_into().ok()?));
+    let mut changes = Vec::new();
+    while !body.is_empty() {
+        let (key_length, value_length) = (take_length(&mut body)?, take_length(&mut body)?);
+        let key = body.split_off(..key_length as usize)?.into();
+        let value = match value_length {
+            REMOVAL => None,
+            length => Some(body.split_off(..length as usize)?.into()),
+        };
+        changes.push((key, value));
+    }
+    Some(changes.into_iter().collect())
+}

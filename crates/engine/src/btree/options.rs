@@ -1,0 +1,55 @@
+//! What a caller may choose, and how one memory budget is shared out.
+
+use std::time::Duration;
+
+const MIN_CACHE_BYTES: usize = 6 << 20;
+const MAX_MEMTABLE_BYTES: usize = 64 << 20;
+
+/// How to open a [`Btree`](super::Btree).
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// The memory for the tree's pages and the memtables together. Less than 6 MiB counts as 6 MiB.
+    pub cache_bytes: usize,
+    /// Change no file, and refuse commits.
+    pub read_only: bool,
+    /// Make the files if there is no database yet. Otherwise a missing file is damage.
+    pub create: bool,
+    /// The size at which a memtable is checkpointed. By default a sixth of the cache, up to 64 MiB.
+    pub memtable_bytes: Option<usize>,
+    /// About how much one step of a checkpoint writes to the tree before it syncs.
+    pub chunk_bytes: usize,
+    /// The pause in commits that starts a checkpoint. A tiny memtable waits 25 times as long.
+    pub idle_delay: Duration,
+    /// The pause between attempts to recover from a failing disk.
+    pub retry_delay: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            cache_bytes: 256 << 20,
+            read_only: false,
+            create: true,
+            memtable_bytes: None,
+            chunk_bytes: 4 << 20,
+            idle_delay: Duration::from_millis(200),
+            retry_delay: Duration::from_millis(250),
+        }
+    }
+}
+
+impl Options {
+    fn budget(&self) -> usize {
+        self.cache_bytes.max(MIN_CACHE_BYTES)
+    }
+
+    pub(super) fn memtable_limit(&self) -> usize {
+        self.memtable_bytes.unwrap_or((self.budget() / 6).min(MAX_MEMTABLE_BYTES)).max(1)
+    }
+
+    /// What two memtables leave, allowing for those that run over their limit.
+    pub(super) fn page_cache_bytes(&self) -> usize {
+        let memtables = if self.read_only { 0 } else { (self.memtable_limit() / 2).saturating_mul(5) };
+        self.budget().saturating_sub(memtables).max(MIN_CACHE_BYTES / 2)
+    }
+}

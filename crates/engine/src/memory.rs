@@ -1,0 +1,86 @@
+//! An engine that keeps its tree in memory and forgets it on closing.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use redb::backends::InMemoryBackend;
+
+use crate::tree::Tree;
+use crate::{Batch, Durability, Engine, Error, Result, Snapshot};
+
+/// Cached pages are second copies, so this bounds what fast reads cost in memory.
+const CACHE_BYTES: usize = 128 << 20;
+
+/// The in-memory engine.
+pub struct Memory {
+    /// Held for the whole of a commit.
+    tree: Mutex<Tree>,
+    /// `None` once closed.
+    latest: RwLock<Option<Arc<dyn Snapshot>>>,
+    revision: AtomicU64,
+}
+
+impl Memory {
+    /// An empty keyspace.
+    pub fn new() -> Result<Self> {
+        let tree = Tree::create(InMemoryBackend::new(), CACHE_BYTES)?;
+        let latest = RwLock::new(Some(Arc::new(tree.snapshot()?) as _));
+        Ok(Self { tree: Mutex::new(tree), latest, revision: AtomicU64::new(0) })
+    }
+
+    fn publish(&self, snapshot: Option<Arc<dyn Snapshot>>) {
+        *self.latest.write() = snapshot;
+        self.revision.fetch_add(1, Ordering::Release);
+    }
+
+    fn check_open(&self) -> Result<()> {
+        self.snapshot().map(drop)
+    }
+}
+
+impl Engine for Memory {
+    fn snapshot(&self) -> Result<Arc<dyn Snapshot>> {
+        self.latest.read().clone().ok_or(Error::Closed)
+    }
+
+    fn revision(&self) -> u64 {
+        self.revision.load(Ordering::Acquire)
+    }
+
+    fn commit(&self, _: Durability, prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch) -> Result<()> {
+        let tree = self.tree.lock();
+        let batch = prepare(self.snapshot()?);
+        if !batch.is_empty() {
+            let changes: Vec<_> = batch.iter().map(|(key, value)| (&**key, value.as_deref())).collect();
+            tree.apply(&changes, None)?;
+            self.publish(Some(Arc::new(tree.snapshot()?)));
+        }
+        Ok(())
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.check_open()
+    }
+
+    /// Nothing outside the process can reach these pages, so there is no damage to look for.
+    fn verify(&self) -> Result<Vec<String>> {
+        self.check_open().map(|()| Vec::new())
+    }
+
+    /// There is no file to shrink, and later commits reuse free pages.
+    fn compact(&self, _: Duration) -> Result<()> {
+        self.check_open()
+    }
+
+    fn size_on_disk(&self) -> Result<u64> {
+        self.check_open().map(|()| 0)
+    }
+
+    fn close(&self) -> Result<()> {
+        let mut tree = self.tree.lock();
+        self.publish(None);
+        tree.close()
+    }
+}

@@ -1,0 +1,41 @@
+//! Reads from one committed state of the tree.
+
+use redb::{ReadOnlyTable, ReadableTable};
+
+use super::guard::guarded;
+use crate::{Direction, Result, Snapshot, Span, Visitor};
+
+pub(crate) struct TreeSnapshot(ReadOnlyTable<&'static [u8], &'static [u8]>);
+
+impl TreeSnapshot {
+    pub(super) fn new(table: ReadOnlyTable<&'static [u8], &'static [u8]>) -> Self {
+        Self(table)
+    }
+}
+
+impl Snapshot for TreeSnapshot {
+    fn get(&self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
+        if let Some(value) = guarded(|| Ok(self.0.get(key)?))? {
+            found(guarded(|| Ok(value.value()))?);
+        }
+        Ok(())
+    }
+
+    fn scan(&self, span: Span<'_>, direction: Direction, visit: &mut Visitor<'_>) -> Result<()> {
+        if span.is_empty() {
+            return Ok(());
+        }
+        let mut rows = guarded(|| Ok(self.0.range(span.start..span.end)?))?;
+        let mut step = || match direction {
+            Direction::Forward => rows.next(),
+            Direction::Reverse => rows.next_back(),
+        };
+        while let Some((key, value)) = guarded(|| Ok(step().transpose()?))? {
+            let (key, value) = guarded(|| Ok((key.value(), value.value())))?;
+            if visit(key, value).is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
