@@ -8,7 +8,7 @@ import type { Key, KeyPart } from './types.js'
 const { BYTES, STRING, LONG_NEGATIVE, ZERO, LONG_POSITIVE, DOUBLE, FALSE, TRUE, ESCAPE } = tags
 
 /** Up to this length, building a string in JavaScript beats the call into Node. */
-const SHORT_STRING = 32
+const SHORT_STRING = 20
 const unitsOfLength = Array.from({ length: SHORT_STRING + 1 }, (_, length) => Array.from({ length }, () => 0))
 const double = new DataView(new ArrayBuffer(8))
 

@@ -40,20 +40,26 @@ export const BINARY_TYPES = [
 
 /** Replaces, in place, every tagged array in what msgpackr has decoded with the value that it stands for. */
 export function revive(node: unknown): unknown {
-  if (typeof node !== 'object' || node === null || ArrayBuffer.isView(node)) return node
-  if (Array.isArray(node)) {
-    const tagged = node[0] === C1
-    for (let i = tagged ? 2 : 0; i < node.length; i++) {
-      if (typeof node[i] === 'object') node[i] = revive(node[i])
-    }
-    return tagged ? untag(node) : node
-  }
+  if (typeof node !== 'object' || node === null) return node
+  if (Array.isArray(node)) return reviveArray(node)
+  if (ArrayBuffer.isView(node)) return node
   const fields = node as Record<string, unknown>
   for (const name in fields) {
     const field = fields[name]
-    if (typeof field === 'object' && Object.hasOwn(fields, name)) fields[name] = revive(field)
+    // Unlike Object.hasOwn, this form costs nothing inside for-in.
+    if (typeof field !== 'object' || !Object.prototype.hasOwnProperty.call(fields, name)) continue
+    const revived = revive(field)
+    if (revived !== field) fields[name] = revived
   }
   return fields
+}
+
+function reviveArray(items: unknown[]): unknown {
+  for (let i = 0; i < items.length; i++) {
+    const item = items[i]
+    if (typeof item === 'object' && item !== C1) items[i] = revive(item)
+  }
+  return items[0] === C1 ? untag(items) : items
 }
 
 function untag(node: unknown[]): unknown {
