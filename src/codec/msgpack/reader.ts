@@ -10,7 +10,7 @@ const { MARK, revive } = tagged
 const MAX_CACHED_TABLES = 256
 /**
  * msgpackr reads short strings in JavaScript only if the value ends before offset 140 of its buffer, and
- * otherwise calls its addon, which costs more than the rest of a small record. So small values are moved
+ * otherwise calls its addon, which is slower for a few short strings. So small values are moved
  * to offset 0, and larger ones, which would gain nothing, are read in place.
  */
 const SMALL_VALUE = 140
