@@ -1,7 +1,8 @@
 import { main, run } from './lib/process.mjs'
-import { build } from './lib/targets.mjs'
+import { build, buildExamples } from './lib/targets.mjs'
 
 await main(async () => {
   await build()
-  return run([process.execPath, '--import', '@oxc-node/core/register', 'examples/cities/main.mts'])
+  await buildExamples()
+  return run([process.execPath, 'examples/dist/cities/main.mjs'])
 })

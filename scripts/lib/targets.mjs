@@ -51,7 +51,10 @@ export function buildAddon() {
  */
 function compile(name, project, sources) {
   const dist = join(project, 'dist')
-  const settings = ['tsconfig.json', 'package.json', 'package-lock.json'].map((file) => join(project, file))
+  const settings = ['tsconfig.json', 'package.json', 'package-lock.json'].flatMap((file) => [
+    file,
+    join(project, file),
+  ])
   return refresh({
     name,
     inputs: [...settings, ...sources],
@@ -65,6 +68,13 @@ function compile(name, project, sources) {
 
 export function buildDist() {
   return compile('dist', '.', ['index.ts', 'src', 'limits.json'])
+}
+
+// The examples and the benchmark are compiled rather than run through a TypeScript loader. A loader
+// would also rewrite dist (private fields become WeakMaps), and they would measure that instead.
+export function buildExamples() {
+  const sources = filesBelow('examples').filter((file) => !file.startsWith(join('examples', 'dist')))
+  return compile('examples', 'examples', [...sources, 'dist'])
 }
 
 export async function buildBench() {

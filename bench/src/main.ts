@@ -1,0 +1,74 @@
+import { fork } from 'node:child_process'
+import { once } from 'node:events'
+import { mkdirSync, mkdtempSync, rmSync } from 'node:fs'
+import { join } from 'node:path'
+import type { Job, RunResult } from './child.js'
+import { writeColumns } from './dataset.js'
+import { type Options, parseOptions, USAGE } from './options.js'
+import { summarize } from './summary.js'
+import { render } from './table.js'
+
+async function runChild(job: Job, interrupted: AbortSignal): Promise<RunResult> {
+  interrupted.throwIfAborted()
+  // Whatever a store prints goes to stderr, which leaves stdout to the report.
+  const child = fork(new URL('child.js', import.meta.url), [JSON.stringify(job)], {
+    stdio: ['ignore', 2, 2, 'ipc'],
+  })
+  const stop = (): boolean => child.kill()
+  interrupted.addEventListener('abort', stop)
+  let result: RunResult | undefined
+  child.on('message', (message) => (result = message as RunResult))
+  const [code, signal] = await once(child, 'close')
+  interrupted.removeEventListener('abort', stop)
+  interrupted.throwIfAborted()
+  if (code === 0 && result) return result
+  throw new Error(
+    `The ${job.store} process ended with ${signal ?? `exit code ${code}`}; see its output above`,
+  )
+}
+
+async function measure(options: Options, workspace: string): Promise<Record<string, RunResult[]>> {
+  const { stores, runs, records, seconds, rows } = options
+  const interruption = new AbortController()
+  for (const signal of ['SIGINT', 'SIGTERM']) {
+    process.once(signal, () => interruption.abort(new Error(`Stopped by ${signal}`)))
+  }
+  const columnsFile = join(workspace, 'cities.json')
+  writeColumns(columnsFile)
+
+  const results = Object.fromEntries(stores.map((store): [string, RunResult[]] => [store, []]))
+  for (let run = 0; run < runs; run++) {
+    for (let turn = 0; turn < stores.length; turn++) {
+      // Each run starts with a different store, so that none always finds the machine rested.
+      const store = stores[(run + turn) % stores.length]
+      const directory = join(workspace, 'database')
+      const start = performance.now()
+      process.stderr.write(`Run ${run + 1} of ${runs}: ${store}… `)
+      const job = { store, directory, columnsFile, records, seconds, rows }
+      results[store].push(await runChild(job, interruption.signal))
+      rmSync(directory, { recursive: true })
+      console.error(`${Math.round((performance.now() - start) / 1000)} s`)
+    }
+  }
+  return results
+}
+
+async function main(): Promise<void> {
+  const options = parseOptions()
+  if (options.help) return console.log(USAGE)
+  mkdirSync(options.dir, { recursive: true })
+  const workspace = mkdtempSync(join(options.dir, 'run-'))
+  try {
+    const summary = summarize(options, await measure(options, workspace))
+    console.log(options.json ? JSON.stringify(summary, null, 2) : `\n${render(summary)}`)
+  } finally {
+    rmSync(workspace, { recursive: true, force: true })
+  }
+}
+
+try {
+  await main()
+} catch (error) {
+  console.error(`${error instanceof Error ? error.message : error}\n\nFor the flags: npm run bench -- --help`)
+  process.exitCode = 1
+}

@@ -1,0 +1,157 @@
+import assert from 'node:assert/strict'
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { type City, type Entry, keyOf, sortValueOf } from '../dataset.js'
+import { uniform, zipf } from '../random.js'
+import { settle, type Subject } from '../subject.js'
+
+const RANGE_ROWS = 20
+const WARM_UP_SHARE = 0.2
+
+/** One slice of a row. Only `run` is timed: keys are made before it, and answers checked after. */
+interface Slice<Answer> {
+  operations: number
+  run(): Answer | Promise<Answer>
+  check(answer: Answer): void
+}
+
+async function rate<Answer>(seconds: number, nextSlice: () => Slice<Answer>): Promise<number> {
+  async function runFor(limitMs: number): Promise<number> {
+    let operations = 0
+    let elapsed = 0
+    while (elapsed < limitMs) {
+      const slice = nextSlice()
+      const start = performance.now()
+      const answer = await slice.run()
+      // Stores leave work to the event loop, such as ending a snapshot. It counts.
+      await nextTurn()
+      elapsed += performance.now() - start
+      operations += slice.operations
+      slice.check(answer)
+    }
+    return (operations / elapsed) * 1000
+  }
+  await runFor(seconds * 1000 * WARM_UP_SHARE)
+  await settle()
+  return runFor(seconds * 1000)
+}
+
+function draw(count: number, nextId: () => number): number[] {
+  const ids: number[] = []
+  while (ids.length < count) ids.push(nextId())
+  return ids
+}
+
+async function gets(subject: Subject, nextId: () => number): Promise<number> {
+  const store = await subject.connect()
+  return rate<(City | undefined)[]>(subject.seconds, () => {
+    const ids = draw(1000, nextId)
+    const keys = ids.map(keyOf)
+    return {
+      operations: keys.length,
+      run: () => keys.map((key) => store.get(key)),
+      check: (values) => ids.forEach((id, at) => subject.data.check(id, values[at])),
+    }
+  })
+}
+
+export function uniformGets(subject: Subject): Promise<number> {
+  return gets(subject, uniform(subject.data.size, 1))
+}
+
+export function skewedGets(subject: Subject): Promise<number> {
+  return gets(subject, zipf(subject.data.size, 2))
+}
+
+export async function cachedSkewedGets(subject: Subject): Promise<number | undefined> {
+  if (!subject.adapter.hasObjectCache) return undefined
+  await subject.close()
+  const store = await subject.connect({ objectCache: true })
+  const nextId = zipf(subject.data.size, 3)
+  // A count rather than a time, so that a slower store does not start with an emptier cache.
+  for (let filled = 0; filled < Math.min(subject.data.size, 400_000); filled += 1000) {
+    for (const id of draw(1000, nextId)) store.get(keyOf(id))
+    await nextTurn()
+  }
+  const result = await gets(subject, nextId)
+  await subject.close()
+  return result
+}
+
+/** Calls `read` for each input in turn. A store that answers at once is not made to wait. */
+async function inTurn<Input, Answer>(
+  inputs: Input[],
+  read: (input: Input) => Answer[] | Promise<Answer[]>,
+): Promise<Answer[][]> {
+  const answers: Answer[][] = []
+  for (const input of inputs) {
+    const answer = read(input)
+    answers.push(Array.isArray(answer) ? answer : await answer)
+  }
+  return answers
+}
+
+export async function manyGets(subject: Subject): Promise<number> {
+  const store = await subject.connect()
+  const nextId = uniform(subject.data.size, 4)
+  return rate<(City | undefined)[][]>(subject.seconds, () => {
+    const calls = Array.from({ length: 10 }, () => draw(100, nextId))
+    const keys = calls.map((ids) => ids.map(keyOf))
+    return {
+      operations: calls.length,
+      run: () => inTurn(keys, (batch) => store.getMany(batch)),
+      check: (answers) =>
+        calls.forEach((ids, call) => ids.forEach((id, at) => subject.data.check(id, answers[call][at]))),
+    }
+  })
+}
+
+export async function ranges(subject: Subject): Promise<number> {
+  const { data } = subject
+  const store = await subject.connect()
+  const nextId = uniform(data.size, 5)
+
+  function checkRange(firstId: number, entries: Entry[]): void {
+    const rank = data.rankOf(firstId)
+    assert.equal(entries.length, Math.min(RANGE_ROWS, data.size - rank), 'a range has the wrong length')
+    entries.forEach(([key, value], at) => {
+      assert.equal(sortValueOf(value.id), data.order[rank + at], 'a range holds the wrong record')
+      assert.equal(key, keyOf(value.id))
+      data.check(value.id, value)
+    })
+  }
+
+  return rate<Entry[][]>(subject.seconds, () => {
+    const ids = draw(50, nextId)
+    const keys = ids.map(keyOf)
+    return {
+      operations: keys.length,
+      run: () => inTurn(keys, (key) => store.range(key, RANGE_ROWS)),
+      check: (answers) => ids.forEach((id, at) => checkRange(id, answers[at])),
+    }
+  })
+}
+
+/** Reads the whole store. The checks run inside the scan, so only some records are checked in full. */
+export async function scanAll(subject: Subject): Promise<void> {
+  const { data } = subject
+  const store = await subject.connect()
+  let seen = 0
+  await store.scan((key, value) => {
+    if (sortValueOf(value.id) !== data.order[seen]) throw new Error(`${key} is not row ${seen} of a scan`)
+    if (seen++ % 256 === 0) {
+      assert.equal(key, keyOf(value.id))
+      data.check(value.id, value)
+    }
+  })
+  assert.equal(seen, data.size, 'a scan ended early')
+}
+
+export async function fullScans(subject: Subject): Promise<number> {
+  const start = performance.now()
+  let records = 0
+  do {
+    await scanAll(subject)
+    records += subject.data.size
+  } while (performance.now() - start < subject.seconds * 1000)
+  return (records / (performance.now() - start)) * 1000
+}

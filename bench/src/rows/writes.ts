@@ -1,0 +1,107 @@
+import assert from 'node:assert/strict'
+import { createHistogram } from 'node:perf_hooks'
+import { type Entry, keyOf } from '../dataset.js'
+import { uniform } from '../random.js'
+import type { Connection } from '../stores/adapter.js'
+import { settle, type Subject } from '../subject.js'
+
+export const WRITERS = 256
+const BATCH_SIZE = 1000
+const WARM_UP_SHARE = 0.2
+const WARM_UP_BATCHES = 20
+
+export async function load(subject: Subject): Promise<number> {
+  const { data } = subject
+  const store = await subject.connect()
+  let elapsed = 0
+  for (let first = 0; first < data.size; first += BATCH_SIZE) {
+    const batch: Entry[] = []
+    for (let id = first; id < Math.min(first + BATCH_SIZE, data.size); id++) batch.push(data.entry(id))
+    const start = performance.now()
+    await store.putMany(batch)
+    elapsed += performance.now() - start
+  }
+  return (data.size / elapsed) * 1000
+}
+
+const warmed = new WeakSet<Connection>()
+
+/** Rewrites some records, since a log that is still growing syncs slower than one being reused. */
+async function connectForWrites(subject: Subject): Promise<Connection> {
+  const store = await subject.connect()
+  if (warmed.has(store)) return store
+  warmed.add(store)
+  const nextId = uniform(subject.data.size, 6)
+  for (let batch = 0; batch < WARM_UP_BATCHES; batch++) {
+    await store.putMany(Array.from({ length: BATCH_SIZE }, () => subject.data.entry(nextId())))
+  }
+  return store
+}
+
+/** Operations a second, and latencies in milliseconds. */
+export type Throughput = Record<'rate' | 'p50' | 'p99' | 'worst', number>
+
+/** Keeps `writers` writes in flight, then reads back every record that `write` marked as touched. */
+async function drive(
+  subject: Subject,
+  writers: number,
+  write: (store: Connection, writer: number, touched: Uint8Array) => Promise<unknown>,
+): Promise<Throughput> {
+  const store = await connectForWrites(subject)
+  const touched = new Uint8Array(subject.data.size)
+
+  async function runFor(limitMs: number): Promise<Throughput> {
+    const microseconds = createHistogram()
+    const start = performance.now()
+    async function keepWriting(writer: number): Promise<void> {
+      for (let now = performance.now(); now - start < limitMs;) {
+        const called = now
+        await write(store, writer, touched)
+        now = performance.now()
+        microseconds.record(Math.max(1, Math.round((now - called) * 1000)))
+      }
+    }
+    await Promise.all(Array.from({ length: writers }, (_, writer) => keepWriting(writer)))
+    return {
+      rate: (microseconds.count / (performance.now() - start)) * 1000,
+      p50: microseconds.percentile(50) / 1000,
+      p99: microseconds.percentile(99) / 1000,
+      worst: microseconds.max / 1000,
+    }
+  }
+
+  await runFor(subject.seconds * 1000 * WARM_UP_SHARE)
+  await settle()
+  const result = await runFor(subject.seconds * 1000)
+  assert.ok(touched.includes(1), 'the row wrote nothing')
+  touched.forEach((wasTouched, id) => wasTouched && subject.data.check(id, store.get(keyOf(id))))
+  return result
+}
+
+export function puts(subject: Subject, writers: number): Promise<Throughput> {
+  const { data } = subject
+  // Each writer has records of its own, so the last value of each is known.
+  const nextSlot = uniform(Math.floor(data.size / writers), 7 + writers)
+  return drive(subject, writers, (store, writer, touched) => {
+    const id = nextSlot() * writers + writer
+    touched[id] = 1
+    data.population[id] += 1
+    return store.put(keyOf(id), data.record(id))
+  })
+}
+
+/** Transfers commute, so the final populations are known in any order, and a lost update shows. */
+export function transfers(subject: Subject): Promise<Throughput> {
+  const { data } = subject
+  const nextId = uniform(data.size, 9)
+  const nextDistance = uniform(data.size - 1, 10)
+  return drive(subject, WRITERS, (store, writer, touched) => {
+    const from = nextId()
+    const to = (from + 1 + nextDistance()) % data.size
+    const amount = writer + 1
+    touched[from] = touched[to] = 1
+    data.population[from] -= amount
+    data.population[to] += amount
+    return store.transfer(keyOf(from), keyOf(to), amount)
+  })
+}

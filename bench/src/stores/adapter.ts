@@ -1,0 +1,37 @@
+import { totalmem } from 'node:os'
+import type { City, Entry } from '../dataset.js'
+
+/** cairnkv's default budget for pages and records. Peers with a cache of bytes get the same. */
+export const CACHE_BYTES = Math.floor(
+  Math.min(Math.min(totalmem(), process.constrainedMemory() || Infinity) / 8, 2 ** 31),
+)
+
+export const OBJECT_CACHE_ENTRIES = 2 ** 17
+
+/** An open store. Reads give decoded records, and a write is on disk when it resolves. */
+export interface Connection {
+  get(key: string): City | undefined
+  getMany(keys: string[]): (City | undefined)[] | Promise<(City | undefined)[]>
+  /** Visits every record in key order. */
+  scan(visit: (key: string, value: City) => void): void | Promise<void>
+  /** The first `limit` records at or after a key. */
+  range(from: string, limit: number): Entry[] | Promise<Entry[]>
+  put(key: string, value: City): Promise<unknown>
+  /** Atomic. */
+  putMany(entries: Entry[]): Promise<unknown>
+  /** Moves population between two different records, atomically and in isolation. */
+  transfer(from: string, to: string, amount: number): Promise<unknown>
+  close(): Promise<void>
+}
+
+export interface Adapter {
+  hasObjectCache: boolean
+  open(directory: string, options: { objectCache: boolean }): Promise<Connection>
+  /** Shrinks a closed store by its own means, and leaves it closed. */
+  compact(directory: string): Promise<void>
+}
+
+export function withPopulationChange(city: City | undefined, change: number): City {
+  if (city === undefined) throw new Error('a transfer found no record under a key that was loaded')
+  return { ...city, population: city.population + change }
+}

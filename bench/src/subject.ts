@@ -1,0 +1,52 @@
+import { mkdirSync, readdirSync, statSync } from 'node:fs'
+import { join } from 'node:path'
+import { setTimeout as sleep } from 'node:timers/promises'
+import type { Dataset } from './dataset.js'
+import type { Adapter, Connection } from './stores/adapter.js'
+
+const QUIET_MS = 40
+const MAX_SETTLE_MS = 10_000
+
+/** The store under test, with the data that it must hold. */
+export class Subject {
+  #connection: Connection | undefined
+
+  constructor(
+    readonly adapter: Adapter,
+    readonly directory: string,
+    readonly data: Dataset,
+    /** How long a timed row runs. */
+    readonly seconds: number,
+  ) {
+    mkdirSync(directory)
+  }
+
+  /** Opens the store if it is closed. */
+  async connect(options = { objectCache: false }): Promise<Connection> {
+    return (this.#connection ??= await this.adapter.open(this.directory, options))
+  }
+
+  async close(): Promise<void> {
+    await this.#connection?.close()
+    this.#connection = undefined
+  }
+
+  /** Closes the store and adds up its files, leaving out the holes in sparse ones. */
+  async bytesOnDisk(): Promise<number> {
+    await this.close()
+    return readdirSync(this.directory, { recursive: true, encoding: 'utf8' })
+      .map((name) => statSync(join(this.directory, name)))
+      .filter((file) => file.isFile())
+      .reduce((sum, file) => sum + Math.min(file.size, file.blocks * 512), 0)
+  }
+}
+
+/** Waits for background threads to go quiet, so that a row does not pay for the work before it. */
+export async function settle(): Promise<void> {
+  for (let waited = 0; waited < MAX_SETTLE_MS; waited += QUIET_MS) {
+    const before = process.cpuUsage()
+    await sleep(QUIET_MS)
+    const { user, system } = process.cpuUsage(before)
+    if ((user + system) / 1000 < QUIET_MS / 10) return
+  }
+}
