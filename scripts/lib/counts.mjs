@@ -29,8 +29,10 @@ export function cargoCounts(output) {
  * @returns {Counts}
  */
 export function avaCounts(output) {
+  const ticks = stripVTControlCharacters(output).match(/^ {2}[✔√] (?!\[expected fail\])/gm)
   return {
-    passed: sum(output, /^ {2}(\d+) tests? passed$/gm),
+    // When anything fails, ava prints no total of passes, only a tick for each.
+    passed: sum(output, /^ {2}(\d+) tests? passed$/gm) || (ticks?.length ?? 0),
     failed: sum(
       output,
       /^ {2}(\d+) (?:(?:test|hook)s? failed|tests? remained pending|uncaught exception|unhandled rejection)/gm,
