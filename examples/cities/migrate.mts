@@ -26,7 +26,7 @@ export async function migrate(db: Database, cities: Cities): Promise<void> {
 
   const anyCity = () => keys[Math.floor(Math.random() * keys.length)]
   const took = stopwatch()
-  await Promise.all(Array.from({ length: MOVES }, () => move(anyCity(), anyCity(), 100)))
+  await Promise.all(Array.from({ length: MOVES }, (_, turn) => move(anyCity(), anyCity(), turn + 1)))
   say(`${took(MOVES, 'moves')} among ${keys.length} Japanese cities`)
   say(`Runs repeated after a conflict: ${number(attempts - MOVES)}`)
 
