@@ -4,6 +4,7 @@
 //! snapshots of it, and applies batches to it one at a time.
 
 pub mod btree;
+pub mod conformance;
 mod contract;
 pub mod disk;
 mod error;

@@ -1,19 +1,35 @@
 //! The thread that decides when to checkpoint, to sync relaxed commits, and to try recovery.
 
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::checkpointer::Checkpointer;
-use super::shared::Shared;
+use super::shared::{Shared, TreeView};
+use crate::Error;
 
 const TICK: Duration = Duration::from_millis(50);
 /// A memtable below this size hardly slows reads, so it is not worth a checkpoint at every pause.
 const TINY_BYTES: usize = 64 << 10;
 const TINY_PATIENCE: u32 = 25;
 
-/// Runs until the engine is closed. With nothing to look after, it sleeps until it is signalled.
+/// Runs until the engine is closed. After a panic, calls that would wait for this thread fail instead.
 pub(super) fn run(shared: &Shared, checkpointer: &Mutex<Option<Checkpointer>>) {
+    if catch_unwind(AssertUnwindSafe(|| serve(shared, checkpointer))).is_err() {
+        let error = Error::from(io::Error::other("the checkpoint thread stopped; reopen the database"));
+        shared.publish(|state| {
+            if matches!(state.tree, TreeView::Away) {
+                state.tree = TreeView::Lost(error.clone());
+            }
+            state.fault = Some(error);
+        });
+    }
+}
+
+/// With nothing to look after, sleeps until it is signalled.
+fn serve(shared: &Shared, checkpointer: &Mutex<Option<Checkpointer>>) {
     let options = &shared.options;
     let tick = TICK.min(options.idle_delay).min(options.retry_delay).max(Duration::from_millis(1));
     let mut last_commit = (0, Instant::now());
