@@ -14,6 +14,7 @@ export type ErrorCode =
   | 'INVALID_PATH'
   | 'INVALID_VALUE'
   | 'IO'
+  | 'KEY_EXISTS'
   | 'KEY_TOO_LARGE'
   | 'LOCKED'
   | 'NOT_FOUND'
@@ -47,4 +48,11 @@ export class CairnError extends Error {
 export function messageOf(thrown: unknown): string {
   const message = (thrown as { message?: unknown } | null | undefined)?.message
   return typeof message === 'string' ? message : String(thrown)
+}
+
+/** The error for work that `signal` has called off. */
+export function aborted(signal: AbortSignal): CairnError {
+  return new CairnError('ABORTED', `the work was aborted: ${messageOf(signal.reason)}`, {
+    cause: signal.reason,
+  })
 }

@@ -1,1 +1,55 @@
-//! The binding.
+//! The addon: moves bytes, handles and errors between JavaScript and the core.
+//!
+//! Each copy of the JavaScript module attaches a port, with two scratch buffers. It writes a
+//! request into one, makes a call that passes only numbers, and reads the response from the other.
+//! `src/native/` is the other half of this crate.
+
+mod mailbox;
+mod objects;
+mod port;
+mod reads;
+mod request;
+
+use napi::Env;
+use napi::bindgen_prelude::{Buffer, BufferSlice};
+use napi_derive::napi;
+
+use crate::mailbox::Doorbell;
+
+/// Rows are made on one thread and freed on another, which the system's allocator does slowly.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Opens a port on this thread. `doorbell` is called when `collect` has replies to give.
+#[napi(catch_unwind)]
+pub fn attach(env: Env, input: Buffer, output: Buffer, doorbell: Doorbell) -> napi::Result<u32> {
+    let port = port::attach(input, output, doorbell);
+    // Hooks run newest first, so this one runs before Node frees the doorbell.
+    env.add_env_cleanup_hook(port, port::detach)?;
+    Ok(port)
+}
+
+/// Runs the request in the first `len` bytes of the port's input.
+/// Returns the length of the response in its output, or a negative status.
+#[napi(catch_unwind)]
+pub fn call(port: u32, len: u32) -> napi::Result<i32> {
+    port::with(port, |port| port.call(None, len as usize))
+}
+
+/// Like `call`, for a request in a buffer of its own.
+#[napi(catch_unwind)]
+pub fn call_with(port: u32, request: &[u8], len: u32) -> napi::Result<i32> {
+    port::with(port, |port| port.call(Some(request), len as usize))
+}
+
+/// Moves the replies that have arrived to the port's output, and answers as `call` does.
+#[napi(catch_unwind)]
+pub fn collect(port: u32) -> napi::Result<i32> {
+    port::with(port, port::Port::collect)
+}
+
+/// A copy of the last response, when it was an error or did not fit the output.
+#[napi(catch_unwind)]
+pub fn take(env: &Env, port: u32) -> napi::Result<BufferSlice<'_>> {
+    BufferSlice::copy_from(env, port::with(port, port::Port::take)?)
+}

@@ -1,1 +1,50 @@
-//! The core.
+//! The database: stores of checksummed records, serializable transactions, expiry and caching,
+//! on any [`Engine`](cairnkv_engine::Engine).
+//!
+//! It knows nothing of Node, and never decodes a value. Reads go through a [`View`]; writes are
+//! lists of [`Op`]s, which one writer thread validates and commits in groups.
+
+mod cache;
+mod catalog;
+mod clock;
+mod database;
+mod dictionaries;
+mod directory;
+mod draft;
+mod edit;
+mod error;
+mod generated_keys;
+mod key_text;
+mod keyspace;
+mod op;
+mod open;
+mod pins;
+mod read_set;
+mod record;
+mod shared;
+mod state;
+mod stats;
+mod tally;
+mod transaction;
+mod verify;
+mod view;
+pub mod wire;
+mod writer;
+
+/// The limits, which are the same on every engine.
+pub mod limits {
+    include!(concat!(env!("OUT_DIR"), "/limits.rs"));
+}
+
+pub use cairnkv_engine::{Direction, Durability, Span};
+pub use catalog::{Definition, Kind, Store, StoreId};
+pub use database::{Compaction, Database};
+pub use error::{Error, Result, catch_panic};
+pub use op::{Condition, Life, Op, Presence, Put};
+pub use open::{EngineKind, Options, destroy};
+pub use record::Record;
+pub use stats::Stats;
+pub use transaction::Transaction;
+pub use verify::Verification;
+pub use view::View;
+pub use writer::{Reply, Sink, Turn};

@@ -1,0 +1,82 @@
+//! Carries replies from any thread to a port's JavaScript.
+//!
+//! A reply is its request's id (4 bytes), whether it failed (1), and its bytes behind a length (4).
+
+use cairnkv_core::wire::Writer;
+use cairnkv_core::{Error, Result, Sink};
+use napi::Status;
+use napi::threadsafe_function::{ThreadsafeFunction, ThreadsafeFunctionCallMode};
+use parking_lot::Mutex;
+use serde_json::json;
+
+/// Weak: JavaScript keeps its own loop alive while it waits for a reply.
+pub type Doorbell = ThreadsafeFunction<(), (), (), Status, false, true>;
+
+pub struct Mailbox(Mutex<Inner>);
+
+struct Inner {
+    /// Rung only under the lock, so that `detach` cannot return in the middle of a ring.
+    doorbell: Option<Doorbell>,
+    rung: bool,
+    replies: Vec<u8>,
+}
+
+impl Mailbox {
+    pub fn new(doorbell: Doorbell) -> Self {
+        Self(Mutex::new(Inner { doorbell: Some(doorbell), rung: false, replies: Vec::new() }))
+    }
+
+    pub fn post(&self, id: u32, reply: std::result::Result<&[u8], &Error>) {
+        let mut error_text = Vec::new();
+        let bytes = reply.unwrap_or_else(|error| {
+            write_error(&mut error_text, error);
+            &error_text
+        });
+        let mut inner = self.0.lock();
+        if inner.doorbell.is_some() {
+            inner.replies.put_u32(id);
+            inner.replies.put_u8(reply.is_err().into());
+            inner.replies.put_bytes(bytes);
+        }
+    }
+
+    pub fn collect(&self, replies: &mut Vec<u8>) {
+        replies.clear();
+        let mut inner = self.0.lock();
+        inner.rung = false;
+        std::mem::swap(&mut inner.replies, replies);
+    }
+
+    /// After this nothing touches the port's thread or its environment again.
+    pub fn detach(&self) {
+        self.0.lock().doorbell = None;
+    }
+}
+
+impl Sink for Mailbox {
+    fn deliver(&self, id: u32, answer: Result<f64>) {
+        self.post(id, answer.map(f64::to_le_bytes).as_ref().map(|bytes| &bytes[..]));
+    }
+
+    fn wake(&self) {
+        let mut inner = self.0.lock();
+        if !std::mem::replace(&mut inner.rung, true)
+            && let Some(doorbell) = &inner.doorbell
+        {
+            doorbell.call((), ThreadsafeFunctionCallMode::NonBlocking);
+        }
+    }
+}
+
+/// Writes the JSON that JavaScript makes a `CairnError` from.
+#[cold]
+pub fn write_error(out: &mut Vec<u8>, error: &Error) {
+    let mut fields = json!({ "code": error.code(), "message": error.to_string() });
+    if let Some(cause) = std::error::Error::source(error) {
+        fields["cause"] = cause.to_string().into();
+    }
+    if let Error::Conflict { subject, ticket, .. } = error {
+        fields["conflict"] = json!({ "subject": *subject as u32, "ticket": ticket });
+    }
+    out.put(fields.to_string().as_bytes());
+}

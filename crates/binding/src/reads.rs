@@ -1,0 +1,107 @@
+//! The requests that only read, and so run alike on a database and in a transaction.
+
+use std::ops::ControlFlow;
+
+use cairnkv_core::wire::{Reader, Writer};
+use cairnkv_core::{Direction, Error, Record, Result, Span, View, limits};
+
+use crate::request::{field, json_field, put_json, store_id};
+
+const GET: u8 = 40;
+const GET_MANY: u8 = 41;
+const SCAN: u8 = 42;
+const COUNT: u8 = 43;
+const HAS_STORE: u8 = 44;
+const DESCRIBE: u8 = 45;
+
+/// In place of a version that the caller already has the value of: it wants no value at all.
+const ANY_VERSION: f64 = -1.0;
+/// A batch of rows ends once it is this large, which keeps it inside the port's output.
+const BATCH_BYTES: usize = 48 << 10;
+
+/// Writes the response. Returns the handle under which the caller wants `view` kept, if it does.
+#[inline]
+pub fn run(kind: u8, view: &View<'_>, mut body: Reader<'_>, out: &mut Vec<u8>) -> Result<Option<u32>> {
+    match kind {
+        GET => get(view, &mut body, out)?,
+        GET_MANY => get_many(view, &mut body, out)?,
+        SCAN => return scan(view, &mut body, out),
+        COUNT => out.put_f64(view.count(store_id(&mut body)?, span(&mut body)?)? as f64),
+        HAS_STORE => out.put_u8(view.find_store(&json_field(&mut body)?)?.is_some().into()),
+        DESCRIBE => put_json(out, &view.stores().iter().map(|store| &store.definition).collect::<Vec<_>>())?,
+        _ => return Err(Error::malformed()),
+    }
+    Ok(None)
+}
+
+/// Nothing for a missing record. Otherwise its value comes first, where codecs decode fastest.
+#[inline]
+fn get(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
+    let (store, known_version) = (store_id(body)?, field(body.f64())?);
+    let found = view.get(store, field(body.bytes())?, |record| {
+        if known_version != ANY_VERSION && known_version != record.version as f64 {
+            out.put(record.value);
+        }
+        put_details(out, &record);
+    });
+    found.map(drop)
+}
+
+/// For each key, whether it was found, and then its record.
+fn get_many(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
+    let store = store_id(body)?;
+    while !body.is_empty() {
+        let found = view.get(store, field(body.bytes())?, |record| {
+            out.put_u8(1);
+            put_record(out, &record);
+        })?;
+        if found.is_none() {
+            out.put_u8(0);
+        }
+        if out.len() > limits::TRANSACTION_BYTES {
+            return Err(Error::TransactionTooLarge);
+        }
+    }
+    Ok(())
+}
+
+/// Rows, then the position to go on beyond (empty at the end), then that position's length.
+fn scan(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<Option<u32>> {
+    let (store, span) = (store_id(body)?, span(body)?);
+    let direction = if field(body.flag())? { Direction::Reverse } else { Direction::Forward };
+    let (with_values, mut rows_left) = (field(body.flag())?, field(body.u32())?);
+    let (is_last_batch, keep_as) = (field(body.flag())?, field(body.u32())?);
+    let stopped_at = view.scan(store, span, direction, |key, record| {
+        out.put_bytes(key);
+        if with_values {
+            put_record(out, &record);
+        }
+        rows_left = rows_left.saturating_sub(1);
+        if rows_left == 0 || out.len() >= BATCH_BYTES {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        }
+    })?;
+    let position = stopped_at.filter(|_| !is_last_batch || rows_left > 0).unwrap_or_default();
+    out.put(&position);
+    out.put_u32(position.len() as u32);
+    Ok((keep_as != 0 && !position.is_empty()).then_some(keep_as))
+}
+
+#[inline]
+fn put_record(out: &mut Vec<u8>, record: &Record<'_>) {
+    out.put_bytes(record.value);
+    put_details(out, record);
+}
+
+#[inline]
+fn put_details(out: &mut Vec<u8>, record: &Record<'_>) {
+    out.put_u32(record.dictionary);
+    out.put_f64(record.version as f64);
+    out.put_f64(record.expires_at.unwrap_or(0) as f64);
+}
+
+fn span<'a>(body: &mut Reader<'a>) -> Result<Span<'a>> {
+    Ok(Span { start: field(body.bytes())?, end: field(body.bytes())? })
+}

@@ -1,0 +1,132 @@
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+
+use cairnkv_engine::Error as EngineError;
+
+use crate::catalog::Kind;
+use crate::limits;
+
+/// The result of a database call.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Why a call failed. Each message gives the facts and the next step; [`Error::code`] is stable.
+#[derive(Clone, Debug, thiserror::Error)]
+#[allow(missing_docs, reason = "the message documents each variant")]
+pub enum Error {
+    #[error(transparent)]
+    Engine(#[from] EngineError),
+    #[error("{record} does not exist; put it first")]
+    NotFound { record: String },
+    #[error("{record} already exists; use save or put to overwrite it")]
+    KeyExists { record: String },
+    #[error("{record} is {found} but was expected to be {expected}; read it again with getEntry")]
+    VersionMismatch { record: String, expected: String, found: String },
+    #[error("{record} would reach {total:e}, past what a number holds exactly; count in larger units")]
+    CounterOverflow { record: String, total: f64 },
+    #[error("there is no store named {name:?}; open it without mustExist to create it")]
+    StoreNotFound { name: String },
+    #[error("the store was dropped, or the transaction that made it did not commit; open it again")]
+    StoreGone,
+    #[error("the name {name:?} is taken by {kind}; choose another name, or drop that one first")]
+    StoreExists { name: String, kind: Kind },
+    #[error(
+        "store {name:?} was made with the codec {stored:?} and cannot be opened with {given:?}; \
+         open it with {stored:?}, or copy its records to a new store"
+    )]
+    CodecMismatch { name: String, stored: String, given: String },
+    #[error("a key is {len} bytes and the limit is {}; shorten it or store its hash", limits::KEY_BYTES)]
+    KeyTooLarge { len: usize },
+    #[error("a value is {len} bytes and the limit is {}; split it over several keys", limits::VALUE_BYTES)]
+    ValueTooLarge { len: usize },
+    #[error("the transaction is over the limit of {} bytes; split the work", limits::TRANSACTION_BYTES)]
+    TransactionTooLarge,
+    #[error("{pending} bytes of writes are waiting for the disk; await some before starting more")]
+    Overloaded { pending: usize },
+    /// `subject` tells contested things apart, and `ticket` is for the next attempt's `Turn`.
+    #[error("{what} was changed by another write after this transaction read it; run it again")]
+    Conflict { what: String, subject: u64, ticket: u64 },
+    #[error("this transaction is read-only; write in transaction() or begin() instead")]
+    ReadOnlyTransaction,
+    #[error("the transaction has been committed or discarded; start a new one")]
+    TransactionFinished,
+    #[error("the scan or transaction was idle past idleTimeout and lost its snapshot; start it again")]
+    IdleTooLong,
+    #[error("there is no database at {path:?}; open it without readOnly to create one")]
+    NoDatabase { path: PathBuf },
+    #[error("{path:?} {problem}")]
+    InvalidPath { path: PathBuf, problem: String },
+    #[error("{0}")]
+    InvalidOption(String),
+    #[error("{path:?} is held by {holder}; {remedy}")]
+    Locked { path: PathBuf, holder: String, remedy: &'static str },
+    #[error("{path:?} was written by a newer cairnkv ({found}); upgrade the package to open it")]
+    UnsupportedFormat { path: PathBuf, found: String },
+    #[error("cairnkv failed inside ({0}); please report this")]
+    Internal(String),
+}
+
+impl Error {
+    /// The `code` of the `CairnError` that JavaScript sees.
+    pub fn code(&self) -> &'static str {
+        match self {
+            Self::Engine(EngineError::DiskFull(_)) => "DISK_FULL",
+            Self::Engine(EngineError::Io(_)) => "IO",
+            Self::Engine(EngineError::OutcomeUnknown(_)) => "OUTCOME_UNKNOWN",
+            Self::Engine(EngineError::Corrupted(_)) => "CORRUPTED",
+            Self::Engine(EngineError::Busy) => "BUSY",
+            Self::Engine(EngineError::Closed) => "CLOSED",
+            Self::Engine(EngineError::SnapshotExpired) | Self::IdleTooLong => "SNAPSHOT_EXPIRED",
+            Self::Engine(EngineError::ReadOnly) | Self::ReadOnlyTransaction => "READ_ONLY",
+            Self::NotFound { .. } | Self::NoDatabase { .. } => "NOT_FOUND",
+            Self::KeyExists { .. } => "KEY_EXISTS",
+            Self::VersionMismatch { .. } => "VERSION_MISMATCH",
+            Self::CounterOverflow { .. } => "INVALID_VALUE",
+            Self::StoreNotFound { .. } | Self::StoreGone => "STORE_NOT_FOUND",
+            Self::StoreExists { .. } => "STORE_EXISTS",
+            Self::CodecMismatch { .. } => "CODEC_MISMATCH",
+            Self::KeyTooLarge { .. } => "KEY_TOO_LARGE",
+            Self::ValueTooLarge { .. } => "VALUE_TOO_LARGE",
+            Self::TransactionTooLarge => "TRANSACTION_TOO_LARGE",
+            Self::Overloaded { .. } => "OVERLOADED",
+            Self::Conflict { .. } => "CONFLICT",
+            Self::TransactionFinished => "TRANSACTION_FINISHED",
+            Self::InvalidPath { .. } => "INVALID_PATH",
+            Self::InvalidOption(_) => "INVALID_OPTION",
+            Self::Locked { .. } => "LOCKED",
+            Self::UnsupportedFormat { .. } => "UNSUPPORTED_FORMAT",
+            Self::Internal(_) => "INTERNAL",
+        }
+    }
+
+    /// The database has been closed.
+    pub const CLOSED: Self = Self::Engine(EngineError::Closed);
+
+    pub(crate) fn corrupted(what: impl Into<String>) -> Self {
+        Self::Engine(EngineError::Corrupted(what.into()))
+    }
+
+    pub(crate) fn is_corruption(&self) -> bool {
+        matches!(self, Self::Engine(EngineError::Corrupted(_)))
+    }
+
+    /// Bytes that our own TypeScript wrote do not parse.
+    #[cold]
+    pub fn malformed() -> Self {
+        Self::Internal("a request is malformed".into())
+    }
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        Self::Engine(error.into())
+    }
+}
+
+/// Runs `work`, turning a panic into [`Error::Internal`] so that it ends one call, not a thread.
+#[inline]
+pub fn catch_panic<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+        let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
+        Err(Error::Internal(text.unwrap_or("a panic").into()))
+    })
+}

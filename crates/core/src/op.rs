@@ -1,0 +1,223 @@
+//! The writes that a commit is made of, and their byte layout. That layout only crosses the binding
+//! and waits in the writer's queue; it is never stored.
+
+use cairnkv_engine::Span;
+
+use crate::catalog::{Definition, StoreId};
+use crate::wire::{Reader, Writer};
+use crate::{Error, Result, limits};
+
+/// What an op asks about the existence of its record or store.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Presence {
+    /// Nothing.
+    #[default]
+    Any = 0,
+    /// It must exist.
+    Required = 1,
+    /// It must not.
+    Forbidden = 2,
+}
+
+/// What must be true of a record for an op to apply.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Condition {
+    /// Whether it must exist.
+    pub presence: Presence,
+    /// The version that it must have, where `Some(None)` asks that there be no record.
+    pub version: Option<Option<u64>>,
+}
+
+/// How long a written record lives.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Life {
+    /// Until it is removed.
+    #[default]
+    Endless,
+    /// As long as the record that it replaces would have.
+    Kept,
+    /// This many milliseconds from the commit.
+    Lasts(u64),
+}
+
+/// Stores a value.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[allow(missing_docs, reason = "the types say what the fields are")]
+pub struct Put<'a> {
+    pub key: &'a [u8],
+    pub condition: Condition,
+    pub life: Life,
+    pub dictionary: u32,
+    pub value: &'a [u8],
+}
+
+/// One write. Keys are tuple-encoded and relative to their store.
+///
+/// Each op yields a number, and a commit answers with their sum.
+#[derive(Clone, Debug, PartialEq)]
+#[allow(missing_docs, reason = "the types say what the fields are")]
+pub enum Op<'a> {
+    /// Yields 0.
+    Put(StoreId, Put<'a>),
+    /// Yields 1 if the record was there.
+    Delete { store: StoreId, key: &'a [u8], condition: Condition },
+    /// Changes only a record's life. Yields 1 if it was there.
+    Expire { store: StoreId, key: &'a [u8], life: Life },
+    /// Adds to a counter, which gets `life` if it starts now. Yields the total.
+    Add { store: StoreId, key: &'a [u8], amount: f64, life: Life },
+    /// Removes every record of a span. Yields 0.
+    Clear { store: StoreId, span: Span<'a> },
+    /// Makes a store unless it exists. Yields 0.
+    Create { definition: Definition, presence: Presence },
+    /// Removes a store of any kind. Yields 1 if it was there.
+    Drop { name: &'a str },
+}
+
+const PUT: u8 = 1;
+const DELETE: u8 = 2;
+const EXPIRE: u8 = 3;
+const ADD: u8 = 4;
+const CLEAR: u8 = 5;
+const CREATE: u8 = 6;
+const DROP: u8 = 7;
+
+// Versions and lives are JavaScript numbers, whose negative values carry the special cases.
+const ANY_VERSION: f64 = -1.0;
+const NO_VERSION: f64 = -2.0;
+const ENDLESS: f64 = -1.0;
+const KEPT: f64 = -2.0;
+
+impl<'a> Op<'a> {
+    /// Takes one op off the front of `reader`, and checks it against the limits.
+    pub fn decode(reader: &mut Reader<'a>) -> Result<Self> {
+        let op = Self::parse(reader).ok_or_else(Error::malformed)?;
+        match (op.record(), &op) {
+            (Some((_, [] | [0xff, ..])), _) => Err(Error::malformed()),
+            (Some((_, key)), _) if key.len() > limits::KEY_BYTES => {
+                Err(Error::KeyTooLarge { len: key.len() })
+            }
+            (_, Self::Put(_, put)) if put.value.len() > limits::VALUE_BYTES => {
+                Err(Error::ValueTooLarge { len: put.value.len() })
+            }
+            _ => Ok(op),
+        }
+    }
+
+    /// The one record that it is about, if it is about one.
+    pub(crate) fn record(&self) -> Option<(StoreId, &'a [u8])> {
+        match *self {
+            Self::Put(store, Put { key, .. })
+            | Self::Delete { store, key, .. }
+            | Self::Expire { store, key, .. }
+            | Self::Add { store, key, .. } => Some((store, key)),
+            Self::Clear { .. } | Self::Create { .. } | Self::Drop { .. } => None,
+        }
+    }
+
+    fn parse(reader: &mut Reader<'a>) -> Option<Self> {
+        let tag = reader.u8()?;
+        if tag == CREATE {
+            let presence = presence(reader)?;
+            return Some(Self::Create {
+                presence,
+                definition: serde_json::from_slice(reader.bytes()?).ok()?,
+            });
+        }
+        if tag == DROP {
+            return Some(Self::Drop { name: str::from_utf8(reader.bytes()?).ok()? });
+        }
+        let (store, key) = (StoreId(reader.u64()?), reader.bytes()?);
+        Some(match tag {
+            PUT => {
+                let (condition, life) = (condition(reader)?, life(reader)?);
+                Self::Put(
+                    store,
+                    Put { key, condition, life, dictionary: reader.u32()?, value: reader.bytes()? },
+                )
+            }
+            DELETE => Self::Delete { store, key, condition: condition(reader)? },
+            EXPIRE => Self::Expire { store, key, life: life(reader)? },
+            ADD => Self::Add { store, key, amount: reader.f64()?, life: life(reader)? },
+            CLEAR => Self::Clear { store, span: Span { start: key, end: reader.bytes()? } },
+            _ => return None,
+        })
+    }
+
+    /// Appends the bytes that [`Op::decode`] reads. `src/ops.ts` writes the same.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        let mut start = |tag, store: &StoreId, key| {
+            out.put_u8(tag);
+            out.put_u64(store.0);
+            out.put_bytes(key);
+        };
+        match self {
+            Self::Put(store, put) => {
+                start(PUT, store, put.key);
+                put_condition(out, put.condition);
+                put_life(out, put.life);
+                out.put_u32(put.dictionary);
+                out.put_bytes(put.value);
+            }
+            Self::Delete { store, key, condition } => {
+                start(DELETE, store, key);
+                put_condition(out, *condition);
+            }
+            Self::Expire { store, key, life } => {
+                start(EXPIRE, store, key);
+                put_life(out, *life);
+            }
+            Self::Add { store, key, amount, life } => {
+                start(ADD, store, key);
+                out.put_f64(*amount);
+                put_life(out, *life);
+            }
+            Self::Clear { store, span } => {
+                start(CLEAR, store, span.start);
+                out.put_bytes(span.end);
+            }
+            Self::Create { definition, presence } => {
+                out.put(&[CREATE, *presence as u8]);
+                out.put_bytes(&serde_json::to_vec(definition).unwrap_or_default());
+            }
+            Self::Drop { name } => {
+                out.put_u8(DROP);
+                out.put_bytes(name.as_bytes());
+            }
+        }
+    }
+}
+
+fn presence(reader: &mut Reader<'_>) -> Option<Presence> {
+    [Presence::Any, Presence::Required, Presence::Forbidden].get(usize::from(reader.u8()?)).copied()
+}
+
+fn condition(reader: &mut Reader<'_>) -> Option<Condition> {
+    let presence = presence(reader)?;
+    let version = match reader.f64()? {
+        ANY_VERSION => None,
+        NO_VERSION => Some(None),
+        version => Some(Some(version as u64)),
+    };
+    Some(Condition { presence, version })
+}
+
+fn put_condition(out: &mut Vec<u8>, condition: Condition) {
+    out.put_u8(condition.presence as u8);
+    out.put_f64(condition.version.map_or(ANY_VERSION, |wanted| wanted.map_or(NO_VERSION, |v| v as f64)));
+}
+
+fn life(reader: &mut Reader<'_>) -> Option<Life> {
+    Some(match reader.f64()? {
+        ENDLESS => Life::Endless,
+        KEPT => Life::Kept,
+        milliseconds => Life::Lasts(milliseconds.ceil() as u64),
+    })
+}
+
+fn put_life(out: &mut Vec<u8>, life: Life) {
+    out.put_f64(match life {
+        Life::Endless => ENDLESS,
+        Life::Kept => KEPT,
+        Life::Lasts(milliseconds) => milliseconds as f64,
+    });
+}

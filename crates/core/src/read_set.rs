@@ -1,0 +1,157 @@
+//! What a transaction read, and the check at commit that it would read the same now.
+//!
+//! The check looks at the data, not at a history of commits, so it works across processes and needs
+//! no memory for old transactions. It rests on one fact: a row written after the snapshot has a
+//! version above the snapshot's sequence number. So a range is unchanged exactly when it holds no
+//! such row and has as many live rows as before.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use smallvec::SmallVec;
+
+use crate::catalog::{Catalog, StoreId};
+use crate::keyspace::{self, Bounds, Key, Space};
+use crate::record::Record;
+use crate::view::View;
+use crate::{Error, Result, limits};
+
+#[derive(Default)]
+pub struct ReadSet {
+    sequence: u64,
+    /// Each row, and whether it was live.
+    rows: HashMap<Key, bool>,
+    /// The store's space, the keys covered and the live rows among them.
+    ranges: Vec<(Space, Bounds, u64)>,
+    counts: Vec<(Space, u64)>,
+    stores: SmallVec<[(StoreId, Option<Space>); 2]>,
+    catalog: Option<Arc<Catalog>>,
+    bytes: usize,
+}
+
+/// What a transaction lost on.
+pub enum Contested {
+    Row(Key),
+    Space(Space),
+    Catalog,
+}
+
+impl ReadSet {
+    pub fn at(sequence: u64) -> Self {
+        Self { sequence, ..Self::default() }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.stores.is_empty() && self.catalog.is_none()
+    }
+
+    pub fn note_row(&mut self, row: &Key, live: bool) -> Result<()> {
+        match self.rows.insert(row.clone(), live) {
+            None => self.charge(size_of::<Key>().max(row.len())),
+            Some(_) => Ok(()),
+        }
+    }
+
+    pub fn note_range(&mut self, owner: Space, bounds: Bounds, live_rows: u64) -> Result<()> {
+        let bytes = size_of::<Bounds>().max(bounds.start.len() + bounds.end.len());
+        self.ranges.push((owner, bounds, live_rows));
+        self.charge(bytes)
+    }
+
+    pub fn note_count(&mut self, space: Space, count: u64) {
+        if !self.counts.contains(&(space, count)) {
+            self.counts.push((space, count));
+        }
+    }
+
+    pub fn note_store(&mut self, id: StoreId, space: Option<Space>) {
+        if !self.stores.contains(&(id, space)) {
+            self.stores.push((id, space));
+        }
+    }
+
+    pub fn note_catalog(&mut self, catalog: &Arc<Catalog>) {
+        self.catalog = Some(catalog.clone());
+    }
+
+    fn charge(&mut self, bytes: usize) -> Result<()> {
+        self.bytes += bytes;
+        if self.bytes > limits::TRANSACTION_BYTES { Err(Error::TransactionTooLarge) } else { Ok(()) }
+    }
+
+    /// The first read that `latest` would answer otherwise.
+    pub fn first_changed(&self, latest: &View<'_>) -> Result<Option<Contested>> {
+        let catalog = latest.catalog();
+        if self.catalog.as_ref().is_some_and(|seen| !seen.has_same_stores(catalog)) {
+            return Ok(Some(Contested::Catalog));
+        }
+        for &(id, seen) in &self.stores {
+            let space = catalog.get(id).map(|store| store.space);
+            if space != seen {
+                return Ok(Some(space.map_or(Contested::Catalog, Contested::Space)));
+            }
+        }
+        // Losers of the same rows must name the same one, or they would not queue together.
+        let mut least_changed: Option<&Key> = None;
+        for (row, &was_live) in &self.rows {
+            if least_changed.is_some_and(|least| least < row) {
+                continue;
+            }
+            let version =
+                latest.peek(row, |record| latest.is_live(&record).then_some(record.version))?.flatten();
+            if version.is_some() != was_live || version > Some(self.sequence) {
+                least_changed = Some(row);
+            }
+        }
+        if let Some(row) = least_changed {
+            return Ok(Some(Contested::Row(row.clone())));
+        }
+        for &(space, count) in &self.counts {
+            if latest.tally(space)?.resized > self.sequence || latest.count_space(space)? != count {
+                return Ok(Some(Contested::Space(space)));
+            }
+        }
+        for (owner, bounds, live_rows) in &self.ranges {
+            let tally = latest.tally(*owner)?;
+            let may_differ = tally.changed > self.sequence || tally.expiring > 0;
+            if may_differ && self.range_changed(latest, bounds, *live_rows)? {
+                return Ok(Some(Contested::Space(*owner)));
+            }
+        }
+        Ok(None)
+    }
+
+    fn range_changed(&self, latest: &View<'_>, bounds: &Bounds, live_rows: u64) -> Result<bool> {
+        let (mut unchanged, mut newer) = (0, false);
+        latest.walk(bounds.span(), |row, sealed| {
+            let record = Record::open(row, sealed)?;
+            if latest.is_live(&record) {
+                newer = record.version > self.sequence;
+                unchanged += 1;
+            }
+            Ok(if newer { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        })?;
+        Ok(newer || unchanged != live_rows)
+    }
+}
+
+impl Contested {
+    /// Names it in a message.
+    pub fn show(&self, catalog: &Catalog) -> String {
+        let text = match self {
+            Self::Row(row) => {
+                keyspace::split(row).and_then(|(space, key)| Some(catalog.in_space(space)?.show(key)))
+            }
+            Self::Space(space) => {
+                catalog.in_space(*space).map(|store| format!("a range of {:?}", store.definition.name))
+            }
+            Self::Catalog => None,
+        };
+        text.unwrap_or_else(|| "the list of stores".into())
+    }
+}

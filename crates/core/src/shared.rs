@@ -1,0 +1,122 @@
+//! What every handle, transaction and thread of one open database has in common.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use cairnkv_engine::{Engine, Snapshot};
+use parking_lot::Mutex;
+
+use crate::Result;
+use crate::cache::RecordCache;
+use crate::catalog::Catalog;
+use crate::dictionaries::Dictionaries;
+use crate::generated_keys::KeyGenerator;
+use crate::open::EngineKind;
+use crate::pins::Pins;
+use crate::state::{self, Meta, State};
+use crate::stats::Counters;
+use crate::writer::Queue;
+
+pub struct Shared {
+    pub engine: Box<dyn Engine>,
+    pub kind: EngineKind,
+    pub read_only: bool,
+    pub cache: RecordCache,
+    pub dictionaries: Dictionaries,
+    pub keys: KeyGenerator,
+    pub pins: Pins,
+    pub queue: Queue,
+    pub counters: Counters,
+    /// One state serves every read until the engine's revision moves.
+    latest: ArcSwapOption<(u64, Arc<State>)>,
+    /// The catalog that was parsed last, and the commit that made it.
+    catalog: Mutex<(u64, Arc<Catalog>)>,
+    compacting: AtomicBool,
+}
+
+impl Shared {
+    pub fn new(engine: Box<dyn Engine>, kind: EngineKind, read_only: bool, cache_bytes: usize) -> Self {
+        Self {
+            engine,
+            kind,
+            read_only,
+            cache: RecordCache::new(cache_bytes),
+            dictionaries: Dictionaries::default(),
+            keys: KeyGenerator::new(),
+            pins: Pins::default(),
+            queue: Queue::default(),
+            counters: Counters::default(),
+            latest: ArcSwapOption::empty(),
+            catalog: Mutex::default(),
+            compacting: AtomicBool::new(false),
+        }
+    }
+
+    /// Lends `work` a state that holds every commit that has been acknowledged.
+    #[inline]
+    pub fn with_latest<T>(&self, work: impl FnOnce(&Arc<State>) -> Result<T>) -> Result<T> {
+        let revision = self.engine.revision();
+        let latest = self.latest.load();
+        match &*latest {
+            Some(latest) if latest.0 == revision => work(&latest.1),
+            _ => {
+                drop(latest);
+                work(&self.refresh(revision)?)
+            }
+        }
+    }
+
+    /// `revision` was read before the snapshot is taken, so a race only makes the state newer than
+    /// its label, and the next read replaces it.
+    #[cold]
+    fn refresh(&self, revision: u64) -> Result<Arc<State>> {
+        let state = self.load(self.engine.snapshot()?)?;
+        self.latest.store(Some(Arc::new((revision, state.clone()))));
+        Ok(state)
+    }
+
+    pub fn latest(&self) -> Result<Arc<State>> {
+        self.with_latest(|state| Ok(state.clone()))
+    }
+
+    /// Lets go of the shared state, so that it holds no space while nobody reads.
+    pub fn release_latest(&self) {
+        if self.latest.load().is_some() {
+            self.latest.store(None);
+        }
+    }
+
+    pub fn load(&self, snapshot: Arc<dyn Snapshot>) -> Result<Arc<State>> {
+        let meta = Meta::load(&*snapshot)?;
+        let (changed, mut catalog) = self.catalog.lock().clone();
+        if changed != meta.catalog_changed {
+            catalog = Arc::new(state::load_catalog(&*snapshot, &self.dictionaries)?);
+            self.remember_catalog(meta, &catalog);
+        }
+        self.keys.pass(meta.key_tick);
+        Ok(Arc::new(State { snapshot, meta, catalog }))
+    }
+
+    /// Keeps a committed catalog, to spare later snapshots the parsing.
+    pub fn remember_catalog(&self, meta: Meta, catalog: &Arc<Catalog>) {
+        let mut known = self.catalog.lock();
+        if known.0 < meta.catalog_changed {
+            *known = (meta.catalog_changed, catalog.clone());
+        }
+    }
+
+    /// Whether taking a snapshot now could mean a long wait.
+    pub fn would_block(&self) -> bool {
+        self.compacting.load(Relaxed)
+    }
+
+    pub fn compact(&self, patience: Duration) -> Result<()> {
+        self.compacting.store(true, Relaxed);
+        self.release_latest();
+        let result = crate::catch_panic(|| Ok(self.engine.compact(patience)?));
+        self.compacting.store(false, Relaxed);
+        result
+    }
+}

@@ -1,0 +1,64 @@
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use serde::Serialize;
+
+use crate::Result;
+use crate::cache::CacheStats;
+use crate::open::EngineKind;
+use crate::pins::SnapshotStats;
+use crate::view::View;
+
+/// What has happened since this process opened the database.
+#[derive(Default)]
+pub struct Counters {
+    pub commits: AtomicU64,
+    pub groups: AtomicU64,
+    pub conflicts: AtomicU64,
+    pub expired: AtomicU64,
+}
+
+/// The figures of `db.stats()`, whose TypeScript type documents each of them.
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[allow(missing_docs)]
+pub struct Stats {
+    pub engine: EngineKind,
+    pub sequence: u64,
+    pub size_on_disk: u64,
+    pub pending_bytes: usize,
+    pub commits: u64,
+    pub groups: u64,
+    pub conflicts: u64,
+    pub expired: u64,
+    pub cache: CacheStats,
+    pub snapshots: SnapshotStats,
+    pub stores: Vec<StoreStats>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct StoreStats {
+    pub name: String,
+    pub records: u64,
+}
+
+impl Stats {
+    pub(crate) fn of(view: &View<'_>) -> Result<Self> {
+        let shared = view.shared;
+        let stores = view.stores().into_iter().map(|store| {
+            Ok(StoreStats { name: store.definition.name.clone(), records: view.count_space(store.space)? })
+        });
+        Ok(Self {
+            engine: shared.kind,
+            sequence: view.sequence(),
+            size_on_disk: shared.engine.size_on_disk()?,
+            pending_bytes: shared.queue.pending_bytes(),
+            commits: shared.counters.commits.load(Relaxed),
+            groups: shared.counters.groups.load(Relaxed),
+            conflicts: shared.counters.conflicts.load(Relaxed),
+            expired: shared.counters.expired.load(Relaxed),
+            cache: shared.cache.stats(),
+            snapshots: shared.pins.stats(),
+            stores: stores.collect::<Result<_>>()?,
+        })
+    }
+}

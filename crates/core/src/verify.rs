@@ -1,0 +1,113 @@
+//! Checks a snapshot against itself: every checksum, and everything derived from the records.
+
+use std::ops::ControlFlow;
+
+use serde::Serialize;
+
+use crate::catalog::Store;
+use crate::keyspace::{self, Bounds};
+use crate::record::Record;
+use crate::view::View;
+use crate::{Result, key_text, state};
+
+/// Past this many, more problems tell the reader nothing new.
+const MOST_PROBLEMS: usize = 100;
+
+/// What `verify` found.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Verification {
+    /// Whether there are no problems.
+    pub ok: bool,
+    /// The live records that were checked.
+    pub records: u64,
+    /// The first faults, each in a sentence.
+    pub problems: Vec<String>,
+}
+
+impl Verification {
+    pub(crate) fn of(view: &View<'_>) -> Result<Self> {
+        let mut found = Self { problems: view.shared.engine.verify()?, ..Self::default() };
+        // The catalog in memory may be older than damage to its rows.
+        let catalog = state::load_catalog(&*view.state.snapshot, &view.shared.dictionaries);
+        found.note_damage("the catalog", catalog.map(drop))?;
+        for store in view.stores() {
+            let checked = found.check_store(view, store);
+            found.note_damage(&format!("{:?}", store.definition.name), checked)?;
+        }
+        let checked = found.check_expiries(view);
+        found.note_damage("the expiry list", checked)?;
+        found.ok = found.problems.is_empty();
+        Ok(found)
+    }
+
+    fn note(&mut self, problem: String) {
+        if self.problems.len() < MOST_PROBLEMS {
+            self.problems.push(problem);
+        }
+    }
+
+    /// Damage is a finding. Any other error means that the check could not be made.
+    fn note_damage(&mut self, place: &str, result: Result<()>) -> Result<()> {
+        match result {
+            Err(crate::Error::Engine(cairnkv_engine::Error::Corrupted(what))) => {
+                self.note(format!("{place}: {what}"))
+            }
+            other => other?,
+        }
+        Ok(())
+    }
+
+    fn check_store(&mut self, view: &View<'_>, store: &Store) -> Result<()> {
+        let (mut records, mut expiring) = (0, 0);
+        view.walk(Bounds::within(store.space, keyspace::WHOLE).span(), |row, sealed| {
+            let key = keyspace::split(row).map_or(row, |(_, key)| key);
+            records += 1;
+            let Ok(record) = Record::open(row, sealed) else {
+                self.note(format!("{} fails its checksum", store.show(key)));
+                return Ok(ControlFlow::Continue(()));
+            };
+            self.records += u64::from(view.is_live(&record));
+            expiring += u64::from(record.expires_at.is_some());
+            if let Some(fault) = fault_of(view, store, row, &record)? {
+                self.note(format!("{} {fault}", store.show(key)));
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+        let tally = view.tally(store.space)?;
+        if (tally.records, tally.expiring) != (records, expiring) {
+            self.note(format!(
+                "{:?} should hold {} records, {} of them expiring, but holds {records} and {expiring}",
+                store.definition.name, tally.records, tally.expiring
+            ));
+        }
+        Ok(())
+    }
+
+    fn check_expiries(&mut self, view: &View<'_>) -> Result<()> {
+        state::for_each(&*view.state.snapshot, keyspace::EXPIRIES, |entry, _| {
+            let (at, row) = keyspace::split_expiry(entry).unwrap_or_default();
+            if view.peek(row, |record| record.expires_at)? != Some(Some(at)) {
+                self.note(format!(
+                    "the expiry list has an entry for {} that no record has",
+                    key_text::row(row)
+                ));
+            }
+            Ok(())
+        })
+    }
+}
+
+fn fault_of(view: &View<'_>, store: &Store, row: &[u8], record: &Record<'_>) -> Result<Option<&'static str>> {
+    if record.version == 0 || record.version > view.sequence() {
+        return Ok(Some("has a version that no commit has"));
+    }
+    if record.dictionary != 0 && !store.dictionaries.contains(&record.dictionary) {
+        return Ok(Some("needs a dictionary that is not stored"));
+    }
+    if let Some(at) = record.expires_at
+        && view.peek(&keyspace::expiry(at, row), |_| ())?.is_none()
+    {
+        return Ok(Some("is missing from the expiry list"));
+    }
+    Ok(None)
+}

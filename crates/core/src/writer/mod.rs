@@ -1,0 +1,73 @@
+//! The one thread that changes a database.
+//!
+//! It takes whatever commits are waiting, checks and applies them in order, and has the engine
+//! store them together, so that they share one sync.
+//!
+//! Invariant: nobody hears of a commit before the engine has returned. Reverse that order and a
+//! caller can act on a write that a power cut takes back.
+
+mod claims;
+mod group;
+mod queue;
+mod upkeep;
+
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use cairnkv_engine::Durability;
+
+use self::claims::Claims;
+pub use self::claims::Turn;
+pub use self::queue::Queue;
+use self::queue::Work;
+pub use self::upkeep::Upkeep;
+use crate::read_set::ReadSet;
+use crate::shared::Shared;
+use crate::{Result, catch_panic};
+
+/// Where the writer's answers go. It is called on the writer's thread, and must not block.
+pub trait Sink: Send + Sync {
+    /// Takes the answer to request `id`: the sum of what its ops yielded.
+    fn deliver(&self, id: u32, answer: Result<f64>);
+
+    /// Called after a run of answers, so that a whole group costs one wake-up.
+    fn wake(&self);
+}
+
+/// The address of one answer.
+pub struct Reply {
+    /// Who gets it.
+    pub sink: Arc<dyn Sink>,
+    /// What the sink knows the request by.
+    pub id: u32,
+}
+
+/// Ops that apply together or not at all.
+pub struct Commit {
+    pub ops: Vec<u8>,
+    pub reads: Option<Box<ReadSet>>,
+    pub turn: Option<Turn>,
+    pub durability: Durability,
+    pub reply: Reply,
+}
+
+/// Starts the thread. It ends once the queue is closed and empty.
+pub fn spawn(shared: Arc<Shared>) -> Result<JoinHandle<()>> {
+    Ok(thread::Builder::new().name("cairnkv-writer".into()).spawn(move || run(&shared))?)
+}
+
+fn run(shared: &Shared) {
+    let (mut claims, mut upkeep) = (Claims::default(), Upkeep::new());
+    loop {
+        match shared.queue.next(upkeep.due()) {
+            Work::Group(commits) => group::commit(shared, &mut claims, commits),
+            Work::Task(task) => drop(catch_panic(|| {
+                task(shared);
+                Ok(())
+            })),
+            Work::Nothing => {}
+            Work::Stop => return,
+        }
+        upkeep.run_if_due(shared);
+    }
+}

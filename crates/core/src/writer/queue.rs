@@ -1,0 +1,130 @@
+//! The writer's inbox: first in, first out, with a cap on the bytes that wait.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Instant;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::Commit;
+use crate::shared::Shared;
+use crate::{Error, Result, limits};
+
+/// A group stops growing here, which bounds how long its first commit waits for its last.
+const GROUP_BYTES: usize = 4 << 20;
+/// What a waiting commit costs beside its ops, here and as a promise in JavaScript.
+const COMMIT_OVERHEAD: usize = 512;
+
+/// Work that needs the writer to stand still, or to have finished everything before it.
+pub type Task = Box<dyn FnOnce(&Shared) + Send>;
+
+pub enum Work {
+    Group(Vec<Commit>),
+    Task(Task),
+    Nothing,
+    Stop,
+}
+
+enum Job {
+    Commit(Commit),
+    Task(Task),
+}
+
+#[derive(Default)]
+pub struct Queue {
+    inbox: Mutex<Inbox>,
+    arrived: Condvar,
+    pending_bytes: AtomicUsize,
+}
+
+#[derive(Default)]
+struct Inbox {
+    jobs: VecDeque<Job>,
+    closed: bool,
+}
+
+impl Commit {
+    pub(super) fn bytes(&self) -> usize {
+        self.ops.len() + self.reads.as_ref().map_or(0, |reads| reads.bytes()) + COMMIT_OVERHEAD
+    }
+}
+
+impl Queue {
+    /// Refuses `bytes` more unless they fit. A lone commit always does.
+    pub fn check_room(&self, bytes: usize) -> Result<()> {
+        let pending = self.pending_bytes();
+        if pending > 0 && pending + bytes > limits::PENDING_BYTES {
+            Err(Error::Overloaded { pending })
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn commit(&self, commit: Commit) -> Result<()> {
+        self.push(commit.bytes(), Job::Commit(commit))
+    }
+
+    pub fn task(&self, task: impl FnOnce(&Shared) + Send + 'static) -> Result<()> {
+        self.push(0, Job::Task(Box::new(task)))
+    }
+
+    fn push(&self, bytes: usize, job: Job) -> Result<()> {
+        let mut inbox = self.inbox.lock();
+        if inbox.closed {
+            return Err(Error::CLOSED);
+        }
+        if bytes > 0 {
+            self.check_room(bytes)?;
+            self.pending_bytes.fetch_add(bytes, Relaxed);
+        }
+        inbox.jobs.push_back(job);
+        drop(inbox);
+        self.arrived.notify_one();
+        Ok(())
+    }
+
+    pub fn pending_bytes(&self) -> usize {
+        self.pending_bytes.load(Relaxed)
+    }
+
+    /// Refuses further jobs. Those that were accepted are still done.
+    pub fn close(&self) {
+        self.inbox.lock().closed = true;
+        self.arrived.notify_one();
+    }
+
+    pub(super) fn finished(&self, bytes: usize) {
+        self.pending_bytes.fetch_sub(bytes, Relaxed);
+    }
+
+    /// The next piece of work, or [`Work::Nothing`] at `deadline`.
+    pub(super) fn next(&self, deadline: Instant) -> Work {
+        let mut inbox = self.inbox.lock();
+        if inbox.jobs.is_empty() && !inbox.closed {
+            self.arrived.wait_until(&mut inbox, deadline);
+        }
+        let (mut group, mut bytes) = (Vec::new(), 0);
+        while bytes < GROUP_BYTES {
+            match inbox.jobs.pop_front() {
+                Some(Job::Commit(commit)) => {
+                    bytes += commit.bytes();
+                    group.push(commit);
+                }
+                Some(Job::Task(task)) if group.is_empty() => return Work::Task(task),
+                Some(task) => {
+                    inbox.jobs.push_front(task);
+                    break;
+                }
+                None => {
+                    inbox.jobs.shrink_to(4096);
+                    break;
+                }
+            }
+        }
+        match (group.is_empty(), inbox.closed) {
+            (false, _) => Work::Group(group),
+            (true, false) => Work::Nothing,
+            (true, true) => Work::Stop,
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! What the writer does between groups: expiring idle snapshots, sweeping and reclaiming.
+//!
+//! It takes one small step at a time, so a backlog of any size delays a write by one step.
+
+use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
+
+use cairnkv_engine::{Durability, Span};
+
+use super::group::{step, write};
+use crate::keyspace::{self, Bounds, Key};
+use crate::shared::Shared;
+use crate::view::View;
+use crate::{Result, catch_panic};
+
+const INTERVAL: Duration = Duration::from_millis(100);
+const INTERVAL_AFTER_FAILURE: Duration = Duration::from_secs(1);
+
+pub struct Upkeep {
+    due: Instant,
+    /// Where an unfinished sweep stands, so that it need not step over what it has removed.
+    sweep_from: Option<Key>,
+}
+
+impl Upkeep {
+    pub fn new() -> Self {
+        Self { due: Instant::now(), sweep_from: None }
+    }
+
+    pub fn due(&self) -> Instant {
+        self.due
+    }
+
+    pub fn run_if_due(&mut self, shared: &Shared) {
+        let now = Instant::now();
+        if now < self.due {
+            return;
+        }
+        shared.pins.expire_idle(now);
+        // Nobody waits for this work, and the next write will report whatever made it fail.
+        self.due = match catch_panic(|| Ok(!shared.read_only && self.free_space(shared)?)) {
+            Ok(true) => now,
+            Ok(false) => now + INTERVAL,
+            Err(_) => now + INTERVAL_AFTER_FAILURE,
+        };
+        shared.release_latest();
+    }
+
+    /// Returns whether there may be more to free.
+    fn free_space(&mut self, shared: &Shared) -> Result<bool> {
+        let from = self.sweep_from.take().unwrap_or_else(|| keyspace::EXPIRIES.start.into());
+        let (expired, retired) = shared.with_latest(|state| {
+            let view = View::of(shared, state);
+            let due = Bounds { start: from, ..Bounds::due(view.now()) };
+            Ok((first_row(&view, due.span())?, first_row(&view, keyspace::RETIRED)?))
+        })?;
+        if let Some(entry) = expired {
+            self.sweep_from =
+                write(shared, Durability::Relaxed, |editor| step(editor, |editor| editor.sweep(&entry)))?;
+        }
+        if let Some(marker) = &retired {
+            write(shared, Durability::Relaxed, |editor| step(editor, |editor| editor.reclaim(marker)))?;
+        }
+        Ok(self.sweep_from.is_some() || retired.is_some())
+    }
+
+    /// Frees everything that can be freed now.
+    pub fn finish(shared: &Shared) -> Result<()> {
+        let mut upkeep = Self::new();
+        while upkeep.free_space(shared)? {}
+        Ok(())
+    }
+}
+
+fn first_row(view: &View<'_>, span: Span<'_>) -> Result<Option<Key>> {
+    let mut first = None;
+    view.walk(span, |row, _| {
+        first = Some(row.into());
+        Ok(ControlFlow::Break(()))
+    })?;
+    Ok(first)
+}

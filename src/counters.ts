@@ -1,0 +1,80 @@
+import type { Coder } from './codec/index.js'
+import { CairnError } from './errors.js'
+import type { Key, KeyPart } from './key/index.js'
+import { asNothing, asNumber } from './native/port.js'
+import * as ops from './ops.js'
+import { Life, lifeOf, Presence, Version } from './ops.js'
+import { checkOptions, show } from './options.js'
+import { planScan, type ScanOptions, Shape } from './scan/plan.js'
+import { Scan } from './scan/scan.js'
+import type { Scope } from './store/scope.js'
+import { ttlRules } from './store/store.js'
+import type { TtlOptions } from './store/types.js'
+import * as writes from './store/writes.js'
+import type { Transaction } from './transaction/transaction.js'
+
+/** A counter is a little-endian double. The writer does the adding, and so the encoding. */
+export const counterCoder: Coder = {
+  dictionary: 0,
+  encode: (value) => new Uint8Array(Float64Array.of(value as number).buffer),
+  decode: (source, start) => source.readDoubleLE(start),
+}
+
+/** Numbers by key that any number of writers can add to without conflicts. `Total` is what `add` gives. */
+export class Counters<K extends Key = Key, Total = number> {
+  readonly #scope: Scope
+
+  /** @internal */
+  constructor(scope: Scope) {
+    this.#scope = scope
+  }
+
+  /** The name that they were opened by. */
+  get name(): string {
+    return this.#scope.table.name
+  }
+
+  /** The same counters inside `tx`. There `add` gives nothing, since knowing the total would make it conflict. */
+  in(tx: Transaction): Counters<K, void> {
+    return new Counters(this.#scope.in(tx))
+  }
+
+  /** The counters whose keys start with `parts`. The view's keys leave those parts out. */
+  under<Rest extends Key = Key>(...parts: KeyPart[]): Counters<Rest, Total> {
+    return new Counters(this.#scope.under(parts))
+  }
+
+  /** Adds `amount`, which may be negative, and gives the new total. `ttl` applies only if the counter starts now. */
+  async add(key: K, amount = 1, options?: TtlOptions): Promise<Total> {
+    const scope = this.#scope
+    const { session } = scope
+    session.check()
+    checkOptions('add', options, ttlRules)
+    if (!Number.isFinite(amount))
+      throw new CairnError('INVALID_VALUE', `cannot add ${show(amount)}; pass a finite number`)
+    const life = lifeOf(options?.ttl, Life.Endless)
+    const answer = session === session.connection ? asNumber : asNothing
+    return writes.sendOne<unknown>(
+      scope,
+      key,
+      ops.add(session.beginWrite(), scope, key, amount, life),
+      answer,
+    ) as Promise<Total>
+  }
+
+  /** The total, which is 0 for a counter that has not started or has expired. */
+  async get(key: K): Promise<number> {
+    return ((await this.#scope.get(key)) as number | undefined) ?? 0
+  }
+
+  /** Removes a counter, and says whether it was there. */
+  async delete(key: K): Promise<boolean> {
+    this.#scope.session.check()
+    return writes.remove(this.#scope, key, Presence.Any, Version.Any)
+  }
+
+  /** A lazy scan of `[key, total]` pairs. */
+  entries(options?: ScanOptions<K>): Scan<[K, number]> {
+    return new Scan(planScan(this.#scope, 'entries', Shape.Pair, options))
+  }
+}

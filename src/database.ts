@@ -1,0 +1,114 @@
+import { Catalog } from './catalog.js'
+import type { Message } from './native/message.js'
+import { asJson, asNothing, request, scratch, sendForNumber } from './native/port.js'
+import { Mode, Request } from './native/protocol.js'
+import { boolean, callable, checkArgument, checkOptions, type Rules, signal, wait } from './options.js'
+import type { Compaction, Stats, Verification } from './reports.js'
+import type { Connection } from './session.js'
+import { runTransaction } from './transaction/run.js'
+import { TransactionSession } from './transaction/session.js'
+import { ManualTransaction, Transaction } from './transaction/transaction.js'
+
+/** Options of `db.transaction`. */
+export interface TransactionOptions {
+  /** For how many milliseconds a transaction that conflicts is run again; then `CONFLICT`. By default 30,000. */
+  timeout?: number
+  /** Discards the transaction with `ABORTED`, unless it has begun to commit. */
+  signal?: AbortSignal
+}
+
+const transactionRules: Rules<TransactionOptions> = { timeout: wait, signal }
+const COMPACT_TIMEOUT_MS = 5000
+
+/** A handle on an open database. Handles on one directory, in any thread, share the database. */
+export class Database extends Catalog<number> implements AsyncDisposable {
+  readonly #connection: Connection
+
+  /** @internal */
+  constructor(connection: Connection) {
+    super(connection)
+    this.#connection = connection
+  }
+
+  /**
+   * Runs `body` in a serializable transaction, which commits when it returns and is discarded when it throws.
+   * If something that it read has changed by then, `body` runs again, so keep other effects out of it.
+   * Only calls made through `store.in(tx)` are part of the transaction.
+   */
+  transaction<T>(body: (tx: Transaction) => T | PromiseLike<T>, options?: TransactionOptions): Promise<T> {
+    return this.#run('transaction', body, options, false)
+  }
+
+  /** Runs `body` on one snapshot. It never conflicts, and a write in it is `READ_ONLY`. */
+  view<T>(body: (tx: Transaction) => T | PromiseLike<T>, options?: TransactionOptions): Promise<T> {
+    return this.#run('view', body, options, true)
+  }
+
+  /** Starts a transaction that you end with `commit` or `discard`. It is not run again on a conflict. */
+  async begin(options?: { readOnly?: boolean }): Promise<ManualTransaction> {
+    this.#connection.check()
+    checkOptions<{ readOnly?: boolean }>('begin', options, { readOnly: boolean })
+    return new ManualTransaction(
+      await TransactionSession.begin(this.#connection, { readOnly: options?.readOnly ?? false }),
+    )
+  }
+
+  /** Resolves once every write made so far survives power loss. Only `durability: 'relaxed'` needs it. */
+  async flush(): Promise<void> {
+    this.#connection.check()
+    await this.#connection.order.drained()
+    // A close that came meanwhile flushes too.
+    return this.#connection.closing ?? sendForNumber(this.#background(Request.Flush), asNothing)
+  }
+
+  /** Current figures. */
+  async stats(): Promise<Stats> {
+    return request(this.#background(Request.Stats), asJson<Stats>)
+  }
+
+  /** Checks every checksum and count. It changes nothing, and reads and writes go on beside it. */
+  async verify(): Promise<Verification> {
+    return request(this.#background(Request.Verify), asJson<Verification>)
+  }
+
+  /**
+   * Gives unused space back to the file system. It first waits up to `timeout` milliseconds (5,000) for open
+   * scans and transactions to end, else `BUSY`. While it works, reads and writes wait; synchronous reads block.
+   */
+  async compact(options?: { timeout?: number }): Promise<Compaction> {
+    checkOptions<{ timeout?: number }>('compact', options, { timeout: wait })
+    const timeout = options?.timeout ?? COMPACT_TIMEOUT_MS
+    return request(this.#background(Request.Compact).f64(timeout), asJson<Compaction>)
+  }
+
+  /** Waits for the writes that were accepted, then lets go. Later calls, and open scans and transactions, get `CLOSED`. */
+  close(): Promise<void> {
+    return this.#connection.close()
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close()
+  }
+
+  #run<T>(
+    call: string,
+    body: (tx: Transaction) => T | PromiseLike<T>,
+    options: TransactionOptions | undefined,
+    readOnly: boolean,
+  ): Promise<T> {
+    try {
+      this.#connection.check()
+      checkArgument('the body of a transaction', body, callable)
+      checkOptions(call, options, transactionRules)
+      const run = { readOnly, timeout: options?.timeout, signal: options?.signal }
+      return runTransaction(this.#connection, (session) => body(new Transaction(session)), run)
+    } catch (error) {
+      return Promise.reject(error)
+    }
+  }
+
+  #background(kind: Request): Message {
+    this.#connection.checkOpen()
+    return scratch.begin(kind, Mode.Background, this.#connection.handle)
+  }
+}

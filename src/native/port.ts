@@ -1,0 +1,166 @@
+// The one module that calls the addon.
+//
+// Requests and responses pass through two scratch buffers that every call reuses. So no user code
+// may run between `scratch.begin` and the call, and a response must be read before the next call.
+import { setInterval } from 'node:timers'
+import { CairnError, type ErrorCode } from '../errors.js'
+import { loadAddon } from './addon.js'
+import { Bytes, Message } from './message.js'
+import { Layout, Mode, Request, Status } from './protocol.js'
+
+const SCRATCH_BYTES = 256 << 10
+
+/** What a transaction lost on, and its place in line. */
+export interface Conflict {
+  subject: number
+  ticket: number
+}
+
+interface Waiter {
+  resolve(value: unknown): void
+  reject(error: unknown): void
+  /** Runs no user code, since `reply` is scratch. */
+  read(reply: Bytes, start: number, end: number): unknown
+}
+
+const addon = loadAddon()
+const input = new Bytes(Buffer.allocUnsafeSlow(SCRATCH_BYTES))
+const output = new Bytes(Buffer.allocUnsafeSlow(SCRATCH_BYTES))
+const port = addon.attach(input.buffer, output.buffer, collect)
+
+export const scratch = new Message(input)
+
+/** The last response. It starts at offset 0. */
+let response = output
+
+const waiters: (Waiter | undefined)[] = []
+const freeIds: number[] = []
+/** Referenced only while a reply is awaited, so that a process ends once its writes are stored. */
+const keepAlive = setInterval(() => {}, 2 ** 30).unref()
+const conflicts = new WeakMap<object, Conflict>()
+let lastHandle = 0
+
+/** A number for a database or transaction that the addon is about to make. */
+export function newHandle(): number {
+  lastHandle = (lastHandle % 0xffff_ffff) + 1
+  return lastHandle
+}
+
+export function conflictOf(error: unknown): Conflict | undefined {
+  return conflicts.get(error as object)
+}
+
+export function hasWaiters(): boolean {
+  return waiters.length > freeIds.length
+}
+
+/** Makes the call. Gives the length of the response, or `Status.Pending` when the reply will come later. */
+export function send(message: Message): number {
+  message.view.setUint32(
+    Layout.ReplyIdAt,
+    freeIds.length > 0 ? freeIds[freeIds.length - 1] : waiters.length,
+    true,
+  )
+  let status: number
+  if (message.buffer === input.buffer) {
+    status = addon.call(port, message.length)
+  } else {
+    status = addon.callWith(port, message.buffer, message.length)
+    message.shrink()
+  }
+  response = output
+  return status >= Status.Pending ? status : receiveTaken(status)
+}
+
+/** The response to the last `send`. */
+export function lastResponse(): Bytes {
+  const last = response
+  // An oversized one must not stay in memory until the next call.
+  response = output
+  return last
+}
+
+/** Sends a request in the middle of reading another's response, which it leaves as it was. Gives a copy of its own. */
+export function sendAside(message: Message): Buffer {
+  const underneath = Buffer.from(output.buffer)
+  try {
+    const length = send(message)
+    return Buffer.from(lastResponse().buffer.subarray(0, length))
+  } finally {
+    underneath.copy(output.buffer)
+  }
+}
+
+/** Sends a request that is answered with a number, now or later. */
+export function sendForNumber<T>(message: Message, convert: NumberReader<T>): Promise<T> {
+  return send(message) === Status.Pending ? awaitReply(convert) : Promise.resolve(convert(output, 0))
+}
+
+export type NumberReader<T> = (reply: Bytes, start: number) => T
+export const asNothing: NumberReader<void> = () => {}
+export const asNumber: NumberReader<number> = (reply, start) => reply.view.getFloat64(start, true)
+export const asBoolean: NumberReader<boolean> = (reply, start) => asNumber(reply, start) !== 0
+
+/** Sends a request, and gives what `read` makes of the response: at once if it is there at once. */
+export function request<T>(message: Message, read: (response: Bytes, length: number) => T): T | Promise<T> {
+  const length = send(message)
+  if (length !== Status.Pending) return read(lastResponse(), length)
+  return awaitReply(copyReply).then((reply) => read(reply, reply.buffer.length))
+}
+
+export function asJson<T>(reply: Bytes, length: number): T {
+  return JSON.parse(reply.buffer.toString('utf8', 0, length)) as T
+}
+
+/** Ends a transaction or kept snapshot without committing. */
+export function release(handle: number): void {
+  send(scratch.begin(Request.Release, Mode.Here, handle))
+}
+
+function awaitReply<T>(read: (reply: Bytes, start: number, end: number) => T): Promise<T> {
+  if (!hasWaiters()) keepAlive.ref()
+  return new Promise<T>((resolve, reject) => {
+    waiters[freeIds.pop() ?? waiters.length] = { resolve, reject, read }
+  })
+}
+
+function copyReply(reply: Bytes, start: number, end: number): Bytes {
+  return new Bytes(Buffer.from(reply.buffer.subarray(start, end)))
+}
+
+function receiveTaken(status: number): number {
+  const taken = addon.take(port)
+  if (status === Status.Failed) throw readError(taken, 0, taken.length)
+  response = new Bytes(taken)
+  return taken.length
+}
+
+function collect(): void {
+  const status = addon.collect(port)
+  response = output
+  const length = status >= 0 ? status : receiveTaken(status)
+  const replies = lastResponse()
+  for (let at = 0; at < length;) {
+    const id = replies.view.getUint32(at, true)
+    const failed = replies.buffer[at + 4] !== 0
+    const start = at + 9
+    at = start + replies.view.getUint32(at + 5, true)
+    const waiter = waiters[id]
+    if (waiter === undefined) continue
+    waiters[id] = undefined
+    freeIds.push(id)
+    if (failed) waiter.reject(readError(replies.buffer, start, at))
+    else waiter.resolve(waiter.read(replies, start, at))
+  }
+  if (hasWaiters()) return
+  keepAlive.unref()
+  if (waiters.length > 4096) waiters.length = freeIds.length = 0
+}
+
+function readError(source: Buffer, start: number, end: number): CairnError {
+  type Fields = { code: ErrorCode; message: string; cause?: string; conflict?: Conflict }
+  const { code, message, cause, conflict } = JSON.parse(source.toString('utf8', start, end)) as Fields
+  const error = new CairnError(code, message, cause === undefined ? undefined : { cause: new Error(cause) })
+  if (conflict) conflicts.set(error, conflict)
+  return error
+}

@@ -1,0 +1,40 @@
+/** What `db.stats()` gives. Counts of events start when this process opens the database. */
+export interface Stats {
+  engine: string
+  /** The number of the last commit. */
+  sequence: number
+  /** The bytes that the database's files take. */
+  sizeOnDisk: number
+  /** The bytes of writes that wait for the disk. */
+  pendingBytes: number
+  /** Writes and transactions that were committed. */
+  commits: number
+  /** The groups that they were committed in; each group shares one sync. */
+  groups: number
+  /** Runs of transactions that lost to another write. */
+  conflicts: number
+  /** Expired records that were removed. */
+  expired: number
+  /** The cache of records in the Rust core. */
+  cache: { hits: number; misses: number; entries: number; bytes: number; maxBytes: number }
+  /** Scans and transactions that hold a snapshot, and with it space that cannot be reused. */
+  snapshots: { open: number; oldestAgeMs: number }
+  /** Everything that has a name, with its live records. */
+  stores: { name: string; records: number }[]
+}
+
+/** What `db.verify()` found. */
+export interface Verification {
+  /** Whether there are no problems. */
+  ok: boolean
+  /** The live records that were checked. */
+  records: number
+  /** The first hundred faults, each in a sentence. */
+  problems: string[]
+}
+
+/** The bytes on disk around `db.compact()`. */
+export interface Compaction {
+  before: number
+  after: number
+}

@@ -1,0 +1,195 @@
+// Fetches a plan's rows from the addon in batches, and decodes them one at a time.
+//
+// The addon keeps no position, only a snapshot, and only once a scan outlasts its first batch.
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { aborted } from '../errors.js'
+import { readKey } from '../key/index.js'
+import { Bytes } from '../native/message.js'
+import { newHandle, release, request, scratch, send } from '../native/port.js'
+import { Layout, Mode, Request } from '../native/protocol.js'
+import { writeStoreId } from '../ops.js'
+import { Held } from '../session.js'
+import { freeze } from '../store/value-cache.js'
+import { type Plan, Shape } from './plan.js'
+
+/** Few enough that a scan which ends early has read little in vain. Later batches are larger. */
+const FIRST_BATCH_ROWS = 32
+const MOST_BATCH_ROWS = 1024
+const BATCH_BYTES = 64 << 10
+/** How long an asynchronous scan keeps the event loop to itself. */
+const TIME_SLICE_MS = 5
+const NO_BYTES = new Bytes(Buffer.alloc(0))
+const ZERO = Buffer.of(0)
+
+/** The buffer of the last scan that ended, for the next one. */
+let spare: Bytes | undefined
+
+export class Rows<Row> {
+  /** What is left to fetch. */
+  #start: Buffer
+  #end: Buffer
+  #rowsLeft: number
+  #fetchedAll = false
+  #batchRows = FIRST_BATCH_ROWS
+  /** A copy of the batch, because user code runs between its rows. */
+  #batch = NO_BYTES
+  #at = 0
+  #batchEnd = 0
+  #held: Held | undefined
+  #closed = false
+  #yieldAt = 0
+
+  constructor(readonly plan: Plan) {
+    this.#start = plan.start
+    this.#end = plan.end
+    this.#rowsLeft = plan.limit
+  }
+
+  /** Takes the snapshot now, and keeps it until `close`. */
+  hold(): void {
+    const { session } = this.plan.scope
+    session.check()
+    const handle = newHandle()
+    send(scratch.begin(Request.Begin, Mode.Here, session.handle).u32(handle).flag(true))
+    this.#held = new Held(handle, session, this)
+  }
+
+  /** Starts again on another span of the same snapshot. */
+  restart(start: Buffer, end: Buffer): void {
+    this.#start = start
+    this.#end = end
+    this.#fetchedAll = false
+    this.#batchRows = FIRST_BATCH_ROWS
+    this.#at = this.#batchEnd = 0
+  }
+
+  resetLimit(): void {
+    this.#rowsLeft = this.plan.limit
+  }
+
+  /** Whether `take` has a row to give. */
+  advanceSync(): boolean {
+    if (this.#isBuffered()) return true
+    if (this.#isExhausted()) return false
+    void this.#fetch(Mode.Here)
+    return this.#at < this.#batchEnd
+  }
+
+  /** Like `advanceSync`, but lets the event loop run now and then. A promise only when it has to wait. */
+  advance(): boolean | Promise<boolean> {
+    const buffered = this.#isBuffered()
+    if (!buffered && this.#isExhausted()) return false
+    const now = Date.now()
+    if (this.#yieldAt === 0) this.#yieldAt = now + TIME_SLICE_MS
+    else if (!buffered || now >= this.#yieldAt) return this.#advanceNextTurn()
+    return buffered || this.#fetch(Mode.HereIfQuick)
+  }
+
+  /** Whether `take` has a row to give without a call to the addon. */
+  get hasBuffered(): boolean {
+    return this.#at < this.#batchEnd && this.#rowsLeft > 0
+  }
+
+  take(): Row {
+    const { shape, scope } = this.plan
+    const { buffer, view } = this.#batch
+    const keyStart = this.#at + 4 + scope.prefix.length
+    const keyEnd = this.#at + 4 + view.getUint32(this.#at, true)
+    this.#rowsLeft--
+    if (shape === Shape.Key) {
+      this.#at = keyEnd
+      return readKey(buffer, keyStart, keyEnd) as Row
+    }
+    const valueEnd = keyEnd + 4 + view.getUint32(keyEnd, true)
+    this.#at = valueEnd + Layout.DetailBytes
+    let value: unknown
+    try {
+      value = scope.table.coder.decode(buffer, keyEnd + 4, valueEnd, view.getUint32(valueEnd, true))
+    } catch (cause) {
+      throw scope.table.undecodable(readKey(buffer, keyStart, keyEnd), cause)
+    }
+    if (scope.table.cache) freeze(value)
+    return (shape === Shape.Value ? value : [readKey(buffer, keyStart, keyEnd), value]) as Row
+  }
+
+  close(): void {
+    this.#closed = true
+    this.#held?.release()
+    if (this.#batch.buffer.length === BATCH_BYTES) spare = this.#batch
+    this.#batch = NO_BYTES
+    this.#at = this.#batchEnd = 0
+  }
+
+  #isBuffered(): boolean {
+    if (this.#closed) return false
+    const { scope, signal } = this.plan
+    if (this.#batch === NO_BYTES) scope.session.check()
+    else scope.session.checkOpen()
+    if (signal?.aborted) throw aborted(signal)
+    return this.hasBuffered
+  }
+
+  #isExhausted(): boolean {
+    return this.#closed || this.#fetchedAll || this.#rowsLeft <= 0
+  }
+
+  async #advanceNextTurn(): Promise<boolean> {
+    await nextTurn()
+    this.#yieldAt = Date.now() + TIME_SLICE_MS
+    if (!this.#isBuffered()) return !this.#isExhausted() && this.#fetch(Mode.HereIfQuick)
+    // A scan that is working through a batch slowly is not idle.
+    if (this.#held && !this.#fetchedAll) send(scratch.begin(Request.Touch, Mode.Here, this.#held.handle))
+    return true
+  }
+
+  #fetch(mode: Mode): boolean | Promise<boolean> {
+    const { scope, shape, reverse } = this.plan
+    const rows = Math.min(
+      this.#rowsLeft,
+      this.#rowsLeft <= MOST_BATCH_ROWS ? MOST_BATCH_ROWS : this.#batchRows,
+    )
+    this.#batchRows = Math.min(4 * this.#batchRows, MOST_BATCH_ROWS)
+    const keepAs = this.#held ? 0 : newHandle()
+    const message = scratch.begin(Request.Scan, mode, this.#held?.handle ?? scope.session.handle)
+    writeStoreId(message, scope.id)
+      .bytes(this.#start)
+      .bytes(this.#end)
+      .flag(reverse)
+      .flag(shape !== Shape.Key)
+    message
+      .u32(rows)
+      .flag(rows === this.#rowsLeft)
+      .u32(keepAs)
+    return request(message, (response, length) => this.#accept(response, length, keepAs))
+  }
+
+  #accept(response: Bytes, length: number, keptAs: number): boolean {
+    const positionEnd = length - 4
+    const rowsEnd = positionEnd - response.view.getUint32(positionEnd, true)
+    this.#fetchedAll = rowsEnd === positionEnd
+    const kept = keptAs !== 0 && !this.#fetchedAll
+    if (this.#closed) {
+      if (kept) release(keptAs)
+      return false
+    }
+    if (this.#batch === NO_BYTES || this.#batch.buffer.length < rowsEnd) {
+      if (spare && rowsEnd <= BATCH_BYTES) [this.#batch, spare] = [spare, undefined]
+      else this.#batch = new Bytes(Buffer.allocUnsafeSlow(Math.max(rowsEnd, BATCH_BYTES)))
+    }
+    response.buffer.copy(this.#batch.buffer, 0, 0, rowsEnd)
+    this.#at = 0
+    this.#batchEnd = rowsEnd
+    if (!this.#fetchedAll) {
+      const position = response.buffer.subarray(rowsEnd, positionEnd)
+      if (this.plan.reverse) this.#end = Buffer.from(position)
+      else this.#start = after(position)
+    }
+    if (kept) this.#held = new Held(keptAs, this.plan.scope.session, this)
+    return rowsEnd > 0
+  }
+}
+
+/** The least key above `key`. */
+export function after(key: Buffer): Buffer {
+  return Buffer.concat([key, ZERO])
+}

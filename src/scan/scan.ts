@@ -1,0 +1,100 @@
+import type { Plan } from './plan.js'
+import { Rows } from './rows.js'
+
+const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value: undefined })
+
+/**
+ * The rows of a range, read as they are needed. Each pass over it reads one snapshot, taken at its first row.
+ * `for await` lets the event loop run as it goes; `for...of` is faster and does not.
+ */
+export class Scan<Row> implements Iterable<Row>, AsyncIterable<Row> {
+  readonly #plan: Plan
+
+  /** @internal */
+  constructor(plan: Plan) {
+    this.#plan = plan
+  }
+
+  [Symbol.iterator](): IterableIterator<Row> {
+    return new RowIterator(new Rows<Row>(this.#plan))
+  }
+
+  [Symbol.asyncIterator](): AsyncIterableIterator<Row> {
+    return new AsyncRowIterator(new Rows<Row>(this.#plan))
+  }
+
+  /** Every row at once. */
+  async toArray(): Promise<Row[]> {
+    const rows = new Rows<Row>(this.#plan)
+    const all: Row[] = []
+    try {
+      for (let more = rows.advance(); more === true || (more && (await more)); more = rows.advance()) {
+        while (rows.hasBuffered) all.push(rows.take())
+      }
+      return all
+    } finally {
+      rows.close()
+    }
+  }
+}
+
+// These are written out because generators cost several times as much a row.
+
+class RowIterator<Row> implements IterableIterator<Row> {
+  constructor(readonly rows: Rows<Row>) {}
+
+  next(): IteratorResult<Row, undefined> {
+    try {
+      if (this.rows.advanceSync()) return { done: false, value: this.rows.take() }
+    } catch (error) {
+      this.rows.close()
+      throw error
+    }
+    return this.return()
+  }
+
+  return(): IteratorReturnResult<undefined> {
+    this.rows.close()
+    return DONE
+  }
+
+  [Symbol.iterator](): this {
+    return this
+  }
+}
+
+class AsyncRowIterator<Row> implements AsyncIterableIterator<Row> {
+  /** A step that is under way, behind which further calls of `next` wait. */
+  #waiting: Promise<unknown> | undefined
+
+  constructor(readonly rows: Rows<Row>) {}
+
+  async next(): Promise<IteratorResult<Row, undefined>> {
+    try {
+      while (this.#waiting) await this.#waiting
+      let more = this.rows.advance()
+      if (typeof more !== 'boolean') {
+        try {
+          more = await (this.#waiting = more)
+        } finally {
+          this.#waiting = undefined
+        }
+      }
+      if (more && this.rows.hasBuffered) return { done: false, value: this.rows.take() }
+    } catch (error) {
+      this.rows.close()
+      throw error
+    }
+    this.rows.close()
+    return DONE
+  }
+
+  async return(): Promise<IteratorReturnResult<undefined>> {
+    this.rows.close()
+    return DONE
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this
+  }
+}

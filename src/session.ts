@@ -1,0 +1,128 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
+import { CairnError } from './errors.js'
+import type { Message } from './native/message.js'
+import { asNothing, hasWaiters, type NumberReader, release, scratch, sendForNumber } from './native/port.js'
+import { Mode, Request } from './native/protocol.js'
+import { Lines } from './transaction/lines.js'
+import { WriteOrder } from './write-order.js'
+
+/** Frees the snapshot of a scan or transaction that was dropped unfinished. */
+const abandoned = new FinalizationRegistry<Held>((held) => held.release())
+
+/** A snapshot in the addon that outlives the call that made it. */
+export class Held {
+  readonly #all: Set<Held>
+
+  /** It is released with its session, or when `user` is collected, whichever is first. */
+  constructor(
+    readonly handle: number,
+    session: Session,
+    user: object,
+  ) {
+    this.#all = (session.held ??= new Set()).add(this)
+    abandoned.register(user, this, this)
+  }
+
+  release(): void {
+    if (!this.#all.delete(this)) return
+    abandoned.unregister(this)
+    release(this.handle)
+  }
+}
+
+/** Where reads and writes go: a database handle, or a transaction on one. */
+export abstract class Session {
+  abstract readonly connection: Connection
+  abstract readonly readOnly: boolean
+  /** Where a read that may take long runs. In a transaction it must keep its place among the calls. */
+  abstract readonly slowReadMode: Mode
+  readonly order = new WriteOrder()
+  held: Set<Held> | undefined
+
+  constructor(readonly handle: number) {}
+
+  /** Throws unless a new call may start. */
+  abstract check(): void
+
+  /** Throws unless a scan that has started may go on. */
+  abstract checkOpen(): void
+
+  /** Sends the ops in `message`, which `beginWrite` started. */
+  abstract write<T>(message: Message, answer: NumberReader<T>): Promise<T>
+
+  beginWrite(message: Message = scratch): Message {
+    return message.begin(Request.Write, Mode.Here, this.handle)
+  }
+
+  protected releaseHeld(): void {
+    if (this.held) for (const held of this.held) held.release()
+  }
+}
+
+/** One handle on a database. */
+export class Connection extends Session {
+  readonly connection: Connection = this
+  readonly slowReadMode = Mode.Background
+  readonly lines = new Lines()
+  /** With `strictTransactions`, the transaction whose body is running. */
+  readonly running: AsyncLocalStorage<{ readonly finished: boolean } | undefined> | undefined
+  /** Set from the call of `close` on. */
+  closing: Promise<void> | undefined
+  #barrier: Promise<void> | undefined
+  #wroteSinceBarrier = false
+
+  constructor(
+    handle: number,
+    readonly readOnly: boolean,
+    strict: boolean,
+  ) {
+    super(handle)
+    this.running = strict ? new AsyncLocalStorage() : undefined
+  }
+
+  check(): void {
+    this.checkOpen()
+    if (this.running?.getStore()?.finished === false) {
+      throw new CairnError(
+        'OUTSIDE_TRANSACTION',
+        'this call is made in a transaction body but would not be part of it; use store.in(tx) or tx.transaction',
+      )
+    }
+  }
+
+  checkOpen(): void {
+    if (this.closing) throw new CairnError('CLOSED', 'the database is closed; open it again')
+  }
+
+  write<T>(message: Message, answer: NumberReader<T>): Promise<T> {
+    this.#wroteSinceBarrier = true
+    return sendForNumber(message, answer)
+  }
+
+  /** Resolves once the writes sent so far, outside transactions, have been answered. Nothing if they have. */
+  settled(): Promise<void> | undefined {
+    if (!hasWaiters() || this.readOnly) return undefined
+    if (this.#wroteSinceBarrier) {
+      this.#wroteSinceBarrier = false
+      // An empty commit writes nothing and is answered in its turn. The others report their own failures.
+      const passed = (): void => {
+        if (this.#barrier === barrier) this.#barrier = undefined
+      }
+      const barrier: Promise<void> = sendForNumber(this.beginWrite(), asNothing).then(passed, passed)
+      this.#barrier = barrier
+    }
+    return this.#barrier
+  }
+
+  close(): Promise<void> {
+    return (this.closing ??= this.#close())
+  }
+
+  async #close(): Promise<void> {
+    const heldBack = this.order.drained()
+    if (heldBack) await heldBack
+    this.releaseHeld()
+    this.running?.disable()
+    await sendForNumber(scratch.begin(Request.Close, Mode.Background, this.handle), asNothing)
+  }
+}

@@ -1,0 +1,183 @@
+import { CairnError } from '../errors.js'
+import { encodeKey, type Key, type KeyPart, type KeyRange, spanOf } from '../key/index.js'
+import { type Bytes, type Message, withOwnMessage } from '../native/message.js'
+import { asNumber, lastResponse, request, scratch, send } from '../native/port.js'
+import { Layout, Mode, Request } from '../native/protocol.js'
+import { type Place, type StoreId, Version, writeStoreId } from '../ops.js'
+import { anything, checkOptions, type Rules } from '../options.js'
+import type { Session } from '../session.js'
+import { sessionOf } from '../transaction/session.js'
+import type { Table } from './table.js'
+import type { Entry } from './types.js'
+import { type Cached, type CacheKey, ValueCache } from './value-cache.js'
+
+/** A version that no record has, so that the addon always sends the value. */
+const NO_VERSION = Version.Absent
+const NO_PREFIX = Buffer.alloc(0)
+
+export const rangeRules: Rules<KeyRange<Key>> = {
+  gt: anything,
+  gte: anything,
+  lt: anything,
+  lte: anything,
+  prefix: anything,
+}
+
+/** The records of one table, below a key prefix, as one session sees them: and the point reads on them. */
+export class Scope implements Place {
+  readonly id: StoreId
+
+  constructor(
+    readonly table: Table,
+    readonly session: Session,
+    readonly prefix: Buffer = NO_PREFIX,
+  ) {
+    this.id = table.id
+  }
+
+  in(tx: unknown): Scope {
+    return this.on(sessionOf(tx, this.session.connection))
+  }
+
+  on(session: Session): Scope {
+    return new Scope(this.table, session, this.prefix)
+  }
+
+  under(parts: readonly KeyPart[]): Scope {
+    return new Scope(
+      this.table,
+      this.session,
+      Buffer.concat([this.prefix, encodeKey(parts, this.prefix.length)]),
+    )
+  }
+
+  /** The same text for every spelling of a key. */
+  identify(key: unknown): string {
+    return this.prefix.toString('latin1') + encodeKey(key, this.prefix.length).toString('latin1')
+  }
+
+  span(call: string, range: KeyRange<Key> | undefined): { start: Buffer; end: Buffer } {
+    checkOptions(call, range, rangeRules)
+    return spanOf(range ?? {}, this.prefix)
+  }
+
+  getSync(key: Key): unknown {
+    if (this.table.cache) return this.#getCached(key, Mode.Here, this.table.cache)
+    const length = send(this.#getRequest(key, Mode.Here, NO_VERSION))
+    return length === 0 ? undefined : this.#decode(key, lastResponse(), 0, length - Layout.DetailBytes)
+  }
+
+  /** The value, or a promise of it when the addon cannot answer at once. */
+  get(key: Key): unknown {
+    if (this.table.cache) return this.#getCached(key, Mode.HereIfQuick, this.table.cache)
+    return request(this.#getRequest(key, Mode.HereIfQuick, NO_VERSION), (response, length) =>
+      length === 0 ? undefined : this.#decode(key, response, 0, length - Layout.DetailBytes),
+    )
+  }
+
+  getEntry(key: Key): Entry<unknown> | undefined | Promise<Entry<unknown> | undefined> {
+    return request(this.#getRequest(key, Mode.HereIfQuick, NO_VERSION), (response, length) => {
+      if (length === 0) return undefined
+      const details = length - Layout.DetailBytes
+      const version = response.view.getFloat64(details + Layout.VersionAt, true)
+      const expiresAt = response.view.getFloat64(details + Layout.ExpiryAt, true) || undefined
+      return { key, value: this.#decodeThroughCache(key, response, 0, details), version, expiresAt }
+    })
+  }
+
+  hasSync(key: Key): boolean {
+    return send(this.#getRequest(key, Mode.Here, Version.Any)) > 0
+  }
+
+  has(key: Key): boolean | Promise<boolean> {
+    return request(this.#getRequest(key, Mode.HereIfQuick, Version.Any), (_, length) => length > 0)
+  }
+
+  getMany(keys: readonly Key[]): unknown[] | Promise<unknown[]> {
+    this.session.check()
+    const message = writeStoreId(
+      scratch.begin(Request.GetMany, Mode.HereIfQuick, this.session.handle),
+      this.id,
+    )
+    for (const key of keys) message.key(this.prefix, key)
+    return request(message, (response, length) =>
+      // A codec may call the database between two values, so they are decoded from a copy.
+      withOwnMessage((own) => {
+        own.length = 0
+        own.raw(response.buffer.subarray(0, length))
+        let at = 0
+        return keys.map((key) => {
+          if (own.buffer[at++] === 0) return undefined
+          const start = at + 4
+          const end = start + own.view.getUint32(at, true)
+          at = end + Layout.DetailBytes
+          return this.#decodeThroughCache(key, own, start, end)
+        })
+      }),
+    )
+  }
+
+  count(range: KeyRange<Key> | undefined): number | Promise<number> {
+    this.session.check()
+    const { start, end } = this.span('count', range)
+    const message = scratch.begin(Request.Count, this.session.slowReadMode, this.session.handle)
+    return request(writeStoreId(message, this.id).bytes(start).bytes(end), (response) =>
+      asNumber(response, 0),
+    )
+  }
+
+  notFound(key: unknown): CairnError {
+    return new CairnError(
+      'NOT_FOUND',
+      `${this.table.show(key)} does not exist; check the key, or put it first`,
+    )
+  }
+
+  #getRequest(key: Key, mode: Mode, knownVersion: number): Message {
+    const { session } = this
+    session.check()
+    return writeStoreId(scratch.begin(Request.Get, mode, session.handle), this.id)
+      .f64(knownVersion)
+      .key(this.prefix, key)
+  }
+
+  #getCached(key: Key, mode: Mode, cache: ValueCache): unknown {
+    const cacheKey = ValueCache.keyOf(this.prefix, key)
+    const cached = cache.get(cacheKey)
+    return request(this.#getRequest(key, mode, cached?.version ?? NO_VERSION), (response, length) =>
+      length === 0
+        ? undefined
+        : this.#reuse(cache, cacheKey, cached, key, response, 0, length - Layout.DetailBytes),
+    )
+  }
+
+  #decodeThroughCache(key: Key, source: Bytes, start: number, end: number): unknown {
+    const { cache } = this.table
+    if (!cache) return this.#decode(key, source, start, end)
+    const cacheKey = ValueCache.keyOf(this.prefix, key)
+    return this.#reuse(cache, cacheKey, cache.get(cacheKey), key, source, start, end)
+  }
+
+  #reuse(
+    cache: ValueCache,
+    cacheKey: CacheKey,
+    cached: Cached | undefined,
+    key: Key,
+    source: Bytes,
+    start: number,
+    end: number,
+  ): unknown {
+    const version = source.view.getFloat64(end + Layout.VersionAt, true)
+    if (version === cached?.version) return cached.value
+    return cache.admit(cacheKey, version, this.#decode(key, source, start, end))
+  }
+
+  /** The record's details follow its value, at `end`. */
+  #decode(key: Key, source: Bytes, start: number, end: number): unknown {
+    try {
+      return this.table.coder.decode(source.buffer, start, end, source.view.getUint32(end, true))
+    } catch (cause) {
+      throw this.table.undecodable(key, cause)
+    }
+  }
+}

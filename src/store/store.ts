@@ -1,0 +1,220 @@
+import type { Key, KeyPart, KeyRange } from '../key/index.js'
+import { asBoolean } from '../native/port.js'
+import * as ops from '../ops.js'
+import { expectedVersion, Life, lifeOf, Presence, type Terms, Version } from '../ops.js'
+import {
+  boolean,
+  callable,
+  checkArgument,
+  checkOptions,
+  invalidOption,
+  life,
+  orNull,
+  type Rules,
+  whole,
+} from '../options.js'
+import { Cursor } from '../scan/cursor.js'
+import { planScan, type ScanOptions, Shape } from '../scan/plan.js'
+import { Scan } from '../scan/scan.js'
+import type { Transaction } from '../transaction/transaction.js'
+import type { Scope } from './scope.js'
+import type { DeleteOptions, Entry, PutOptions, TtlOptions } from './types.js'
+import * as writes from './writes.js'
+
+export const ttlRules: Rules<TtlOptions> = { ttl: orNull(life) }
+const putRules: Rules<PutOptions> = { ...ttlRules, ifVersion: orNull(whole) }
+const deleteRules: Rules<DeleteOptions> = { mustExist: boolean, ifVersion: orNull(whole) }
+
+/**
+ * Values by key, in key order. `Input` is what a write takes, where a schema makes that differ from `Value`.
+ *
+ * A method that returns a promise rejects and never throws. Keys and values are copied at the call.
+ * One thread's writes to a key apply in call order, and a read that starts after a write resolved sees it.
+ */
+export class Store<Value = unknown, K extends Key = Key, Input = Value> {
+  readonly #scope: Scope
+
+  /** @internal */
+  constructor(scope: Scope) {
+    this.#scope = scope
+  }
+
+  /** The name that it was opened by. */
+  get name(): string {
+    return this.#scope.table.name
+  }
+
+  /** The same store inside `tx`. */
+  in(tx: Transaction): Store<Value, K, Input> {
+    return new Store(this.#scope.in(tx))
+  }
+
+  /** The records whose keys start with `parts`. The view's keys leave those parts out. */
+  under<Rest extends Key = Key>(...parts: KeyPart[]): Store<Value, Rest, Input> {
+    return new Store(this.#scope.under(parts))
+  }
+
+  /** The value, or `undefined` when there is none. */
+  async get(key: K): Promise<Value | undefined> {
+    return this.#scope.get(key) as Value | undefined
+  }
+
+  /** Like `get`, without a promise. */
+  getSync(key: K): Value | undefined {
+    return this.#scope.getSync(key) as Value | undefined
+  }
+
+  /** Like `get`, but a missing key is `NOT_FOUND`. */
+  async getOrThrow(key: K): Promise<Value> {
+    const value = await this.#scope.get(key)
+    if (value === undefined) throw this.#scope.notFound(key)
+    return value as Value
+  }
+
+  /** The values of `keys`, in their order, from one snapshot. */
+  async getMany(keys: Iterable<K>): Promise<(Value | undefined)[]> {
+    writes.checkIterable('getMany', 'keys', keys)
+    return this.#scope.getMany([...keys]) as (Value | undefined)[]
+  }
+
+  /** The value with its version and expiry, or `undefined` when there is none. */
+  async getEntry(key: K): Promise<Entry<Value, K> | undefined> {
+    return this.#scope.getEntry(key) as Entry<Value, K> | undefined
+  }
+
+  /** Whether there is a record. Its value is not decoded. */
+  async has(key: K): Promise<boolean> {
+    return this.#scope.has(key)
+  }
+
+  /** Like `has`, without a promise. */
+  hasSync(key: K): boolean {
+    return this.#scope.hasSync(key)
+  }
+
+  /** The number of records in `range`. Counting a whole store does not scan it. */
+  async count(range?: KeyRange<K>): Promise<number> {
+    return this.#scope.count(range)
+  }
+
+  /** Stores `value`, with a new expiry or none. Resolves once the write is committed. */
+  put(key: K, value: Input, options?: PutOptions): Promise<void> {
+    // Not `async`, which would cost the hottest write a second promise.
+    try {
+      return writes.put(this.#scope, key, value, this.#terms('put', options, putRules))
+    } catch (error) {
+      return Promise.reject(error)
+    }
+  }
+
+  /** Stores every entry, or none of them. */
+  async putMany(entries: Iterable<readonly [K, Input]>, options?: TtlOptions): Promise<void> {
+    const terms = this.#terms('putMany', options, ttlRules)
+    writes.checkIterable('putMany', '[key, value] pairs', entries)
+    return writes.putMany(this.#scope, entries, terms)
+  }
+
+  /**
+   * Stores a new record and gives its key. That is the store's `key`, which must be free (else `KEY_EXISTS`),
+   * or without that option a new string that sorts after those generated before and is never used again.
+   */
+  async insert(value: Input, options?: TtlOptions): Promise<K> {
+    const terms = { ...this.#terms('insert', options, ttlRules), presence: Presence.Forbidden }
+    return writes.putKeyed(this.#scope, value, terms) as Promise<K>
+  }
+
+  /** Like `put`, under the key that the store's `key` option finds in the value. Gives that key. */
+  async save(value: Input, options?: PutOptions): Promise<K> {
+    const terms = this.#terms('save', options, putRules)
+    if (!this.#scope.table.keyOf)
+      throw invalidOption('save needs a store that was opened with the key option; use put or insert')
+    return writes.putKeyed(this.#scope, value, terms) as Promise<K>
+  }
+
+  /** Overwrites a record and keeps its expiry. A missing key is `NOT_FOUND`. */
+  async replace(key: K, value: Input): Promise<void> {
+    this.#scope.session.check()
+    return writes.put(this.#scope, key, value, writes.REPLACING)
+  }
+
+  /**
+   * Atomically replaces a value with what `change` makes of it, keeps its expiry, and gives the new value.
+   * `change` runs again if the record changed meanwhile. A missing key is `NOT_FOUND`.
+   */
+  async update(key: K, change: (value: Value) => Input | PromiseLike<Input>): Promise<Value> {
+    this.#scope.session.check()
+    checkArgument('the second argument of update', change, callable)
+    return writes.update(this.#scope, key, change as (value: unknown) => unknown) as Promise<Value>
+  }
+
+  /** Removes a record, and says whether it was there. */
+  async delete(key: K, options?: DeleteOptions): Promise<boolean> {
+    this.#scope.session.check()
+    checkOptions('delete', options, deleteRules)
+    const presence = options?.mustExist ? Presence.Required : Presence.Any
+    return writes.remove(this.#scope, key, presence, expectedVersion(options?.ifVersion))
+  }
+
+  /** Removes the records of `keys` atomically, and gives how many there were. */
+  async deleteMany(keys: Iterable<K>): Promise<number> {
+    writes.checkIterable('deleteMany', 'keys', keys)
+    const all = [...keys]
+    this.#scope.session.check()
+    return writes.removeMany(this.#scope, all)
+  }
+
+  /** Removes the records of `range` atomically. Clearing a whole store is instant at any size. */
+  async clear(range?: KeyRange<K>): Promise<void> {
+    this.#scope.session.check()
+    return writes.clear(this.#scope, range)
+  }
+
+  /** Lets a record live for `ttl` milliseconds from now, or with `null` for ever. Says whether it was there. */
+  async expire(key: K, ttl: number | null): Promise<boolean> {
+    const scope = this.#scope
+    scope.session.check()
+    checkArgument('the ttl of expire', ttl, ttlRules.ttl)
+    return writes.sendOne(
+      scope,
+      key,
+      ops.expire(scope.session.beginWrite(), scope, key, ttl ?? Life.Endless),
+      asBoolean,
+    )
+  }
+
+  /** A lazy scan of `[key, value]` pairs. */
+  entries(options?: ScanOptions<K>): Scan<[K, Value]> {
+    return new Scan(planScan(this.#scope, 'entries', Shape.Pair, options))
+  }
+
+  /** A lazy scan of keys. No value is decoded. */
+  keys(options?: ScanOptions<K>): Scan<K> {
+    return new Scan(planScan(this.#scope, 'keys', Shape.Key, options))
+  }
+
+  /** A lazy scan of values. */
+  values(options?: ScanOptions<K>): Scan<Value> {
+    return new Scan(planScan(this.#scope, 'values', Shape.Value, options))
+  }
+
+  /** A scan that you step and move yourself, on a snapshot taken now. Close it when you are done. */
+  cursor(options?: ScanOptions<K>): Cursor<Value, K> {
+    return new Cursor(planScan(this.#scope, 'cursor', Shape.Pair, options))
+  }
+
+  #terms<Options extends PutOptions>(
+    call: string,
+    options: Options | undefined,
+    rules: Rules<Options>,
+  ): Terms {
+    const { session, table } = this.#scope
+    session.check()
+    if (options === undefined) return { presence: Presence.Any, version: Version.Any, life: table.life }
+    checkOptions(call, options, rules)
+    return {
+      presence: Presence.Any,
+      version: expectedVersion(options.ifVersion),
+      life: lifeOf(options.ttl, table.life),
+    }
+  }
+}

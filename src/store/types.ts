@@ -1,0 +1,59 @@
+import type { CodecOption } from '../codec/index.js'
+import type { Key } from '../key/index.js'
+import type { StandardSchema } from './schema.js'
+
+/** How to open a store. Only its codec is remembered; pass the rest each time. */
+export interface StoreOptions<Value, K extends Key = Key> {
+  /** The field that holds a value's key, or a function that gives it. Used by `insert` and `save`. */
+  key?: (unknown extends Value ? string : keyof Value & string) | ((value: Value) => K)
+  /** How values become bytes. By default `'msgpack'`. */
+  codec?: CodecOption<Value>
+  /** A Standard Schema (zod, valibot and others) that checks each write. Its output is what is stored. */
+  schema?: StandardSchema<unknown, Value>
+  /** The life of a record in milliseconds, unless a write says otherwise. */
+  ttl?: number
+  /** Keeps decoded values. They are deeply frozen, and never stale. */
+  cache?: { maxEntries: number }
+  /** Fail with `STORE_NOT_FOUND` instead of creating the store. */
+  mustExist?: boolean
+  /** Fail with `STORE_EXISTS` instead of opening the store. */
+  mustNotExist?: boolean
+}
+
+/** How long written records live. */
+export interface TtlOptions {
+  /** Milliseconds from the commit, or `null` for no expiry. By default the store's `ttl`. */
+  ttl?: number | null
+}
+
+/** Options of `put` and `save`. */
+export interface PutOptions extends TtlOptions {
+  /** Write only if the record has this version, or with `null` only if there is none; else `VERSION_MISMATCH`. */
+  ifVersion?: number | null
+}
+
+/** Options of `delete`. */
+export interface DeleteOptions {
+  /** Fail with `NOT_FOUND` when there is no record. */
+  mustExist?: boolean
+  /** Delete only if the record has this version; else `VERSION_MISMATCH`. */
+  ifVersion?: number | null
+}
+
+/** A record with what the database knows about it. */
+export interface Entry<Value, K extends Key = Key> {
+  key: K
+  value: Value
+  /** The number of the commit that wrote it. Inside a transaction, 0 for that transaction's own write. */
+  version: number
+  /** When it expires, in milliseconds since the Unix epoch. */
+  expiresAt: number | undefined
+}
+
+/** What a store with a `cache` gives out. */
+export type DeepReadonly<T> = T extends
+  Date | RegExp | ArrayBuffer | ArrayBufferView | ReadonlyMap<unknown, unknown> | ReadonlySet<unknown>
+  ? T
+  : T extends object
+    ? { readonly [Field in keyof T]: DeepReadonly<T[Field]> }
+    : T

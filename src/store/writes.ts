@@ -1,0 +1,243 @@
+// Turns a store's writing calls into ops, and sends them in call order.
+// Each function may throw; `Store` turns that into a rejection.
+import limits from '../../limits.json'
+import { CairnError } from '../errors.js'
+import { encodeKey, type Key, type KeyRange, readKey } from '../key/index.js'
+import { type Message, withOwnMessage } from '../native/message.js'
+import {
+  asBoolean,
+  asNothing,
+  asNumber,
+  lastResponse,
+  type NumberReader,
+  scratch,
+  send,
+} from '../native/port.js'
+import { Mode, Request } from '../native/protocol.js'
+import * as ops from '../ops.js'
+import { Life, Presence, type Terms, Version } from '../ops.js'
+import { invalidOption, show } from '../options.js'
+import type { Session } from '../session.js'
+import { interruptible } from '../transaction/interruptible.js'
+import { runTransaction } from '../transaction/run.js'
+import { DEFAULT_TIMEOUT_MS, TransactionSession } from '../transaction/session.js'
+import type { Keys } from '../write-order.js'
+import { type Checked, isPromise, validate } from './schema.js'
+import type { Scope } from './scope.js'
+
+export const REPLACING: Terms = { presence: Presence.Required, version: Version.Any, life: Life.Kept }
+
+/** Sends `message` now, unless earlier writes to `keys` are held back. */
+export function sendInOrder<T>(
+  session: Session,
+  store: string,
+  message: Message,
+  answer: NumberReader<T>,
+  keys: () => Keys,
+): Promise<T> {
+  if (session.order.isIdle(store)) return session.write(message, answer)
+  const body = message.copyBody()
+  return session.order.run(store, keys(), (sent) => {
+    const answered = session.write(session.beginWrite().raw(body), answer)
+    sent()
+    return answered
+  })
+}
+
+/** Sends an op on one key, which `message` holds. */
+export function sendOne<T>(
+  scope: Scope,
+  key: unknown,
+  message: Message,
+  answer: NumberReader<T>,
+): Promise<T> {
+  return sendInOrder(scope.session, scope.table.name, message, answer, () => [scope.identify(key)])
+}
+
+/** Keeps a place in the call order for a write whose ops are known only once `checking` settles. */
+function sendLater<C>(
+  scope: Scope,
+  keys: Keys,
+  checking: PromiseLike<C>,
+  send: (checked: C) => Promise<void>,
+): Promise<void> {
+  // It may be refused before its turn comes, and the caller hears of that in its turn.
+  checking.then(undefined, () => {})
+  return scope.session.order.run(scope.table.name, keys, async (sent) => {
+    const answered = send(await checking)
+    sent()
+    return answered
+  })
+}
+
+function encodePut(scope: Scope, key: unknown, value: unknown, terms: Terms): Message {
+  const { coder } = scope.table
+  // Encoding runs getters, which may call the database, so the message starts only afterwards.
+  const bytes = coder.encode(value)
+  return ops.put(scope.session.beginWrite(), scope, key, terms, coder.dictionary, bytes)
+}
+
+function check({ table }: Scope, value: unknown): Checked | PromiseLike<Checked> {
+  return table.schema ? validate(table.schema, table.name, value) : { value }
+}
+
+/** The key as it is now, whatever happens to the caller's array or bytes. */
+function copyKey(key: unknown): Key {
+  const encoded = encodeKey(key)
+  return readKey(encoded, 0, encoded.length)
+}
+
+export function put(scope: Scope, key: unknown, value: unknown, terms: Terms): Promise<void> {
+  const checked = check(scope, value)
+  if (!isPromise(checked)) return sendOne(scope, key, encodePut(scope, key, checked.value, terms), asNothing)
+  checked.then(undefined, () => {})
+  const copy = copyKey(key)
+  return sendLater(scope, [scope.identify(copy)], checked, (late) =>
+    scope.session.write(encodePut(scope, copy, late.value, terms), asNothing),
+  )
+}
+
+/** Puts a value under the key that the store's `key` option finds in it, or else under a new one. */
+export async function putKeyed(scope: Scope, value: unknown, terms: Terms): Promise<Key> {
+  const { keyOf } = scope.table
+  if (!keyOf) {
+    const key = generateKey(scope.session)
+    await put(scope, key, value, terms)
+    return key
+  }
+  let key!: Key
+  const encode = (checked: Checked): Message =>
+    encodePut(scope, (key = keyOf(checked.value) as Key), checked.value, terms)
+  const checked = check(scope, value)
+  if (isPromise(checked)) {
+    await sendLater(scope, undefined, checked, (late) => scope.session.write(encode(late), asNothing))
+  } else {
+    const message = encode(checked)
+    await sendOne(scope, key, message, asNothing)
+  }
+  return key
+}
+
+function generateKey({ connection }: Session): string {
+  const length = send(scratch.begin(Request.GenerateKey, Mode.Here, connection.handle))
+  return lastResponse().buffer.toString('latin1', 0, length)
+}
+
+export function putMany(scope: Scope, entries: Iterable<unknown>, terms: Terms): Promise<void> {
+  const { session, table } = scope
+  const keys: unknown[] = []
+  const encodeAll = (message: Message, all: Iterable<unknown>): Message => {
+    session.beginWrite(message)
+    for (const entry of all) {
+      const pair = pairOf(entry)
+      const bytes = table.coder.encode(pair[1])
+      checkSize(message.length + bytes.length)
+      ops.put(message, scope, pair[0], terms, table.coder.dictionary, bytes)
+      keys.push(typeof pair[0] === 'object' ? copyKey(pair[0]) : pair[0])
+    }
+    return message
+  }
+  const sendAll = (all: Iterable<unknown>): Promise<void> =>
+    withOwnMessage((own) =>
+      sendInOrder(session, table.name, encodeAll(own, all), asNothing, () =>
+        keys.map((key) => scope.identify(key)),
+      ),
+    )
+  if (!table.schema) return sendAll(entries)
+
+  const checks = Array.from(entries, (entry) => {
+    const [key, value] = pairOf(entry)
+    const copy = copyKey(key)
+    const checked = check(scope, value)
+    if (!isPromise(checked)) return { key: copy, pair: [copy, checked.value] }
+    const pair = checked.then((late) => [copy, late.value])
+    pair.then(undefined, () => {})
+    return { key: copy, pair }
+  })
+  const pairs = checks.map(({ pair }) => pair)
+  if (!pairs.some(isPromise)) return sendAll(pairs)
+  const identities = checks.map(({ key }) => scope.identify(key))
+  return sendLater(scope, identities, Promise.all(pairs), (late) =>
+    withOwnMessage((own) => session.write(encodeAll(own, late), asNothing)),
+  )
+}
+
+function pairOf(entry: unknown): readonly unknown[] {
+  if (Array.isArray(entry) && entry.length === 2) return entry
+  throw new CairnError('INVALID_VALUE', `putMany got ${show(entry)} as an entry; each must be [key, value]`)
+}
+
+function checkSize(bytes: number): void {
+  if (bytes <= limits.transactionBytes) return
+  throw new CairnError(
+    'TRANSACTION_TOO_LARGE',
+    `the batch is over the limit of ${limits.transactionBytes} bytes; split it`,
+  )
+}
+
+export function remove(scope: Scope, key: unknown, presence: Presence, version: number): Promise<boolean> {
+  return sendOne(scope, key, ops.remove(scope.session.beginWrite(), scope, key, presence, version), asBoolean)
+}
+
+export function removeMany(scope: Scope, keys: readonly unknown[]): Promise<number> {
+  const message = scope.session.beginWrite()
+  for (const key of keys) checkSize(ops.remove(message, scope, key, Presence.Any, Version.Any).length)
+  return sendInOrder(scope.session, scope.table.name, message, asNumber, () =>
+    keys.map((key) => scope.identify(key)),
+  )
+}
+
+export function clear(scope: Scope, range: KeyRange<Key> | undefined): Promise<void> {
+  const span = scope.span('clear', range)
+  return sendInOrder(
+    scope.session,
+    scope.table.name,
+    ops.clear(scope.session.beginWrite(), scope.id, span),
+    asNothing,
+    () => undefined,
+  )
+}
+
+export function update(scope: Scope, key: unknown, change: (value: unknown) => unknown): Promise<unknown> {
+  const { session, table } = scope
+  const copy = copyKey(key)
+  const readAndWrite = async (inside: Scope): Promise<Checked> => {
+    const previous = await inside.get(copy)
+    if (previous === undefined) throw scope.notFound(copy)
+    let next = change(previous)
+    if (isPromise(next))
+      next = await interruptible(next, { timeout: { after: DEFAULT_TIMEOUT_MS, error: updateStuck } })
+    const checked = await check(scope, next)
+    await inside.session.write(encodePut(inside, copy, checked.value, REPLACING), asNothing)
+    return checked
+  }
+  return session.order.run(
+    table.name,
+    [scope.identify(copy)],
+    async () => (await atomically(scope, readAndWrite)).value,
+  )
+}
+
+/** Runs `work` in the scope's transaction, or in one of its own that follows this thread's earlier writes. */
+async function atomically<T>(scope: Scope, work: (inside: Scope) => Promise<T>): Promise<T> {
+  if (scope.session instanceof TransactionSession) return work(scope)
+  const { connection } = scope.session
+  const body = (session: TransactionSession): Promise<T> => work(scope.on(session))
+  const start = { readOnly: false, accepted: true }
+  const behind = connection.settled()
+  if (behind) await behind
+  return runTransaction(connection, body, start)
+}
+
+function updateStuck(): CairnError {
+  return new CairnError(
+    'BUSY',
+    `an update took over ${DEFAULT_TIMEOUT_MS} ms; it must not await a write to its own key`,
+  )
+}
+
+export function checkIterable(call: string, what: string, value: unknown): void {
+  if (typeof value === 'object' && value !== null && Symbol.iterator in value && !ArrayBuffer.isView(value))
+    return
+  throw invalidOption(`${call} got ${show(value)}; it takes an array or other iterable of ${what}`)
+}

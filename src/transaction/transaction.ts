@@ -1,0 +1,66 @@
+import { Catalog } from '../catalog.js'
+import { callable, checkArgument } from '../options.js'
+import { Held } from '../session.js'
+import { SESSION, type TransactionSession } from './session.js'
+
+/**
+ * A snapshot of the database and the writes to commit on it. Reads see the snapshot and those writes.
+ * Use it through `store.in(tx)`. Once it has ended, every call fails with `TRANSACTION_FINISHED`.
+ */
+export class Transaction extends Catalog {
+  readonly #session: TransactionSession
+
+  /** @internal */
+  constructor(session: TransactionSession) {
+    super(session)
+    this.#session = session
+  }
+
+  /** @internal */
+  get [SESSION](): TransactionSession {
+    return this.#session
+  }
+
+  /**
+   * Runs `body` in a savepoint. If it throws, the writes made through `inner` are undone and this
+   * transaction can go on. Savepoints that are started side by side run one after the other.
+   */
+  async transaction<T>(body: (inner: Transaction) => T | PromiseLike<T>): Promise<T> {
+    checkArgument('the body of a transaction', body, callable)
+    return this.#session.savepoint((inner) => body(new Transaction(inner)))
+  }
+}
+
+/** A transaction from `db.begin`, which you end yourself. Disposing of it discards it. */
+export class ManualTransaction extends Transaction implements AsyncDisposable {
+  readonly #session: TransactionSession
+  readonly #held: Held
+
+  /** @internal */
+  constructor(session: TransactionSession) {
+    super(session)
+    this.#session = session
+    this.#held = new Held(session.handle, session.connection, session)
+  }
+
+  /** Stores the writes. Rejects with `CONFLICT`, and stores nothing, if something that was read has changed. */
+  async commit(): Promise<void> {
+    const unfinished = this.#session.unfinishedWork()
+    if (unfinished) await unfinished
+    try {
+      return this.#session.commit()
+    } finally {
+      this.#held.release()
+    }
+  }
+
+  /** Drops the writes and lets go of the snapshot. Harmless when the transaction has already ended. */
+  async discard(): Promise<void> {
+    this.#session.discard()
+    this.#held.release()
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.discard()
+  }
+}
