@@ -125,7 +125,8 @@ eachEngine(
     const before = await sizeOf(db)
     for (let round = 0; round < 1000; round++) await store.put('blob', blob)
     const growth = (await sizeOf(db)) - before
-    t.true(growth < 70e6, `100 MB of overwrites grew the file by ${growth} bytes`)
+    t.true(growth < 20e6, `100 MB of overwrites grew the file by ${growth} bytes`)
   },
-  { needs: ['onDisk'], options: { idleTimeout: 1000 } },
+  // The logs grow to a share of the cache's budget, so that is kept well below the bytes written.
+  { needs: ['onDisk'], options: { idleTimeout: 1000, cache: { maxBytes: 32 << 20 } } },
 )

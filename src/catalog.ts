@@ -146,8 +146,8 @@ export class Catalog<CounterTotal = void> {
       const asking = scratch.begin(Request.HasStore, Mode.HereIfQuick, session.handle).json(definition)
       const exists = await request(asking, (response) => response.buffer[0] === 1)
       if (exists && presence !== Presence.Forbidden) return
-      if (!exists && (presence === Presence.Required || session.readOnly)) {
-        const remedy = session.readOnly
+      if (!exists && (presence === Presence.Required || session.connection.readOnly)) {
+        const remedy = session.connection.readOnly
           ? 'a read-only handle cannot create it'
           : 'leave out mustExist to create it'
         throw new CairnError('STORE_NOT_FOUND', `there is no store named ${JSON.stringify(name)}; ${remedy}`)

@@ -33,7 +33,6 @@ export class Held {
 /** Where reads and writes go: a database handle, or a transaction on one. */
 export abstract class Session {
   abstract readonly connection: Connection
-  abstract readonly readOnly: boolean
   /** Where a read that may take long runs. In a transaction it must keep its place among the calls. */
   abstract readonly slowReadMode: Mode
   readonly order = new WriteOrder()

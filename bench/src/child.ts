@@ -38,7 +38,5 @@ for (const [name, row] of Object.entries(ROWS)) {
     throw new Error(`${job.store} failed the row "${name}"`, { cause })
   }
 }
-// No row has yet shown that the load stored everything.
-if (!isWarm) await scanAll(subject)
 await subject.close()
 process.send?.(result, () => process.disconnect?.())

@@ -59,10 +59,6 @@ export class TransactionSession extends Session {
     return request(message, () => new TransactionSession(handle, connection, start))
   }
 
-  get readOnly(): boolean {
-    return this.start.readOnly || this.connection.readOnly
-  }
-
   check(): void {
     this.checkOpen()
   }

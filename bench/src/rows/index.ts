@@ -1,6 +1,6 @@
 import type { Subject } from '../subject.js'
 import { compactedSize, memory, size } from './footprint.js'
-import { cachedSkewedGets, fullScans, manyGets, ranges, skewedGets, uniformGets } from './reads.js'
+import { cachedSkewedGets, firstGets, fullScans, manyGets, ranges, skewedGets, uniformGets } from './reads.js'
 import { load, puts, transfers, WRITERS } from './writes.js'
 
 /** One line of the printed table. */
@@ -35,6 +35,7 @@ const warm = (row: Row): Row => ({ ...row, warm: true })
 export const ROWS: Record<string, Row> = {
   load: { ...single(speed('Load, batches of 1,000', 'records/s'), load), required: true },
   size: { ...single(cost('Size on disk', 'MiB'), size), required: true },
+  first: { ...warm(single(speed('Get, first of each key'), firstGets)), required: true },
   get: warm(single(speed('Get, uniform'), uniformGets)),
   zipf: warm(single(speed('Get, Zipf'), skewedGets)),
   'get-many': warm(single(speed('getMany of 100'), manyGets)),

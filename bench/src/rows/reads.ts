@@ -5,6 +5,7 @@ import { uniform, zipf } from '../random.js'
 import { settle, type Subject } from '../subject.js'
 
 const RANGE_ROWS = 20
+const MOST_FIRST_GETS = 2_000_000
 const WARM_UP_SHARE = 0.2
 
 /** One slice of a row. Only `run` is timed: keys are made before it, and answers checked after. */
@@ -52,6 +53,23 @@ async function gets(subject: Subject, nextId: () => number): Promise<number> {
       check: (values) => ids.forEach((id, at) => subject.data.check(id, values[at])),
     }
   })
+}
+
+/** Reads records that nothing has asked for by key yet, each once. That also warms caches of records. */
+export async function firstGets(subject: Subject): Promise<number> {
+  const store = await subject.connect()
+  const count = Math.min(subject.data.size, MOST_FIRST_GETS)
+  let elapsed = 0
+  for (let first = 0; first < count; first += 1000) {
+    const ids = Array.from({ length: Math.min(1000, count - first) }, (_, at) => first + at)
+    const keys = ids.map(keyOf)
+    const start = performance.now()
+    const values = keys.map((key) => store.get(key))
+    await nextTurn()
+    elapsed += performance.now() - start
+    ids.forEach((id, at) => subject.data.check(id, values[at]))
+  }
+  return (count / elapsed) * 1000
 }
 
 export function uniformGets(subject: Subject): Promise<number> {

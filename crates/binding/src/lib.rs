@@ -17,6 +17,7 @@ use napi_derive::napi;
 use crate::mailbox::Doorbell;
 
 /// Rows are made on one thread and freed on another, which the system's allocator does slowly.
+/// This must stay mimalloc 2: version 3 crashes once the thread that loaded it has ended.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -102,8 +102,9 @@ impl ReadSet {
             if least_changed.is_some_and(|least| least < row) {
                 continue;
             }
-            let version =
-                latest.peek(row, |record| latest.is_live(&record).then_some(record.version))?.flatten();
+            let version = latest
+                .peek_cached(row, |record| latest.is_live(&record).then_some(record.version))?
+                .flatten();
             if version.is_some() != was_live || version > Some(self.sequence) {
                 least_changed = Some(row);
             }

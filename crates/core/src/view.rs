@@ -11,6 +11,7 @@ use std::sync::Arc;
 use cairnkv_engine::{Bytes, Direction, Span};
 use parking_lot::Mutex;
 
+use crate::cache::Reader;
 use crate::catalog::{Catalog, Definition, Store, StoreId};
 use crate::draft::Draft;
 use crate::keyspace::{self, Bounds, Key, Space};
@@ -146,7 +147,7 @@ impl<'a> View<'a> {
             result = found.take().filter(|_| self.is_live(&record)).map(|found| found(record));
         };
         let mut was_live = false;
-        self.shared.cache.read(self.state, &row, |record| {
+        self.shared.cache.read(self.state, &row, Reader::User, |record| {
             was_live = self.is_live(&record);
             if drafted.is_none() {
                 lend(record);
@@ -168,6 +169,21 @@ impl<'a> View<'a> {
             Some(Some(sealed)) => Ok(Some(found(Record::reopen(row, sealed)?))),
             Some(None) => Ok(None),
             None => state::read(&*self.state.snapshot, row, |record, _| found(record)),
+        }
+    }
+
+    /// Like [`View::peek`], for a user's record that is about to be checked or replaced.
+    #[inline]
+    pub(crate) fn peek_cached<T>(
+        &self,
+        row: &[u8],
+        found: impl FnOnce(Record<'_>) -> T,
+    ) -> Result<Option<T>> {
+        match self.draft.and_then(|draft| draft.rows.get(row)) {
+            Some(drafted) => {
+                drafted.as_deref().map(|sealed| Record::reopen(row, sealed).map(found)).transpose()
+            }
+            None => self.shared.cache.read(self.state, row, Reader::Writer, found),
         }
     }
 

@@ -9,7 +9,9 @@ mod contract;
 pub mod disk;
 mod error;
 pub mod memory;
+mod prefetch;
 mod tree;
 
 pub use contract::{Batch, Bytes, Direction, Durability, Engine, Snapshot, Span, Visitor};
 pub use error::{Error, Result};
+pub use prefetch::prefetch;

@@ -59,7 +59,7 @@ impl Editor<'_> {
         let store = self.store(id)?;
         let Some(old) = self.live(&store, key)? else { return Ok(false) };
         let row = keyspace::row(store.space, key);
-        let kept = self.view().peek(&row, |record| (record.dictionary, record.value.to_vec()))?;
+        let kept = self.view().peek_cached(&row, |record| (record.dictionary, record.value.to_vec()))?;
         let (dictionary, value) = kept.ok_or_else(|| damaged(&row))?;
         self.spend(value.len())?;
         let expires_at = self.expiry(life, Some(&old));
@@ -71,7 +71,7 @@ impl Editor<'_> {
         let store = self.store(id)?;
         let old = self.live(&store, key)?;
         let row = keyspace::row(store.space, key);
-        let before = self.view().peek(&row, |record| Reader(record.value).f64())?.unwrap_or(Some(0.0));
+        let before = self.view().peek_cached(&row, |record| Reader(record.value).f64())?.unwrap_or(Some(0.0));
         let total = before.ok_or_else(|| damaged(&row))? + amount;
         if total.is_nan() || total.abs() > MAX_SAFE_INTEGER {
             return Err(Error::CounterOverflow { record: store.show(key), total });
@@ -120,7 +120,7 @@ impl Editor<'_> {
 
     /// The record under `key`. One that has expired is removed first, as the sweeper would have.
     pub(super) fn live(&mut self, store: &Store, key: &[u8]) -> Result<Option<Old>> {
-        let old = self.view().peek(&keyspace::row(store.space, key), |record| Old::from(record))?;
+        let old = self.view().peek_cached(&keyspace::row(store.space, key), |record| Old::from(record))?;
         if old.as_ref().is_some_and(|old| old.expires_at.is_some_and(|at| at <= self.now)) {
             self.draft.summary.expired += 1;
             return self.replace(store, key, old, None).map(|()| None);

@@ -65,7 +65,7 @@ pub fn write<T>(
         draft.summary.meta.key_tick = shared.keys.last_tick();
         let summary = draft.summary.clone();
         let batch = draft.into_batch();
-        shared.cache.forget(&batch, summary.meta.sequence);
+        shared.cache.anticipate(&batch, summary.meta.sequence);
         Ok((batch, (value, summary)))
     };
     let mut prepared = None;
@@ -78,6 +78,11 @@ pub fn write<T>(
             prepared = Some(result);
             batch
         })?)
+    })
+    .inspect_err(|_| {
+        if prepared.is_some() {
+            shared.cache.clear();
+        }
     })?;
     let (value, summary) =
         prepared.ok_or_else(|| Error::Internal("the engine prepared no commit".into()))??;

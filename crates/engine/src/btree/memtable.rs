@@ -3,7 +3,6 @@
 //! One thread inserts while any number read. A reader names a sequence number and sees nothing
 //! later, so a commit may go in piece by piece, and no lock is held while a caller's code runs.
 
-use std::borrow::Borrow;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::Bound;
@@ -36,12 +35,6 @@ impl Key {
         padded[..length].copy_from_slice(&bytes[..length]);
         let head = u128::from_be_bytes(padded);
         Self { head: ((head >> 64) as u64, head as u64), bytes }
-    }
-}
-
-impl Borrow<[u8]> for Key {
-    fn borrow(&self) -> &[u8] {
-        &self.bytes
     }
 }
 
@@ -131,7 +124,8 @@ impl Memtable {
         if word.load(Relaxed) & bits != bits {
             return None;
         }
-        Some(self.keys.read().get(key)?.at(sequence)?.value.clone())
+        let wanted = Key::new(key.into());
+        Some(self.keys.read().get(&wanted)?.at(sequence)?.value.clone())
     }
 
     /// The last change up to `sequence` of each key in `span`, which must not be empty.

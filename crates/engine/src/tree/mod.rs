@@ -1,6 +1,7 @@
 //! The keyspace as a redb table. It knows nothing of logs, and works on any redb backend.
 
 mod guard;
+mod row_key;
 mod snapshot;
 
 use std::ops::Bound;
@@ -12,9 +13,10 @@ use redb::{
 
 use crate::Result;
 use guard::guarded;
+use row_key::RowKey;
 pub(crate) use snapshot::TreeSnapshot;
 
-const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
+const ROWS: TableDefinition<RowKey, &[u8]> = TableDefinition::new("rows");
 const PROGRESS: TableDefinition<(), (u64, u64)> = TableDefinition::new("progress");
 
 /// A cursor beats single inserts once this many keys fall between the same two neighbours.
@@ -117,7 +119,7 @@ impl Drop for Tree {
 }
 
 fn write_rows(
-    table: &mut Table<&[u8], &[u8]>,
+    table: &mut Table<RowKey, &[u8]>,
     mut changes: &[Change<'_>],
 ) -> std::result::Result<(), redb::Error> {
     while !changes.is_empty() {
@@ -138,7 +140,7 @@ fn write_rows(
 
 /// Applies the leading changes that share one gap of the table, if they are many. Returns how many.
 fn insert_run(
-    table: &mut Table<&[u8], &[u8]>,
+    table: &mut Table<RowKey, &[u8]>,
     changes: &[Change<'_>],
 ) -> std::result::Result<usize, redb::Error> {
     let mut cursor = table.lower_bound_mut(Bound::Included(changes[0].0))?;

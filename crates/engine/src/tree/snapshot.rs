@@ -3,12 +3,13 @@
 use redb::{ReadOnlyTable, ReadableTable};
 
 use super::guard::guarded;
+use super::row_key::RowKey;
 use crate::{Direction, Result, Snapshot, Span, Visitor};
 
-pub(crate) struct TreeSnapshot(ReadOnlyTable<&'static [u8], &'static [u8]>);
+pub(crate) struct TreeSnapshot(ReadOnlyTable<RowKey, &'static [u8]>);
 
 impl TreeSnapshot {
-    pub(super) fn new(table: ReadOnlyTable<&'static [u8], &'static [u8]>) -> Self {
+    pub(super) fn new(table: ReadOnlyTable<RowKey, &'static [u8]>) -> Self {
         Self(table)
     }
 }
