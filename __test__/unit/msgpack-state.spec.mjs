@@ -1,11 +1,8 @@
 import { execFileSync } from 'node:child_process'
-import { createRequire } from 'node:module'
 import test from 'ava'
 import { createCoder } from '../../dist/src/codec/index.js'
 import { fixture, memoryDictionaries } from './coder-fixture.mjs'
 
-// The CommonJS build, which is the copy that the codec shares with its host.
-const msgpackr = createRequire(import.meta.url)('msgpackr')
 const tableOf = (dictionaries) => JSON.parse(Buffer.from(dictionaries.largest()))
 
 function runChild(script, env = {}) {
@@ -129,28 +126,11 @@ test('a missing or malformed table is corruption, and a cut value is an error', 
   }
 })
 
-test("the host's msgpackr extensions change nothing, and may themselves use the codec", (t) => {
-  const { roundTrip, write } = fixture()
-  const value = [new Date(1), new Set([1]), /a/, Uint8Array.of(1), 2n ** 70n, undefined]
-  const before = write(value)
-  for (let type = 1; type < 256; type++) {
-    msgpackr.addExtension({
-      Class: Date,
-      type,
-      pack: () => Buffer.alloc(3),
-      unpack: () => roundTrip({ type }),
-    })
-  }
-  t.deepEqual(write(value), before)
-  t.deepEqual(roundTrip(value), value)
-  t.deepEqual(msgpackr.unpack(msgpackr.pack(['a', new Date(0), 'b'])), ['a', { type: 255 }, 'b'])
-})
-
-test("strings come back exactly without msgpackr's addon", (t) => {
+test('values come back exactly where code generation is disallowed', (t) => {
   const texts = ['\ufeff' + 'a'.repeat(200), 'a\ufeff'.repeat(99), 'é😀'.repeat(5), 'é😀'.repeat(99)]
-  const value = [texts, Object.fromEntries(texts.map((text) => [text, 1]))]
+  const value = [{ texts, constructor: { a: 1 } }, Object.fromEntries(texts.map((text) => [text, 1]))]
   const script = `console.log(JSON.stringify(fixture().roundTrip(${JSON.stringify(value)})))`
-  t.deepEqual(runChild(script, { MSGPACKR_NATIVE_ACCELERATION_DISABLED: 'true' }), value)
+  t.deepEqual(runChild(script, { NODE_OPTIONS: '--disallow-code-generation-from-strings' }), value)
 })
 
 test('neither a huge value nor endless shapes stay in memory', (t) => {

@@ -1,15 +1,13 @@
 // Decodes keys. It accepts exactly the bytes that write.ts can produce, so one key has one encoding.
 
-import { isUtf8 } from 'node:buffer'
+import * as text from '../codec/text.js'
 import { CairnError } from '../errors.js'
 import * as tags from './tags.js'
 import type { Key, KeyPart } from './types.js'
 
 const { BYTES, STRING, LONG_NEGATIVE, ZERO, LONG_POSITIVE, DOUBLE, FALSE, TRUE, ESCAPE } = tags
+const { readAsciiToZero, readText } = text
 
-/** Up to this length, building a string in JavaScript beats the call into Node. */
-const SHORT_STRING = 20
-const unitsOfLength = Array.from({ length: SHORT_STRING + 1 }, (_, length) => Array.from({ length }, () => 0))
 const double = new DataView(new ArrayBuffer(8))
 
 /** Where the part that was read last ends. No foreign code runs while a key is read. */
@@ -21,7 +19,10 @@ export function readKey(source: Buffer, start: number, end: number): Key {
   const first = readPart(source, start, end)
   if (first === undefined) throw corrupted(source, start, end)
   if (partEnd === end) return first
-  const parts = [first]
+  const second = readPart(source, partEnd, end)
+  if (second === undefined) throw corrupted(source, start, end)
+  // Pairs are common, and the first push would grow the array by 16 slots.
+  const parts = [first, second]
   while (partEnd < end) {
     const part = readPart(source, partEnd, end)
     if (part === undefined) throw corrupted(source, start, end)
@@ -42,26 +43,20 @@ function readPart(source: Buffer, at: number, end: number): KeyPart | undefined 
 }
 
 function readString(source: Buffer, start: number, end: number): string | undefined {
+  const ascii = readAsciiToZero(source, start, end)
+  if (ascii !== undefined) {
+    partEnd = start + ascii.length + 1
+    if (partEnd === end || source[partEnd] !== ESCAPE) return ascii
+  }
   let stop = start
-  let bits = 0
-  while (stop < end && source[stop] !== 0) bits |= source[stop++]
+  while (stop < end && source[stop] !== 0) stop++
   if (stop === end) return undefined
   if (stop + 1 < end && source[stop + 1] === ESCAPE) {
     const bytes = readBytes(source, start, end)
-    return bytes && readUtf8(Buffer.from(bytes), 0, bytes.length)
+    return bytes && readText(Buffer.from(bytes), 0, bytes.length)
   }
   partEnd = stop + 1
-  if (bits >= 0x80) return readUtf8(source, start, stop)
-  const length = stop - start
-  if (length > SHORT_STRING) return source.toString('latin1', start, stop)
-  const units = unitsOfLength[length]
-  for (let i = 0; i < length; i++) units[i] = source[start + i]
-  return String.fromCharCode(...units)
-}
-
-function readUtf8(source: Buffer, start: number, end: number): string | undefined {
-  const text = source.toString('utf8', start, end)
-  return text.includes('\ufffd') && !isUtf8(source.subarray(start, end)) ? undefined : text
+  return readText(source, start, stop)
 }
 
 function readBytes(source: Buffer, start: number, end: number): Uint8Array | undefined {
@@ -85,11 +80,15 @@ function readBytes(source: Buffer, start: number, end: number): Uint8Array | und
 function readDouble(source: Buffer, at: number, end: number): number | undefined {
   partEnd = at + 8
   if (partEnd > end) return undefined
-  const flip = source[at] < 0x80 ? 0xff : 0
-  double.setUint8(0, source[at] ^ (flip | 0x80))
-  for (let i = 1; i < 8; i++) double.setUint8(i, source[at + i] ^ flip)
+  const flip = source[at] < 0x80 ? -1 : 0
+  double.setInt32(0, wordAt(source, at) ^ (flip | 0x80000000))
+  double.setInt32(4, wordAt(source, at + 4) ^ flip)
   const value = double.getFloat64(0)
   return Number.isNaN(value) || Object.is(value, -0) ? undefined : value
+}
+
+function wordAt(source: Buffer, at: number): number {
+  return (source[at] << 24) | (source[at + 1] << 16) | (source[at + 2] << 8) | source[at + 3]
 }
 
 function readBigint(source: Buffer, at: number, end: number, tag: number): bigint | undefined {

@@ -142,11 +142,18 @@ function writeBytes(target: Buffer, at: number, bytes: Uint8Array, limit: number
 function writeDouble(target: Buffer, at: number, tag: number, value: number): number {
   // Adding zero turns -0 into 0.
   double.setFloat64(0, value + 0)
-  const flip = value < 0 ? 0xff : 0
+  const flip = value < 0 ? -1 : 0
   target[at] = tag
-  target[at + 1] = double.getUint8(0) ^ (flip | 0x80)
-  for (let i = 1; i < 8; i++) target[at + 1 + i] = double.getUint8(i) ^ flip
+  writeWord(target, at + 1, double.getInt32(0) ^ (flip | 0x80000000))
+  writeWord(target, at + 5, double.getInt32(4) ^ flip)
   return at + 9
+}
+
+function writeWord(target: Buffer, at: number, word: number): void {
+  target[at] = word >> 24
+  target[at + 1] = word >> 16
+  target[at + 2] = word >> 8
+  target[at + 3] = word
 }
 
 function writeBigint(target: Buffer, at: number, value: bigint): number {

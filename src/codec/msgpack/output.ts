@@ -13,9 +13,11 @@ const MAX_BYTES = START + limits.valueBytes + 2 * TOKEN_BYTES
 const KEPT_BYTES = 1024 * 1024
 /** Up to this length, a loop in JavaScript beats the call into Node. */
 const SHORT_STRING = 64
+/** Results below this size reuse their view, which costs as much to make as a small value does to write. */
+const VIEWED_BYTES = 512
 const BYTE_ORDER_MARK = 0xfeff
 
-/** Whether msgpackr reads `text` back from UTF-8. Without its addon it drops a leading byte order mark. */
+/** Whether any reader gets `text` back from UTF-8. Some drop a leading byte order mark. */
 export function survivesUtf8(text: string): boolean {
   return text.charCodeAt(0) !== BYTE_ORDER_MARK && text.isWellFormed()
 }
@@ -25,6 +27,8 @@ export class Output {
   #view: DataView
   #memory: ArrayBufferLike
   #kept: Buffer
+  /** Views of `#memory`, at twice their size plus their start. */
+  readonly #results = Array.from<Uint8Array | undefined>({ length: 2 * VIEWED_BYTES })
   #at = START
   #tagged = false
 
@@ -37,9 +41,11 @@ export class Output {
   /** What was written. It stays valid until the next write. */
   finish(): Uint8Array {
     const start = this.#tagged ? 0 : START
-    if (this.#at - start > limits.valueBytes) throw Refusal.tooLarge()
+    const size = this.#at - start
+    if (size > limits.valueBytes) throw Refusal.tooLarge()
     this.#bytes[0] = MARK
-    return new Uint8Array(this.#memory, start, this.#at - start)
+    if (size >= VIEWED_BYTES) return new Uint8Array(this.#memory, start, size)
+    return (this.#results[2 * size + start] ??= new Uint8Array(this.#memory, start, size))
   }
 
   reset(): void {
@@ -89,7 +95,7 @@ export class Output {
     const body = this.#at + (length < 0x20 ? 1 : 2)
     for (let i = 0; i < length; i++) {
       const unit = text.charCodeAt(i)
-      if (unit >= 0x80) return this.#anyString(text)
+      if (unit >= 0x80) return this.#shortString(text)
       bytes[body + i] = unit
     }
     this.#stringHead(length)
@@ -117,6 +123,31 @@ export class Output {
     this.arrayHead(2 + items)
     this.#bytes[this.#at++] = MARK
     this.#bytes[this.#at++] = tag
+  }
+
+  #shortString(text: string): void {
+    let size = text.length
+    for (let i = 0; i < text.length; i++) {
+      const unit = text.charCodeAt(i)
+      // Surrogates and the byte order mark, which may need a tag, lie above this.
+      if (unit >= 0xd800) return this.#anyString(text)
+      if (unit >= 0x80) size += unit < 0x800 ? 1 : 2
+    }
+    this.#reserve(size)
+    this.#stringHead(size)
+    const bytes = this.#bytes
+    let at = this.#at
+    for (let i = 0; i < text.length; i++) {
+      const unit = text.charCodeAt(i)
+      if (unit >= 0x800) {
+        bytes[at++] = 0xe0 | (unit >> 12)
+        bytes[at++] = 0x80 | ((unit >> 6) & 0x3f)
+      } else if (unit >= 0x80) {
+        bytes[at++] = 0xc0 | (unit >> 6)
+      }
+      bytes[at++] = unit < 0x80 ? unit : 0x80 | (unit & 0x3f)
+    }
+    this.#at = at
   }
 
   #anyString(text: string): void {
@@ -184,6 +215,7 @@ export class Output {
   }
 
   #use(bytes: Buffer): void {
+    this.#results.fill(undefined)
     this.#bytes = bytes
     this.#memory = bytes.buffer
     this.#view = new DataView(this.#memory)

@@ -1,12 +1,9 @@
 // Values that MessagePack has no form for are stored as the array [c1, tag, ...payload].
-//
-// MessagePack extensions would be the usual way, but msgpackr looks them up in one registry per process,
-// where any other package can replace an entry and so change what stored bytes mean.
-
-import { C1 } from 'msgpackr'
 
 /** The byte that MessagePack leaves unused. It also leads a stored value that has a tagged part. */
 export const MARK = 0xc1
+
+export const MISFIT = Symbol('misfit')
 
 // Tags are stored: never renumber them.
 export const UNDEFINED = 0
@@ -38,61 +35,42 @@ export const BINARY_TYPES = [
   'Float16Array',
 ]
 
-/** Replaces, in place, every tagged array in what msgpackr has decoded with the value that it stands for. */
-export function revive(node: unknown): unknown {
-  if (typeof node !== 'object' || node === null) return node
-  if (Array.isArray(node)) return reviveArray(node)
-  if (ArrayBuffer.isView(node)) return node
-  const fields = node as Record<string, unknown>
-  for (const name in fields) {
-    const field = fields[name]
-    // Unlike Object.hasOwn, this form costs nothing inside for-in.
-    if (typeof field !== 'object' || !Object.prototype.hasOwnProperty.call(fields, name)) continue
-    const revived = revive(field)
-    if (revived !== field) fields[name] = revived
+/** The value of a tag whose payload has been read, or `MISFIT` if no writer gives it that payload. */
+export function untag(tag: number, payload: unknown[]): unknown {
+  const count = payload.length
+  if (tag === SET) return new Set(payload)
+  if (tag === MAP) return count % 2 === 0 ? mapOf(payload) : MISFIT
+  if (tag === ENTRIES) {
+    const named = count % 2 === 0 && payload.every((item, i) => i % 2 === 1 || typeof item === 'string')
+    return named ? Object.fromEntries(mapOf(payload)) : MISFIT
   }
-  return fields
-}
-
-function reviveArray(items: unknown[]): unknown {
-  for (let i = 0; i < items.length; i++) {
-    const item = items[i]
-    if (typeof item === 'object' && item !== C1) items[i] = revive(item)
-  }
-  return items[0] === C1 ? untag(items) : items
-}
-
-function untag(node: unknown[]): unknown {
-  const payload = node[2]
-  switch (node[1]) {
-    case UNDEFINED:
-      return undefined
+  if (count !== (tag === UNDEFINED ? 0 : tag === BIGINT || tag === REGEXP ? 2 : 1)) return MISFIT
+  if (tag === UNDEFINED) return undefined
+  const first = payload[0]
+  const last = payload[count - 1]
+  switch (tag) {
     case DATE:
-      return new Date(payload as number)
-    case MAP:
-      return mapOf(node)
-    case SET:
-      return new Set(node.slice(2))
+      return typeof first === 'number' ? new Date(first) : MISFIT
     case BIGINT: {
-      const magnitude = BigInt(`0x${(node[3] as Buffer).toString('hex')}`)
-      return payload ? -magnitude : magnitude
+      if (typeof first !== 'boolean' || !Buffer.isBuffer(last) || last.length === 0) return MISFIT
+      const magnitude = BigInt(`0x${last.toString('hex')}`)
+      return first ? -magnitude : magnitude
     }
     case REGEXP:
-      return new RegExp(payload as string, node[3] as string)
+      return typeof first === 'string' && typeof last === 'string' ? new RegExp(first, last) : MISFIT
     case UTF16:
-      return (payload as Buffer).toString('utf16le')
-    case ENTRIES:
-      return Object.fromEntries(mapOf(node))
+      return Buffer.isBuffer(first) && first.length % 2 === 0 ? first.toString('utf16le') : MISFIT
     case NULL_PROTOTYPE:
-      return Object.setPrototypeOf(payload, null)
+      if (!first || Object.getPrototypeOf(first) !== Object.prototype) return MISFIT
+      return Object.setPrototypeOf(first, null)
     default:
-      return binaryOf(node[1] as number, payload as Buffer)
+      return Buffer.isBuffer(first) ? binaryOf(tag, first) : MISFIT
   }
 }
 
-function mapOf(node: unknown[]): Map<unknown, unknown> {
+function mapOf(items: unknown[]): Map<unknown, unknown> {
   const map = new Map()
-  for (let i = 2; i < node.length; i += 2) map.set(node[i], node[i + 1])
+  for (let i = 0; i < items.length; i += 2) map.set(items[i], items[i + 1])
   return map
 }
 
@@ -103,6 +81,6 @@ function binaryOf(tag: number, bytes: Buffer): unknown {
   if (name === 'ArrayBuffer') return new Uint8Array(bytes).buffer
   const View: (new (buffer: ArrayBufferLike) => unknown) | undefined = Reflect.get(globalThis, name)
   if (View === undefined) throw new Error(`the value holds a ${name}; read it on a Node that has that type`)
-  // msgpackr has copied the bytes into an ArrayBuffer of exactly their size.
+  // The reader has copied the bytes into an ArrayBuffer of exactly their size.
   return new View(bytes.buffer)
 }

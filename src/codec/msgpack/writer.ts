@@ -1,4 +1,4 @@
-// Checks a value and writes it, in one pass, in the record format that msgpackr reads.
+// Checks a value and writes it, in one pass, in the format that docs/codecs.md gives.
 //
 // msgpackr's own packer changes -0, lone surrogates and foreign-realm objects, obeys extensions that other
 // packages register, and knows no limits. Guarding it would take a second pass, and would run getters twice.
@@ -23,7 +23,7 @@ function typedArrayName(view: ArrayBufferView): string | undefined {
   return Reflect.get(Uint8Array.prototype, Symbol.toStringTag, view)
 }
 
-/** msgpackr renames `__proto__`, and reads field names only as UTF-8. */
+/** Shapes and maps hold only names that any reader takes: UTF-8, and not `__proto__`. */
 function isOrdinaryName(name: string): boolean {
   return name !== '__proto__' && survivesUtf8(name)
 }
