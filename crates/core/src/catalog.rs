@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::keyspace::Space;
+use crate::record::Record;
 use crate::{Error, Result, key_text};
 
 /// What a name in the catalog stands for.
@@ -63,11 +64,19 @@ pub struct Store {
     #[serde(flatten)]
     pub definition: Definition,
     pub(crate) space: Space,
-    /// The names of the dictionaries stored for it.
+    /// The names of the dictionaries stored for it. The list only grows.
     pub(crate) dictionaries: Vec<u32>,
 }
 
 impl Store {
+    /// One of its stored records as a reader needs it: with the name of its dictionary.
+    #[inline]
+    pub(crate) fn present<'a>(&self, record: Record<'a>) -> Record<'a> {
+        // A number that is not in the list becomes no dictionary, which the codec then reports.
+        let name = self.dictionaries.get((record.dictionary as usize).wrapping_sub(1));
+        Record { dictionary: name.copied().unwrap_or(0), ..record }
+    }
+
     /// Names one of its records in a message.
     pub(crate) fn show(&self, key: &[u8]) -> String {
         format!("key {} in {:?}", key_text::key(key), self.definition.name)

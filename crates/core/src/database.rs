@@ -102,7 +102,14 @@ impl Database {
             return Err(Error::TransactionTooLarge);
         }
         self.shared.queue.check_room(ops.len())?;
-        self.shared.queue.commit(Commit { ops: ops.to_vec(), reads: None, turn: None, durability, reply })
+        self.shared.queue.commit(Commit {
+            ops: ops.to_vec(),
+            read_bytes: 0,
+            reads: None,
+            turn: None,
+            durability,
+            reply,
+        })
     }
 
     /// A key that sorts after every key generated before, and that is never given out again.

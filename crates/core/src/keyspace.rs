@@ -25,7 +25,7 @@ pub const STORES: Span<'static> = Span { start: b"\0c", end: b"\0d" };
 pub const DICTIONARIES: Span<'static> = Span { start: b"\0d", end: b"\0e" };
 pub const RETIRED: Span<'static> = Span { start: b"\0r", end: b"\0s" };
 pub const EXPIRIES: Span<'static> = Span { start: b"\0x", end: b"\0y" };
-const TALLIES: &[u8] = b"\0n";
+pub const TALLIES: Span<'static> = Span { start: b"\0n", end: b"\0o" };
 
 /// An owned [`Span`] of engine keys.
 #[derive(Clone, Debug)]
@@ -94,7 +94,7 @@ pub fn dictionary(id: StoreId, name: u32) -> Key {
 }
 
 pub fn tally(space: Space) -> Key {
-    numbered(TALLIES, space)
+    numbered(TALLIES.start, space)
 }
 
 pub fn retired(space: Space) -> Key {

@@ -17,11 +17,14 @@ use crate::record::Record;
 use crate::view::View;
 use crate::{Error, Result, limits};
 
+const FEW_ROWS: usize = 3;
+
 #[derive(Default)]
 pub struct ReadSet {
     sequence: u64,
-    /// Each row, and whether it was live.
-    rows: HashMap<Key, bool>,
+    /// Each row, and whether it was live. Most transactions read few, and those need no table.
+    first_rows: SmallVec<[(Key, bool); FEW_ROWS]>,
+    more_rows: HashMap<Key, bool>,
     /// The store's space, the keys covered and the live rows among them.
     ranges: Vec<(Space, Bounds, u64)>,
     counts: Vec<(Space, u64)>,
@@ -51,10 +54,15 @@ impl ReadSet {
     }
 
     pub fn note_row(&mut self, row: &Key, live: bool) -> Result<()> {
-        match self.rows.insert(row.clone(), live) {
-            None => self.charge(size_of::<Key>().max(row.len())),
-            Some(_) => Ok(()),
+        if self.first_rows.iter().any(|(known, _)| known == row) {
+            return Ok(());
         }
+        if self.first_rows.len() < FEW_ROWS {
+            self.first_rows.push((Key::from_slice(row), live));
+        } else if self.more_rows.insert(Key::from_slice(row), live).is_some() {
+            return Ok(());
+        }
+        self.charge(size_of::<Key>().max(row.len()))
     }
 
     pub fn note_range(&mut self, owner: Space, bounds: Bounds, live_rows: u64) -> Result<()> {
@@ -98,7 +106,7 @@ impl ReadSet {
         }
         // Losers of the same rows must name the same one, or they would not queue together.
         let mut least_changed: Option<&Key> = None;
-        for (row, &was_live) in &self.rows {
+        for (row, &was_live) in self.first_rows.iter().map(|(row, live)| (row, live)).chain(&self.more_rows) {
             if least_changed.is_some_and(|least| least < row) {
                 continue;
             }

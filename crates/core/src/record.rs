@@ -10,8 +10,9 @@ use crate::wire::{Reader, Writer};
 use crate::{Error, Result, key_text};
 
 const EXPIRES: u8 = 0x01;
-const DICTIONARY: u8 = 0x02;
-const KNOWN_FLAGS: u8 = EXPIRES | DICTIONARY;
+const UNKNOWN_FLAGS: u8 = 0x0e;
+/// The flags' high bits hold the dictionary's number up to this, and a varint holds the rest.
+const MOST_INLINE_DICTIONARY: u32 = 15;
 
 const CHECKSUM_BYTES: usize = 4;
 
@@ -22,7 +23,8 @@ pub struct Record<'a> {
     pub version: u64,
     /// When it ceases to exist, in milliseconds since the Unix epoch.
     pub expires_at: Option<u64>,
-    /// The name of the table that its codec needs to decode it, or 0.
+    /// The table that its codec needs to decode it, or 0. A [`View`](crate::View) gives the table's
+    /// name; what is stored is its number in the store's list, which is shorter.
     pub dictionary: u32,
     /// The codec's bytes.
     pub value: &'a [u8],
@@ -33,13 +35,13 @@ impl<'a> Record<'a> {
     pub(crate) fn seal(&self, row: &[u8]) -> Bytes {
         let mut body = SmallVec::<[u8; 512]>::with_capacity(self.value.len() + 32);
         let expires = if self.expires_at.is_some() { EXPIRES } else { 0 };
-        body.put_u8(expires | if self.dictionary != 0 { DICTIONARY } else { 0 });
+        body.put_u8(expires | (self.dictionary.min(MOST_INLINE_DICTIONARY) as u8) << 4);
         body.put_varint(self.version);
         if let Some(at) = self.expires_at {
             body.put_time(at);
         }
-        if self.dictionary != 0 {
-            body.put_u32(self.dictionary);
+        if let Some(rest) = self.dictionary.checked_sub(MOST_INLINE_DICTIONARY) {
+            body.put_varint(rest.into());
         }
         body.put(self.value);
         body.put(&checksum(row, &body));
@@ -64,11 +66,16 @@ impl<'a> Record<'a> {
     #[inline]
     fn parse(sealed: &'a [u8]) -> Option<Self> {
         let mut reader = Reader(sealed.split_last_chunk::<CHECKSUM_BYTES>()?.0);
-        let flags = reader.u8().filter(|flags| flags & !KNOWN_FLAGS == 0)?;
+        let flags = reader.u8().filter(|flags| flags & UNKNOWN_FLAGS == 0)?;
         Some(Self {
             version: reader.varint()?,
             expires_at: if flags & EXPIRES != 0 { Some(reader.time()?) } else { None },
-            dictionary: if flags & DICTIONARY != 0 { reader.u32()? } else { 0 },
+            dictionary: match u32::from(flags >> 4) {
+                MOST_INLINE_DICTIONARY => {
+                    u32::try_from(reader.varint()?).ok()?.checked_add(MOST_INLINE_DICTIONARY)?
+                }
+                inline => inline,
+            },
             value: reader.rest(),
         })
     }
@@ -95,12 +102,12 @@ mod tests {
     use super::*;
 
     const SAMPLE: Record =
-        Record { version: 300, expires_at: Some(0x0102_0304_0506), dictionary: 7, value: b"hi" };
+        Record { version: 300, expires_at: Some(0x0102_0304_0506), dictionary: 22, value: b"hi" };
 
     #[test]
     fn the_layout_is_flags_version_expiry_dictionary_value() {
         let sealed = SAMPLE.seal(b"\x01k");
-        assert_eq!(sealed[..15], [3, 0xac, 2, 1, 2, 3, 4, 5, 6, 7, 0, 0, 0, b'h', b'i']);
+        assert_eq!(sealed[..12], [0xf1, 0xac, 2, 1, 2, 3, 4, 5, 6, 7, b'h', b'i']);
         assert_eq!(Record::open(b"\x01k", &sealed).unwrap(), SAMPLE);
     }
 

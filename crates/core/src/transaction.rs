@@ -21,6 +21,9 @@ use crate::wire::Reader;
 use crate::writer::{Commit, Reply, Turn};
 use crate::{Error, Result, limits};
 
+/// Enough that a transaction of a few small writes allocates once.
+const FIRST_OPS_BYTES: usize = 384;
+
 /// An optimistic, serializable transaction, or a read-only snapshot. Dropping it discards it.
 ///
 /// Expiry inside it is judged at the moment it began, so that its reads agree with each other.
@@ -88,7 +91,9 @@ impl Transaction {
             answer = self.apply_to_preview(&state, ops)?;
             self.writes()?.previewed += ops.len();
         }
-        self.writes()?.ops.extend_from_slice(ops);
+        let held = &mut self.writes()?.ops;
+        held.reserve(ops.len().max(FIRST_OPS_BYTES.saturating_sub(held.len())));
+        held.extend_from_slice(ops);
         Ok(answer)
     }
 
@@ -150,10 +155,11 @@ impl Transaction {
             return Ok(false);
         };
         usable?;
-        let reads = self.reads.take().map(|reads| Box::new(std::mem::take(&mut *reads.lock())));
-        let reads = reads.filter(|reads| !reads.is_empty());
+        let read_bytes = self.reads.as_ref().map_or(0, |reads| reads.lock().bytes());
+        let reads = self.reads.take().filter(|reads| !reads.lock().is_empty());
         self.shared.queue.commit(Commit {
             ops: writes.ops,
+            read_bytes,
             reads,
             turn,
             durability: writes.durability,

@@ -29,7 +29,13 @@ impl Verification {
         let mut found = Self { problems: view.shared.engine.verify()?, ..Self::default() };
         // The catalog in memory may be older than damage to its rows.
         let catalog = state::load_catalog(&*view.state.snapshot, &view.shared.dictionaries);
-        found.note_damage("the catalog", catalog.map(drop))?;
+        let same = catalog.and_then(|stored| match stored.has_same_stores(view.catalog()) {
+            true => Ok(()),
+            false => Err(crate::Error::corrupted("a store is missing")),
+        });
+        found.note_damage("the catalog", same)?;
+        let checked = found.check_tallies(view);
+        found.note_damage("the catalog", checked)?;
         for store in view.stores() {
             let checked = found.check_store(view, store);
             found.note_damage(&format!("{:?}", store.definition.name), checked)?;
@@ -83,6 +89,16 @@ impl Verification {
         Ok(())
     }
 
+    /// A tally without a store is the trace of a catalog entry that was lost.
+    fn check_tallies(&mut self, view: &View<'_>) -> Result<()> {
+        state::for_each(&*view.state.snapshot, keyspace::TALLIES, |row, _| {
+            if keyspace::number_of(row).and_then(|space| view.catalog().in_space(space)).is_none() {
+                self.note("there are records that belong to no store".into());
+            }
+            Ok(())
+        })
+    }
+
     fn check_expiries(&mut self, view: &View<'_>) -> Result<()> {
         state::for_each(&*view.state.snapshot, keyspace::EXPIRIES, |entry, _| {
             let (at, row) = keyspace::split_expiry(entry).unwrap_or_default();
@@ -101,7 +117,7 @@ fn fault_of(view: &View<'_>, store: &Store, row: &[u8], record: &Record<'_>) -> 
     if record.version == 0 || record.version > view.sequence() {
         return Ok(Some("has a version that no commit has"));
     }
-    if record.dictionary != 0 && !store.dictionaries.contains(&record.dictionary) {
+    if record.dictionary as usize > store.dictionaries.len() {
         return Ok(Some("needs a dictionary that is not stored"));
     }
     if let Some(at) = record.expires_at

@@ -64,7 +64,8 @@ impl<'a> View<'a> {
         key: &[u8],
         found: impl FnOnce(Record<'_>) -> T,
     ) -> Result<Option<T>> {
-        self.get_row(self.store(store)?.space, key, found)
+        let store = self.store(store)?;
+        self.get_row(store.space, key, |record| found(store.present(record)))
     }
 
     /// Visits the records of `span` until `visit` breaks. Then it returns the key that was visited
@@ -77,8 +78,10 @@ impl<'a> View<'a> {
         direction: Direction,
         mut visit: impl FnMut(&[u8], Record<'_>) -> ControlFlow<()>,
     ) -> Result<Option<Key>> {
-        let space = self.store(store)?.space;
-        self.scan_space(space, space, span, direction, |key, record| Ok(visit(key, record)))
+        let store = self.store(store)?;
+        self.scan_space(store.space, store.space, span, direction, |key, record| {
+            Ok(visit(key, store.present(record)))
+        })
     }
 
     /// The number of records in `span`. For a whole store this is not a scan.

@@ -36,11 +36,9 @@ impl Editor<'_> {
         let store = self.store(id)?;
         let old = self.live(&store, put.key)?;
         self.check(&store, put.key, put.condition, old.as_ref())?;
-        if put.dictionary != 0 && !store.dictionaries.contains(&put.dictionary) {
-            self.store_dictionary(&store, put.dictionary)?;
-        }
+        let dictionary = self.dictionary_number(&store, put.dictionary)?;
         let expires_at = self.expiry(put.life, old.as_ref());
-        let new = Record { version: self.version, expires_at, dictionary: put.dictionary, value: put.value };
+        let new = Record { version: self.version, expires_at, dictionary, value: put.value };
         self.replace(&store, put.key, old, Some(new))
     }
 

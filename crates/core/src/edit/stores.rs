@@ -45,13 +45,21 @@ impl Editor<'_> {
         self.save(Store { space, ..store.clone() })
     }
 
-    pub(super) fn store_dictionary(&mut self, store: &Store, name: u32) -> Result<()> {
+    /// The number that records know a dictionary by. One that is new to the store is stored now.
+    pub(super) fn dictionary_number(&mut self, store: &Store, name: u32) -> Result<u32> {
+        if name == 0 {
+            return Ok(0);
+        }
+        if let Some(at) = store.dictionaries.iter().rposition(|known| *known == name) {
+            return Ok(at as u32 + 1);
+        }
         let id = store.definition.id();
         let content = self.shared.dictionaries.find(id, name).ok_or_else(Error::malformed)?;
         self.put_internal(&keyspace::dictionary(id, name), &content);
         let mut store = store.clone();
         store.dictionaries.push(name);
-        self.save(store)
+        let number = store.dictionaries.len() as u32;
+        self.save(store).map(|()| number)
     }
 
     fn new_store_space(&mut self) -> Space {

@@ -109,7 +109,7 @@ pub fn step<T>(editor: &mut Editor<'_>, edit: impl FnOnce(&mut Editor<'_>) -> Re
 
 fn apply(editor: &mut Editor<'_>, claims: &mut Claims, commit: &Commit) -> Result<f64> {
     let Some(reads) = &commit.reads else { return editor.apply_all(&commit.ops) };
-    if let Some(contested) = reads.first_changed(&editor.view())? {
+    if let Some(contested) = reads.lock().first_changed(&editor.view())? {
         return Err(conflict(editor, claims, commit, &contested));
     }
     let answer = editor.apply_all(&commit.ops);

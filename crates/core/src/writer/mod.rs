@@ -15,6 +15,7 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use cairnkv_engine::Durability;
+use parking_lot::Mutex;
 
 use self::claims::Claims;
 pub use self::claims::Turn;
@@ -45,7 +46,9 @@ pub struct Reply {
 /// Ops that apply together or not at all.
 pub struct Commit {
     pub ops: Vec<u8>,
-    pub reads: Option<Box<ReadSet>>,
+    /// What `reads` took when it was queued.
+    pub read_bytes: usize,
+    pub reads: Option<Arc<Mutex<ReadSet>>>,
     pub turn: Option<Turn>,
     pub durability: Durability,
     pub reply: Reply,

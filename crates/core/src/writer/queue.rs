@@ -45,7 +45,7 @@ struct Inbox {
 
 impl Commit {
     pub(super) fn bytes(&self) -> usize {
-        self.ops.len() + self.reads.as_ref().map_or(0, |reads| reads.bytes()) + COMMIT_OVERHEAD
+        self.ops.len() + self.read_bytes + COMMIT_OVERHEAD
     }
 }
 

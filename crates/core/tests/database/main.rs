@@ -1,0 +1,7 @@
+//! The core by itself, where a test needs to reach under it. The behaviour suite is in `__test__`.
+
+#![allow(clippy::unwrap_used, reason = "helpers of tests may panic")]
+
+mod commits;
+mod damage;
+mod support;

@@ -1,0 +1,120 @@
+use std::ops::ControlFlow;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use cairnkv_core::*;
+use cairnkv_engine::memory::Memory;
+use cairnkv_engine::{Batch, Engine, Snapshot};
+
+struct Channel(mpsc::Sender<Result<f64>>);
+
+impl Sink for Channel {
+    fn deliver(&self, _: u32, answer: Result<f64>) {
+        drop(self.0.send(answer));
+    }
+
+    fn wake(&self) {}
+}
+
+pub fn reply() -> (Reply, mpsc::Receiver<Result<f64>>) {
+    let (sender, receiver) = mpsc::channel();
+    (Reply { sink: Arc::new(Channel(sender)), id: 0 }, receiver)
+}
+
+pub fn encode(ops: &[Op<'_>]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    ops.iter().for_each(|op| op.encode(&mut bytes));
+    bytes
+}
+
+pub fn send(database: &Database, ops: &[Op<'_>]) -> mpsc::Receiver<Result<f64>> {
+    let (reply, answer) = reply();
+    database.write(&encode(ops), reply).unwrap();
+    answer
+}
+
+pub fn write(database: &Database, ops: &[Op<'_>]) -> Result<f64> {
+    send(database, ops).recv().unwrap()
+}
+
+pub fn create(database: &Database, name: &str) -> StoreId {
+    let definition = Definition { name: name.into(), kind: Kind::Store, codec: "bytes".into() };
+    let id = definition.id();
+    write(database, &[Op::Create { definition, presence: Presence::Any }]).unwrap();
+    id
+}
+
+pub fn put<'a>(store: StoreId, key: &'a [u8], value: &'a [u8]) -> Op<'a> {
+    Op::Put(store, Put { key, value, ..Put::default() })
+}
+
+pub fn get(database: &Database, store: StoreId, key: &[u8]) -> Result<Option<Vec<u8>>> {
+    database.read(|view| view.get(store, key, |record| record.value.to_vec()))
+}
+
+/// A memory engine that the test can reach behind the database's back.
+#[derive(Clone)]
+pub struct Exposed(Arc<Memory>);
+
+impl Exposed {
+    pub fn database() -> (Database, Self) {
+        let engine = Self(Arc::new(Memory::new().unwrap()));
+        let options = Options { cache_bytes: 0, ..Options::default() };
+        (Database::with_engine(Box::new(engine.clone()), &options).unwrap(), engine)
+    }
+
+    pub fn rows(&self) -> Vec<(Vec<u8>, Vec<u8>)> {
+        let mut rows = Vec::new();
+        let mut keep = |key: &[u8], value: &[u8]| {
+            rows.push((key.to_vec(), value.to_vec()));
+            ControlFlow::Continue(())
+        };
+        self.snapshot()
+            .unwrap()
+            .scan(Span { start: &[], end: &[0xff] }, Direction::Forward, &mut keep)
+            .unwrap();
+        rows
+    }
+
+    pub fn set(&self, key: &[u8], value: Option<&[u8]>) {
+        self.commit(Durability::Full, &mut |_| Batch::from([(key.into(), value.map(Into::into))])).unwrap();
+    }
+}
+
+impl Engine for Exposed {
+    fn snapshot(&self) -> cairnkv_engine::Result<Arc<dyn Snapshot>> {
+        self.0.snapshot()
+    }
+
+    fn revision(&self) -> u64 {
+        self.0.revision()
+    }
+
+    fn commit(
+        &self,
+        durability: Durability,
+        prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch,
+    ) -> cairnkv_engine::Result<()> {
+        self.0.commit(durability, prepare)
+    }
+
+    fn flush(&self) -> cairnkv_engine::Result<()> {
+        self.0.flush()
+    }
+
+    fn verify(&self) -> cairnkv_engine::Result<Vec<String>> {
+        self.0.verify()
+    }
+
+    fn compact(&self, patience: Duration) -> cairnkv_engine::Result<()> {
+        self.0.compact(patience)
+    }
+
+    fn size_on_disk(&self) -> cairnkv_engine::Result<u64> {
+        self.0.size_on_disk()
+    }
+
+    fn close(&self) -> cairnkv_engine::Result<()> {
+        self.0.close()
+    }
+}
