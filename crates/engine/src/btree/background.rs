@@ -1,4 +1,4 @@
-//! The thread that decides when to checkpoint, to sync relaxed commits, and to try recovery.
+//! The thread that decides when to checkpoint, to sync relaxed commits, to build a filter, and to try recovery.
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -56,6 +56,7 @@ fn serve(shared: &Shared, checkpointer: &Mutex<Option<Checkpointer>>) {
             // The next commit or flush meets the same failure and reports it.
             let _ = shared.freeze(&gate);
         }
+        let mut is_building = false;
         // Waiting out a verification here would leave relaxed commits unsynced.
         match checkpointer.try_lock().as_deref_mut() {
             Some(Some(checkpointer)) => {
@@ -66,10 +67,13 @@ fn serve(shared: &Shared, checkpointer: &Mutex<Option<Checkpointer>>) {
                     let _ = checkpointer.catch_up();
                     last_recovery = Some(Instant::now());
                 }
-                has_work |= checkpointer.free_retired() || is_recovery;
+                is_building = checkpointer.tend_filter();
+                has_work |= checkpointer.free_retired() || is_recovery || checkpointer.is_broken();
             }
             _ => has_work = true,
         }
-        shared.work.wait(has_work.then_some(tick));
+        if !is_building {
+            shared.work.wait(has_work.then_some(tick));
+        }
     }
 }

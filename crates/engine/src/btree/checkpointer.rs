@@ -8,11 +8,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::backend::Backend;
+use super::filter_keeper::FilterKeeper;
 use super::memtable::Memtable;
 use super::shared::{Frozen, Gate, Shared, TreeView};
 use crate::disk::File;
 use crate::tree::{Change, Progress, Tree};
-use crate::{Error, Result};
+use crate::{Error, Result, Snapshot};
 
 const PAGE_BYTES: usize = 4096;
 const VERIFY_CACHE_BYTES: usize = 4 << 20;
@@ -23,6 +24,7 @@ pub(super) struct Checkpointer {
     file: Arc<dyn File>,
     backend: Backend,
     tree: Tree,
+    filter: FilterKeeper,
     /// A write to the tree went wrong, so redb's memory may not match the file.
     needs_reopen: bool,
     /// Checkpointed memtables. Freeing one is slow, so no reader should be the last to hold it.
@@ -30,8 +32,14 @@ pub(super) struct Checkpointer {
 }
 
 impl Checkpointer {
-    pub fn new(shared: Arc<Shared>, file: Arc<dyn File>, backend: Backend, tree: Tree) -> Self {
-        Self { shared, file, backend, tree, needs_reopen: false, retired: Vec::new() }
+    pub fn new(
+        shared: Arc<Shared>,
+        file: Arc<dyn File>,
+        backend: Backend,
+        tree: Tree,
+        filter: FilterKeeper,
+    ) -> Self {
+        Self { shared, file, backend, tree, filter, needs_reopen: false, retired: Vec::new() }
     }
 
     pub fn is_broken(&self) -> bool {
@@ -42,6 +50,23 @@ impl Checkpointer {
     pub fn free_retired(&mut self) -> bool {
         self.retired.retain(|memtable| Arc::strong_count(memtable) > 1);
         !self.retired.is_empty()
+    }
+
+    /// Takes a new filter one step further if one is due, and returns whether more steps are.
+    pub fn tend_filter(&mut self) -> bool {
+        if self.is_broken() {
+            return false;
+        }
+        if self.filter.advance(&self.tree) {
+            // After a failure the earlier view is still right.
+            let Ok(tree) = self.view() else { return false };
+            self.shared.publish(|state| state.tree = TreeView::Ready(tree));
+        }
+        self.filter.has_work()
+    }
+
+    fn view(&mut self) -> Result<Arc<dyn Snapshot>> {
+        self.filter.view(&self.tree, self.file.size().unwrap_or(0))
     }
 
     /// Reopens the tree if it needs that, then checkpoints the frozen memtable if there is one.
@@ -94,7 +119,7 @@ impl Checkpointer {
     /// Each chunk is a durable commit: no sync is large enough to hold up the log's, and the pages
     /// that one chunk frees serve a later one.
     fn apply_in_chunks(
-        &self,
+        &mut self,
         frozen: &Frozen,
         count: usize,
         changes: &mut dyn Iterator<Item = Change<'_>>,
@@ -119,13 +144,18 @@ impl Checkpointer {
             done += chunk.len();
             let applied = if done == count { frozen.sequence } else { before };
             self.backend.take_written();
+            self.filter.admit(&chunk);
             self.tree.apply(&chunk, Some(Progress { applied, begun: frozen.sequence }))?;
             self.backend.failure()?;
             let bytes_per_key = (self.backend.take_written() as usize / chunk.len()).max(1);
             chunk_keys =
                 (target_bytes / bytes_per_key).clamp(fewest_keys, (2 * chunk_keys).min(16 * fewest_keys));
 
-            let tree = Arc::new(self.tree.snapshot()?);
+            // Checkpoints that follow one another must not starve the filter that their writer needs.
+            if self.shared.check_open().is_ok() {
+                self.filter.advance(&self.tree);
+            }
+            let tree = self.view()?;
             self.shared.publish(|state| {
                 state.tree = TreeView::Ready(tree);
                 state.frozen.iter_mut().for_each(|frozen| frozen.done = done as f64 / count as f64);
@@ -145,6 +175,7 @@ impl Checkpointer {
         self.shared.publish(|state| state.tree = TreeView::Away);
         // The old tree must stop reading before the new one reuses its pages.
         let _ = self.tree.close();
+        self.filter.forget();
         let outcome = self.open_tree();
         self.needs_reopen = outcome.is_err();
         self.show_tree(outcome)?;
@@ -160,8 +191,8 @@ impl Checkpointer {
 
     /// Ends the wait of readers, with the tree or with the reason why there is none.
     fn show_tree(&mut self, outcome: Result<()>) -> Result<()> {
-        let (view, outcome) = match outcome.and_then(|()| self.tree.snapshot()) {
-            Ok(tree) => (TreeView::Ready(Arc::new(tree)), Ok(())),
+        let (view, outcome) = match outcome.and_then(|()| self.view()) {
+            Ok(tree) => (TreeView::Ready(tree), Ok(())),
             Err(error) => (TreeView::Lost(error.clone()), Err(error)),
         };
         self.needs_reopen |= outcome.is_err();

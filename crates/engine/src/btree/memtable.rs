@@ -3,40 +3,22 @@
 //! One thread inserts while any number read. A reader names a sequence number and sees nothing
 //! later, so a commit may go in piece by piece, and no lock is held while a caller's code runs.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
-use std::ops::Bound;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use parking_lot::{RwLock, RwLockWriteGuard};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::sorted_map::SortedMap;
 use crate::tree::Change;
-use crate::{Batch, Bytes, Direction, Span};
+use crate::{Batch, Bytes, Direction, Span, prefetch};
 
 /// What a mutation costs beyond its bytes: its share of a node and two allocations. It exceeds the
 /// log's framing, so one bound limits the memory, the mutations and the log alike.
-const MUTATION_BYTES: usize = 160;
+pub(super) const MUTATION_BYTES: usize = 160;
 /// The most keys handled under one hold of the lock.
 const KEYS_PER_HOLD: usize = 256;
-
-/// Sorts as its bytes do, but mostly without following the pointer to them.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-struct Key {
-    head: (u64, u64),
-    bytes: Bytes,
-}
-
-impl Key {
-    fn new(bytes: Bytes) -> Self {
-        let mut padded = [0; 16];
-        let length = bytes.len().min(16);
-        padded[..length].copy_from_slice(&bytes[..length]);
-        let head = u128::from_be_bytes(padded);
-        Self { head: ((head >> 64) as u64, head as u64), bytes }
-    }
-}
+const PREFETCHED_KEYS: usize = 2048;
 
 struct Version {
     sequence: u64,
@@ -46,7 +28,10 @@ struct Version {
 struct History {
     latest: Version,
     /// Oldest first.
-    #[expect(clippy::box_collection, reason = "most keys have one version, and small nodes insert faster")]
+    #[expect(
+        clippy::box_collection,
+        reason = "most keys have one version, and this keeps their entries small"
+    )]
     earlier: Option<Box<Vec<Version>>>,
 }
 
@@ -61,7 +46,7 @@ impl History {
 }
 
 pub(super) struct Memtable {
-    keys: RwLock<BTreeMap<Key, History>>,
+    keys: RwLock<SortedMap<History>>,
     /// A Bloom filter with all of a key's bits in one word. Relaxed access is enough: a reader
     /// learns of a sequence number through a lock that the writer took after setting the bits.
     filter: Box<[AtomicU64]>,
@@ -73,7 +58,7 @@ impl Memtable {
     pub fn new(expected_bytes: usize) -> Self {
         let words = (expected_bytes / MUTATION_BYTES / 4).next_power_of_two();
         Self {
-            keys: RwLock::default(),
+            keys: RwLock::new(SortedMap::new()),
             filter: (0..words).map(|_| AtomicU64::new(0)).collect(),
             bytes: AtomicUsize::new(0),
         }
@@ -93,24 +78,21 @@ impl Memtable {
     /// Adds a commit whose `sequence` is above all earlier ones.
     pub fn insert(&self, sequence: u64, batch: Batch) {
         let mut bytes = 0;
+        // Fetched together, these cost far less than one wait for memory each.
+        batch.keys().take(PREFETCHED_KEYS).for_each(|key| prefetch(self.filter_bits(key).0));
         let mut keys = self.keys.write();
         for (index, (key, value)) in batch.into_iter().enumerate() {
             bytes += MUTATION_BYTES + key.len() + value.as_ref().map_or(0, |value| value.len());
             let (word, bits) = self.filter_bits(&key);
             word.store(word.load(Relaxed) | bits, Relaxed);
-            let latest = Version { sequence, value };
-            match keys.entry(Key::new(key)) {
-                Entry::Vacant(entry) => {
-                    entry.insert(History { latest, earlier: None });
-                }
-                Entry::Occupied(entry) => {
-                    let history = entry.into_mut();
-                    history
-                        .earlier
-                        .get_or_insert_default()
-                        .push(std::mem::replace(&mut history.latest, latest));
-                }
-            }
+            keys.insert(
+                key,
+                History { latest: Version { sequence, value }, earlier: None },
+                |history, new| {
+                    let replaced = std::mem::replace(&mut history.latest, new.latest);
+                    history.earlier.get_or_insert_default().push(replaced);
+                },
+            );
             if (index + 1) % KEYS_PER_HOLD == 0 {
                 RwLockWriteGuard::bump(&mut keys);
             }
@@ -124,34 +106,33 @@ impl Memtable {
         if word.load(Relaxed) & bits != bits {
             return None;
         }
-        let wanted = Key::new(key.into());
-        Some(self.keys.read().get(&wanted)?.at(sequence)?.value.clone())
+        Some(self.keys.read().get(key)?.at(sequence)?.value.clone())
     }
 
     /// The last change up to `sequence` of each key in `span`, which must not be empty.
-    pub fn changes(&self, span: Span<'_>, direction: Direction, sequence: u64) -> Changes<'_> {
-        let bounds =
-            (Bound::Included(Key::new(span.start.into())), Bound::Excluded(Key::new(span.end.into())));
-        Changes { memtable: self, direction, sequence, unread: Some(bounds), stride: 4, ready: Vec::new() }
+    pub fn changes<'a>(&'a self, span: Span<'a>, direction: Direction, sequence: u64) -> Changes<'a> {
+        let mut changes =
+            Changes { memtable: self, span, direction, sequence, resume: None, stride: 4, ready: Vec::new() };
+        changes.read_stride(span);
+        changes
     }
 
     /// Lends out the number of keys and their last changes, in order. Inserts would wait meanwhile,
     /// so this is for a frozen memtable.
     pub fn with_latest<T>(&self, read: impl FnOnce(usize, &mut dyn Iterator<Item = Change<'_>>) -> T) -> T {
         let keys = self.keys.read();
-        read(
-            keys.len(),
-            &mut keys.iter().map(|(key, history)| (&*key.bytes, history.latest.value.as_deref())),
-        )
+        read(keys.len(), &mut keys.iter().map(|(key, history)| (&**key, history.latest.value.as_deref())))
     }
 }
 
 /// Copies changes out in growing strides, so that a short scan pays for few.
 pub(super) struct Changes<'a> {
     memtable: &'a Memtable,
+    span: Span<'a>,
     direction: Direction,
     sequence: u64,
-    unread: Option<(Bound<Key>, Bound<Key>)>,
+    /// Where the unread part of the span starts, or ends in reverse. `None` once all is read.
+    resume: Option<Bytes>,
     stride: usize,
     /// The next change is last.
     ready: Vec<(Bytes, Option<Bytes>)>,
@@ -162,27 +143,28 @@ impl Changes<'_> {
     #[inline]
     pub fn next_if(&mut self, wanted: impl FnOnce(&[u8]) -> bool) -> Option<(Bytes, Option<Bytes>)> {
         while self.ready.is_empty() {
-            let bounds = self.unread.take()?;
-            self.read_stride(bounds);
+            let resume = self.resume.take()?;
+            self.read_stride(match self.direction {
+                Direction::Forward => Span { start: &resume, ..self.span },
+                Direction::Reverse => Span { end: &resume, ..self.span },
+            });
         }
         self.ready.pop_if(|(key, _)| wanted(key))
     }
 
-    fn read_stride(&mut self, (start, end): (Bound<Key>, Bound<Key>)) {
+    fn read_stride(&mut self, unread: Span<'_>) {
         let keys = self.memtable.keys.read();
-        let mut range = keys.range::<Key, _>((start.as_ref(), end.as_ref()));
-        let mut step = || match self.direction {
-            Direction::Forward => range.next(),
-            Direction::Reverse => range.next_back(),
-        };
-        for (key, history) in std::iter::from_fn(&mut step).take(self.stride) {
+        let mut range = keys.range(unread, self.direction);
+        let mut last = None;
+        for (key, history) in range.by_ref().take(self.stride) {
             if let Some(version) = history.at(self.sequence) {
-                self.ready.push((key.bytes.clone(), version.value.clone()));
+                self.ready.push((key.clone(), version.value.clone()));
             }
+            last = Some(key);
         }
-        self.unread = step().map(|(next, _)| match self.direction {
-            Direction::Forward => (Bound::Included(next.clone()), end),
-            Direction::Reverse => (start, Bound::Included(next.clone())),
+        self.resume = range.next().and_then(|(next, _)| match self.direction {
+            Direction::Forward => Some(next.clone()),
+            Direction::Reverse => last.cloned(),
         });
         self.ready.reverse();
         self.stride = (self.stride * 2).min(KEYS_PER_HOLD);

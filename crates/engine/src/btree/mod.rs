@@ -3,9 +3,12 @@
 
 mod backend;
 mod background;
+mod bloom;
 mod checkpointer;
 mod commit;
 mod files;
+mod filter_keeper;
+mod filtered;
 mod layered;
 mod log;
 mod memtable;
@@ -13,6 +16,7 @@ mod options;
 mod overlay;
 mod shared;
 mod signal;
+mod sorted_map;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -27,6 +31,7 @@ use crate::{Batch, Durability, Engine, Error, Result, Snapshot};
 use backend::Backend;
 use checkpointer::Checkpointer;
 pub use files::FILES;
+use filter_keeper::FilterKeeper;
 use memtable::Memtable;
 pub use options::Options;
 use shared::{Frozen, Shared, State, TreeView};
@@ -63,12 +68,13 @@ impl Btree {
             logs.iter_mut().for_each(|log| drop(log.sync()));
         }
         let sequence = found.sequence;
+        let mut filter = FilterKeeper::new(&options, work.clone());
         let state = State {
             sequence,
             active: new_memtable(),
             active_log: 0,
             frozen: (!found.pristine).then_some(Frozen { memtable, sequence, replayed: true, done: 0.0 }),
-            tree: TreeView::Ready(Arc::new(tree.snapshot()?)),
+            tree: TreeView::Ready(filter.view(&tree, file.size()?)?),
             latest: None,
             fault: backend.failure().err(),
             closed: false,
@@ -82,7 +88,8 @@ impl Btree {
             revision: AtomicU64::new(0),
             work,
         });
-        let checkpointer = Arc::new(Mutex::new(Some(Checkpointer::new(shared.clone(), file, backend, tree))));
+        let checkpointer =
+            Arc::new(Mutex::new(Some(Checkpointer::new(shared.clone(), file, backend, tree, filter))));
         let background = thread::Builder::new().name("cairnkv-checkpoint".into()).spawn({
             let (shared, checkpointer) = (shared.clone(), checkpointer.clone());
             move || background::run(&shared, &checkpointer)

@@ -8,7 +8,7 @@ const MAX_MEMTABLE_BYTES: usize = 64 << 20;
 /// How to open a [`Btree`](super::Btree).
 #[derive(Clone, Debug)]
 pub struct Options {
-    /// The memory for the tree's pages and the memtables together. Less than 6 MiB counts as 6 MiB.
+    /// The memory for the tree's pages, its filter and the memtables. Less than 6 MiB counts as 6 MiB.
     pub cache_bytes: usize,
     /// Change no file, and refuse commits.
     pub read_only: bool,
@@ -47,9 +47,13 @@ impl Options {
         self.memtable_bytes.unwrap_or((self.budget() / 6).min(MAX_MEMTABLE_BYTES)).max(1)
     }
 
-    /// What two memtables leave, allowing for those that run over their limit.
+    pub(super) fn filter_bytes(&self) -> usize {
+        self.budget() / 32
+    }
+
+    /// What the filter and two memtables leave, allowing for those that run over their limit.
     pub(super) fn page_cache_bytes(&self) -> usize {
         let memtables = if self.read_only { 0 } else { (self.memtable_limit() / 2).saturating_mul(5) };
-        self.budget().saturating_sub(memtables).max(MIN_CACHE_BYTES / 2)
+        self.budget().saturating_sub(memtables).saturating_sub(self.filter_bytes()).max(MIN_CACHE_BYTES / 2)
     }
 }

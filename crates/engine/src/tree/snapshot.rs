@@ -1,16 +1,40 @@
 //! Reads from one committed state of the tree.
 
-use redb::{ReadOnlyTable, ReadableTable};
+use std::ops::{Bound, ControlFlow};
+
+use redb::{ReadOnlyTable, ReadableTable, ReadableTableMetadata};
 
 use super::guard::guarded;
 use super::row_key::RowKey;
-use crate::{Direction, Result, Snapshot, Span, Visitor};
+use crate::{Direction, Error, Result, Snapshot, Span, Visitor};
 
 pub(crate) struct TreeSnapshot(ReadOnlyTable<RowKey, &'static [u8]>);
 
 impl TreeSnapshot {
     pub(super) fn new(table: ReadOnlyTable<RowKey, &'static [u8]>) -> Self {
         Self(table)
+    }
+
+    pub fn rows(&self) -> Result<usize> {
+        guarded(|| Ok(self.0.len()? as usize))
+    }
+
+    /// Visits the rows above `reached`, moving it along, and says whether `visit` broke off.
+    /// Keys out of order are an error, since resuming after one could skip rows.
+    pub fn scan_after(&self, reached: &mut Vec<u8>, visit: &mut Visitor<'_>) -> Result<ControlFlow<()>> {
+        let start = reached.clone();
+        let mut rows = guarded(|| Ok(self.0.range((Bound::Excluded(&start[..]), Bound::Unbounded))?))?;
+        while let Some((key, value)) = guarded(|| Ok(rows.next().transpose()?))? {
+            let (key, value) = guarded(|| Ok((key.value(), value.value())))?;
+            if key <= &reached[..] {
+                return Err(Error::Corrupted("the keys of the tree are out of order".into()));
+            }
+            key.clone_into(reached);
+            if visit(key, value).is_break() {
+                return Ok(ControlFlow::Break(()));
+            }
+        }
+        Ok(ControlFlow::Continue(()))
     }
 }
 

@@ -4,6 +4,7 @@
 
 mod damage;
 mod failing_disk;
+mod filter;
 mod power_cut;
 mod replay;
 mod upkeep;
