@@ -139,7 +139,8 @@ export class Catalog<CounterTotal = void> {
   #ensure(definition: Definition, presence: Presence): Promise<void> {
     const session = this.#session
     const { name } = definition
-    return session.order.run(name, undefined, async () => {
+    // No record has the empty key, so this waits for other opens and for drops, but not for updates.
+    return session.order.run(name, [''], async () => {
       // An earlier `dropStore` must be seen.
       const earlier = session === session.connection && session.connection.settled()
       if (earlier) await earlier

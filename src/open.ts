@@ -3,7 +3,7 @@ import { resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { Database } from './database.js'
 import { CairnError, messageOf } from './errors.js'
-import { asNothing, newHandle, scratch, sendForNumber } from './native/port.js'
+import { asNothing, asNumber, newHandle, scratch, sendForNumber } from './native/port.js'
 import { Mode, Request } from './native/protocol.js'
 import * as is from './options.js'
 import { checkOptions, invalidOption, isObject, type Rules, show } from './options.js'
@@ -69,8 +69,11 @@ export async function open(target: unknown, extra?: unknown): Promise<Database> 
     idleTimeout: wholeMs(options.idleTimeout),
     cacheBytes: options.cache?.maxBytes ?? defaultCacheBytes(),
   }
-  await sendForNumber(scratch.begin(Request.Open, Mode.Background, handle).json(settings), asNothing)
-  return new Database(new Connection(handle, readOnly, options.strictTransactions ?? false))
+  const instanceId = await sendForNumber(
+    scratch.begin(Request.Open, Mode.Background, handle).json(settings),
+    asNumber,
+  )
+  return new Database(new Connection(handle, instanceId, readOnly, options.strictTransactions ?? false))
 }
 
 /** Removes the closed database at `path`, and no file that is not part of it. A missing path is no error. */

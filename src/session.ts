@@ -35,13 +35,20 @@ export abstract class Session {
   abstract readonly connection: Connection
   /** Where a read that may take long runs. In a transaction it must keep its place among the calls. */
   abstract readonly slowReadMode: Mode
-  readonly order = new WriteOrder()
   held: Set<Held> | undefined
 
-  constructor(readonly handle: number) {}
+  constructor(
+    readonly handle: number,
+    readonly order: WriteOrder,
+  ) {}
 
   /** Throws unless a new call may start. */
   abstract check(): void
+
+  /** Like `check`, for a call that reads. */
+  checkRead(): void {
+    this.check()
+  }
 
   /** Throws unless a scan that has started may go on. */
   abstract checkOpen(): void
@@ -58,24 +65,46 @@ export abstract class Session {
   }
 }
 
+/** What this thread's handles on one database share, so that call order holds across them. */
+interface Instance {
+  readonly id: number
+  readonly order: WriteOrder
+  handles: number
+  writes: number
+}
+
+const instances = new Map<number, Instance>()
+
 /** One handle on a database. */
 export class Connection extends Session {
   readonly connection: Connection = this
   readonly slowReadMode = Mode.Background
   readonly lines = new Lines()
+  /** The transactions whose bodies are running. A close takes their snapshots away. */
+  readonly bodies = new Set<{ discard(): void }>()
   /** With `strictTransactions`, the transaction whose body is running. */
   readonly running: AsyncLocalStorage<{ readonly finished: boolean } | undefined> | undefined
   /** Set from the call of `close` on. */
   closing: Promise<void> | undefined
   #barrier: Promise<void> | undefined
-  #wroteSinceBarrier = false
+  #writesAtBarrier = 0
+  readonly #instance: Instance
 
   constructor(
     handle: number,
+    instanceId: number,
     readonly readOnly: boolean,
     strict: boolean,
   ) {
-    super(handle)
+    const instance = instances.get(instanceId) ?? {
+      id: instanceId,
+      handles: 0,
+      writes: 0,
+      order: new WriteOrder(),
+    }
+    super(handle, instance.order)
+    instances.set(instanceId, (this.#instance = instance))
+    instance.handles++
     this.running = strict ? new AsyncLocalStorage() : undefined
   }
 
@@ -94,15 +123,15 @@ export class Connection extends Session {
   }
 
   write<T>(message: Message, answer: NumberReader<T>): Promise<T> {
-    this.#wroteSinceBarrier = true
+    this.#instance.writes++
     return sendForNumber(message, answer)
   }
 
   /** Resolves once the writes sent so far, outside transactions, have been answered. Nothing if they have. */
   settled(): Promise<void> | undefined {
     if (!hasWaiters() || this.readOnly) return undefined
-    if (this.#wroteSinceBarrier) {
-      this.#wroteSinceBarrier = false
+    if (this.#writesAtBarrier !== this.#instance.writes) {
+      this.#writesAtBarrier = this.#instance.writes
       // An empty commit writes nothing and is answered in its turn. The others report their own failures.
       const passed = (): void => {
         if (this.#barrier === barrier) this.#barrier = undefined
@@ -121,6 +150,8 @@ export class Connection extends Session {
     const heldBack = this.order.drained()
     if (heldBack) await heldBack
     this.releaseHeld()
+    for (const body of this.bodies) body.discard()
+    if (--this.#instance.handles === 0) instances.delete(this.#instance.id)
     this.running?.disable()
     await sendForNumber(scratch.begin(Request.Close, Mode.Background, this.handle), asNothing)
   }

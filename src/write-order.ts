@@ -11,10 +11,14 @@ interface Line {
   keys: Map<string, Promise<void>>
   /** The last write that waits for all of them. */
   all: Promise<void> | undefined
+  /** What the next write to all of them must wait for: `all`, and whatever came after it. */
+  recent: Set<Promise<void>>
   waiting: Set<Promise<void>>
 }
 
 export class WriteOrder {
+  /** The bytes of the encoded writes that are held back. */
+  heldBytes = 0
   #lines: Map<string, Line> | undefined
 
   /** Whether no write of this store is being held back. */
@@ -28,13 +32,20 @@ export class WriteOrder {
    */
   async run<T>(store: string, keys: Keys, write: (sent: () => void) => Promise<T>): Promise<T> {
     const lines = (this.#lines ??= new Map<string, Line>())
-    const line = lines.get(store) ?? { keys: new Map(), all: undefined, waiting: new Set() }
+    const line = lines.get(store) ?? {
+      keys: new Map(),
+      all: undefined,
+      recent: new Set(),
+      waiting: new Set(),
+    }
     lines.set(store, line)
-    const earlier = new Set(keys ? [line.all, ...keys.map((key) => line.keys.get(key))] : line.waiting)
+    const earlier = new Set(keys ? [line.all, ...keys.map((key) => line.keys.get(key))] : line.recent)
     earlier.delete(undefined)
 
     let letOthersOn!: () => void
     const turn = new Promise<void>((resolve) => (letOthersOn = resolve))
+    if (!keys) line.recent.clear()
+    line.recent.add(turn)
     line.waiting.add(turn)
     if (keys) for (const key of keys) line.keys.set(key, turn)
     else line.all = turn
@@ -42,6 +53,7 @@ export class WriteOrder {
     const sent = (): void => {
       if (!line.waiting.delete(turn)) return
       for (const key of keys ?? []) if (line.keys.get(key) === turn) line.keys.delete(key)
+      line.recent.delete(turn)
       if (line.all === turn) line.all = undefined
       if (line.waiting.size === 0) lines.delete(store)
       if (lines.size === 0) this.#lines = undefined

@@ -48,7 +48,7 @@ export class Rows<Row> {
   /** Takes the snapshot now, and keeps it until `close`. */
   hold(): void {
     const { session } = this.plan.scope
-    session.check()
+    session.checkRead()
     const handle = newHandle()
     send(scratch.begin(Request.Begin, Mode.Here, session.handle).u32(handle).flag(true))
     this.#held = new Held(handle, session, this)
@@ -123,7 +123,7 @@ export class Rows<Row> {
   #isBuffered(): boolean {
     if (this.#closed) return false
     const { scope, signal } = this.plan
-    if (this.#batch === NO_BYTES) scope.session.check()
+    if (this.#batch === NO_BYTES) scope.session.checkRead()
     else scope.session.checkOpen()
     if (signal?.aborted) throw aborted(signal)
     return this.hasBuffered

@@ -1,5 +1,6 @@
 import { CairnError } from '../errors.js'
 import { rule } from '../options.js'
+import { snapshot } from './snapshot.js'
 
 interface Issue {
   readonly message: string
@@ -31,13 +32,21 @@ export function isPromise<T>(value: T | PromiseLike<T>): value is PromiseLike<T>
   return typeof (value as PromiseLike<T> | null | undefined)?.then === 'function'
 }
 
+/** Schemas that have answered with a promise. They get a copy, or the caller could change the value after its check. */
+const asynchronous = new WeakSet<StandardSchema>()
+
 /** The schema's output, at once if the schema is synchronous. */
 export function validate(
   schema: StandardSchema,
   store: string,
   value: unknown,
 ): Checked | PromiseLike<Checked> {
-  const verdict = schema['~standard'].validate(value)
+  const verdict = schema['~standard'].validate(asynchronous.has(schema) ? snapshot(value) : value)
+  if (isPromise(verdict) && !asynchronous.has(schema)) {
+    asynchronous.add(schema)
+    verdict.then(undefined, () => {})
+    return validate(schema, store, value)
+  }
   return isPromise(verdict) ? verdict.then((late) => accept(late, store)) : accept(verdict, store)
 }
 

@@ -94,7 +94,7 @@ export class Scope implements Place {
   }
 
   getMany(keys: readonly Key[]): unknown[] | Promise<unknown[]> {
-    this.session.check()
+    this.session.checkRead()
     const message = writeStoreId(
       scratch.begin(Request.GetMany, Mode.HereIfQuick, this.session.handle),
       this.id,
@@ -118,7 +118,7 @@ export class Scope implements Place {
   }
 
   count(range: KeyRange<Key> | undefined): number | Promise<number> {
-    this.session.check()
+    this.session.checkRead()
     const { start, end } = this.span('count', range)
     const message = scratch.begin(Request.Count, this.session.slowReadMode, this.session.handle)
     return request(writeStoreId(message, this.id).bytes(start).bytes(end), (response) =>
@@ -135,7 +135,7 @@ export class Scope implements Place {
 
   #getRequest(key: Key, mode: Mode, knownVersion: number): Message {
     const { session } = this
-    session.check()
+    session.checkRead()
     return writeStoreId(scratch.begin(Request.Get, mode, session.handle), this.id)
       .f64(knownVersion)
       .key(this.prefix, key)

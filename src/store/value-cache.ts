@@ -2,6 +2,7 @@
 // version is never reused, so nothing has to be invalidated.
 import { LRUCache } from 'lru-cache'
 import { encodeKey } from '../key/index.js'
+import { isPlain } from './snapshot.js'
 
 export interface Cached {
   readonly version: number
@@ -43,8 +44,7 @@ export class ValueCache {
 /** Freezes plain objects and arrays, deeply. False when the value holds anything else that can change. */
 export function freeze(value: unknown, open = new Set<object>()): boolean {
   if (typeof value !== 'object' || value === null || open.has(value)) return true
-  const prototype: unknown = Object.getPrototypeOf(value)
-  if (!Array.isArray(value) && prototype !== null && Object.getPrototypeOf(prototype) !== null) return false
+  if (!isPlain(value)) return false
   open.add(value)
   let whole = true
   for (const field of Object.values(Object.freeze(value))) whole = freeze(field, open) && whole

@@ -36,8 +36,17 @@ export function sendInOrder<T>(
   keys: () => Keys,
 ): Promise<T> {
   if (session.order.isIdle(store)) return session.write(message, answer)
+  const { order } = session
+  if (order.heldBytes > 0 && order.heldBytes + message.length > limits.pendingBytes) {
+    throw new CairnError(
+      'OVERLOADED',
+      `${order.heldBytes} bytes of writes wait behind others; await some before starting more`,
+    )
+  }
   const body = message.copyBody()
-  return session.order.run(store, keys(), (sent) => {
+  order.heldBytes += body.length
+  return order.run(store, keys(), (sent) => {
+    order.heldBytes -= body.length
     const answered = session.write(session.beginWrite().raw(body), answer)
     sent()
     return answered
@@ -232,7 +241,7 @@ async function atomically<T>(scope: Scope, work: (inside: Scope) => Promise<T>):
 function updateStuck(): CairnError {
   return new CairnError(
     'BUSY',
-    `an update took over ${DEFAULT_TIMEOUT_MS} ms; it must not await a write to its own key`,
+    `an update took over ${DEFAULT_TIMEOUT_MS} ms; it must not await what waits for it: a write to its key, a clear, flush or close`,
   )
 }
 

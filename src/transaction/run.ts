@@ -32,9 +32,11 @@ export async function runTransaction<T>(connection: Connection, body: Body<T>, r
       const started = ticket === 0 ? 0 : Date.now()
       const beginning = TransactionSession.begin(connection, run)
       const session = beginning instanceof TransactionSession ? beginning : await beginning
+      if (!run.accepted) connection.bodies.add(session)
       let result: T
       try {
-        const work = connection.running ? connection.running.run(session, body, session) : body(session)
+        const watched = connection.running && !run.accepted
+        const work = watched ? connection.running.run(session, body, session) : body(session)
         result = await (signal ? interruptible(work, { signal }) : work)
         const unfinished = session.unfinishedWork()
         if (unfinished) await interruptible(unfinished, { signal })

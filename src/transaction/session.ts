@@ -13,6 +13,7 @@ import {
 import { Mode, Request } from '../native/protocol.js'
 import { invalidOption, show } from '../options.js'
 import { type Connection, Session } from '../session.js'
+import { WriteOrder } from '../write-order.js'
 import { interruptible } from './interruptible.js'
 
 export const DEFAULT_TIMEOUT_MS = 30_000
@@ -39,15 +40,22 @@ export class TransactionSession extends Session {
   #lastSavepoint: Promise<void> | undefined
   /** Writes made through an outer session while this savepoint was open. Undoing it must not lose them. */
   #outerWrites: Buffer[] | undefined
+  /** Whether an outer session read while this savepoint was open and had written. */
+  #seenFromOutside = false
+  #wrote = false
+  /** The savepoints that are open or waiting. */
+  #savepoints = 0
+  #endedByCaller = false
   #failure: { error: unknown } | undefined
 
   private constructor(
     handle: number,
     readonly connection: Connection,
     readonly start: Start,
+    order = new WriteOrder(),
     readonly outer?: TransactionSession,
   ) {
-    super(handle)
+    super(handle, order)
   }
 
   static begin(connection: Connection, start: Start): TransactionSession | Promise<TransactionSession> {
@@ -63,19 +71,24 @@ export class TransactionSession extends Session {
     this.checkOpen()
   }
 
+  override checkRead(): void {
+    this.checkOpen()
+    for (let inner = this.#inner; inner; inner = inner.#inner) inner.#seenFromOutside ||= inner.#wrote
+  }
+
   checkOpen(): void {
-    if (this.outer) this.outer.checkOpen()
+    if (!this.start.accepted && !this.#endedByCaller) this.connection.checkOpen()
     if (this.finished) {
       throw new CairnError(
         'TRANSACTION_FINISHED',
         'the transaction has ended; await every call inside it, or start a new one',
       )
     }
-    if (!this.start.accepted) this.connection.checkOpen()
   }
 
   write<T>(message: Message, answer: NumberReader<T>): Promise<T> {
     this.checkOpen()
+    for (let open = this.outer && (this as TransactionSession); open; open = open.outer) open.#wrote = true
     if (!this.#inner) return sendForNumber(message, answer)
     const ops = message.copyBody()
     const answered = sendForNumber(message, answer)
@@ -86,28 +99,39 @@ export class TransactionSession extends Session {
   }
 
   /** Runs `body` in a savepoint. Savepoints that are started side by side take turns. */
-  async savepoint<T>(body: (inner: TransactionSession) => T | PromiseLike<T>): Promise<T> {
-    this.check()
-    const previous = this.#lastSavepoint
+  async savepoint<T>(
+    body: (inner: TransactionSession) => T | PromiseLike<T>,
+    order = this.order,
+  ): Promise<T> {
+    this.checkOpen()
+    const previous = this.#savepoints > 0 ? this.#lastSavepoint : undefined
     let ended!: () => void
     const mine = new Promise<void>((resolve) => (ended = resolve))
-    const last = (this.#lastSavepoint = previous ? previous.then(() => mine) : mine)
+    this.#lastSavepoint = previous ? previous.then(() => mine) : mine
+    this.#savepoints++
     try {
       if (previous)
         await interruptible(previous, { timeout: { after: DEFAULT_TIMEOUT_MS, error: savepointStuck } })
-      return await this.#runSavepoint(body)
+      return await this.#runSavepoint(body, order)
     } finally {
+      this.#savepoints--
       ended()
-      if (this.#lastSavepoint === last && !this.#inner) this.#lastSavepoint = undefined
     }
   }
 
-  async #runSavepoint<T>(body: (inner: TransactionSession) => T | PromiseLike<T>): Promise<T> {
-    const heldBack = this.order.drained()
-    if (heldBack) await heldBack
-    this.check()
+  async #runSavepoint<T>(
+    body: (inner: TransactionSession) => T | PromiseLike<T>,
+    order: WriteOrder,
+  ): Promise<T> {
+    this.checkOpen()
     send(scratch.begin(Request.BeginSavepoint, Mode.Here, this.handle))
-    const inner = (this.#inner = new TransactionSession(this.handle, this.connection, this.start, this))
+    const inner = (this.#inner = new TransactionSession(
+      this.handle,
+      this.connection,
+      this.start,
+      order,
+      this,
+    ))
     try {
       const result = await body(inner)
       await inner.unfinishedWork()
@@ -125,22 +149,24 @@ export class TransactionSession extends Session {
     this.#finish()
     this.outer.#inner = undefined
     send(scratch.begin(Request.EndSavepoint, Mode.Here, this.handle).flag(keep))
+    if (keep) return
     try {
-      if (!keep) for (const ops of this.#outerWrites ?? []) send(this.beginWrite().raw(ops))
+      if (this.#seenFromOutside) throw sawUndoneWrites()
+      for (const ops of this.#outerWrites ?? []) send(this.beginWrite().raw(ops))
     } catch (error) {
-      // One of them only held because of what has just been undone, and its caller has been told that it did.
-      for (let outer: TransactionSession | undefined = this.outer; outer; outer = outer.outer)
-        outer.#failure ??= { error }
+      // The body has been told things that no longer hold, so the transaction must not commit.
+      let root = this.outer
+      while (root.outer) root = root.outer
+      root.#failure ??= { error }
     }
   }
 
   /** What the body started and did not await: it belongs to the transaction all the same. */
   unfinishedWork(): Promise<unknown> | undefined {
+    if (this.finished) return undefined
     const heldBack = this.order.drained()
-    return (
-      (heldBack ?? this.#lastSavepoint) &&
-      Promise.all([heldBack, this.#lastSavepoint]).then(() => this.unfinishedWork())
-    )
+    const savepoints = this.#savepoints > 0 ? this.#lastSavepoint : undefined
+    return (heldBack ?? savepoints) && Promise.all([heldBack, savepoints]).then(() => this.unfinishedWork())
   }
 
   /** Ends the transaction, whatever the result. */
@@ -165,9 +191,18 @@ export class TransactionSession extends Session {
 
   #finish(): void {
     this.finished = true
+    this.#endedByCaller = !this.connection.closing
+    this.connection.bodies.delete(this)
     this.releaseHeld()
     if (this.#inner) this.#inner.#finish()
   }
+}
+
+function sawUndoneWrites(): CairnError {
+  return new CairnError(
+    'CONFLICT',
+    'the transaction read while a savepoint was open that was then undone; await the savepoint first, or read through its own tx',
+  )
 }
 
 function savepointStuck(): CairnError {

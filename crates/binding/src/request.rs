@@ -122,6 +122,7 @@ fn run(
         }
         (None, OPEN) => {
             let database = Database::open(&json_field(&mut body)?)?;
+            out.put_f64(database.instance_id() as f64);
             context.objects.insert(header.handle, Object::Database(Arc::new(database)));
         }
         (None, DESTROY) => cairnkv_core::destroy(&json_field::<std::path::PathBuf>(&mut body)?)?,

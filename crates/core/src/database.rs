@@ -60,6 +60,11 @@ impl Database {
         }
     }
 
+    /// The same number for all handles that share a database, and for no others.
+    pub fn instance_id(&self) -> u64 {
+        self.shared.id
+    }
+
     /// Whether a read could now wait for long, so that an event loop should hand it to a thread.
     #[inline]
     pub fn would_block(&self) -> bool {

@@ -123,7 +123,7 @@ pub fn open(options: &Options) -> Result<Arc<Instance>> {
         }
         if started.elapsed() >= Duration::from_millis(options.lock_timeout) {
             return Err(
-                directory.locked("close it there, or open it with multiProcess: true in every process")
+                directory.locked("close it there first, since without multiProcess it has one writer")
             );
         }
         thread::sleep(LOCK_POLL);

@@ -1,7 +1,7 @@
 //! What every handle, transaction and thread of one open database has in common.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
@@ -19,7 +19,10 @@ use crate::state::{self, Meta, State};
 use crate::stats::Counters;
 use crate::writer::Queue;
 
+static LAST_ID: AtomicU64 = AtomicU64::new(0);
+
 pub struct Shared {
+    pub id: u64,
     pub engine: Box<dyn Engine>,
     pub kind: EngineKind,
     pub read_only: bool,
@@ -39,6 +42,7 @@ pub struct Shared {
 impl Shared {
     pub fn new(engine: Box<dyn Engine>, kind: EngineKind, read_only: bool, cache_bytes: usize) -> Self {
         Self {
+            id: LAST_ID.fetch_add(1, Relaxed) + 1,
             engine,
             kind,
             read_only,

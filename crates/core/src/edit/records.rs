@@ -71,7 +71,8 @@ impl Editor<'_> {
         let row = keyspace::row(store.space, key);
         let before = self.view().peek_cached(&row, |record| Reader(record.value).f64())?.unwrap_or(Some(0.0));
         let total = before.ok_or_else(|| damaged(&row))? + amount;
-        if total.is_nan() || total.abs() > MAX_SAFE_INTEGER {
+        // In a preview the total is not final, and the error would reach whichever read came next.
+        if self.version != 0 && (total.is_nan() || total.abs() > MAX_SAFE_INTEGER) {
             return Err(Error::CounterOverflow { record: store.show(key), total });
         }
         let expires_at = self.expiry(if old.is_some() { Life::Kept } else { life }, old.as_ref());
