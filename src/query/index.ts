@@ -1,0 +1,2 @@
+export { Query, type QuerySource } from './query.js'
+export type { QueryPlan } from './types.js'
