@@ -137,26 +137,31 @@ eachEngine(
   { needs: ['durable'] },
 )
 
-eachEngine('reads and writes go on through a mass expiry, and its space is reused', async (t, db, mode) => {
-  const store = await db.store('sessions')
-  const waves = mode.onDisk ? 6 : 1
-  const value = randomBytes(200)
-  const emptySize = (await db.stats()).sizeOnDisk
-  for (const wave of times(waves)) {
-    const entries = times(MASS_EXPIRY_RECORDS, (index) => [[wave, index], value])
-    await store.putMany(entries, { ttl: 200 })
-    await outlive(200)
-    await until('the sweeper is done', async () => {
-      const now = Date.now()
-      await store.put('live', now)
-      t.deepEqual([await store.get('live'), await store.has([wave, MASS_EXPIRY_RECORDS - 1])], [now, false])
-      t.is(await store.count(), 1)
-      return (await db.stats()).expired >= (wave + 1) * MASS_EXPIRY_RECORDS
-    })
-    await db.flush()
-  }
-  if (!mode.onDisk) return
-  const growth = (await db.stats()).sizeOnDisk - emptySize
-  const written = waves * MASS_EXPIRY_RECORDS * value.length
-  t.true(growth < written, `grew by ${growth} bytes for ${written} written`)
-})
+eachEngine(
+  'reads and writes go on through a mass expiry, and its space is reused',
+  async (t, db, mode) => {
+    const store = await db.store('sessions')
+    const waves = mode.onDisk ? 6 : 1
+    const value = randomBytes(200)
+    const emptySize = (await db.stats()).sizeOnDisk
+    for (const wave of times(waves)) {
+      const entries = times(MASS_EXPIRY_RECORDS, (index) => [[wave, index], value])
+      await store.putMany(entries, { ttl: 200 })
+      await outlive(200)
+      await until('the sweeper is done', async () => {
+        const now = Date.now()
+        await store.put('live', now)
+        t.deepEqual([await store.get('live'), await store.has([wave, MASS_EXPIRY_RECORDS - 1])], [now, false])
+        t.is(await store.count(), 1)
+        return (await db.stats()).expired >= (wave + 1) * MASS_EXPIRY_RECORDS
+      })
+      await db.flush()
+    }
+    if (!mode.onDisk) return
+    const growth = (await db.stats()).sizeOnDisk - emptySize
+    const written = waves * MASS_EXPIRY_RECORDS * value.length
+    t.true(growth < written, `grew by ${growth} bytes for ${written} written`)
+  },
+  // How far the logs grow depends on timing, up to a share of the cache. A small one leaves only the tree to measure.
+  { options: { cache: { maxBytes: 16 << 20 } } },
+)
