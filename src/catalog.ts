@@ -1,43 +1,18 @@
-import { codecName } from './codec/index.js'
-import { counterCoder, Counters } from './counters.js'
-import { CairnError } from './errors.js'
+import { Counters } from './counters.js'
 import type { Key } from './key/index.js'
-import { asBoolean, asJson, asNothing, request, scratch } from './native/port.js'
+import { asBoolean, asJson, request, scratch } from './native/port.js'
 import { Mode, Request } from './native/protocol.js'
 import * as ops from './ops.js'
-import { type Definition, Presence } from './ops.js'
-import * as is from './options.js'
-import { checkArgument, checkOptions, invalidOption, type Rules } from './options.js'
+import { checkArgument, name as nameRule } from './options.js'
 import type { Session } from './session.js'
-import { schemaRule, type StandardSchema } from './store/schema.js'
-import { Scope } from './store/scope.js'
+import { type EdgeOptions, openCounters, openEdges, openStore } from './store/open.js'
+import type { StandardSchema } from './store/schema.js'
 import { Store } from './store/store.js'
-import { Table } from './store/table.js'
+import { holdBack } from './store/submit.js'
 import type { DeepReadonly, StoreOptions } from './store/types.js'
-import { sendInOrder } from './store/writes.js'
-
-/** What a name in the database stands for. */
-export interface Description {
-  name: string
-  kind: 'store' | 'counters'
-  /** The name of the codec that its values are written in. */
-  codec: string
-}
+import { describe, type Description, type StoredStore } from './stored.js'
 
 type Cached = { cache: { maxEntries: number } }
-
-const storeRules: Rules<StoreOptions<unknown>> = {
-  key: is.rule(
-    'a field name or a function',
-    (value) => (typeof value === 'string' && value !== '') || typeof value === 'function',
-  ),
-  codec: is.anything,
-  schema: schemaRule,
-  ttl: is.life,
-  cache: is.object,
-  mustExist: is.boolean,
-  mustNotExist: is.boolean,
-}
 
 /** Opens, lists and drops stores. In a transaction, all of that commits or rolls back with it. */
 export class Catalog<CounterTotal = void> {
@@ -78,45 +53,41 @@ export class Catalog<CounterTotal = void> {
     name: string,
     options?: StoreOptions<Value, K>,
   ): Promise<Store<Value, K>>
-  async store(name: string, given: unknown = {}): Promise<unknown> {
+  async store(name: string, options: unknown = {}): Promise<unknown> {
     this.#checkName(name)
-    checkOptions('store', given, storeRules)
-    const options = given as StoreOptions<unknown>
-    if (options.cache) {
-      checkOptions<Cached['cache']>("a store's cache", options.cache, { maxEntries: is.positive })
-      checkArgument("the maxEntries of a store's cache", options.cache.maxEntries, is.positive)
-    }
-    if (options.mustExist && options.mustNotExist)
-      throw invalidOption('mustExist and mustNotExist cannot both hold; pass one')
-    const presence = options.mustExist
-      ? Presence.Required
-      : options.mustNotExist
-        ? Presence.Forbidden
-        : Presence.Any
-    const definition: Definition = { name, kind: 'store', codec: codecName(options.codec) }
-    const table = new Table(this.#session.connection, definition, options)
-    await this.#ensure(definition, presence)
-    return new Store(new Scope(table, this.#session))
+    return new Store(await openStore(this.#session, name, options))
   }
 
   /** Opens a set of counters, creating it if need be. */
   async counters<K extends Key = Key>(name: string): Promise<Counters<K, CounterTotal>> {
     this.#checkName(name)
-    const definition: Definition = { name, kind: 'counters', codec: 'float64' }
-    await this.#ensure(definition, Presence.Any)
-    return new Counters(
-      new Scope(new Table(this.#session.connection, definition, {}, counterCoder), this.#session),
-    )
+    return new Counters(await openCounters(this.#session, name))
   }
 
-  /** Removes a store or counters with all their records, instantly at any size. Says whether there was one. */
+  /**
+   * Opens the store that holds a relation, creating it if need be. Most code wants `cairnkv/relation`, which is built
+   * on this. A key is `[encodeKey(from), encodeKey(to)]`, and the index `'$to'` finds edges by their second part.
+   */
+  async edges<Payload = unknown>(
+    name: string,
+    options: EdgeOptions<Payload> = {},
+  ): Promise<Store<Payload, [Uint8Array, Uint8Array]>> {
+    this.#checkName(name)
+    return new Store(await openEdges(this.#session, name, options))
+  }
+
+  /** Removes a store, counters or a relation with all its records, instantly at any size. Says whether there was one. */
   async dropStore(name: string): Promise<boolean> {
     const session = this.#session
     this.#checkName(name)
-    return sendInOrder(session, name, ops.drop(session.beginWrite(), name), asBoolean, () => undefined)
+    return holdBack(session, name, ops.drop(session.beginWrite(), name), undefined, (message, sent) => {
+      const answered = session.write(message, asBoolean)
+      sent()
+      return answered
+    })
   }
 
-  /** The names of the stores, in order. `describe` lists counters too. */
+  /** The names of the stores, in order. `describe` lists counters and relations too. */
   async storeNames(): Promise<string[]> {
     return (await this.describe()).filter(({ kind }) => kind === 'store').map(({ name }) => name)
   }
@@ -124,36 +95,12 @@ export class Catalog<CounterTotal = void> {
   /** Everything that has a name, in the order of the names. */
   async describe(): Promise<Description[]> {
     this.#session.check()
-    return request(
-      scratch.begin(Request.Describe, Mode.HereIfQuick, this.#session.handle),
-      asJson<Description[]>,
-    )
+    const message = scratch.begin(Request.Describe, Mode.HereIfQuick, this.#session.handle)
+    return (await request(message, asJson<StoredStore[]>)).map(describe)
   }
 
   #checkName(name: unknown): void {
     this.#session.check()
-    checkArgument("a store's name", name, is.name)
-  }
-
-  /** Opening a store that exists writes nothing, so it works on a read-only handle and on a full disk. */
-  #ensure(definition: Definition, presence: Presence): Promise<void> {
-    const session = this.#session
-    const { name } = definition
-    // No record has the empty key, so this waits for other opens and for drops, but not for updates.
-    return session.order.run(name, [''], async () => {
-      // An earlier `dropStore` must be seen.
-      const earlier = session === session.connection && session.connection.settled()
-      if (earlier) await earlier
-      const asking = scratch.begin(Request.HasStore, Mode.HereIfQuick, session.handle).json(definition)
-      const exists = await request(asking, (response) => response.buffer[0] === 1)
-      if (exists && presence !== Presence.Forbidden) return
-      if (!exists && (presence === Presence.Required || session.connection.readOnly)) {
-        const remedy = session.connection.readOnly
-          ? 'a read-only handle cannot create it'
-          : 'leave out mustExist to create it'
-        throw new CairnError('STORE_NOT_FOUND', `there is no store named ${JSON.stringify(name)}; ${remedy}`)
-      }
-      await session.write(ops.create(session.beginWrite(), definition, presence), asNothing)
-    })
+    checkArgument("a store's name", name, nameRule)
   }
 }

@@ -1,24 +1,20 @@
-import type { Coder } from './codec/index.js'
+import type { Feed } from './changes/feed.js'
+import type { Change, WatchOptions } from './changes/types.js'
+import { watch } from './changes/watch.js'
 import { CairnError } from './errors.js'
 import type { Key, KeyPart } from './key/index.js'
 import { asNothing, asNumber } from './native/port.js'
 import * as ops from './ops.js'
-import { Life, lifeOf, Presence, Version } from './ops.js'
-import { checkOptions, show } from './options.js'
+import { Life, Presence, Version } from './ops.js'
+import { show } from './options.js'
 import { planScan, type ScanOptions, Shape } from './scan/plan.js'
 import { Scan } from './scan/scan.js'
 import type { Scope } from './store/scope.js'
-import { ttlRules } from './store/store.js'
-import type { TtlOptions } from './store/types.js'
+import { submitOne } from './store/submit.js'
+import { termsOf, ttlRules } from './store/terms.js'
+import type { Entry, TtlOptions } from './store/types.js'
 import * as writes from './store/writes.js'
 import type { Transaction } from './transaction/transaction.js'
-
-/** A counter is a little-endian double. The writer does the adding, and so the encoding. */
-export const counterCoder: Coder = {
-  dictionary: 0,
-  encode: (value) => new Uint8Array(Float64Array.of(value as number).buffer),
-  decode: (source, start) => source.readDoubleLE(start),
-}
 
 /** Numbers by key that any number of writers can add to without conflicts. `Total` is what `add` gives. */
 export class Counters<K extends Key = Key, Total = number> {
@@ -49,12 +45,11 @@ export class Counters<K extends Key = Key, Total = number> {
     const scope = this.#scope
     const { session } = scope
     session.check()
-    checkOptions('add', options, ttlRules)
     if (!Number.isFinite(amount))
       throw new CairnError('INVALID_VALUE', `cannot add ${show(amount)}; pass a finite number`)
-    const life = lifeOf(options?.ttl, Life.Endless)
+    const { life } = termsOf('add', options, ttlRules, Life.Endless)
     const answer = session === session.connection ? asNumber : asNothing
-    return writes.sendOne<unknown>(
+    return submitOne<unknown>(
       scope,
       key,
       ops.add(session.beginWrite(), scope, key, amount, life),
@@ -76,5 +71,15 @@ export class Counters<K extends Key = Key, Total = number> {
   /** A lazy scan of `[key, total]` pairs. */
   entries(options?: ScanOptions<K>): Scan<[K, number]> {
     return new Scan(planScan(this.#scope, 'entries', Shape.Pair, options))
+  }
+
+  /** A lazy scan of counters with their versions and expiries. */
+  records(options?: ScanOptions<K>): Scan<Entry<number, K>> {
+    return new Scan(planScan(this.#scope, 'records', Shape.Entry, options))
+  }
+
+  /** The changes that any writer commits to a key or range, from this call on. */
+  watch(options?: WatchOptions<K>): Feed<Change<number, K>> {
+    return watch(this.#scope, options) as Feed<Change<number, K>>
   }
 }

@@ -1,23 +1,17 @@
 import { Catalog } from './catalog.js'
+import type { Feed } from './changes/feed.js'
+import { changes, readChangeLogOptions, setChangeLog } from './changes/log.js'
+import type { ChangeLogOptions, ChangesOptions, LoggedChange } from './changes/types.js'
 import type { Message } from './native/message.js'
 import { asJson, asNothing, request, scratch, sendForNumber } from './native/port.js'
 import { Mode, Request } from './native/protocol.js'
-import { boolean, callable, checkArgument, checkOptions, type Rules, signal, wait } from './options.js'
+import { boolean, checkOptions, wait } from './options.js'
 import type { Compaction, Stats, Verification } from './reports.js'
 import type { Connection } from './session.js'
-import { runTransaction } from './transaction/run.js'
+import { transact, type TransactionOptions } from './transaction/run.js'
 import { TransactionSession } from './transaction/session.js'
 import { ManualTransaction, Transaction } from './transaction/transaction.js'
 
-/** Options of `db.transaction`. */
-export interface TransactionOptions {
-  /** For how many milliseconds a transaction that conflicts is run again; then `CONFLICT`. By default 30,000. */
-  timeout?: number
-  /** Discards the transaction with `ABORTED`, unless it has begun to commit. */
-  signal?: AbortSignal
-}
-
-const transactionRules: Rules<TransactionOptions> = { timeout: wait, signal }
 const COMPACT_TIMEOUT_MS = 5000
 
 /** A handle on an open database. Handles on one directory, in any thread, share the database. */
@@ -28,6 +22,7 @@ export class Database extends Catalog<number> implements AsyncDisposable {
   constructor(connection: Connection) {
     super(connection)
     this.#connection = connection
+    connection.facade = { database: this, transactionOf: (session) => new Transaction(session) }
   }
 
   /**
@@ -36,12 +31,12 @@ export class Database extends Catalog<number> implements AsyncDisposable {
    * Only calls made through `store.in(tx)` are part of the transaction.
    */
   transaction<T>(body: (tx: Transaction) => T | PromiseLike<T>, options?: TransactionOptions): Promise<T> {
-    return this.#run('transaction', body, options, false)
+    return transact(this.#connection, false, body, options)
   }
 
   /** Runs `body` on one snapshot. It never conflicts, and a write in it is `READ_ONLY`. */
   view<T>(body: (tx: Transaction) => T | PromiseLike<T>, options?: TransactionOptions): Promise<T> {
-    return this.#run('view', body, options, true)
+    return transact(this.#connection, true, body, options)
   }
 
   /** Starts a transaction that you end with `commit` or `discard`. It is not run again on a conflict. */
@@ -53,10 +48,24 @@ export class Database extends Catalog<number> implements AsyncDisposable {
     )
   }
 
+  /**
+   * Reads the change log, in commit order, and then waits for more. The log is written in the same commit as the
+   * data, so a position that you keep resumes it after a restart. One that is too old is `POSITION_EXPIRED`.
+   */
+  changes(options?: ChangesOptions): Feed<LoggedChange> {
+    return changes(this.#connection, options)
+  }
+
+  /** Sets for how long changes are logged, or with `false` turns the log off. The database remembers it. */
+  async setChangeLog(options: ChangeLogOptions | false): Promise<void> {
+    return setChangeLog(this.#connection, readChangeLogOptions(options))
+  }
+
   /** Resolves once every write made so far survives power loss. Only `durability: 'relaxed'` needs it. */
   async flush(): Promise<void> {
     this.#connection.check()
     await this.#connection.order.drained()
+    await this.#connection.settled()
     // A close that came meanwhile flushes too.
     return this.#connection.closing ?? sendForNumber(this.#background(Request.Flush), asNothing)
   }
@@ -88,23 +97,6 @@ export class Database extends Catalog<number> implements AsyncDisposable {
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close()
-  }
-
-  #run<T>(
-    call: string,
-    body: (tx: Transaction) => T | PromiseLike<T>,
-    options: TransactionOptions | undefined,
-    readOnly: boolean,
-  ): Promise<T> {
-    try {
-      this.#connection.check()
-      checkArgument('the body of a transaction', body, callable)
-      checkOptions(call, options, transactionRules)
-      const run = { readOnly, timeout: options?.timeout, signal: options?.signal }
-      return runTransaction(this.#connection, (session) => body(new Transaction(session)), run)
-    } catch (error) {
-      return Promise.reject(error)
-    }
   }
 
   #background(kind: Request): Message {

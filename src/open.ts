@@ -1,6 +1,8 @@
 import { totalmem } from 'node:os'
 import { resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
+import { readChangeLogOptions, setChangeLog } from './changes/log.js'
+import type { ChangeLogOptions } from './changes/types.js'
 import { Database } from './database.js'
 import { CairnError, messageOf } from './errors.js'
 import { asNothing, asNumber, newHandle, scratch, sendForNumber } from './native/port.js'
@@ -33,6 +35,10 @@ export interface OpenOptions {
    * By default an eighth of the memory that the process may use, and at most 2 GiB.
    */
   cache?: { maxBytes?: number }
+  /** Keep a log of changes for `db.changes`, or with `false` stop. The database remembers it. */
+  changeLog?: ChangeLogOptions | false
+  /** Gets errors that have no caller, such as those of an `after` trigger. By default they are process warnings. */
+  onError?: (error: unknown) => void
 }
 
 const openRules: Rules<OpenOptions> = {
@@ -44,6 +50,8 @@ const openRules: Rules<OpenOptions> = {
   lockTimeout: is.wait,
   idleTimeout: is.rule(is.life.wants, (value) => value === Infinity || is.life.accepts(value)),
   cache: is.object,
+  changeLog: is.anything,
+  onError: is.callable,
 }
 
 const MOST_DEFAULT_CACHE_BYTES = 2 ** 31
@@ -59,6 +67,7 @@ export async function open(target: unknown, extra?: unknown): Promise<Database> 
     throw invalidOption("the 'memory' engine keeps no files; leave out the path")
   if (engine === 'memory' && readOnly)
     throw invalidOption("a read-only 'memory' database would stay empty; leave out readOnly")
+  const keepMs = options.changeLog === undefined ? undefined : readChangeLogOptions(options.changeLog)
   const handle = newHandle()
   const settings = {
     path: engine === 'memory' ? undefined : directoryOf(options.path),
@@ -73,7 +82,14 @@ export async function open(target: unknown, extra?: unknown): Promise<Database> 
     scratch.begin(Request.Open, Mode.Background, handle).json(settings),
     asNumber,
   )
-  return new Database(new Connection(handle, instanceId, readOnly, options.strictTransactions ?? false))
+  const connection = new Connection(handle, instanceId, options)
+  try {
+    if (keepMs !== undefined && !readOnly) await setChangeLog(connection, keepMs)
+  } catch (error) {
+    await connection.close()
+    throw error
+  }
+  return new Database(connection)
 }
 
 /** Removes the closed database at `path`, and no file that is not part of it. A missing path is no error. */

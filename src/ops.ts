@@ -1,7 +1,9 @@
-// Writes the ops that `crates/core/src/op.rs` reads.
+// Writes the ops that `crates/core/src/op.rs` reads, and reads back those that a store makes.
+import type { IndexDefinition } from './indexes/declared.js'
 import type { Message } from './native/message.js'
+import type { Definition } from './stored.js'
 
-const enum Tag {
+export const enum Tag {
   Put = 1,
   Delete = 2,
   Expire = 3,
@@ -9,6 +11,9 @@ const enum Tag {
   Clear = 5,
   Create = 6,
   Drop = 7,
+  Backfill = 8,
+  Alter = 9,
+  KeepChanges = 10,
 }
 
 /** What an op asks about the existence of its record or store. */
@@ -28,6 +33,8 @@ export const enum Version {
 export const enum Life {
   Endless = -1,
   Kept = -2,
+  /** A moment is this less its time. */
+  Until = -3,
 }
 
 /** The two halves of a store's 64-bit id. */
@@ -36,17 +43,16 @@ export interface StoreId {
   readonly high: number
 }
 
-/** What is fixed about a store for as long as it exists. */
-export interface Definition {
-  name: string
-  kind: 'store' | 'counters'
-  codec: string
-}
-
 /** The keys of a store that lie below a prefix. */
 export interface Place {
   readonly id: StoreId
   readonly prefix: Buffer
+}
+
+/** Encoded keys from `start` up to, but not including, `end`. */
+export interface Span {
+  readonly start: Buffer
+  readonly end: Buffer
 }
 
 /** What a put asks of the record that it replaces, and how long the new one lives. */
@@ -56,12 +62,22 @@ export interface Terms {
   life: number
 }
 
-export function expectedVersion(ifVersion: number | null | undefined): number {
-  return ifVersion === undefined ? Version.Any : (ifVersion ?? Version.Absent)
+/** A value as a put carries it. */
+export interface Encoded {
+  bytes: Uint8Array
+  dictionary: number
+  /** Of the indexes that `indexValues` was worked out for. */
+  layout: number
+  indexValues: Buffer
 }
 
-export function lifeOf(ttl: number | null | undefined, byDefault: number): number {
-  return ttl === undefined ? byDefault : (ttl ?? Life.Endless)
+type Alteration =
+  | { defineIndex: IndexDefinition }
+  | { dropIndex: string }
+  | { advanceBuild: { index: number; from: number[] | null } }
+
+export function expectedVersion(ifVersion: number | null | undefined): number {
+  return ifVersion === undefined ? Version.Any : (ifVersion ?? Version.Absent)
 }
 
 export function writeStoreId(message: Message, id: StoreId): Message {
@@ -72,20 +88,9 @@ function start(message: Message, tag: Tag, place: Place, key: unknown): Message 
   return writeStoreId(message.u8(tag), place.id).key(place.prefix, key)
 }
 
-export function put(
-  message: Message,
-  place: Place,
-  key: unknown,
-  terms: Terms,
-  dictionary: number,
-  value: Uint8Array,
-): Message {
-  return start(message, Tag.Put, place, key)
-    .u8(terms.presence)
-    .f64(terms.version)
-    .f64(terms.life)
-    .u32(dictionary)
-    .bytes(value)
+export function put(message: Message, place: Place, key: unknown, terms: Terms, value: Encoded): Message {
+  start(message, Tag.Put, place, key).u8(terms.presence).f64(terms.version).f64(terms.life)
+  return message.u32(value.dictionary).bytes(value.bytes).u32(value.layout).bytes(value.indexValues)
 }
 
 export function remove(
@@ -106,7 +111,7 @@ export function add(message: Message, place: Place, key: unknown, amount: number
   return start(message, Tag.Add, place, key).f64(amount).f64(life)
 }
 
-export function clear(message: Message, id: StoreId, span: { start: Buffer; end: Buffer }): Message {
+export function clear(message: Message, id: StoreId, span: Span): Message {
   return writeStoreId(message.u8(Tag.Clear), id).bytes(span.start).bytes(span.end)
 }
 
@@ -116,4 +121,74 @@ export function create(message: Message, definition: Definition, presence: Prese
 
 export function drop(message: Message, name: string): Message {
   return message.u8(Tag.Drop).bytes(Buffer.from(name))
+}
+
+export function backfill(
+  message: Message,
+  id: StoreId,
+  key: Buffer,
+  version: number,
+  index: number,
+  values: Buffer,
+): Message {
+  return writeStoreId(message.u8(Tag.Backfill), id).bytes(key).f64(version).u32(index).u32(0).bytes(values)
+}
+
+export function alter(message: Message, id: StoreId, alteration: Alteration): Message {
+  return writeStoreId(message.u8(Tag.Alter), id).json(alteration)
+}
+
+export function keepChanges(message: Message, milliseconds: number): Message {
+  return message.u8(Tag.KeepChanges).f64(milliseconds)
+}
+
+/** A put or a delete, read back. Its buffers are views of the ops. */
+export interface RecordOp {
+  /** The whole op. */
+  bytes: Buffer
+  key: Buffer
+  presence: Presence
+  version: number
+  put?: { value: Buffer; dictionary: number; layout: number; /** The op up to its layout. */ head: Buffer }
+}
+
+/** A tag and a store's id. */
+const OP_HEAD_BYTES = 9
+
+/** Reads a list of puts or of deletes. */
+export function* readRecordOps(ops: Buffer): Generator<RecordOp> {
+  let at = 0
+  const skip = (bytes: number): number => (at += bytes) - bytes
+  const bytes = (): Buffer => {
+    const length = ops.readUInt32LE(skip(4))
+    return ops.subarray(skip(length), at)
+  }
+  while (at < ops.length) {
+    const first = skip(OP_HEAD_BYTES)
+    const op: RecordOp = {
+      bytes: ops,
+      key: bytes(),
+      presence: ops[skip(1)],
+      version: ops.readDoubleLE(skip(8)),
+    }
+    if (ops[first] === Tag.Put) {
+      skip(8)
+      const dictionary = ops.readUInt32LE(skip(4))
+      op.put = {
+        dictionary,
+        value: bytes(),
+        head: ops.subarray(first, at),
+        layout: ops.readUInt32LE(skip(4)),
+      }
+      bytes()
+    }
+    op.bytes = ops.subarray(first, at)
+    yield op
+  }
+}
+
+/** Reads the span of a clear. */
+export function readClearOp(op: Buffer): Span {
+  const startEnd = OP_HEAD_BYTES + 4 + op.readUInt32LE(OP_HEAD_BYTES)
+  return { start: op.subarray(OP_HEAD_BYTES + 4, startEnd), end: op.subarray(startEnd + 4) }
 }

@@ -77,6 +77,12 @@ export function checkArgument(what: string, value: unknown, { wants, accepts }: 
   if (!accepts(value)) throw invalidOption(`${what} is ${show(value)}; it must be ${wants}`)
 }
 
+export function checkIterable(call: string, what: string, value: unknown): void {
+  if (typeof value === 'object' && value !== null && Symbol.iterator in value && !ArrayBuffer.isView(value))
+    return
+  throw invalidOption(`${call} got ${show(value)}; it takes an array or other iterable of ${what}`)
+}
+
 /** Refuses unknown options and bad values. An option that is `undefined` counts as left out. */
 export function checkOptions<Options>(call: string, options: unknown, rules: Rules<Options>): void {
   if (options === undefined) return

@@ -21,6 +21,8 @@ export interface Stats {
   snapshots: { open: number; oldestAgeMs: number }
   /** Everything that has a name, with its live records. */
   stores: { name: string; records: number }[]
+  /** For how long changes are logged, if they are. */
+  changeLog?: { keepMs: number }
 }
 
 /** What `db.verify()` found. */

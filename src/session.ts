@@ -1,9 +1,14 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
-import { CairnError } from './errors.js'
+import type { Database } from './database.js'
+import { CairnError, messageOf } from './errors.js'
 import type { Message } from './native/message.js'
 import { asNothing, hasWaiters, type NumberReader, release, scratch, sendForNumber } from './native/port.js'
 import { Mode, Request } from './native/protocol.js'
+import { Resender } from './resend.js'
+import type { Table } from './store/table.js'
 import { Lines } from './transaction/lines.js'
+import type { TransactionSession } from './transaction/session.js'
+import type { Transaction } from './transaction/transaction.js'
 import { WriteOrder } from './write-order.js'
 
 /** Frees the snapshot of a scan or transaction that was dropped unfinished. */
@@ -35,6 +40,8 @@ export abstract class Session {
   abstract readonly connection: Connection
   /** Where a read that may take long runs. In a transaction it must keep its place among the calls. */
   abstract readonly slowReadMode: Mode
+  /** What users know it by, if it is a transaction. */
+  abstract readonly transaction: Transaction | undefined
   held: Set<Held> | undefined
 
   constructor(
@@ -53,8 +60,8 @@ export abstract class Session {
   /** Throws unless a scan that has started may go on. */
   abstract checkOpen(): void
 
-  /** Sends the ops in `message`, which `beginWrite` started. */
-  abstract write<T>(message: Message, answer: NumberReader<T>): Promise<T>
+  /** Sends the ops in `message`, which `beginWrite` started. Puts need the `table` that encoded them. */
+  abstract write<T>(message: Message, answer: NumberReader<T>, table?: Table): Promise<T>
 
   beginWrite(message: Message = scratch): Message {
     return message.begin(Request.Write, Mode.Here, this.handle)
@@ -63,6 +70,22 @@ export abstract class Session {
   protected releaseHeld(): void {
     if (this.held) for (const held of this.held) held.release()
   }
+}
+
+/** The public objects that stand for a connection and its transactions. */
+export interface Facade {
+  readonly database: Database
+  transactionOf(session: TransactionSession): Transaction
+}
+
+interface ConnectionOptions {
+  readOnly?: boolean
+  strictTransactions?: boolean
+  onError?: (error: unknown) => void
+}
+
+function warn(error: unknown): void {
+  process.emitWarning(messageOf(error), { type: 'CairnWarning', detail: (error as Error | undefined)?.stack })
 }
 
 /** What this thread's handles on one database share, so that call order holds across them. */
@@ -79,7 +102,13 @@ const instances = new Map<number, Instance>()
 export class Connection extends Session {
   readonly connection: Connection = this
   readonly slowReadMode = Mode.Background
+  readonly transaction = undefined
+  readonly readOnly: boolean
   readonly lines = new Lines()
+  /** The first table that was opened of each store. */
+  readonly tables = new Map<string, Table>()
+  /** Set by the `Database`, which this file cannot import. */
+  facade!: Facade
   /** The transactions whose bodies are running. A close takes their snapshots away. */
   readonly bodies = new Set<{ discard(): void }>()
   /** With `strictTransactions`, the transaction whose body is running. */
@@ -88,14 +117,11 @@ export class Connection extends Session {
   closing: Promise<void> | undefined
   #barrier: Promise<void> | undefined
   #writesAtBarrier = 0
+  readonly #resender = new Resender(this)
+  readonly #onError: (error: unknown) => void
   readonly #instance: Instance
 
-  constructor(
-    handle: number,
-    instanceId: number,
-    readonly readOnly: boolean,
-    strict: boolean,
-  ) {
+  constructor(handle: number, instanceId: number, options: ConnectionOptions) {
     const instance = instances.get(instanceId) ?? {
       id: instanceId,
       handles: 0,
@@ -105,7 +131,9 @@ export class Connection extends Session {
     super(handle, instance.order)
     instances.set(instanceId, (this.#instance = instance))
     instance.handles++
-    this.running = strict ? new AsyncLocalStorage() : undefined
+    this.readOnly = options.readOnly ?? false
+    this.#onError = options.onError ?? warn
+    this.running = options.strictTransactions ? new AsyncLocalStorage() : undefined
   }
 
   check(): void {
@@ -122,21 +150,34 @@ export class Connection extends Session {
     if (this.closing) throw new CairnError('CLOSED', 'the database is closed; open it again')
   }
 
-  write<T>(message: Message, answer: NumberReader<T>): Promise<T> {
+  write<T>(message: Message, answer: NumberReader<T>, table?: Table): Promise<T> {
     this.#instance.writes++
-    return sendForNumber(message, answer)
+    if (this.#resender.isActive) return this.#resender.hold(message.copyBody(), answer, table)
+    return sendForNumber(message, answer, this.#resender, table)
+  }
+
+  /** Passes on an error that has no caller to go to. */
+  report(error: unknown): void {
+    try {
+      this.#onError(error)
+    } catch (thrown) {
+      warn(thrown)
+    }
   }
 
   /** Resolves once the writes sent so far, outside transactions, have been answered. Nothing if they have. */
   settled(): Promise<void> | undefined {
-    if (!hasWaiters() || this.readOnly) return undefined
+    if (this.readOnly || !(hasWaiters() || this.#resender.isActive)) return undefined
     if (this.#writesAtBarrier !== this.#instance.writes) {
-      this.#writesAtBarrier = this.#instance.writes
       // An empty commit writes nothing and is answered in its turn. The others report their own failures.
       const passed = (): void => {
         if (this.#barrier === barrier) this.#barrier = undefined
       }
-      const barrier: Promise<void> = sendForNumber(this.beginWrite(), asNothing).then(passed, passed)
+      const barrier: Promise<void> = (async () => this.write(this.beginWrite(), asNothing))().then(
+        passed,
+        passed,
+      )
+      this.#writesAtBarrier = this.#instance.writes
       this.#barrier = barrier
     }
     return this.#barrier
@@ -149,6 +190,8 @@ export class Connection extends Session {
   async #close(): Promise<void> {
     const heldBack = this.order.drained()
     if (heldBack) await heldBack
+    // A write that is handed back needs the handle to go out again.
+    await this.settled()
     this.releaseHeld()
     for (const body of this.bodies) body.discard()
     if (--this.#instance.handles === 0) instances.delete(this.#instance.id)

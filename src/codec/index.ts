@@ -17,6 +17,10 @@ const BUILT_IN = new Map<string, (dictionaries: Dictionaries) => Coder>([
   ['v8', () => v8Coder],
 ])
 
+export function isBuiltInCodec(name: string): boolean {
+  return BUILT_IN.has(name)
+}
+
 /** Checks a store's `codec` option, and gives the name that the store is to remember. */
 export function codecName(option: unknown): string {
   if (option === undefined) return 'msgpack'

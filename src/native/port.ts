@@ -6,7 +6,7 @@ import { setInterval } from 'node:timers'
 import { CairnError, type ErrorCode } from '../errors.js'
 import { loadAddon } from './addon.js'
 import { Bytes, Message } from './message.js'
-import { Layout, Mode, Request, Status } from './protocol.js'
+import { Layout, Mode, ReplyStatus, Request, Status } from './protocol.js'
 
 const SCRATCH_BYTES = 256 << 10
 
@@ -16,11 +16,19 @@ export interface Conflict {
   ticket: number
 }
 
-interface Waiter {
+/** Takes back the ops of a write that must be encoded again. It must not call the addon at once. */
+export interface Origin {
+  handBack(waiter: Waiter, ops: Buffer): void
+}
+
+export interface Waiter {
   resolve(value: unknown): void
   reject(error: unknown): void
   /** Runs no user code, since `reply` is scratch. */
   read(reply: Bytes, start: number, end: number): unknown
+  origin: Origin | undefined
+  /** Whatever the origin needs to know of the write. */
+  subject: unknown
 }
 
 const addon = loadAddon()
@@ -38,6 +46,8 @@ const freeIds: number[] = []
 /** Referenced only while a reply is awaited, so that a process ends once its writes are stored. */
 const keepAlive = setInterval(() => {}, 2 ** 30).unref()
 const conflicts = new WeakMap<object, Conflict>()
+/** The waiters that do not keep the process alive. */
+const unreferenced = new Set<Waiter>()
 let lastHandle = 0
 
 /** A number for a database or transaction that the addon is about to make. */
@@ -51,7 +61,7 @@ export function conflictOf(error: unknown): Conflict | undefined {
 }
 
 export function hasWaiters(): boolean {
-  return waiters.length > freeIds.length
+  return waiters.length > freeIds.length + unreferenced.size
 }
 
 /** Makes the call. Gives the length of the response, or `Status.Pending` when the reply will come later. */
@@ -85,15 +95,31 @@ export function sendAside(message: Message): Buffer {
   const underneath = Buffer.from(output.buffer)
   try {
     const length = send(message)
-    return Buffer.from(lastResponse().buffer.subarray(0, length))
+    return asCopy(lastResponse(), length)
   } finally {
     underneath.copy(output.buffer)
   }
 }
 
 /** Sends a request that is answered with a number, now or later. */
-export function sendForNumber<T>(message: Message, convert: NumberReader<T>): Promise<T> {
-  return send(message) === Status.Pending ? awaitReply(convert) : Promise.resolve(convert(output, 0))
+export function sendForNumber<T>(
+  message: Message,
+  convert: NumberReader<T>,
+  origin?: Origin,
+  subject?: unknown,
+): Promise<T> {
+  return send(message) === Status.Pending
+    ? awaitReply(convert, origin, subject)
+    : Promise.resolve(convert(output, 0))
+}
+
+/** Sends a request whose reply may never come, without keeping the process alive for it. */
+export function sendUnreferenced(message: Message): Promise<unknown> | undefined {
+  if (send(message) !== Status.Pending) return undefined
+  return new Promise((resolve, reject) => {
+    const waiter = { resolve, reject, read: asNothing, origin: undefined, subject: undefined }
+    unreferenced.add((waiters[freeIds.pop() ?? waiters.length] = waiter))
+  })
 }
 
 export type NumberReader<T> = (reply: Bytes, start: number) => T
@@ -108,6 +134,10 @@ export function request<T>(message: Message, read: (response: Bytes, length: num
   return awaitReply(copyReply).then((reply) => read(reply, reply.buffer.length))
 }
 
+export function asCopy(reply: Bytes, length: number): Buffer {
+  return Buffer.from(reply.buffer.subarray(0, length))
+}
+
 export function asJson<T>(reply: Bytes, length: number): T {
   return JSON.parse(reply.buffer.toString('utf8', 0, length)) as T
 }
@@ -117,10 +147,14 @@ export function release(handle: number): void {
   send(scratch.begin(Request.Release, Mode.Here, handle))
 }
 
-function awaitReply<T>(read: (reply: Bytes, start: number, end: number) => T): Promise<T> {
+function awaitReply<T>(
+  read: (reply: Bytes, start: number, end: number) => T,
+  origin?: Origin,
+  subject?: unknown,
+): Promise<T> {
   if (!hasWaiters()) keepAlive.ref()
   return new Promise<T>((resolve, reject) => {
-    waiters[freeIds.pop() ?? waiters.length] = { resolve, reject, read }
+    waiters[freeIds.pop() ?? waiters.length] = { resolve, reject, read, origin, subject }
   })
 }
 
@@ -142,19 +176,21 @@ function collect(): void {
   const replies = lastResponse()
   for (let at = 0; at < length;) {
     const id = replies.view.getUint32(at, true)
-    const failed = replies.buffer[at + 4] !== 0
+    const outcome: ReplyStatus = replies.buffer[at + 4]
     const start = at + 9
     at = start + replies.view.getUint32(at + 5, true)
     const waiter = waiters[id]
     if (waiter === undefined) continue
     waiters[id] = undefined
     freeIds.push(id)
-    if (failed) waiter.reject(readError(replies.buffer, start, at))
-    else waiter.resolve(waiter.read(replies, start, at))
+    if (unreferenced.size > 0) unreferenced.delete(waiter)
+    if (outcome === ReplyStatus.Succeeded) waiter.resolve(waiter.read(replies, start, at))
+    else if (outcome === ReplyStatus.Failed) waiter.reject(readError(replies.buffer, start, at))
+    else waiter.origin?.handBack(waiter, copyReply(replies, start, at).buffer)
   }
   if (hasWaiters()) return
   keepAlive.unref()
-  if (waiters.length > 4096) waiters.length = freeIds.length = 0
+  if (waiters.length > 4096 && unreferenced.size === 0) waiters.length = freeIds.length = 0
 }
 
 function readError(source: Buffer, start: number, end: number): CairnError {

@@ -13,18 +13,23 @@ export const enum Request {
   OfferDictionary = 10,
   FindDictionary = 11,
   StoreId = 12,
+  Resume = 13,
+  Watch = 14,
   Write = 20,
   Commit = 21,
   Release = 22,
   BeginSavepoint = 23,
   EndSavepoint = 24,
   Touch = 25,
+  AwaitChanges = 30,
+  TakeChanges = 31,
   Get = 40,
   GetMany = 41,
   Scan = 42,
   Count = 43,
-  HasStore = 44,
+  FindStore = 44,
   Describe = 45,
+  Changes = 46,
 }
 
 /** Where a request runs. */
@@ -40,6 +45,12 @@ export const enum Status {
   Pending = -1,
   Failed = -2,
   Oversized = -3,
+}
+
+export const enum ReplyStatus {
+  Succeeded = 0,
+  Failed = 1,
+  HandedBack = 2,
 }
 
 export const enum Layout {

@@ -1,10 +1,11 @@
 import { type Key, type KeyRange, spanOf } from '../key/index.js'
+import type { Span } from '../ops.js'
 import { boolean, checkOptions, limit, type Rules, signal } from '../options.js'
 import { rangeRules, type Scope } from '../store/scope.js'
 
-/** Which records a scan visits, and in what order. All given bounds apply together. */
-export interface ScanOptions<K = Key> extends KeyRange<K> {
-  /** Greatest key first. The bounds mean the same either way. */
+/** How a scan goes through its range. */
+export interface ScanOrder {
+  /** Greatest first. The bounds mean the same either way. */
   reverse?: boolean
   /** The most rows to give. */
   limit?: number
@@ -12,36 +13,50 @@ export interface ScanOptions<K = Key> extends KeyRange<K> {
   signal?: AbortSignal
 }
 
+/** Which records a scan visits, and in what order. All given bounds apply together. */
+export interface ScanOptions<K = Key> extends KeyRange<K>, ScanOrder {}
+
 /** What a scan makes of each row. */
 export const enum Shape {
   Key,
   Value,
   Pair,
+  Entry,
 }
 
-export interface Plan {
+export interface Plan extends Span {
   readonly scope: Scope
   readonly shape: Shape
-  /** Encoded keys from `start` up to, but not including, `end`. */
-  readonly start: Buffer
-  readonly end: Buffer
+  /** The name of the index that the span is of. */
+  readonly index: Buffer | undefined
   readonly reverse: boolean
   readonly limit: number
   readonly signal: AbortSignal | undefined
 }
 
-const scanRules: Rules<ScanOptions> = { ...rangeRules, reverse: boolean, limit, signal }
+export const orderRules: Rules<ScanOrder> = { reverse: boolean, limit, signal }
+const scanRules: Rules<ScanOptions> = { ...rangeRules, ...orderRules }
 
 export function planScan(scope: Scope, call: string, shape: Shape, options: ScanOptions = {}): Plan {
   checkOptions(call, options, scanRules)
-  const { start, end } = spanOf(options, scope.prefix)
+  return planOf(scope, shape, spanOf(options, scope.prefix), options)
+}
+
+export function planOf(
+  scope: Scope,
+  shape: Shape,
+  { start, end }: Span,
+  order: ScanOrder,
+  index?: Buffer,
+): Plan {
   return {
     scope,
     shape,
+    index,
     start,
     end,
-    reverse: options.reverse ?? false,
-    limit: options.limit ?? Infinity,
-    signal: options.signal,
+    reverse: order.reverse ?? false,
+    limit: order.limit ?? Infinity,
+    signal: order.signal,
   }
 }

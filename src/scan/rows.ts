@@ -9,6 +9,7 @@ import { newHandle, release, request, scratch, send } from '../native/port.js'
 import { Layout, Mode, Request } from '../native/protocol.js'
 import { writeStoreId } from '../ops.js'
 import { Held } from '../session.js'
+import { entryOf } from '../store/scope.js'
 import { freeze } from '../store/value-cache.js'
 import { type Plan, Shape } from './plan.js'
 
@@ -25,6 +26,8 @@ const ZERO = Buffer.of(0)
 let spare: Bytes | undefined
 
 export class Rows<Row> {
+  /** The encoded size of the values that have been taken. */
+  bytesTaken = 0
   /** What is left to fetch. */
   #start: Buffer
   #end: Buffer
@@ -102,6 +105,7 @@ export class Rows<Row> {
     }
     const valueEnd = keyEnd + 4 + view.getUint32(keyEnd, true)
     this.#at = valueEnd + Layout.DetailBytes
+    this.bytesTaken += valueEnd - keyEnd
     let value: unknown
     try {
       value = scope.table.coder.decode(buffer, keyEnd + 4, valueEnd, view.getUint32(valueEnd, true))
@@ -109,7 +113,9 @@ export class Rows<Row> {
       throw scope.table.undecodable(readKey(buffer, keyStart, keyEnd), cause)
     }
     if (scope.table.cache) freeze(value)
-    return (shape === Shape.Value ? value : [readKey(buffer, keyStart, keyEnd), value]) as Row
+    if (shape === Shape.Value) return value as Row
+    const key = readKey(buffer, keyStart, keyEnd)
+    return (shape === Shape.Pair ? [key, value] : entryOf(key, value, view, valueEnd)) as Row
   }
 
   close(): void {
@@ -143,7 +149,7 @@ export class Rows<Row> {
   }
 
   #fetch(mode: Mode): boolean | Promise<boolean> {
-    const { scope, shape, reverse } = this.plan
+    const { scope, shape, reverse, index } = this.plan
     const rows = Math.min(
       this.#rowsLeft,
       this.#rowsLeft <= MOST_BATCH_ROWS ? MOST_BATCH_ROWS : this.#batchRows,
@@ -160,6 +166,7 @@ export class Rows<Row> {
       .u32(rows)
       .flag(rows === this.#rowsLeft)
       .u32(keepAs)
+    if (index) message.bytes(index).bytes(scope.prefix)
     return request(message, (response, length) => this.#accept(response, length, keepAs))
   }
 

@@ -1,13 +1,13 @@
 import { CairnError } from '../errors.js'
 import { encodeKey, type Key, type KeyPart, type KeyRange, spanOf } from '../key/index.js'
 import { type Bytes, type Message, withOwnMessage } from '../native/message.js'
-import { asNumber, lastResponse, request, scratch, send } from '../native/port.js'
+import { asCopy, asNumber, lastResponse, request, scratch, send } from '../native/port.js'
 import { Layout, Mode, Request } from '../native/protocol.js'
-import { type Place, type StoreId, Version, writeStoreId } from '../ops.js'
+import { type Place, type Span, type StoreId, Version, writeStoreId } from '../ops.js'
 import { anything, checkOptions, type Rules } from '../options.js'
 import type { Session } from '../session.js'
 import { sessionOf } from '../transaction/session.js'
-import type { Table } from './table.js'
+import type { RawRecord, Table } from './table.js'
 import type { Entry } from './types.js'
 import { type Cached, type CacheKey, ValueCache } from './value-cache.js'
 
@@ -21,6 +21,12 @@ export const rangeRules: Rules<KeyRange<Key>> = {
   lt: anything,
   lte: anything,
   prefix: anything,
+}
+
+/** `details` is where the record's details stand in `view`. */
+export function entryOf(key: Key, value: unknown, view: DataView, details: number): Entry<unknown> {
+  const version = view.getFloat64(details + Layout.VersionAt, true)
+  return { key, value, version, expiresAt: view.getFloat64(details + Layout.ExpiryAt, true) || undefined }
 }
 
 /** The records of one table, below a key prefix, as one session sees them: and the point reads on them. */
@@ -44,19 +50,27 @@ export class Scope implements Place {
   }
 
   under(parts: readonly KeyPart[]): Scope {
-    return new Scope(
-      this.table,
-      this.session,
-      Buffer.concat([this.prefix, encodeKey(parts, this.prefix.length)]),
-    )
+    return new Scope(this.table, this.session, this.encodeKey(parts))
   }
 
   /** The same text for every spelling of a key. */
   identify(key: unknown): string {
-    return this.prefix.toString('latin1') + encodeKey(key, this.prefix.length).toString('latin1')
+    return this.encodeKey(key).toString('latin1')
   }
 
-  span(call: string, range: KeyRange<Key> | undefined): { start: Buffer; end: Buffer } {
+  /** The key as the whole store knows it. */
+  encodeKey(key: unknown): Buffer {
+    const encoded = encodeKey(key, this.prefix.length)
+    return this.prefix.length === 0 ? encoded : Buffer.concat([this.prefix, encoded])
+  }
+
+  /** Whether an encoded key lies below the prefix. */
+  holds(key: Buffer): boolean {
+    const { length } = this.prefix
+    return key.length > length && key[length] !== 0xff && this.prefix.compare(key, 0, length) === 0
+  }
+
+  span(call: string, range: KeyRange<Key> | undefined): Span {
     checkOptions(call, range, rangeRules)
     return spanOf(range ?? {}, this.prefix)
   }
@@ -79,9 +93,23 @@ export class Scope implements Place {
     return request(this.#getRequest(key, Mode.HereIfQuick, NO_VERSION), (response, length) => {
       if (length === 0) return undefined
       const details = length - Layout.DetailBytes
-      const version = response.view.getFloat64(details + Layout.VersionAt, true)
-      const expiresAt = response.view.getFloat64(details + Layout.ExpiryAt, true) || undefined
-      return { key, value: this.#decodeThroughCache(key, response, 0, details), version, expiresAt }
+      // The details are read first, because a codec may call the database.
+      const entry = entryOf(key, undefined, response.view, details)
+      entry.value = this.#decodeThroughCache(key, response, 0, details)
+      return entry
+    })
+  }
+
+  getRaw(key: Key): RawRecord | undefined | Promise<RawRecord | undefined> {
+    return request(this.#getRequest(key, Mode.HereIfQuick, NO_VERSION), (response, length) => {
+      if (length === 0) return undefined
+      const details = length - Layout.DetailBytes
+      const { view } = response
+      return {
+        bytes: asCopy(response, details),
+        dictionary: view.getUint32(details, true),
+        version: view.getFloat64(details + Layout.VersionAt, true),
+      }
     })
   }
 
@@ -118,12 +146,17 @@ export class Scope implements Place {
   }
 
   count(range: KeyRange<Key> | undefined): number | Promise<number> {
-    this.session.checkRead()
-    const { start, end } = this.span('count', range)
-    const message = scratch.begin(Request.Count, this.session.slowReadMode, this.session.handle)
-    return request(writeStoreId(message, this.id).bytes(start).bytes(end), (response) =>
-      asNumber(response, 0),
-    )
+    return this.countSpan(this.span('count', range))
+  }
+
+  countSpan({ start, end }: Span, index?: Buffer): number | Promise<number> {
+    const { session } = this
+    session.checkRead()
+    const message = writeStoreId(scratch.begin(Request.Count, session.slowReadMode, session.handle), this.id)
+      .bytes(start)
+      .bytes(end)
+    if (index) message.bytes(index).bytes(this.prefix)
+    return request(message, (response) => asNumber(response, 0))
   }
 
   notFound(key: unknown): CairnError {

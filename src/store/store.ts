@@ -1,29 +1,37 @@
-import type { Key, KeyPart, KeyRange } from '../key/index.js'
+import type { Feed } from '../changes/feed.js'
+import type { Change, WatchOptions } from '../changes/types.js'
+import { watch } from '../changes/watch.js'
+import type { Database } from '../database.js'
+import { checkIndexName } from '../indexes/declared.js'
+import { Index } from '../indexes/lookup.js'
+import type { IndexDescription } from '../indexes/types.js'
+import { type Key, type KeyPart, type KeyRange, partsOf } from '../key/index.js'
 import { asBoolean } from '../native/port.js'
 import * as ops from '../ops.js'
-import { expectedVersion, Life, lifeOf, Presence, type Terms, Version } from '../ops.js'
+import { expectedVersion, Life, Presence, type Terms } from '../ops.js'
 import {
-  boolean,
   callable,
   checkArgument,
+  checkIterable,
   checkOptions,
   invalidOption,
-  life,
-  orNull,
   type Rules,
-  whole,
 } from '../options.js'
+import { Query } from '../query/index.js'
 import { Cursor } from '../scan/cursor.js'
 import { planScan, type ScanOptions, Shape } from '../scan/plan.js'
 import { Scan } from '../scan/scan.js'
+import { describe } from '../stored.js'
+import { transact, type TransactionOptions } from '../transaction/run.js'
+import { openSnapshot } from '../transaction/snapshot.js'
 import type { Transaction } from '../transaction/transaction.js'
+import { fireGet, fireGetSync } from '../triggers/reads.js'
+import type { BeforeEvent, TriggerEvent, TriggerOp, TriggerOptions } from '../triggers/types.js'
 import type { Scope } from './scope.js'
+import { submit, submitOne } from './submit.js'
+import { deleteRules, putRules, termsOf, ttlRules } from './terms.js'
 import type { DeleteOptions, Entry, PutOptions, TtlOptions } from './types.js'
 import * as writes from './writes.js'
-
-export const ttlRules: Rules<TtlOptions> = { ttl: orNull(life) }
-const putRules: Rules<PutOptions> = { ...ttlRules, ifVersion: orNull(whole) }
-const deleteRules: Rules<DeleteOptions> = { mustExist: boolean, ifVersion: orNull(whole) }
 
 /**
  * Values by key, in key order. `Input` is what a write takes, where a schema makes that differ from `Value`.
@@ -44,6 +52,16 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
     return this.#scope.table.name
   }
 
+  /** The database handle that it was opened on. */
+  get database(): Database {
+    return this.#scope.session.connection.facade.database
+  }
+
+  /** The parts that `under` has put before its keys. */
+  get prefix(): KeyPart[] {
+    return partsOf(this.#scope.prefix)
+  }
+
   /** The same store inside `tx`. */
   in(tx: Transaction): Store<Value, K, Input> {
     return new Store(this.#scope.in(tx))
@@ -56,30 +74,39 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
 
   /** The value, or `undefined` when there is none. */
   async get(key: K): Promise<Value | undefined> {
+    if (this.#scope.table.triggers.onGet) return this.#getWithTriggers(key)
     return this.#scope.get(key) as Value | undefined
   }
 
   /** Like `get`, without a promise. */
   getSync(key: K): Value | undefined {
-    return this.#scope.getSync(key) as Value | undefined
+    const value = this.#scope.getSync(key)
+    if (this.#scope.table.triggers.onGet) fireGetSync(this.#scope, key, value)
+    return value as Value | undefined
   }
 
   /** Like `get`, but a missing key is `NOT_FOUND`. */
   async getOrThrow(key: K): Promise<Value> {
-    const value = await this.#scope.get(key)
+    const value = await this.get(key)
     if (value === undefined) throw this.#scope.notFound(key)
-    return value as Value
+    return value
   }
 
   /** The values of `keys`, in their order, from one snapshot. */
   async getMany(keys: Iterable<K>): Promise<(Value | undefined)[]> {
-    writes.checkIterable('getMany', 'keys', keys)
-    return this.#scope.getMany([...keys]) as (Value | undefined)[]
+    checkIterable('getMany', 'keys', keys)
+    const all = [...keys]
+    if (!this.#scope.table.triggers.onGet) return this.#scope.getMany(all) as (Value | undefined)[]
+    const values = await this.#scope.getMany(all)
+    for (const [at, value] of values.entries()) await fireGet(this.#scope, all[at], value)
+    return values as (Value | undefined)[]
   }
 
   /** The value with its version and expiry, or `undefined` when there is none. */
   async getEntry(key: K): Promise<Entry<Value, K> | undefined> {
-    return this.#scope.getEntry(key) as Entry<Value, K> | undefined
+    const entry = await this.#scope.getEntry(key)
+    if (this.#scope.table.triggers.onGet) await fireGet(this.#scope, key, entry?.value)
+    return entry as Entry<Value, K> | undefined
   }
 
   /** Whether there is a record. Its value is not decoded. */
@@ -110,7 +137,7 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
   /** Stores every entry, or none of them. */
   async putMany(entries: Iterable<readonly [K, Input]>, options?: TtlOptions): Promise<void> {
     const terms = this.#terms('putMany', options, ttlRules)
-    writes.checkIterable('putMany', '[key, value] pairs', entries)
+    checkIterable('putMany', '[key, value] pairs', entries)
     return writes.putMany(this.#scope, entries, terms)
   }
 
@@ -157,7 +184,7 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
 
   /** Removes the records of `keys` atomically, and gives how many there were. */
   async deleteMany(keys: Iterable<K>): Promise<number> {
-    writes.checkIterable('deleteMany', 'keys', keys)
+    checkIterable('deleteMany', 'keys', keys)
     const all = [...keys]
     this.#scope.session.check()
     return writes.removeMany(this.#scope, all)
@@ -174,7 +201,7 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
     const scope = this.#scope
     scope.session.check()
     checkArgument('the ttl of expire', ttl, ttlRules.ttl)
-    return writes.sendOne(
+    return submitOne(
       scope,
       key,
       ops.expire(scope.session.beginWrite(), scope, key, ttl ?? Life.Endless),
@@ -202,19 +229,104 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
     return new Cursor(planScan(this.#scope, 'cursor', Shape.Pair, options))
   }
 
+  /** A lazy scan of records with their versions and expiries. */
+  records(options?: ScanOptions<K>): Scan<Entry<Value, K>> {
+    return new Scan(planScan(this.#scope, 'records', Shape.Entry, options))
+  }
+
+  /** The records in the order of one of the store's indexes. */
+  by(index: string): Index<Value, K> {
+    return new Index(this.#scope, index)
+  }
+
+  /** The indexes that the store has, whether or not this handle declared them. */
+  async indexes(): Promise<IndexDescription[]> {
+    this.#scope.session.check()
+    return describe(await this.#scope.table.refresh(this.#scope.session)).indexes
+  }
+
+  /** Removes an index, instantly at any size, and says whether there was one. */
+  async dropIndex(name: string): Promise<boolean> {
+    const scope = this.#scope
+    scope.session.check()
+    checkIndexName(name)
+    return submit(
+      scope,
+      ops.alter(scope.session.beginWrite(), scope.id, { dropIndex: name }),
+      asBoolean,
+      () => undefined,
+    )
+  }
+
+  /** Starts a query. Each run of it reads one snapshot, through an index when one fits. */
+  query(): Query<Value, K> {
+    return new Query(async () => {
+      const { session, close } = await openSnapshot(this.#scope.session)
+      return { store: new Store<Value, K>(this.#scope.on(session)), tx: session.transaction, close }
+    })
+  }
+
+  /**
+   * Runs `handler` before each `op`. For a write it runs inside the write's transaction, so it may write
+   * through `tx`, may run again, and vetoes by throwing. Gives a function that removes the trigger.
+   */
+  before<Op extends TriggerOp>(
+    op: Op | readonly Op[],
+    handler: (event: BeforeEvent<Value, K, Op>) => unknown,
+    options?: TriggerOptions,
+  ): () => void {
+    return this.#scope.table.triggers.add(this.#scope, 'before', op, handler, options)
+  }
+
+  /**
+   * Runs `handler` once after each `op` has been committed through this database handle. What it throws goes to
+   * `onError` and undoes nothing. Gives a function that removes the trigger.
+   */
+  after<Op extends TriggerOp>(
+    op: Op | readonly Op[],
+    handler: (event: TriggerEvent<Value, K, Op>) => unknown,
+    options?: TriggerOptions,
+  ): () => void {
+    return this.#scope.table.triggers.add(this.#scope, 'after', op, handler, options)
+  }
+
+  /** Removes the trigger that was added with this `id`, and says whether there was one. */
+  removeTrigger(id: string): boolean {
+    return this.#scope.table.triggers.remove(id)
+  }
+
+  /** The changes that any writer commits to a key or range, from this call on. */
+  watch(options?: WatchOptions<K>): Feed<Change<Value, K>> {
+    return watch(this.#scope, options) as Feed<Change<Value, K>>
+  }
+
+  /** Runs `body` atomically: in a savepoint if this store is inside a transaction, and else in a new transaction. */
+  transaction<T>(body: (tx: Transaction) => T | PromiseLike<T>, options?: TransactionOptions): Promise<T> {
+    return transact(this.#scope.session, false, body, options)
+  }
+
+  /** Runs `body` on one snapshot: this store's transaction if it is inside one, and else a new read-only one. */
+  view<T>(body: (tx: Transaction) => T | PromiseLike<T>, options?: TransactionOptions): Promise<T> {
+    return transact(this.#scope.session, true, body, options)
+  }
+
+  /** @internal */
+  static scopeOf(store: unknown): Scope | undefined {
+    return typeof store === 'object' && store !== null && #scope in store ? store.#scope : undefined
+  }
+
+  async #getWithTriggers(key: K): Promise<Value | undefined> {
+    const value = await this.#scope.get(key)
+    await fireGet(this.#scope, key, value)
+    return value as Value | undefined
+  }
+
   #terms<Options extends PutOptions>(
     call: string,
     options: Options | undefined,
     rules: Rules<Options>,
   ): Terms {
-    const { session, table } = this.#scope
-    session.check()
-    if (options === undefined) return { presence: Presence.Any, version: Version.Any, life: table.life }
-    checkOptions(call, options, rules)
-    return {
-      presence: Presence.Any,
-      version: expectedVersion(options.ifVersion),
-      life: lifeOf(options.ttl, table.life),
-    }
+    this.#scope.session.check()
+    return termsOf(call, options, rules, this.#scope.table.life)
   }
 }

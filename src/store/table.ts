@@ -1,13 +1,34 @@
 import { type Coder, createCoder, type Dictionaries } from '../codec/index.js'
 import { CairnError, messageOf } from '../errors.js'
-import { type Key, showKey } from '../key/index.js'
-import { lastResponse, scratch, send, sendAside } from '../native/port.js'
+import { declareIndexes } from '../indexes/declared.js'
+import { Indexer, NO_VALUES } from '../indexes/indexer.js'
+import { type Key, readKey, showKey } from '../key/index.js'
+import { asJson, lastResponse, request, scratch, send, sendAside } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
-import { type Definition, Life, type StoreId, writeStoreId } from '../ops.js'
-import type { Connection } from '../session.js'
+import { type Encoded, Life, readRecordOps, type StoreId, Tag, writeStoreId } from '../ops.js'
+import type { Connection, Session } from '../session.js'
+import type { Definition, StoredStore } from '../stored.js'
+import { Triggers } from '../triggers/registry.js'
 import type { StandardSchema } from './schema.js'
 import type { StoreOptions } from './types.js'
-import { ValueCache } from './value-cache.js'
+import { freeze, ValueCache } from './value-cache.js'
+
+/** A value as it is stored. */
+export interface RawValue {
+  bytes: Buffer
+  dictionary: number
+}
+
+export interface RawRecord extends RawValue {
+  version: number
+}
+
+/** A counter is a little-endian double. The writer does the adding, and so the encoding. */
+const counterCoder: Coder = {
+  dictionary: 0,
+  encode: (value) => new Uint8Array(Float64Array.of(value as number).buffer),
+  decode: (source, start) => source.readDoubleLE(start),
+}
 
 /** What one call of `db.store` settled, shared by the views that `in` and `under` make of it. */
 export class Table {
@@ -18,17 +39,98 @@ export class Table {
   readonly keyOf: ((value: unknown) => unknown) | undefined
   readonly life: number
   readonly cache: ValueCache | undefined
+  readonly indexer: Indexer
+  /** Shared with the other tables of this store on the same database handle. */
+  readonly triggers: Triggers
 
-  constructor(connection: Connection, definition: Definition, options: StoreOptions<unknown>, coder?: Coder) {
+  constructor(
+    connection: Connection,
+    readonly definition: Definition,
+    options: StoreOptions<unknown>,
+  ) {
     const { key, cache } = options
     this.name = definition.name
     this.id = idOf(definition)
-    this.coder = coder ?? createCoder(options.codec, dictionariesOf(connection, this.id))
+    this.coder =
+      definition.kind === 'counters'
+        ? counterCoder
+        : createCoder(options.codec, dictionariesOf(connection, this.id))
     this.schema = options.schema
     this.keyOf =
       typeof key === 'string' ? (value) => (value as Record<string, unknown> | null | undefined)?.[key] : key
     this.life = options.ttl ?? Life.Endless
     this.cache = cache && new ValueCache(cache.maxEntries)
+    this.indexer = new Indexer(this.name, declareIndexes(options.indexes))
+    const first = connection.tables.get(Table.keyOf(definition))
+    this.triggers = first?.triggers ?? new Triggers()
+    if (!first) connection.tables.set(Table.keyOf(definition), this)
+  }
+
+  static keyOf({ name, kind, codec }: Definition): string {
+    return JSON.stringify([name, kind, codec])
+  }
+
+  /** Looks the store up as `session` sees it, and takes note of its indexes. */
+  find(
+    session: Session,
+    mode = Mode.HereIfQuick,
+  ): StoredStore | undefined | Promise<StoredStore | undefined> {
+    return request(
+      scratch.begin(Request.FindStore, mode, session.handle).json(this.definition),
+      (response, length) => {
+        const stored = asJson<StoredStore | null>(response, length) ?? undefined
+        if (stored) this.indexer.adopt(stored)
+        return stored
+      },
+    )
+  }
+
+  /** Like `find`, for a store that must still be there. */
+  async refresh(session: Session): Promise<StoredStore> {
+    const stored = await this.find(session)
+    if (stored) return stored
+    throw new CairnError('STORE_NOT_FOUND', `${JSON.stringify(this.name)} has been dropped; open it again`)
+  }
+
+  /** The result is valid until the next value is encoded. */
+  encode(place: { encodeKey(key: unknown): Buffer }, key: unknown, value: unknown): Encoded {
+    const { coder, indexer } = this
+    const bytes = coder.encode(value)
+    const { dictionary } = coder
+    const { layout } = indexer
+    if (indexer.isEmpty) return { bytes, dictionary, layout, indexValues: NO_VALUES }
+    const raw = { bytes: Buffer.from(bytes), dictionary }
+    return {
+      bytes: raw.bytes,
+      dictionary,
+      layout,
+      indexValues: this.#indexValues(key as Key, () => place.encodeKey(key), raw),
+    }
+  }
+
+  /** The same ops, with the index values that the store was last found to need. */
+  encodeAgain(ops: Buffer): Buffer {
+    if (ops[0] !== Tag.Put) return ops
+    this.indexer.checkUsable()
+    const parts: Buffer[] = []
+    for (const { key, put } of readRecordOps(ops)) {
+      if (!put) continue
+      const lengths = Buffer.allocUnsafe(8)
+      lengths.writeUInt32LE(this.indexer.layout)
+      const values = this.#indexValues(readKey(key, 0, key.length), () => key, {
+        bytes: put.value,
+        dictionary: put.dictionary,
+      })
+      lengths.writeUInt32LE(values.length, 4)
+      parts.push(put.head, lengths, values)
+    }
+    return Buffer.concat(parts)
+  }
+
+  decode(key: Key, raw: RawValue): unknown {
+    const value = this.#decode(key, raw)
+    if (this.cache) freeze(value)
+    return value
   }
 
   /** Names one of its records in a message. */
@@ -42,10 +144,23 @@ export class Table {
     const message = `the value of ${this.show(key)} cannot be decoded (${messageOf(cause)}); check the codec, or overwrite it`
     return new CairnError(code, message, { cause })
   }
+
+  /** From the value as it will be read back, so that a build from stored records gives the same. */
+  #indexValues(key: Key, encodedKey: () => Buffer, raw: RawValue): Buffer {
+    return this.indexer.pack(this.indexer.needsValue ? this.#decode(key, raw) : undefined, encodedKey)
+  }
+
+  #decode(key: Key, { bytes, dictionary }: RawValue): unknown {
+    try {
+      return this.coder.decode(bytes, 0, bytes.length, dictionary)
+    } catch (cause) {
+      throw this.undecodable(key, cause)
+    }
+  }
 }
 
-function idOf(definition: Definition): StoreId {
-  send(scratch.begin(Request.StoreId, Mode.Here, 0).json(definition))
+function idOf({ name, kind, codec }: Definition): StoreId {
+  send(scratch.begin(Request.StoreId, Mode.Here, 0).json({ name, kind, codec }))
   const { view } = lastResponse()
   return { low: view.getUint32(0, true), high: view.getUint32(4, true) }
 }

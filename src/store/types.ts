@@ -1,8 +1,9 @@
 import type { CodecOption } from '../codec/index.js'
+import type { IndexOptions, IndexProgress, IndexSource } from '../indexes/types.js'
 import type { Key } from '../key/index.js'
 import type { StandardSchema } from './schema.js'
 
-/** How to open a store. Only its codec is remembered; pass the rest each time. */
+/** How to open a store. Its codec and indexes are remembered; pass the rest each time. */
 export interface StoreOptions<Value, K extends Key = Key> {
   /** The field that holds a value's key, or a function that gives it. Used by `insert` and `save`. */
   key?: (unknown extends Value ? string : keyof Value & string) | ((value: Value) => K)
@@ -14,6 +15,13 @@ export interface StoreOptions<Value, K extends Key = Key> {
   ttl?: number
   /** Keeps decoded values. They are deeply frozen, and never stale. */
   cache?: { maxEntries: number }
+  /**
+   * Indexes by name. The database remembers them and keeps them up. One that is new is built from the records
+   * before the store is given to you; one that has changed is `INDEX_MISMATCH`, unless its `version` is higher.
+   */
+  indexes?: Record<string, IndexSource<NoInfer<Value>> | IndexOptions<NoInfer<Value>>>
+  /** Called after each batch of an index's build. */
+  onProgress?: (progress: IndexProgress) => void
   /** Fail with `STORE_NOT_FOUND` instead of creating the store. */
   mustExist?: boolean
   /** Fail with `STORE_EXISTS` instead of opening the store. */
@@ -24,6 +32,8 @@ export interface StoreOptions<Value, K extends Key = Key> {
 export interface TtlOptions {
   /** Milliseconds from the commit, or `null` for no expiry. By default the store's `ttl`. */
   ttl?: number | null
+  /** In place of `ttl`: when they expire, in milliseconds since the Unix epoch. */
+  expiresAt?: number
 }
 
 /** Options of `put` and `save`. */

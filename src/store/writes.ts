@@ -1,89 +1,42 @@
-// Turns a store's writing calls into ops, and sends them in call order.
-// Each function may throw; `Store` turns that into a rejection.
+// Turns a store's writing calls into ops. Each function may throw; `Store` turns that into a rejection.
 import limits from '../../limits.json'
 import { CairnError } from '../errors.js'
 import { encodeKey, type Key, type KeyRange, readKey } from '../key/index.js'
 import { type Message, withOwnMessage } from '../native/message.js'
-import {
-  asBoolean,
-  asNothing,
-  asNumber,
-  lastResponse,
-  type NumberReader,
-  scratch,
-  send,
-} from '../native/port.js'
+import { asBoolean, asNothing, asNumber, lastResponse, scratch, send } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
 import * as ops from '../ops.js'
 import { Life, Presence, type Terms, Version } from '../ops.js'
-import { invalidOption, show } from '../options.js'
+import { show } from '../options.js'
 import type { Session } from '../session.js'
 import { interruptible } from '../transaction/interruptible.js'
-import { runTransaction } from '../transaction/run.js'
 import { DEFAULT_TIMEOUT_MS, TransactionSession } from '../transaction/session.js'
 import type { Keys } from '../write-order.js'
 import { type Checked, isPromise, validate } from './schema.js'
 import type { Scope } from './scope.js'
+import { inOwnTransaction, type Sent, submit, submitInTurn, submitOne } from './submit.js'
 
 export const REPLACING: Terms = { presence: Presence.Required, version: Version.Any, life: Life.Kept }
 
-/** Sends `message` now, unless earlier writes to `keys` are held back. */
-export function sendInOrder<T>(
-  session: Session,
-  store: string,
-  message: Message,
-  answer: NumberReader<T>,
-  keys: () => Keys,
-): Promise<T> {
-  if (session.order.isIdle(store)) return session.write(message, answer)
-  const { order } = session
-  if (order.heldBytes > 0 && order.heldBytes + message.length > limits.pendingBytes) {
-    throw new CairnError(
-      'OVERLOADED',
-      `${order.heldBytes} bytes of writes wait behind others; await some before starting more`,
-    )
-  }
-  const body = message.copyBody()
-  order.heldBytes += body.length
-  return order.run(store, keys(), (sent) => {
-    order.heldBytes -= body.length
-    const answered = session.write(session.beginWrite().raw(body), answer)
-    sent()
-    return answered
-  })
-}
-
-/** Sends an op on one key, which `message` holds. */
-export function sendOne<T>(
-  scope: Scope,
-  key: unknown,
-  message: Message,
-  answer: NumberReader<T>,
-): Promise<T> {
-  return sendInOrder(scope.session, scope.table.name, message, answer, () => [scope.identify(key)])
-}
-
 /** Keeps a place in the call order for a write whose ops are known only once `checking` settles. */
-function sendLater<C>(
+function submitLater<C>(
   scope: Scope,
   keys: Keys,
   checking: PromiseLike<C>,
-  send: (checked: C) => Promise<void>,
+  encode: (checked: C, own: Message) => Message,
 ): Promise<void> {
   // It may be refused before its turn comes, and the caller hears of that in its turn.
   checking.then(undefined, () => {})
   return scope.session.order.run(scope.table.name, keys, async (sent) => {
-    const answered = send(await checking)
-    sent()
-    return answered
+    const checked = await checking
+    return withOwnMessage((own) => submitInTurn(scope, encode(checked, own), asNothing, sent))
   })
 }
 
 function encodePut(scope: Scope, key: unknown, value: unknown, terms: Terms): Message {
-  const { coder } = scope.table
   // Encoding runs getters, which may call the database, so the message starts only afterwards.
-  const bytes = coder.encode(value)
-  return ops.put(scope.session.beginWrite(), scope, key, terms, coder.dictionary, bytes)
+  const encoded = scope.table.encode(scope, key, value)
+  return ops.put(scope.session.beginWrite(), scope, key, terms, encoded)
 }
 
 function check({ table }: Scope, value: unknown): Checked | PromiseLike<Checked> {
@@ -98,11 +51,12 @@ function copyKey(key: unknown): Key {
 
 export function put(scope: Scope, key: unknown, value: unknown, terms: Terms): Promise<void> {
   const checked = check(scope, value)
-  if (!isPromise(checked)) return sendOne(scope, key, encodePut(scope, key, checked.value, terms), asNothing)
+  if (!isPromise(checked))
+    return submitOne(scope, key, encodePut(scope, key, checked.value, terms), asNothing)
   checked.then(undefined, () => {})
   const copy = copyKey(key)
-  return sendLater(scope, [scope.identify(copy)], checked, (late) =>
-    scope.session.write(encodePut(scope, copy, late.value, terms), asNothing),
+  return submitLater(scope, [scope.identify(copy)], checked, (late) =>
+    encodePut(scope, copy, late.value, terms),
   )
 }
 
@@ -119,10 +73,10 @@ export async function putKeyed(scope: Scope, value: unknown, terms: Terms): Prom
     encodePut(scope, (key = keyOf(checked.value) as Key), checked.value, terms)
   const checked = check(scope, value)
   if (isPromise(checked)) {
-    await sendLater(scope, undefined, checked, (late) => scope.session.write(encode(late), asNothing))
+    await submitLater(scope, undefined, checked, encode)
   } else {
     const message = encode(checked)
-    await sendOne(scope, key, message, asNothing)
+    await submitOne(scope, key, message, asNothing)
   }
   return key
 }
@@ -135,22 +89,20 @@ function generateKey({ connection }: Session): string {
 export function putMany(scope: Scope, entries: Iterable<unknown>, terms: Terms): Promise<void> {
   const { session, table } = scope
   const keys: unknown[] = []
-  const encodeAll = (message: Message, all: Iterable<unknown>): Message => {
-    session.beginWrite(message)
+  const encodeAll = (all: Iterable<unknown>, own: Message): Message => {
+    session.beginWrite(own)
     for (const entry of all) {
       const pair = pairOf(entry)
-      const bytes = table.coder.encode(pair[1])
-      checkSize(message.length + bytes.length)
-      ops.put(message, scope, pair[0], terms, table.coder.dictionary, bytes)
+      const encoded = table.encode(scope, pair[0], pair[1])
+      checkSize(own.length + encoded.bytes.length)
+      ops.put(own, scope, pair[0], terms, encoded)
       keys.push(typeof pair[0] === 'object' ? copyKey(pair[0]) : pair[0])
     }
-    return message
+    return own
   }
   const sendAll = (all: Iterable<unknown>): Promise<void> =>
     withOwnMessage((own) =>
-      sendInOrder(session, table.name, encodeAll(own, all), asNothing, () =>
-        keys.map((key) => scope.identify(key)),
-      ),
+      submit(scope, encodeAll(all, own), asNothing, () => keys.map((key) => scope.identify(key))),
     )
   if (!table.schema) return sendAll(entries)
 
@@ -165,9 +117,11 @@ export function putMany(scope: Scope, entries: Iterable<unknown>, terms: Terms):
   })
   const pairs = checks.map(({ pair }) => pair)
   if (!pairs.some(isPromise)) return sendAll(pairs)
-  const identities = checks.map(({ key }) => scope.identify(key))
-  return sendLater(scope, identities, Promise.all(pairs), (late) =>
-    withOwnMessage((own) => session.write(encodeAll(own, late), asNothing)),
+  return submitLater(
+    scope,
+    checks.map(({ key }) => scope.identify(key)),
+    Promise.all(pairs),
+    encodeAll,
   )
 }
 
@@ -185,26 +139,23 @@ function checkSize(bytes: number): void {
 }
 
 export function remove(scope: Scope, key: unknown, presence: Presence, version: number): Promise<boolean> {
-  return sendOne(scope, key, ops.remove(scope.session.beginWrite(), scope, key, presence, version), asBoolean)
+  return submitOne(
+    scope,
+    key,
+    ops.remove(scope.session.beginWrite(), scope, key, presence, version),
+    asBoolean,
+  )
 }
 
 export function removeMany(scope: Scope, keys: readonly unknown[]): Promise<number> {
   const message = scope.session.beginWrite()
   for (const key of keys) checkSize(ops.remove(message, scope, key, Presence.Any, Version.Any).length)
-  return sendInOrder(scope.session, scope.table.name, message, asNumber, () =>
-    keys.map((key) => scope.identify(key)),
-  )
+  return submit(scope, message, asNumber, () => keys.map((key) => scope.identify(key)))
 }
 
 export function clear(scope: Scope, range: KeyRange<Key> | undefined): Promise<void> {
   const span = scope.span('clear', range)
-  return sendInOrder(
-    scope.session,
-    scope.table.name,
-    ops.clear(scope.session.beginWrite(), scope.id, span),
-    asNothing,
-    () => undefined,
-  )
+  return submit(scope, ops.clear(scope.session.beginWrite(), scope.id, span), asNothing, () => undefined)
 }
 
 export function update(scope: Scope, key: unknown, change: (value: unknown) => unknown): Promise<unknown> {
@@ -217,25 +168,14 @@ export function update(scope: Scope, key: unknown, change: (value: unknown) => u
     if (isPromise(next))
       next = await interruptible(next, { timeout: { after: DEFAULT_TIMEOUT_MS, error: updateStuck } })
     const checked = await check(scope, next)
-    await inside.session.write(encodePut(inside, copy, checked.value, REPLACING), asNothing)
+    await submitInTurn(inside, encodePut(inside, copy, checked.value, REPLACING), asNothing, () => {})
     return checked
   }
-  return session.order.run(
-    table.name,
-    [scope.identify(copy)],
-    async () => (await atomically(scope, readAndWrite)).value,
-  )
-}
-
-/** Runs `work` in the scope's transaction, or in one of its own that follows this thread's earlier writes. */
-async function atomically<T>(scope: Scope, work: (inside: Scope) => Promise<T>): Promise<T> {
-  if (scope.session instanceof TransactionSession) return work(scope)
-  const { connection } = scope.session
-  const body = (session: TransactionSession): Promise<T> => work(scope.on(session))
-  const start = { readOnly: false, accepted: true }
-  const behind = connection.settled()
-  if (behind) await behind
-  return runTransaction(connection, body, start)
+  const atomically = (sent: Sent): Promise<Checked> =>
+    session instanceof TransactionSession
+      ? readAndWrite(scope)
+      : inOwnTransaction(session, (own) => readAndWrite(scope.on(own)), sent, false)
+  return session.order.run(table.name, [scope.identify(copy)], async (sent) => (await atomically(sent)).value)
 }
 
 function updateStuck(): CairnError {
@@ -243,10 +183,4 @@ function updateStuck(): CairnError {
     'BUSY',
     `an update took over ${DEFAULT_TIMEOUT_MS} ms; it must not await what waits for it: a write to its key, a clear, flush or close`,
   )
-}
-
-export function checkIterable(call: string, what: string, value: unknown): void {
-  if (typeof value === 'object' && value !== null && Symbol.iterator in value && !ArrayBuffer.isView(value))
-    return
-  throw invalidOption(`${call} got ${show(value)}; it takes an array or other iterable of ${what}`)
 }

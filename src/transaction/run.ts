@@ -2,10 +2,12 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import { aborted, CairnError, messageOf } from '../errors.js'
 import { conflictOf } from '../native/port.js'
-import type { Connection } from '../session.js'
+import { callable, checkArgument, checkOptions, type Rules, signal as signalRule, wait } from '../options.js'
+import type { Connection, Session } from '../session.js'
 import { interruptible } from './interruptible.js'
 import type { Place } from './lines.js'
 import { DEFAULT_TIMEOUT_MS, type Start, TransactionSession } from './session.js'
+import type { Transaction } from './transaction.js'
 
 /** What a claim allows for beside the body: the writer's queue and a sync. */
 const LEASE_MARGIN_MS = 25
@@ -13,11 +15,23 @@ const LONGEST_LEASE_MS = 1000
 /** From here on a transaction is probably waiting out another's claim, and pauses between runs. */
 const EAGER_RUNS = 4
 
+/** Options of `db.transaction`. */
+export interface TransactionOptions {
+  /** For how many milliseconds a transaction that conflicts is run again; then `CONFLICT`. By default 30,000. */
+  timeout?: number
+  /** Discards the transaction with `ABORTED`, unless it has begun to commit. */
+  signal?: AbortSignal
+}
+
 export type Body<T> = (session: TransactionSession) => T | PromiseLike<T>
 
 export interface Run extends Start {
   timeout?: number | undefined
   signal?: AbortSignal | undefined
+  /** Whether the body is given the transaction, so that `strictTransactions` can ask it to use that. */
+  guarded: boolean
+  /** Called before the after triggers run. */
+  onCommit?: () => void
 }
 
 export async function runTransaction<T>(connection: Connection, body: Body<T>, run: Run): Promise<T> {
@@ -25,8 +39,9 @@ export async function runTransaction<T>(connection: Connection, body: Body<T>, r
   const deadline = Date.now() + timeout
   let place: Place | undefined
   let ticket = 0
+  let committed: { session: TransactionSession; result: T } | undefined
   try {
-    for (let runs = 1; ; runs++) {
+    for (let runs = 1; !committed; runs++) {
       if (signal?.aborted) throw aborted(signal)
       if (!run.accepted) connection.checkOpen()
       const started = ticket === 0 ? 0 : Date.now()
@@ -35,7 +50,7 @@ export async function runTransaction<T>(connection: Connection, body: Body<T>, r
       if (!run.accepted) connection.bodies.add(session)
       let result: T
       try {
-        const watched = connection.running && !run.accepted
+        const watched = connection.running && run.guarded
         const work = watched ? connection.running.run(session, body, session) : body(session)
         result = await (signal ? interruptible(work, { signal }) : work)
         const unfinished = session.unfinishedWork()
@@ -49,7 +64,7 @@ export async function runTransaction<T>(connection: Connection, body: Body<T>, r
         const leaseMs =
           ticket === 0 ? 0 : Math.min(2 * (Date.now() - started) + LEASE_MARGIN_MS, LONGEST_LEASE_MS)
         await session.commit({ ticket, leaseMs })
-        return result
+        committed = { session, result }
       } catch (error) {
         const conflict = conflictOf(error)
         if (!conflict) throw error
@@ -69,6 +84,37 @@ export async function runTransaction<T>(connection: Connection, body: Body<T>, r
     }
   } finally {
     if (place) connection.lines.leave(place)
+  }
+  run.onCommit?.()
+  const triggers = committed.session.runAfterCommit()
+  if (triggers) await triggers
+  return committed.result
+}
+
+const transactionRules: Rules<TransactionOptions> = { timeout: wait, signal: signalRule }
+
+/** Runs a user's body in `session`'s own transaction if it is one, and else in a new one. */
+export function transact<T>(
+  session: Session,
+  readOnly: boolean,
+  body: (tx: Transaction) => T | PromiseLike<T>,
+  options?: TransactionOptions,
+): Promise<T> {
+  try {
+    session.check()
+    checkArgument('the body of a transaction', body, callable)
+    checkOptions(readOnly ? 'view' : 'transaction', options, transactionRules)
+    const run = (inside: TransactionSession): T | PromiseLike<T> => body(inside.transaction)
+    if (session instanceof TransactionSession)
+      return readOnly ? Promise.resolve(run(session)) : session.savepoint(run)
+    return runTransaction(session.connection, run, {
+      readOnly,
+      guarded: true,
+      timeout: options?.timeout,
+      signal: options?.signal,
+    })
+  } catch (error) {
+    return Promise.reject(error)
   }
 }
 

@@ -2,6 +2,7 @@ import { CairnError } from '../errors.js'
 import type { Message } from '../native/message.js'
 import {
   asNothing,
+  asNumber,
   newHandle,
   type NumberReader,
   release,
@@ -10,11 +11,13 @@ import {
   send,
   sendForNumber,
 } from '../native/port.js'
-import { Mode, Request } from '../native/protocol.js'
+import { Layout, Mode, Request } from '../native/protocol.js'
 import { invalidOption, show } from '../options.js'
 import { type Connection, Session } from '../session.js'
+import type { Table } from '../store/table.js'
 import { WriteOrder } from '../write-order.js'
 import { interruptible } from './interruptible.js'
+import type { Transaction } from './transaction.js'
 
 export const DEFAULT_TIMEOUT_MS = 30_000
 
@@ -46,12 +49,16 @@ export class TransactionSession extends Session {
   /** The savepoints that are open or waiting. */
   #savepoints = 0
   #endedByCaller = false
+  #afterCommit: (() => Promise<void>)[] | undefined
+  #transaction: Transaction | undefined
   #failure: { error: unknown } | undefined
 
   private constructor(
     handle: number,
     readonly connection: Connection,
     readonly start: Start,
+    /** The last commit in its snapshot. */
+    readonly sequence: number,
     order = new WriteOrder(),
     readonly outer?: TransactionSession,
   ) {
@@ -64,7 +71,14 @@ export class TransactionSession extends Session {
       .begin(Request.Begin, Mode.HereIfQuick, connection.handle)
       .u32(handle)
       .flag(start.readOnly)
-    return request(message, () => new TransactionSession(handle, connection, start))
+    return request(
+      message,
+      (response) => new TransactionSession(handle, connection, start, asNumber(response, 0)),
+    )
+  }
+
+  get transaction(): Transaction {
+    return (this.#transaction ??= this.connection.facade.transactionOf(this))
   }
 
   check(): void {
@@ -86,16 +100,31 @@ export class TransactionSession extends Session {
     }
   }
 
-  write<T>(message: Message, answer: NumberReader<T>): Promise<T> {
+  write<T>(message: Message, answer: NumberReader<T>, table?: Table): Promise<T> {
     this.checkOpen()
-    for (let open = this.outer && (this as TransactionSession); open; open = open.outer) open.#wrote = true
-    if (!this.#inner) return sendForNumber(message, answer)
-    const ops = message.copyBody()
-    const answered = sendForNumber(message, answer)
-    for (let inner: TransactionSession | undefined = this.#inner; inner; inner = inner.#inner) {
-      ;(inner.#outerWrites ??= []).push(ops)
+    const { buffer, length } = message
+    const copyOps = (): Buffer => Buffer.from(buffer.subarray(Layout.HeaderBytes, length))
+    let answered: Promise<T>
+    try {
+      answered = sendForNumber(message, answer)
+    } catch (error) {
+      if (!table || (error as { code?: string }).code !== 'STALE') throw error
+      const stale = copyOps()
+      void table.find(this, Mode.Here)
+      const ops = table.encodeAgain(stale)
+      return this.write(this.beginWrite().raw(ops), answer, table)
     }
+    for (let open = this.outer && (this as TransactionSession); open; open = open.outer) open.#wrote = true
+    for (let inner = this.#inner; inner; inner = inner.#inner) (inner.#outerWrites ??= []).push(copyOps())
     return answered
+  }
+
+  /** Runs the steps of one write, with its triggers, in a savepoint of their own. */
+  atomically<T>(body: (inner: TransactionSession) => Promise<T>): Promise<T> {
+    // The body of a user's savepoint may be awaiting this write, so it cannot wait for that one to end.
+    if (this.#inner?.order !== this.order) return this.savepoint(body, new WriteOrder())
+    this.#inner.#seenFromOutside = true
+    return this.#inner.atomically(body)
   }
 
   /** Runs `body` in a savepoint. Savepoints that are started side by side take turns. */
@@ -129,6 +158,7 @@ export class TransactionSession extends Session {
       this.handle,
       this.connection,
       this.start,
+      this.sequence,
       order,
       this,
     ))
@@ -149,7 +179,10 @@ export class TransactionSession extends Session {
     this.#finish()
     this.outer.#inner = undefined
     send(scratch.begin(Request.EndSavepoint, Mode.Here, this.handle).flag(keep))
-    if (keep) return
+    if (keep) {
+      for (const work of this.#afterCommit ?? []) this.outer.afterCommit(work)
+      return
+    }
     try {
       if (this.#seenFromOutside) throw sawUndoneWrites()
       for (const ops of this.#outerWrites ?? []) send(this.beginWrite().raw(ops))
@@ -167,6 +200,23 @@ export class TransactionSession extends Session {
     const heldBack = this.order.drained()
     const savepoints = this.#savepoints > 0 ? this.#lastSavepoint : undefined
     return (heldBack ?? savepoints) && Promise.all([heldBack, savepoints]).then(() => this.unfinishedWork())
+  }
+
+  /** Has `work`, which must not reject, run if what has been written so far is committed. */
+  afterCommit(work: () => Promise<void>): void {
+    ;(this.#afterCommit ??= []).push(work)
+  }
+
+  /** To be called once the commit has succeeded. */
+  runAfterCommit(): Promise<void> | undefined {
+    const all = this.#afterCommit
+    this.#afterCommit = undefined
+    return (
+      all &&
+      (async () => {
+        for (const work of all) await work()
+      })()
+    )
   }
 
   /** Ends the transaction, whatever the result. */

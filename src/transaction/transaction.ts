@@ -1,6 +1,7 @@
 import { Catalog } from '../catalog.js'
-import { callable, checkArgument } from '../options.js'
+import { endOfCommit } from '../changes/decode.js'
 import { Held } from '../session.js'
+import { transact } from './run.js'
 import { SESSION, type TransactionSession } from './session.js'
 
 /**
@@ -25,9 +26,13 @@ export class Transaction extends Catalog {
    * Runs `body` in a savepoint. If it throws, the writes made through `inner` are undone and this
    * transaction can go on. Savepoints that are started side by side run one after the other.
    */
-  async transaction<T>(body: (inner: Transaction) => T | PromiseLike<T>): Promise<T> {
-    checkArgument('the body of a transaction', body, callable)
-    return this.#session.savepoint((inner) => body(new Transaction(inner)))
+  transaction<T>(body: (inner: Transaction) => T | PromiseLike<T>): Promise<T> {
+    return transact(this.#session, false, body)
+  }
+
+  /** Where its snapshot stands in the change log: `db.changes({ after })` gives exactly what it does not see. */
+  get position(): string {
+    return endOfCommit(this.#session.sequence)
   }
 }
 
@@ -48,10 +53,11 @@ export class ManualTransaction extends Transaction implements AsyncDisposable {
     const unfinished = this.#session.unfinishedWork()
     if (unfinished) await unfinished
     try {
-      return this.#session.commit()
+      await this.#session.commit()
     } finally {
       this.#held.release()
     }
+    await this.#session.runAfterCommit()
   }
 
   /** Drops the writes and lets go of the snapshot. Harmless when the transaction has already ended. */

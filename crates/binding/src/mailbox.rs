@@ -1,6 +1,6 @@
 //! Carries replies from any thread to a port's JavaScript.
 //!
-//! A reply is its request's id (4 bytes), whether it failed (1), and its bytes behind a length (4).
+//! A reply is its request's id (4 bytes), its status (1), and its bytes behind a length (4).
 
 use cairnkv_core::wire::Writer;
 use cairnkv_core::{Error, Result, Sink};
@@ -11,6 +11,10 @@ use serde_json::json;
 
 /// Weak: JavaScript keeps its own loop alive while it waits for a reply.
 pub type Doorbell = ThreadsafeFunction<(), (), (), Status, false, true>;
+
+const SUCCEEDED: u8 = 0;
+const FAILED: u8 = 1;
+const HANDED_BACK: u8 = 2;
 
 pub struct Mailbox(Mutex<Inner>);
 
@@ -32,10 +36,14 @@ impl Mailbox {
             write_error(&mut error_text, error);
             &error_text
         });
+        self.push(id, if reply.is_ok() { SUCCEEDED } else { FAILED }, bytes);
+    }
+
+    fn push(&self, id: u32, status: u8, bytes: &[u8]) {
         let mut inner = self.0.lock();
         if inner.doorbell.is_some() {
             inner.replies.put_u32(id);
-            inner.replies.put_u8(reply.is_err().into());
+            inner.replies.put_u8(status);
             inner.replies.put_bytes(bytes);
         }
     }
@@ -56,6 +64,10 @@ impl Mailbox {
 impl Sink for Mailbox {
     fn deliver(&self, id: u32, answer: Result<f64>) {
         self.post(id, answer.map(f64::to_le_bytes).as_ref().map(|bytes| &bytes[..]));
+    }
+
+    fn hand_back(&self, id: u32, ops: &[u8]) {
+        self.push(id, HANDED_BACK, ops);
     }
 
     fn wake(&self) {

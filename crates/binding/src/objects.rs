@@ -1,8 +1,8 @@
-//! The databases and transactions that one port has open, under numbers that JavaScript chose.
+//! The databases, transactions and watchers that one port has open, under numbers that JavaScript chose.
 
 use std::sync::Arc;
 
-use cairnkv_core::{Database, Error, Result, Transaction};
+use cairnkv_core::{Database, Error, Result, Transaction, Watcher};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 pub enum Object {
     Database(Arc<Database>),
     Transaction(Arc<Mutex<Transaction>>),
+    Watcher(Arc<Watcher>),
 }
 
 impl From<Transaction> for Object {

@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use cairnkv_core::wire::{Reader, Writer};
-use cairnkv_core::{Direction, Error, Record, Result, Span, View, limits};
+use cairnkv_core::{Direction, Error, Lookup, Position, Record, Result, Span, Store, View, limits};
 
 use crate::request::{field, json_field, put_json, store_id};
 
@@ -11,8 +11,9 @@ const GET: u8 = 40;
 const GET_MANY: u8 = 41;
 const SCAN: u8 = 42;
 const COUNT: u8 = 43;
-const HAS_STORE: u8 = 44;
+const FIND_STORE: u8 = 44;
 const DESCRIBE: u8 = 45;
+const CHANGES: u8 = 46;
 
 /// In place of a version that the caller already has the value of: it wants no value at all.
 const ANY_VERSION: f64 = -1.0;
@@ -26,9 +27,15 @@ pub fn run(kind: u8, view: &View<'_>, mut body: Reader<'_>, out: &mut Vec<u8>) -
         GET => get(view, &mut body, out)?,
         GET_MANY => get_many(view, &mut body, out)?,
         SCAN => return scan(view, &mut body, out),
-        COUNT => out.put_f64(view.count(store_id(&mut body)?, span(&mut body)?)? as f64),
-        HAS_STORE => out.put_u8(view.find_store(&json_field(&mut body)?)?.is_some().into()),
-        DESCRIBE => put_json(out, &view.stores().iter().map(|store| &store.definition).collect::<Vec<_>>())?,
+        COUNT => out.put_f64(count(view, &mut body)? as f64),
+        FIND_STORE => put_json(
+            out,
+            &view.find_store(&json_field(&mut body)?)?.map(|store| describe(store)).transpose()?,
+        )?,
+        DESCRIBE => {
+            put_json(out, &view.stores().iter().map(|store| describe(store)).collect::<Result<Vec<_>>>()?)?
+        }
+        CHANGES => changes(view, &mut body, out)?,
         _ => return Err(Error::malformed()),
     }
     Ok(None)
@@ -42,7 +49,7 @@ fn get(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> 
         if known_version != ANY_VERSION && known_version != record.version as f64 {
             out.put(record.value);
         }
-        put_details(out, &record);
+        record.encode_details(out);
     });
     found.map(drop)
 }
@@ -53,7 +60,7 @@ fn get_many(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result
     while !body.is_empty() {
         let found = view.get(store, field(body.bytes())?, |record| {
             out.put_u8(1);
-            put_record(out, &record);
+            record.encode(out);
         })?;
         if found.is_none() {
             out.put_u8(0);
@@ -71,10 +78,10 @@ fn scan(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<Opt
     let direction = if field(body.flag())? { Direction::Reverse } else { Direction::Forward };
     let (with_values, mut rows_left) = (field(body.flag())?, field(body.u32())?);
     let (is_last_batch, keep_as) = (field(body.flag())?, field(body.u32())?);
-    let stopped_at = view.scan(store, span, direction, |key, record| {
+    let visit = |key: &[u8], record: Record<'_>| {
         out.put_bytes(key);
         if with_values {
-            put_record(out, &record);
+            record.encode(out);
         }
         rows_left = rows_left.saturating_sub(1);
         if rows_left == 0 || out.len() >= BATCH_BYTES {
@@ -82,26 +89,57 @@ fn scan(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<Opt
         } else {
             ControlFlow::Continue(())
         }
-    })?;
+    };
+    let stopped_at = match lookup(body, span, with_values)? {
+        Some(lookup) => view.look_up(store, lookup, direction, visit)?,
+        None => view.scan(store, span, direction, visit)?,
+    };
     let position = stopped_at.filter(|_| !is_last_batch || rows_left > 0).unwrap_or_default();
     out.put(&position);
     out.put_u32(position.len() as u32);
     Ok((keep_as != 0 && !position.is_empty()).then_some(keep_as))
 }
 
-#[inline]
-fn put_record(out: &mut Vec<u8>, record: &Record<'_>) {
-    out.put_bytes(record.value);
-    put_details(out, record);
+fn count(view: &View<'_>, body: &mut Reader<'_>) -> Result<u64> {
+    let (store, span) = (store_id(body)?, span(body)?);
+    let Some(lookup) = lookup(body, span, false)? else { return view.count(store, span) };
+    let mut count = 0;
+    view.look_up(store, lookup, Direction::Forward, |_, _| {
+        count += 1;
+        ControlFlow::Continue(())
+    })?;
+    Ok(count)
 }
 
+/// What ends a request that goes through an index.
 #[inline]
-fn put_details(out: &mut Vec<u8>, record: &Record<'_>) {
-    out.put_u32(record.dictionary);
-    out.put_f64(record.version as f64);
-    out.put_f64(record.expires_at.unwrap_or(0) as f64);
+fn lookup<'a>(body: &mut Reader<'a>, span: Span<'a>, with_records: bool) -> Result<Option<Lookup<'a>>> {
+    if body.is_empty() {
+        return Ok(None);
+    }
+    let index = field(body.bytes().and_then(|name| str::from_utf8(name).ok()))?;
+    Ok(Some(Lookup { index, span, under: field(body.bytes())?, with_records }))
 }
 
-fn span<'a>(body: &mut Reader<'a>) -> Result<Span<'a>> {
+/// A catalog entry as it is stored, with the layout that puts must name.
+fn describe(store: &Store) -> Result<serde_json::Value> {
+    let mut entry = serde_json::to_value(store).map_err(|error| Error::Internal(error.to_string()))?;
+    entry["layout"] = store.layout.into();
+    Ok(entry)
+}
+
+fn changes(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
+    view.changes(Position::from_bytes(body.rest()), |position, change| {
+        put_change(out, position, change);
+        if out.len() < BATCH_BYTES { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    })
+}
+
+pub fn put_change(out: &mut Vec<u8>, position: Position, change: &[u8]) {
+    out.put(&position.to_bytes());
+    out.put_bytes(change);
+}
+
+pub fn span<'a>(body: &mut Reader<'a>) -> Result<Span<'a>> {
     Ok(Span { start: field(body.bytes())?, end: field(body.bytes())? })
 }

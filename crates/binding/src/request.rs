@@ -27,12 +27,16 @@ const GENERATE_KEY: u8 = 9;
 const OFFER_DICTIONARY: u8 = 10;
 const FIND_DICTIONARY: u8 = 11;
 const STORE_ID: u8 = 12;
+const RESUME: u8 = 13;
+const WATCH: u8 = 14;
 const WRITE: u8 = 20;
 const COMMIT: u8 = 21;
 const RELEASE: u8 = 22;
 const BEGIN_SAVEPOINT: u8 = 23;
 const END_SAVEPOINT: u8 = 24;
 const TOUCH: u8 = 25;
+const AWAIT_CHANGES: u8 = 30;
+const TAKE_CHANGES: u8 = 31;
 
 /// Where a request may run.
 mod mode {
@@ -120,6 +124,13 @@ fn run(
         (Some(Object::Transaction(transaction)), _) => {
             return on_transaction(context, header, &mut transaction.lock(), body, out);
         }
+        (Some(Object::Watcher(watcher)), AWAIT_CHANGES) if watcher.wait(reply(context, header)) => {
+            return Ok(Outcome::Pending);
+        }
+        (Some(Object::Watcher(watcher)), TAKE_CHANGES) => {
+            watcher.take()?.iter().for_each(|(position, change)| reads::put_change(out, *position, change));
+        }
+        (Some(Object::Watcher(_)), _) => {}
         (None, OPEN) => {
             let database = Database::open(&json_field(&mut body)?)?;
             out.put_f64(database.instance_id() as f64);
@@ -150,7 +161,16 @@ fn on_database(
         COMPACT => put_json(out, &database.compact(milliseconds(&mut body)?)?)?,
         BEGIN => {
             let (handle, read_only) = (field(body.u32())?, field(body.flag())?);
-            context.objects.insert(handle, database.begin(read_only)?.into());
+            let transaction = database.begin(read_only)?;
+            out.put_f64(transaction.sequence() as f64);
+            context.objects.insert(handle, transaction.into());
+        }
+        RESUME => database.resume(),
+        WATCH => {
+            let (handle, capacity) = (field(body.u32())?, field(body.f64())? as usize);
+            let range =
+                if body.is_empty() { None } else { Some((store_id(&mut body)?, reads::span(&mut body)?)) };
+            context.objects.insert(handle, Object::Watcher(database.watch(range, capacity)));
         }
         GENERATE_KEY => out.put(&database.generate_key()),
         OFFER_DICTIONARY => out.put_u32(database.offer_dictionary(store_id(&mut body)?, body.rest())),

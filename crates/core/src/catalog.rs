@@ -7,18 +7,23 @@ use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::edge::End;
+use crate::index::{Index, IndexDefinition};
 use crate::keyspace::Space;
 use crate::record::Record;
 use crate::{Error, Result, key_text};
 
 /// What a name in the catalog stands for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Kind {
     /// Records of any codec.
+    #[default]
     Store = 0,
     /// Numbers that the writer adds to.
     Counters = 1,
+    /// Edges, whose keys name two records.
+    Relation = 2,
 }
 
 impl fmt::Display for Kind {
@@ -26,12 +31,14 @@ impl fmt::Display for Kind {
         formatter.write_str(match self {
             Self::Store => "a store",
             Self::Counters => "counters",
+            Self::Relation => "a relation",
         })
     }
 }
 
 /// What is fixed about a store for as long as it exists.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Definition {
     /// Unique among stores of every kind.
     pub name: String,
@@ -39,13 +46,22 @@ pub struct Definition {
     pub kind: Kind,
     /// The name of the codec that its values are written in.
     pub codec: String,
+    /// Of a relation: the records that its edges start at, if they must exist.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from: Option<End>,
+    /// Likewise, the records that they lead to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub to: Option<End>,
+    /// Of a relation: whether its users write each edge in both directions.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub two_way: Option<bool>,
 }
 
-/// The hash of a [`Definition`].
+/// The hash of a store's name, kind and codec.
 ///
 /// Every thread and process works out the same id without asking, even for a store that is not
 /// committed yet, and a handle can never reach a later store of that name in another codec.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct StoreId(pub u64);
 
 impl Definition {
@@ -55,10 +71,25 @@ impl Definition {
         let parts = [&[self.kind as u8], &len[..], self.name.as_bytes(), self.codec.as_bytes()];
         StoreId(xxh3_64(&parts.concat()))
     }
+
+    pub(crate) fn ends(&self) -> [Option<&End>; 2] {
+        [self.from.as_ref(), self.to.as_ref()]
+    }
+
+    /// The first option of a relation that `wanted` gives, and gives otherwise.
+    fn differing_option(&self, wanted: &Self) -> Option<&'static str> {
+        let differs = [
+            ("from", wanted.from.is_some() && wanted.from != self.from),
+            ("to", wanted.to.is_some() && wanted.to != self.to),
+            ("twoWay", wanted.two_way.is_some_and(|two_way| two_way != self.two_way.unwrap_or(false))),
+        ];
+        differs.into_iter().find_map(|(option, differs)| differs.then_some(option))
+    }
 }
 
 /// One entry of the catalog.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Store {
     /// Its name, kind and codec.
     #[serde(flatten)]
@@ -66,9 +97,62 @@ pub struct Store {
     pub(crate) space: Space,
     /// The names of the dictionaries stored for it. The list only grows.
     pub(crate) dictionaries: Vec<u32>,
+    pub(crate) indexes: Vec<Index>,
+    /// The highest number that an index of it has had.
+    pub(crate) last_index: u32,
+    #[serde(skip)]
+    pub(crate) id: StoreId,
+    /// A hash of its indexes' definitions, which a put must know: odd, or 0 when there are none.
+    #[serde(skip)]
+    pub layout: u32,
 }
 
 impl Store {
+    pub(crate) fn new(definition: Definition, space: Space) -> Self {
+        let id = definition.id();
+        Self {
+            definition,
+            space,
+            dictionaries: Vec::new(),
+            indexes: Vec::new(),
+            last_index: 0,
+            id,
+            layout: 0,
+        }
+    }
+
+    pub(crate) fn index(&self, name: &str) -> Result<&Index> {
+        let found = self.indexes.iter().find(|index| index.definition.name == name);
+        found.ok_or_else(|| Error::IndexNotFound { index: self.show_index(name) })
+    }
+
+    pub(crate) fn index_numbered(&self, number: u32) -> Option<&Index> {
+        self.indexes.iter().find(|index| index.number == number)
+    }
+
+    /// Whether it has this very index. It is an error when it has another that `wanted` may not replace.
+    pub(crate) fn has_index(&self, wanted: &IndexDefinition) -> Result<bool> {
+        let Ok(Index { definition: stored, .. }) = self.index(&wanted.name) else { return Ok(false) };
+        if stored == wanted || stored.version < wanted.version {
+            return Ok(stored == wanted);
+        }
+        let [stored, given] = [stored, wanted].map(|index| serde_json::to_string(index).unwrap_or_default());
+        Err(Error::IndexMismatch { index: self.show_index(&wanted.name), stored, given })
+    }
+
+    /// Changes whenever the rows that a read of it looked at stop being the ones that writes keep up.
+    pub(crate) fn shape(&self) -> Shape {
+        (self.space, self.last_index, self.indexes.len())
+    }
+
+    pub(crate) fn show_index(&self, name: &str) -> String {
+        format!("index {name:?} of {:?}", self.definition.name)
+    }
+
+    pub(crate) fn key_text(&self, key: &[u8]) -> String {
+        if self.definition.kind == Kind::Relation { key_text::edge(key) } else { key_text::key(key) }
+    }
+
     /// One of its stored records as a reader needs it: with the name of its dictionary.
     #[inline]
     pub(crate) fn present<'a>(&self, record: Record<'a>) -> Record<'a> {
@@ -79,12 +163,15 @@ impl Store {
 
     /// Names one of its records in a message.
     pub(crate) fn show(&self, key: &[u8]) -> String {
-        format!("key {} in {:?}", key_text::key(key), self.definition.name)
+        format!("key {} in {:?}", self.key_text(key), self.definition.name)
     }
 }
 
+pub type Shape = (Space, u32, usize);
+
 #[derive(Clone, Debug, Default)]
 pub struct Catalog {
+    relations: Vec<StoreId>,
     by_id: HashMap<StoreId, Arc<Store>>,
     by_name: HashMap<String, StoreId>,
     by_space: HashMap<Space, StoreId>,
@@ -120,19 +207,37 @@ impl Catalog {
         let Some(store) = self.named(&wanted.name).or_else(|| self.get(wanted.id())) else {
             return Ok(None);
         };
-        let Definition { name, kind, codec } = store.definition.clone();
+        let Definition { name, kind, codec, .. } = store.definition.clone();
         if name != wanted.name || kind != wanted.kind {
             return Err(Error::StoreExists { name, kind });
         }
         if codec != wanted.codec {
             return Err(Error::CodecMismatch { name, stored: codec, given: wanted.codec.clone() });
         }
-        Ok(Some(store))
+        match store.definition.differing_option(wanted) {
+            Some(option) => Err(Error::RelationMismatch { name, option }),
+            None => Ok(Some(store)),
+        }
     }
 
-    pub fn insert(&mut self, store: Store) {
+    /// The relations that have an end in the store of this name.
+    #[inline]
+    pub fn relations_on(&self, name: &str) -> Vec<Arc<Store>> {
+        let ends_there = |relation: &&Arc<Store>| {
+            relation.definition.ends().into_iter().flatten().any(|end| end.store == name)
+        };
+        self.relations.iter().filter_map(|id| self.get(*id)).filter(ends_there).cloned().collect()
+    }
+
+    pub fn insert(&mut self, mut store: Store) {
         let id = store.definition.id();
+        let indexes: Vec<_> = store.indexes.iter().map(|index| &index.definition).collect();
+        let hash = xxh3_64(&serde_json::to_vec(&indexes).unwrap_or_default());
+        (store.id, store.layout) = (id, if indexes.is_empty() { 0 } else { hash as u32 | 1 });
         self.remove(id);
+        if store.definition.kind == Kind::Relation {
+            self.relations.push(id);
+        }
         self.by_name.insert(store.definition.name.clone(), id);
         self.by_space.insert(store.space, id);
         self.by_id.insert(id, Arc::new(store));
@@ -142,6 +247,7 @@ impl Catalog {
         if let Some(store) = self.by_id.remove(&id) {
             self.by_name.remove(&store.definition.name);
             self.by_space.remove(&store.space);
+            self.relations.retain(|relation| *relation != id);
         }
     }
 }

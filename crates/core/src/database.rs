@@ -1,13 +1,15 @@
 //! A handle on an open database.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use cairnkv_engine::{Bytes, Durability, Engine, Error as EngineError};
+use cairnkv_engine::{Bytes, Durability, Engine, Error as EngineError, Span};
 use parking_lot::Mutex;
 use serde::Serialize;
 
 use crate::catalog::StoreId;
+use crate::changes::Watcher;
 use crate::open::{self, EngineKind, Instance, Options};
 use crate::shared::Shared;
 use crate::stats::Stats;
@@ -28,6 +30,8 @@ pub struct Database {
     /// `None` for a read-only handle.
     durability: Option<Durability>,
     idle_timeout: Duration,
+    /// See [`Sink::hand_back`](crate::Sink::hand_back).
+    halted: Arc<AtomicBool>,
 }
 
 /// The bytes on disk around a compaction.
@@ -56,6 +60,7 @@ impl Database {
             shared: instance.shared.clone(),
             instance: Mutex::new(Some(instance)),
             durability: (!options.read_only).then_some(durability),
+            halted: Arc::default(),
             idle_timeout: Duration::from_millis(options.idle_timeout),
         }
     }
@@ -97,7 +102,12 @@ impl Database {
 
     fn transaction(&self, view: &View<'_>, durability: Option<Durability>) -> Transaction {
         let pin = self.shared.pins.pin(view.state.clone(), self.idle_timeout);
-        Transaction::new(self.shared.clone(), pin, view, durability)
+        Transaction::new(
+            self.shared.clone(),
+            pin,
+            view,
+            durability.map(|durability| (durability, self.halted.clone())),
+        )
     }
 
     /// Queues encoded ops as one commit. The writer answers through `reply`, unless this fails.
@@ -111,10 +121,22 @@ impl Database {
             ops: ops.to_vec(),
             read_bytes: 0,
             reads: None,
+            halted: self.halted.clone(),
             turn: None,
             durability,
             reply,
         })
+    }
+
+    /// Accepts this handle's writes again, once every one that was handed back has arrived.
+    pub fn resume(&self) {
+        self.halted.store(false, Relaxed);
+    }
+
+    /// Keeps the changes to a span of a store from now on, up to a backlog of `capacity`. Without a
+    /// span, the watcher only learns that something has been logged.
+    pub fn watch(&self, range: Option<(StoreId, Span<'_>)>, capacity: usize) -> Arc<Watcher> {
+        self.shared.watchers.add(range, capacity)
     }
 
     /// A key that sorts after every key generated before, and that is never given out again.

@@ -23,6 +23,33 @@ pub enum Error {
     VersionMismatch { record: String, expected: String, found: String },
     #[error("{record} would reach {total:e}, past what a number holds exactly; count in larger units")]
     CounterOverflow { record: String, total: f64 },
+    #[error("{key} is not the key of an edge; pass [encodeKey(from), encodeKey(to)]")]
+    NotAnEdge { key: String },
+    #[error("{index} is unique, and keys {} and {} would both have {value}; change or remove one", keys[0], keys[1])]
+    UniqueViolation { index: String, value: String, keys: Box<[String; 2]> },
+    #[error("{index} does not exist; declare it in the store's indexes option")]
+    IndexNotFound { index: String },
+    #[error("{index} is still being built; open the store with it declared, which waits for the build")]
+    IndexNotReady { index: String },
+    #[error(
+        "{index} is stored as {stored} but declared as {given}; declare it as stored, or raise its version"
+    )]
+    IndexMismatch { index: String, stored: String, given: String },
+    #[error("relation {name:?} was made with another {option}; leave that option out, or drop the relation")]
+    RelationMismatch { name: String, option: &'static str },
+    /// JavaScript encodes the write again, and no user sees this.
+    #[error("the write was encoded for other indexes than the store has")]
+    Stale,
+    #[error(
+        "the watcher fell {behind} changes behind and missed later ones; read faster, raise buffer, or use changes()"
+    )]
+    WatchOverflow { behind: usize },
+    #[error("the database keeps no change log; open it with changeLog: {{ keepMs }}")]
+    ChangeLogOff,
+    #[error(
+        "the change log no longer reaches back to that position; copy the data afresh, and consider a longer keepMs"
+    )]
+    PositionExpired,
     #[error("there is no store named {name:?}; open it without mustExist to create it")]
     StoreNotFound { name: String },
     #[error("the store was dropped, or the transaction that made it did not commit; open it again")]
@@ -82,6 +109,16 @@ impl Error {
             Self::VersionMismatch { .. } => "VERSION_MISMATCH",
             Self::CounterOverflow { .. } => "INVALID_VALUE",
             Self::StoreNotFound { .. } | Self::StoreGone => "STORE_NOT_FOUND",
+            Self::NotAnEdge { .. } => "INVALID_KEY",
+            Self::UniqueViolation { .. } => "UNIQUE_VIOLATION",
+            Self::IndexNotFound { .. } => "INDEX_NOT_FOUND",
+            Self::IndexNotReady { .. } => "INDEX_NOT_READY",
+            Self::IndexMismatch { .. } => "INDEX_MISMATCH",
+            Self::RelationMismatch { .. } => "RELATION_MISMATCH",
+            Self::Stale => "STALE",
+            Self::WatchOverflow { .. } => "WATCH_OVERFLOW",
+            Self::ChangeLogOff => "CHANGE_LOG_OFF",
+            Self::PositionExpired => "POSITION_EXPIRED",
             Self::StoreExists { .. } => "STORE_EXISTS",
             Self::CodecMismatch { .. } => "CODEC_MISMATCH",
             Self::KeyTooLarge { .. } => "KEY_TOO_LARGE",

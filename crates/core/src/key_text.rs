@@ -1,5 +1,6 @@
 //! Shows encoded keys in messages, as the user wrote them.
 
+use crate::edge::{self, unescape};
 use crate::keyspace;
 use crate::wire::Reader;
 
@@ -18,6 +19,11 @@ pub fn key(encoded: &[u8]) -> String {
     }
 }
 
+/// The key of an edge, by its ends.
+pub fn edge(encoded: &[u8]) -> String {
+    edge::split(encoded).map_or_else(|| key(encoded), |[from, to]| format!("{} → {}", key(&from), key(&to)))
+}
+
 /// An engine key.
 pub fn row(row: &[u8]) -> String {
     match keyspace::split(row) {
@@ -32,16 +38,14 @@ fn parts(encoded: &[u8]) -> Option<Vec<String>> {
     while let Some(code) = reader.u8() {
         parts.push(match code {
             0x01 => hex(&unescape(&mut reader)?),
-            0x02 => format!("{:?}", String::from_utf8(unescape(&mut reader)?).ok()?),
+            0x02 => format!("{:?}", str::from_utf8(&unescape(&mut reader)?).ok()?),
             0x0c..=0x1c => {
                 let digits = reader.take(usize::from(code.abs_diff(0x14)))?;
                 let (sign, flip) = if code < 0x14 { ("-", 0xff) } else { ("", 0) };
                 format!("{sign}{}n", digits.iter().fold(0, |sum, byte| sum << 8 | u64::from(byte ^ flip)))
             }
-            0x21 => {
-                let bits = reader.u64()?.swap_bytes();
-                f64::from_bits(if bits >> 63 == 1 { bits ^ 1 << 63 } else { !bits }).to_string()
-            }
+            0x21 => double(&mut reader)?.to_string(),
+            0x40 => format!("new Date({})", double(&mut reader)?),
             0x26 => "false".into(),
             0x27 => "true".into(),
             _ => return None,
@@ -50,18 +54,9 @@ fn parts(encoded: &[u8]) -> Option<Vec<String>> {
     Some(parts)
 }
 
-fn unescape(reader: &mut Reader<'_>) -> Option<Vec<u8>> {
-    let mut bytes = Vec::new();
-    loop {
-        let byte = reader.u8()?;
-        if byte == 0 {
-            if reader.0.first() != Some(&0xff) {
-                return Some(bytes);
-            }
-            reader.u8();
-        }
-        bytes.push(byte);
-    }
+fn double(reader: &mut Reader<'_>) -> Option<f64> {
+    let bits = reader.u64()?.swap_bytes();
+    Some(f64::from_bits(if bits >> 63 == 1 { bits ^ 1 << 63 } else { !bits }))
 }
 
 fn hex(bytes: &[u8]) -> String {

@@ -7,6 +7,7 @@ use cairnkv_engine::Span;
 use smallvec::SmallVec;
 
 use crate::catalog::StoreId;
+use crate::changes::Position;
 use crate::wire::{Reader, Writer};
 
 /// The number of a run of keys. A number is used once: clearing a store gives it a new space.
@@ -23,6 +24,7 @@ pub const WHOLE: Span<'static> = Span { start: &[], end: &[0xff] };
 pub const META: &[u8] = b"\0m";
 pub const STORES: Span<'static> = Span { start: b"\0c", end: b"\0d" };
 pub const DICTIONARIES: Span<'static> = Span { start: b"\0d", end: b"\0e" };
+pub const CHANGES: Span<'static> = Span { start: b"\0l", end: b"\0m" };
 pub const RETIRED: Span<'static> = Span { start: b"\0r", end: b"\0s" };
 pub const EXPIRIES: Span<'static> = Span { start: b"\0x", end: b"\0y" };
 pub const TALLIES: Span<'static> = Span { start: b"\0n", end: b"\0o" };
@@ -91,6 +93,22 @@ pub fn dictionary(id: StoreId, name: u32) -> Key {
     let mut key = numbered(DICTIONARIES.start, id.0);
     key.put(&name.to_be_bytes());
     key
+}
+
+/// The inverse of [`dictionary`].
+pub fn split_dictionary(key: &[u8]) -> Option<(StoreId, u32)> {
+    Some((StoreId(number_of(key)?), u32::from_be_bytes(key.get(10..)?.try_into().ok()?)))
+}
+
+pub fn change(position: Position) -> Key {
+    let mut key = Key::from_slice(CHANGES.start);
+    key.put(&position.to_bytes());
+    key
+}
+
+/// The inverse of [`change`].
+pub fn position_of(key: &[u8]) -> Option<Position> {
+    Position::from_bytes(key.strip_prefix(CHANGES.start)?)
 }
 
 pub fn tally(space: Space) -> Key {

@@ -6,14 +6,17 @@
 
 mod cache;
 mod catalog;
+mod changes;
 mod clock;
 mod database;
 mod dictionaries;
 mod directory;
 mod draft;
+mod edge;
 mod edit;
 mod error;
 mod generated_keys;
+mod index;
 mod key_text;
 mod keyspace;
 mod op;
@@ -38,13 +41,16 @@ pub mod limits {
 
 pub use cairnkv_engine::{Direction, Durability, Span};
 pub use catalog::{Definition, Kind, Store, StoreId};
+pub use changes::{Position, Watcher};
 pub use database::{Compaction, Database};
+pub use edge::End;
 pub use error::{Error, Result, catch_panic};
-pub use op::{Condition, Life, Op, Presence, Put};
+pub use index::IndexDefinition;
+pub use op::{Alteration, Condition, IndexValues, Life, Op, Presence, Put};
 pub use open::{EngineKind, Options, destroy};
 pub use record::Record;
 pub use stats::Stats;
 pub use transaction::Transaction;
 pub use verify::Verification;
-pub use view::View;
+pub use view::{Lookup, View};
 pub use writer::{Reply, Sink, Turn};

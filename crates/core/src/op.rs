@@ -2,8 +2,10 @@
 //! and waits in the writer's queue; it is never stored.
 
 use cairnkv_engine::Span;
+use serde::{Deserialize, Serialize};
 
 use crate::catalog::{Definition, StoreId};
+use crate::index::IndexDefinition;
 use crate::wire::{Reader, Writer};
 use crate::{Error, Result, limits};
 
@@ -38,6 +40,50 @@ pub enum Life {
     Kept,
     /// This many milliseconds from the commit.
     Lasts(u64),
+    /// Until this many milliseconds after the Unix epoch.
+    Until(u64),
+}
+
+/// What a record's value gives in each of its store's indexes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct IndexValues<'a> {
+    /// The [`Store::layout`](crate::Store::layout) that they were worked out for.
+    pub layout: u32,
+    /// For each value: its index's place in the store's list (1 byte), and its bytes behind a length.
+    pub packed: &'a [u8],
+}
+
+impl<'a> IndexValues<'a> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Result<(usize, &'a [u8])>> {
+        let mut reader = Reader(self.packed);
+        std::iter::from_fn(move || {
+            let place = usize::from(reader.u8()?);
+            Some(match reader.bytes() {
+                Some(value) if value.len() > limits::KEY_BYTES => {
+                    Err(Error::KeyTooLarge { len: value.len() })
+                }
+                Some(value @ [0..=0xfe, ..]) => Ok((place, value)),
+                _ => Err(Error::malformed()),
+            })
+        })
+    }
+}
+
+/// A change to a store's indexes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Alteration {
+    /// Adds an index, or replaces one of a lower version. Unless the store is empty it must then be built.
+    DefineIndex(IndexDefinition),
+    /// Removes the index of this name. Yields 1 if it was there.
+    DropIndex(String),
+    /// Notes how far a build has come.
+    AdvanceBuild {
+        /// The index's number.
+        index: u32,
+        /// The key to go on from, or `None` when the index is whole.
+        from: Option<Vec<u8>>,
+    },
 }
 
 /// Stores a value.
@@ -49,6 +95,7 @@ pub struct Put<'a> {
     pub life: Life,
     pub dictionary: u32,
     pub value: &'a [u8],
+    pub index_values: IndexValues<'a>,
 }
 
 /// One write. Keys are tuple-encoded and relative to their store.
@@ -71,6 +118,12 @@ pub enum Op<'a> {
     Create { definition: Definition, presence: Presence },
     /// Removes a store of any kind. Yields 1 if it was there.
     Drop { name: &'a str },
+    /// Enters a record in the index of this number, if it is still at `version`. Yields 0.
+    Backfill { store: StoreId, key: &'a [u8], version: u64, index: u32, values: IndexValues<'a> },
+    /// Yields 0, unless the alteration says otherwise.
+    Alter(StoreId, Alteration),
+    /// Sets for how long changes are logged, where 0 is not at all. Yields 0.
+    KeepChanges { milliseconds: u64 },
 }
 
 const PUT: u8 = 1;
@@ -80,12 +133,17 @@ const ADD: u8 = 4;
 const CLEAR: u8 = 5;
 const CREATE: u8 = 6;
 const DROP: u8 = 7;
+const BACKFILL: u8 = 8;
+const ALTER: u8 = 9;
+const KEEP_CHANGES: u8 = 10;
 
 // Versions and lives are JavaScript numbers, whose negative values carry the special cases.
 const ANY_VERSION: f64 = -1.0;
 const NO_VERSION: f64 = -2.0;
 const ENDLESS: f64 = -1.0;
 const KEPT: f64 = -2.0;
+/// A time is this less the time.
+const UNTIL: f64 = -3.0;
 
 impl<'a> Op<'a> {
     /// Takes one op off the front of `reader`, and checks it against the limits.
@@ -109,8 +167,9 @@ impl<'a> Op<'a> {
             Self::Put(store, Put { key, .. })
             | Self::Delete { store, key, .. }
             | Self::Expire { store, key, .. }
-            | Self::Add { store, key, .. } => Some((store, key)),
-            Self::Clear { .. } | Self::Create { .. } | Self::Drop { .. } => None,
+            | Self::Add { store, key, .. }
+            | Self::Backfill { store, key, .. } => Some((store, key)),
+            _ => None,
         }
     }
 
@@ -126,26 +185,35 @@ impl<'a> Op<'a> {
         if tag == DROP {
             return Some(Self::Drop { name: str::from_utf8(reader.bytes()?).ok()? });
         }
+        if tag == KEEP_CHANGES {
+            return Some(Self::KeepChanges { milliseconds: reader.f64()?.ceil() as u64 });
+        }
         let (store, key) = (StoreId(reader.u64()?), reader.bytes()?);
         Some(match tag {
             PUT => {
                 let (condition, life) = (condition(reader)?, life(reader)?);
+                let (dictionary, value) = (reader.u32()?, reader.bytes()?);
                 Self::Put(
                     store,
-                    Put { key, condition, life, dictionary: reader.u32()?, value: reader.bytes()? },
+                    Put { key, condition, life, dictionary, value, index_values: index_values(reader)? },
                 )
             }
             DELETE => Self::Delete { store, key, condition: condition(reader)? },
             EXPIRE => Self::Expire { store, key, life: life(reader)? },
             ADD => Self::Add { store, key, amount: reader.f64()?, life: life(reader)? },
             CLEAR => Self::Clear { store, span: Span { start: key, end: reader.bytes()? } },
+            BACKFILL => {
+                let (version, index) = (reader.f64()? as u64, reader.u32()?);
+                Self::Backfill { store, key, version, index, values: index_values(reader)? }
+            }
+            ALTER => Self::Alter(store, serde_json::from_slice(key).ok()?),
             _ => return None,
         })
     }
 
     /// Appends the bytes that [`Op::decode`] reads. `src/ops.ts` writes the same.
     pub fn encode(&self, out: &mut Vec<u8>) {
-        let mut start = |tag, store: &StoreId, key| {
+        let mut start = |tag, store: &StoreId, key: &[u8]| {
             out.put_u8(tag);
             out.put_u64(store.0);
             out.put_bytes(key);
@@ -157,6 +225,7 @@ impl<'a> Op<'a> {
                 put_life(out, put.life);
                 out.put_u32(put.dictionary);
                 out.put_bytes(put.value);
+                put_index_values(out, put.index_values);
             }
             Self::Delete { store, key, condition } => {
                 start(DELETE, store, key);
@@ -179,12 +248,34 @@ impl<'a> Op<'a> {
                 out.put(&[CREATE, *presence as u8]);
                 out.put_bytes(&serde_json::to_vec(definition).unwrap_or_default());
             }
+            Self::Backfill { store, key, version, index, values } => {
+                start(BACKFILL, store, key);
+                out.put_f64(*version as f64);
+                out.put_u32(*index);
+                put_index_values(out, *values);
+            }
+            Self::Alter(store, alteration) => {
+                start(ALTER, store, &serde_json::to_vec(alteration).unwrap_or_default())
+            }
+            Self::KeepChanges { milliseconds } => {
+                out.put_u8(KEEP_CHANGES);
+                out.put_f64(*milliseconds as f64);
+            }
             Self::Drop { name } => {
                 out.put_u8(DROP);
                 out.put_bytes(name.as_bytes());
             }
         }
     }
+}
+
+fn index_values<'a>(reader: &mut Reader<'a>) -> Option<IndexValues<'a>> {
+    Some(IndexValues { layout: reader.u32()?, packed: reader.bytes()? })
+}
+
+fn put_index_values(out: &mut Vec<u8>, values: IndexValues<'_>) {
+    out.put_u32(values.layout);
+    out.put_bytes(values.packed);
 }
 
 fn presence(reader: &mut Reader<'_>) -> Option<Presence> {
@@ -210,6 +301,7 @@ fn life(reader: &mut Reader<'_>) -> Option<Life> {
     Some(match reader.f64()? {
         ENDLESS => Life::Endless,
         KEPT => Life::Kept,
+        time if time <= UNTIL => Life::Until((UNTIL - time).ceil() as u64),
         milliseconds => Life::Lasts(milliseconds.ceil() as u64),
     })
 }
@@ -219,5 +311,6 @@ fn put_life(out: &mut Vec<u8>, life: Life) {
         Life::Endless => ENDLESS,
         Life::Kept => KEPT,
         Life::Lasts(milliseconds) => milliseconds as f64,
+        Life::Until(time) => UNTIL - time as f64,
     });
 }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use smallvec::SmallVec;
 
-use crate::catalog::{Catalog, StoreId};
+use crate::catalog::{Catalog, Shape, Store, StoreId};
 use crate::keyspace::{self, Bounds, Key, Space};
 use crate::record::Record;
 use crate::view::View;
@@ -28,7 +28,7 @@ pub struct ReadSet {
     /// The store's space, the keys covered and the live rows among them.
     ranges: Vec<(Space, Bounds, u64)>,
     counts: Vec<(Space, u64)>,
-    stores: SmallVec<[(StoreId, Option<Space>); 2]>,
+    stores: SmallVec<[(StoreId, Option<Shape>); 2]>,
     catalog: Option<Arc<Catalog>>,
     bytes: usize,
 }
@@ -37,6 +37,8 @@ pub struct ReadSet {
 pub enum Contested {
     Row(Key),
     Space(Space),
+    /// A record that one of its edges needs.
+    End(String),
     Catalog,
 }
 
@@ -47,10 +49,6 @@ impl ReadSet {
 
     pub fn bytes(&self) -> usize {
         self.bytes
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.stores.is_empty() && self.catalog.is_none()
     }
 
     pub fn note_row(&mut self, row: &Key, live: bool) -> Result<()> {
@@ -77,9 +75,9 @@ impl ReadSet {
         }
     }
 
-    pub fn note_store(&mut self, id: StoreId, space: Option<Space>) {
-        if !self.stores.contains(&(id, space)) {
-            self.stores.push((id, space));
+    pub fn note_store(&mut self, id: StoreId, shape: Option<Shape>) {
+        if !self.stores.contains(&(id, shape)) {
+            self.stores.push((id, shape));
         }
     }
 
@@ -99,9 +97,9 @@ impl ReadSet {
             return Ok(Some(Contested::Catalog));
         }
         for &(id, seen) in &self.stores {
-            let space = catalog.get(id).map(|store| store.space);
-            if space != seen {
-                return Ok(Some(space.map_or(Contested::Catalog, Contested::Space)));
+            let store = catalog.get(id);
+            if store.map(|store| store.shape()) != seen {
+                return Ok(Some(store.map_or(Contested::Catalog, |store| Contested::Space(store.space))));
             }
         }
         // Losers of the same rows must name the same one, or they would not queue together.
@@ -113,6 +111,7 @@ impl ReadSet {
             let version = latest
                 .peek_cached(row, |record| latest.is_live(&record).then_some(record.version))?
                 .flatten();
+            let version = if version.is_some() && latest.is_hidden_edge(row)? { None } else { version };
             if version.is_some() != was_live || version > Some(self.sequence) {
                 least_changed = Some(row);
             }
@@ -120,26 +119,34 @@ impl ReadSet {
         if let Some(row) = least_changed {
             return Ok(Some(Contested::Row(row.clone())));
         }
+        let store_in = |space| catalog.in_space(space).ok_or(Error::StoreGone);
         for &(space, count) in &self.counts {
-            if latest.tally(space)?.resized > self.sequence || latest.count_space(space)? != count {
+            if latest.tally(space)?.resized > self.sequence || latest.count_store(store_in(space)?)? != count
+            {
                 return Ok(Some(Contested::Space(space)));
             }
         }
         for (owner, bounds, live_rows) in &self.ranges {
-            let tally = latest.tally(*owner)?;
-            let may_differ = tally.changed > self.sequence || tally.expiring > 0;
-            if may_differ && self.range_changed(latest, bounds, *live_rows)? {
+            let (tally, fading) = (latest.tally(*owner)?, latest.fading(store_in(*owner)?)?);
+            let may_differ = tally.changed > self.sequence || tally.expiring > 0 || fading.is_some();
+            if may_differ && self.range_changed(latest, fading, bounds, *live_rows)? {
                 return Ok(Some(Contested::Space(*owner)));
             }
         }
         Ok(None)
     }
 
-    fn range_changed(&self, latest: &View<'_>, bounds: &Bounds, live_rows: u64) -> Result<bool> {
+    fn range_changed(
+        &self,
+        latest: &View<'_>,
+        fading: Option<&Store>,
+        bounds: &Bounds,
+        live_rows: u64,
+    ) -> Result<bool> {
         let (mut unchanged, mut newer) = (0, false);
         latest.walk(bounds.span(), |row, sealed| {
             let record = Record::open(row, sealed)?;
-            if latest.is_live(&record) {
+            if latest.is_visible(fading, row, &record)? {
                 newer = record.version > self.sequence;
                 unchanged += 1;
             }
@@ -159,6 +166,7 @@ impl Contested {
             Self::Space(space) => {
                 catalog.in_space(*space).map(|store| format!("a range of {:?}", store.definition.name))
             }
+            Self::End(record) => Some(record.clone()),
             Self::Catalog => None,
         };
         text.unwrap_or_else(|| "the list of stores".into())

@@ -10,7 +10,8 @@ use crate::wire::{Reader, Writer};
 use crate::{Error, Result, key_text};
 
 const EXPIRES: u8 = 0x01;
-const UNKNOWN_FLAGS: u8 = 0x0e;
+const INDEXED: u8 = 0x02;
+const UNKNOWN_FLAGS: u8 = 0x0c;
 /// The flags' high bits hold the dictionary's number up to this, and a varint holds the rest.
 const MOST_INLINE_DICTIONARY: u32 = 15;
 
@@ -26,22 +27,44 @@ pub struct Record<'a> {
     /// The table that its codec needs to decode it, or 0. A [`View`](crate::View) gives the table's
     /// name; what is stored is its number in the store's list, which is shorter.
     pub dictionary: u32,
+    /// Its index entries, packed.
+    pub entries: &'a [u8],
     /// The codec's bytes.
     pub value: &'a [u8],
 }
 
 impl<'a> Record<'a> {
+    /// Appends the value behind its length, and then the details. This is how records reach JavaScript.
+    #[inline]
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.put_bytes(self.value);
+        self.encode_details(out);
+    }
+
+    /// Appends the dictionary, and the version and the expiry (or 0) as doubles.
+    #[inline]
+    pub fn encode_details(&self, out: &mut Vec<u8>) {
+        out.put_u32(self.dictionary);
+        out.put_f64(self.version as f64);
+        out.put_f64(self.expires_at.unwrap_or(0) as f64);
+    }
+
     /// The bytes to store under the engine key `row`.
     pub(crate) fn seal(&self, row: &[u8]) -> Bytes {
-        let mut body = SmallVec::<[u8; 512]>::with_capacity(self.value.len() + 32);
+        let mut body = SmallVec::<[u8; 512]>::with_capacity(self.entries.len() + self.value.len() + 40);
         let expires = if self.expires_at.is_some() { EXPIRES } else { 0 };
-        body.put_u8(expires | (self.dictionary.min(MOST_INLINE_DICTIONARY) as u8) << 4);
+        let indexed = if self.entries.is_empty() { 0 } else { INDEXED };
+        body.put_u8(expires | indexed | (self.dictionary.min(MOST_INLINE_DICTIONARY) as u8) << 4);
         body.put_varint(self.version);
         if let Some(at) = self.expires_at {
             body.put_time(at);
         }
         if let Some(rest) = self.dictionary.checked_sub(MOST_INLINE_DICTIONARY) {
             body.put_varint(rest.into());
+        }
+        if !self.entries.is_empty() {
+            body.put_varint(self.entries.len() as u64);
+            body.put(self.entries);
         }
         body.put(self.value);
         body.put(&checksum(row, &body));
@@ -76,6 +99,7 @@ impl<'a> Record<'a> {
                 }
                 inline => inline,
             },
+            entries: if flags & INDEXED != 0 { reader.varint_bytes()? } else { &[] },
             value: reader.rest(),
         })
     }
@@ -101,13 +125,18 @@ pub(crate) fn damaged(row: &[u8]) -> Error {
 mod tests {
     use super::*;
 
-    const SAMPLE: Record =
-        Record { version: 300, expires_at: Some(0x0102_0304_0506), dictionary: 22, value: b"hi" };
+    const SAMPLE: Record = Record {
+        version: 300,
+        expires_at: Some(0x0102_0304_0506),
+        dictionary: 22,
+        entries: b"e",
+        value: b"hi",
+    };
 
     #[test]
-    fn the_layout_is_flags_version_expiry_dictionary_value() {
+    fn the_layout_is_flags_version_expiry_dictionary_entries_value() {
         let sealed = SAMPLE.seal(b"\x01k");
-        assert_eq!(sealed[..12], [0xf1, 0xac, 2, 1, 2, 3, 4, 5, 6, 7, b'h', b'i']);
+        assert_eq!(sealed[..14], [0xf3, 0xac, 2, 1, 2, 3, 4, 5, 6, 7, 1, b'e', b'h', b'i']);
         assert_eq!(Record::open(b"\x01k", &sealed).unwrap(), SAMPLE);
     }
 

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use crate::Result;
 use crate::cache::RecordCache;
 use crate::catalog::Catalog;
+use crate::changes::Watchers;
 use crate::dictionaries::Dictionaries;
 use crate::generated_keys::KeyGenerator;
 use crate::open::EngineKind;
@@ -31,6 +32,7 @@ pub struct Shared {
     pub keys: KeyGenerator,
     pub pins: Pins,
     pub queue: Queue,
+    pub watchers: Watchers,
     pub counters: Counters,
     /// One state serves every read until the engine's revision moves.
     latest: ArcSwapOption<(u64, Arc<State>)>,
@@ -51,6 +53,7 @@ impl Shared {
             keys: KeyGenerator::new(),
             pins: Pins::default(),
             queue: Queue::default(),
+            watchers: Watchers::default(),
             counters: Counters::default(),
             latest: ArcSwapOption::empty(),
             catalog: Mutex::default(),

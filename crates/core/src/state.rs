@@ -4,8 +4,10 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use cairnkv_engine::{Direction, Snapshot, Span};
+use hashbrown::HashSet;
 
 use crate::catalog::{Catalog, Store};
+use crate::changes::{Heading, Position};
 use crate::dictionaries::Dictionaries;
 use crate::keyspace::{self, Space};
 use crate::record::{Record, damaged};
@@ -22,16 +24,27 @@ pub struct Meta {
     pub next_space: Space,
     /// The highest tick that a generated key has used.
     pub key_tick: u64,
+    /// For how long changes are logged, or 0.
+    pub log_keep_ms: u64,
+    /// The log holds every change after this.
+    pub log_floor: Position,
 }
 
 impl Meta {
-    const EMPTY: Self =
-        Self { sequence: 0, catalog_changed: 0, next_space: keyspace::FIRST_SPACE, key_tick: 0 };
+    const EMPTY: Self = Self {
+        sequence: 0,
+        catalog_changed: 0,
+        next_space: keyspace::FIRST_SPACE,
+        key_tick: 0,
+        log_keep_ms: 0,
+        log_floor: Position::end_of(0),
+    };
 
     pub fn encode(&self, out: &mut impl Writer) {
-        for field in [self.sequence, self.catalog_changed, self.next_space, self.key_tick] {
+        for field in [self.sequence, self.catalog_changed, self.next_space, self.key_tick, self.log_keep_ms] {
             out.put_varint(field);
         }
+        out.put(&self.log_floor.to_bytes());
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
@@ -41,7 +54,18 @@ impl Meta {
             catalog_changed: reader.varint()?,
             next_space: reader.varint()?,
             key_tick: reader.varint()?,
+            log_keep_ms: reader.varint()?,
+            log_floor: Position::from_bytes(reader.take(12)?)?,
         })
+    }
+
+    /// Whether a row of the change log is no longer to be kept.
+    pub fn has_outlived(&self, row: &[u8], sealed: &[u8], now: u64) -> bool {
+        let time = Record::open(row, sealed)
+            .ok()
+            .and_then(|change| Heading::of(change.value))
+            .map_or(0, |of| of.time);
+        self.log_keep_ms == 0 || time.saturating_add(self.log_keep_ms) <= now
     }
 
     pub fn load(snapshot: &dyn Snapshot) -> Result<Self> {
@@ -61,18 +85,23 @@ pub struct State {
     pub catalog: Arc<Catalog>,
 }
 
-/// Reads the catalog, and teaches `dictionaries` every one that it names.
+/// Reads the catalog, and teaches `dictionaries` every stored one.
 pub fn load_catalog(snapshot: &dyn Snapshot, dictionaries: &Dictionaries) -> Result<Catalog> {
+    let mut stored = HashSet::new();
+    for_each(snapshot, keyspace::DICTIONARIES, |row, record| {
+        let (id, name) = keyspace::split_dictionary(row).ok_or_else(|| damaged(row))?;
+        stored.insert((id, name));
+        let agrees = dictionaries.learn(id, name, record.value);
+        agrees
+            .then_some(())
+            .ok_or_else(|| Error::Internal("two dictionaries share a name; open the database again".into()))
+    })?;
     let mut catalog = Catalog::default();
     for_each(snapshot, keyspace::STORES, |row, record| {
         let store: Store = serde_json::from_slice(record.value).map_err(|_| damaged(row))?;
         let id = store.definition.id();
-        for &name in &store.dictionaries {
-            let row = keyspace::dictionary(id, name);
-            let agrees = read(snapshot, &row, |record, _| dictionaries.learn(id, name, record.value))?;
-            if !agrees.ok_or_else(|| damaged(&row))? {
-                return Err(Error::Internal("two dictionaries share a name; open the database again".into()));
-            }
+        if let Some(lost) = store.dictionaries.iter().find(|name| !stored.contains(&(id, **name))) {
+            return Err(damaged(&keyspace::dictionary(id, *lost)));
         }
         catalog.insert(store);
         Ok(())

@@ -33,6 +33,14 @@ pub struct Stats {
     pub cache: CacheStats,
     pub snapshots: SnapshotStats,
     pub stores: Vec<StoreStats>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub change_log: Option<ChangeLog>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ChangeLog {
+    pub keep_ms: u64,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -45,7 +53,7 @@ impl Stats {
     pub(crate) fn of(view: &View<'_>) -> Result<Self> {
         let shared = view.shared;
         let stores = view.stores().into_iter().map(|store| {
-            Ok(StoreStats { name: store.definition.name.clone(), records: view.count_space(store.space)? })
+            Ok(StoreStats { name: store.definition.name.clone(), records: view.count_store(store)? })
         });
         Ok(Self {
             engine: shared.kind,
@@ -58,6 +66,7 @@ impl Stats {
             expired: shared.counters.expired.load(Relaxed),
             cache: shared.cache.stats(),
             snapshots: shared.pins.stats(),
+            change_log: view.change_log().map(|keep_ms| ChangeLog { keep_ms }),
             stores: stores.collect::<Result<_>>()?,
         })
     }

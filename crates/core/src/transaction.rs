@@ -5,13 +5,15 @@
 //! when it does.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use cairnkv_engine::Durability;
 use parking_lot::Mutex;
 
+use crate::catalog::{Kind, StoreId};
 use crate::draft::{Draft, Mark};
 use crate::edit::Editor;
-use crate::op::{Condition, Op};
+use crate::op::{Condition, Op, Put};
 use crate::pins::Pin;
 use crate::read_set::ReadSet;
 use crate::shared::Shared;
@@ -19,7 +21,7 @@ use crate::state::State;
 use crate::view::View;
 use crate::wire::Reader;
 use crate::writer::{Commit, Reply, Turn};
-use crate::{Error, Result, limits};
+use crate::{Error, Result, keyspace, limits};
 
 /// Enough that a transaction of a few small writes allocates once.
 const FIRST_OPS_BYTES: usize = 384;
@@ -30,6 +32,7 @@ const FIRST_OPS_BYTES: usize = 384;
 pub struct Transaction {
     shared: Arc<Shared>,
     pin: Arc<Pin>,
+    sequence: u64,
     now: u64,
     reads: Option<Arc<Mutex<ReadSet>>>,
     /// Shared with forks, and copied when it is written to while one is open.
@@ -39,6 +42,7 @@ pub struct Transaction {
 
 struct Writes {
     durability: Durability,
+    halted: Arc<AtomicBool>,
     ops: Vec<u8>,
     /// How much of `ops` the preview holds.
     previewed: usize,
@@ -46,21 +50,35 @@ struct Writes {
 }
 
 impl Transaction {
-    /// Without a `durability` to commit with, it is read-only.
+    /// Without what a commit needs of its handle, it is read-only.
     pub(crate) fn new(
         shared: Arc<Shared>,
         pin: Pin,
         view: &View<'_>,
-        durability: Option<Durability>,
+        writable: Option<(Durability, Arc<AtomicBool>)>,
     ) -> Self {
-        let writes = durability.map(|durability| Writes {
+        let writes = writable.map(|(durability, halted)| Writes {
             durability,
+            halted,
             ops: Vec::new(),
             previewed: 0,
             savepoints: Vec::new(),
         });
         let reads = writes.as_ref().map(|_| Arc::new(Mutex::new(ReadSet::at(view.sequence()))));
-        Self { shared, pin: Arc::new(pin), now: view.now(), reads, preview: None, writes }
+        Self {
+            shared,
+            pin: Arc::new(pin),
+            sequence: view.sequence(),
+            now: view.now(),
+            reads,
+            preview: None,
+            writes,
+        }
+    }
+
+    /// The number of the last commit in its snapshot.
+    pub fn sequence(&self) -> u64 {
+        self.sequence
     }
 
     /// Lends `work` a view of the snapshot and of the transaction's own writes.
@@ -76,7 +94,7 @@ impl Transaction {
         self.catch_up(&self.pin.state()?)?;
         let Self { shared, pin, now, reads, preview, .. } = self;
         let (shared, pin, reads, preview) = (shared.clone(), pin.clone(), reads.clone(), preview.clone());
-        Ok(Self { shared, pin, now: *now, reads, preview, writes: None })
+        Ok(Self { shared, pin, sequence: self.sequence, now: *now, reads, preview, writes: None })
     }
 
     /// Adds encoded ops, all or none, and returns the sum of what they yield.
@@ -102,21 +120,21 @@ impl Transaction {
         let (view, mut reader, mut depends) = (self.view(state), Reader(ops), false);
         while !reader.is_empty() {
             let op = Op::decode(&mut reader)?;
-            match &op {
-                Op::Put(store, put) if put.condition != Condition::default() => {
-                    view.get(*store, put.key, |_| ()).map(drop)?
-                }
+            depends |= match &op {
+                Op::Put(store, put) => note_put(&view, *store, put)?,
                 Op::Delete { store, key, .. } | Op::Expire { store, key, .. } => {
-                    view.get(*store, key, |_| ()).map(drop)?
+                    view.get(*store, key, |_| ()).map(|_| true)?
                 }
-                Op::Create { definition, .. } => view.find_store(definition).map(drop)?,
-                Op::Drop { .. } => drop(view.stores()),
-                Op::Put(store, _) | Op::Add { store, .. } | Op::Clear { store, .. } => {
-                    view.catalog().get(*store).ok_or(Error::StoreGone)?;
-                    continue;
+                Op::Add { store, .. } | Op::Clear { store, .. } | Op::Backfill { store, .. } => {
+                    view.catalog().get(*store).map(|_| false).ok_or(Error::StoreGone)?
                 }
-            }
-            depends = true;
+                Op::Create { definition, .. } => view.find_store(definition).map(|_| true)?,
+                Op::Alter(store, _) => view.store(*store).map(|_| true)?,
+                Op::Drop { .. } | Op::KeepChanges { .. } => {
+                    view.stores();
+                    true
+                }
+            };
         }
         Ok(depends)
     }
@@ -155,16 +173,9 @@ impl Transaction {
             return Ok(false);
         };
         usable?;
-        let read_bytes = self.reads.as_ref().map_or(0, |reads| reads.lock().bytes());
-        let reads = self.reads.take().filter(|reads| !reads.lock().is_empty());
-        self.shared.queue.commit(Commit {
-            ops: writes.ops,
-            read_bytes,
-            reads,
-            turn,
-            durability: writes.durability,
-            reply,
-        })?;
+        let (Writes { ops, durability, halted, .. }, reads) = (writes, self.reads.take());
+        let read_bytes = reads.as_ref().map_or(0, |reads| reads.lock().bytes());
+        self.shared.queue.commit(Commit { ops, read_bytes, reads, halted, turn, durability, reply })?;
         Ok(true)
     }
 
@@ -191,7 +202,7 @@ impl Transaction {
     fn apply_to_preview(&mut self, state: &Arc<State>, ops: &[u8]) -> Result<f64> {
         let draft = Arc::make_mut(self.preview.get_or_insert_with(|| Arc::new(Draft::new(state))));
         let mark = draft.mark();
-        let mut editor = Editor { shared: &self.shared, state, draft, now: self.now, version: 0, spent: 0 };
+        let mut editor = Editor::new(&self.shared, state, draft, self.now, None);
         let result = crate::catch_panic(|| editor.apply_all(ops));
         if result.is_err() {
             draft.roll_back(mark);
@@ -201,4 +212,31 @@ impl Transaction {
         }
         result
     }
+}
+
+/// Notes what a put depends on, and says whether it can fail for what the snapshot holds.
+fn note_put(view: &View<'_>, id: StoreId, put: &Put<'_>) -> Result<bool> {
+    let store = view.catalog().get(id).ok_or(Error::StoreGone)?;
+    if put.index_values.layout != store.layout {
+        return Err(Error::Stale);
+    }
+    let is_conditional = put.condition != Condition::default();
+    if is_conditional {
+        view.get(id, put.key, |_| ())?;
+    }
+    if store.definition.kind != Kind::Relation {
+        return Ok(is_conditional);
+    }
+    // The commit checks by itself that the ends still exist, so writes to them need not conflict.
+    // Only an end that is missing has told the body something.
+    for (_, records, key) in view.end_records(store, put.key) {
+        match records {
+            Some(records)
+                if view.peek(&keyspace::row(records.space, &key), |end| view.is_live(&end))?
+                    == Some(true) => {}
+            Some(records) => drop(view.get(records.id, &key, |_| ())?),
+            None => drop(view.stores()),
+        }
+    }
+    Ok(true)
 }

@@ -4,7 +4,8 @@ use std::ops::ControlFlow;
 
 use serde::Serialize;
 
-use crate::catalog::Store;
+use crate::catalog::{Kind, Store};
+use crate::index::{self, Index};
 use crate::keyspace::{self, Bounds};
 use crate::record::Record;
 use crate::view::View;
@@ -42,6 +43,7 @@ impl Verification {
         }
         let checked = found.check_expiries(view);
         found.note_damage("the expiry list", checked)?;
+        found.note_damage("the change log", Self::check_log(view))?;
         found.ok = found.problems.is_empty();
         Ok(found)
     }
@@ -65,6 +67,7 @@ impl Verification {
 
     fn check_store(&mut self, view: &View<'_>, store: &Store) -> Result<()> {
         let (mut records, mut expiring) = (0, 0);
+        let mut entries = vec![0; store.indexes.len()];
         view.walk(Bounds::within(store.space, keyspace::WHOLE).span(), |row, sealed| {
             let key = keyspace::split(row).map_or(row, |(_, key)| key);
             records += 1;
@@ -74,11 +77,28 @@ impl Verification {
             };
             self.records += u64::from(view.is_live(&record));
             expiring += u64::from(record.expires_at.is_some());
+            for (number, value) in index::unpack(record.entries) {
+                let Some(place) = store.indexes.iter().position(|index| index.number == number) else {
+                    continue;
+                };
+                let index = &store.indexes[place];
+                entries[place] += 1;
+                if view.peek(&index.row(value, key), |row| row.expires_at)? != Some(record.expires_at) {
+                    self.note(format!(
+                        "{} is missing from index {:?}",
+                        store.show(key),
+                        index.definition.name
+                    ));
+                }
+            }
             if let Some(fault) = fault_of(view, store, row, &record)? {
                 self.note(format!("{} {fault}", store.show(key)));
             }
             Ok(ControlFlow::Continue(()))
         })?;
+        for (index, expected) in store.indexes.iter().zip(entries) {
+            self.check_index(view, store, index, expected)?;
+        }
         let tally = view.tally(store.space)?;
         if (tally.records, tally.expiring) != (records, expiring) {
             self.note(format!(
@@ -87,6 +107,39 @@ impl Verification {
             ));
         }
         Ok(())
+    }
+
+    /// Every entry has been found in the index, so if it has no more rows than that, it has no others.
+    fn check_index(&mut self, view: &View<'_>, store: &Store, index: &Index, expected: u64) -> Result<()> {
+        let (name, fading) = (store.show_index(&index.definition.name), view.fading(store)?);
+        let (mut rows, mut last_value) = (0, Vec::new());
+        state::for_each(
+            &*view.state.snapshot,
+            Bounds::within(index.space, keyspace::WHOLE).span(),
+            |row, record| {
+                rows += 1;
+                if index.definition.unique && view.is_visible(fading, row, &record)? {
+                    let value = keyspace::split(row)
+                        .and_then(|(_, key)| index::split_row(key, &record))
+                        .unwrap_or_default()
+                        .0;
+                    if value == last_value {
+                        self.note(format!("{name} is unique, but holds {} twice", key_text::key(value)));
+                    }
+                    last_value = value.into();
+                }
+                Ok(())
+            },
+        )?;
+        if rows != expected {
+            self.note(format!("{name} should hold {expected} entries, but holds {rows}"));
+        }
+        Ok(())
+    }
+
+    /// The log has no tally, but its rows are checked like any other.
+    fn check_log(view: &View<'_>) -> Result<()> {
+        state::for_each(&*view.state.snapshot, keyspace::CHANGES, |_, _| Ok(()))
     }
 
     /// A tally without a store is the trace of a catalog entry that was lost.
@@ -124,6 +177,14 @@ fn fault_of(view: &View<'_>, store: &Store, row: &[u8], record: &Record<'_>) -> 
         && view.peek(&keyspace::expiry(at, row), |_| ())?.is_none()
     {
         return Ok(Some("is missing from the expiry list"));
+    }
+    if store.definition.kind == Kind::Relation {
+        for (_, records, key) in view.end_records(store, keyspace::split(row).unwrap_or_default().1) {
+            let found = records.map(|records| view.peek(&keyspace::row(records.space, &key), |_| ()));
+            if found.transpose()?.flatten().is_none() {
+                return Ok(Some("has an end that does not exist"));
+            }
+        }
     }
     Ok(None)
 }

@@ -78,6 +78,13 @@ impl<'a> Reader<'a> {
         None
     }
 
+    /// Bytes behind a varint length.
+    #[inline]
+    pub fn varint_bytes(&mut self) -> Option<&'a [u8]> {
+        let len = self.varint()?;
+        self.take(len.try_into().ok()?)
+    }
+
     /// Bytes behind a four-byte length.
     #[inline]
     pub fn bytes(&mut self) -> Option<&'a [u8]> {

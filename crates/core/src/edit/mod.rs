@@ -2,38 +2,78 @@
 //!
 //! An op that fails may leave the draft half changed; the caller rolls back to its mark.
 
+mod edges;
+mod indexes;
+mod journal;
 mod records;
 mod stores;
 mod upkeep;
 
 use std::sync::Arc;
 
+pub use self::journal::Journal;
+use crate::catalog::{Store, StoreId};
 use crate::draft::Draft;
-use crate::op::Op;
+use crate::keyspace::Key;
+use crate::op::{Alteration, Op};
 use crate::record::Record;
 use crate::shared::Shared;
 use crate::state::State;
 use crate::view::View;
 use crate::wire::Reader;
-use crate::{Error, Result, limits};
+use crate::{Error, Result, catch_panic, limits};
 
 /// What a draft spends on a row beside its bytes.
 const ROW_OVERHEAD: usize = 64;
 
 pub struct Editor<'a> {
-    pub shared: &'a Shared,
-    pub state: &'a Arc<State>,
+    shared: &'a Shared,
+    state: &'a Arc<State>,
     pub draft: &'a mut Draft,
-    pub now: u64,
+    now: u64,
     /// The version of what it writes: the commit's sequence number, or 0 in a preview.
-    pub version: u64,
+    version: u64,
     /// The bytes of the commit so far, rows that it removes without naming them included.
-    pub spent: usize,
+    spent: usize,
+    /// The store, number and value of each new entry in a unique index.
+    unchecked: Vec<(StoreId, u32, Key)>,
+    /// `None` in a preview.
+    pub journal: Option<Journal>,
 }
 
-impl Editor<'_> {
+impl<'a> Editor<'a> {
+    pub fn new(
+        shared: &'a Shared,
+        state: &'a Arc<State>,
+        draft: &'a mut Draft,
+        now: u64,
+        journal: Option<Journal>,
+    ) -> Self {
+        Self { shared, state, draft, now, version: 0, spent: 0, unchecked: Vec::new(), journal }
+    }
+
     pub fn view(&self) -> View<'_> {
         View { draft: Some(self.draft), now: self.now.into(), ..View::of(self.shared, self.state) }
+    }
+
+    /// Runs `edit` as one commit: whole or not at all, and under a sequence number of its own.
+    pub fn commit<T>(&mut self, edit: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.draft.forget_marks();
+        let mark = self.draft.mark();
+        (self.version, self.spent) = (self.draft.summary.meta.sequence + 1, 0);
+        let result = catch_panic(|| {
+            let value = edit(self)?;
+            self.check_uniqueness()?;
+            self.finish_journal().map(|()| value)
+        });
+        if result.is_err() {
+            self.draft.roll_back(mark);
+            self.unchecked.clear();
+            self.journal.iter_mut().for_each(Journal::forget_touches);
+        } else if self.draft.written().next().is_some() {
+            self.draft.summary.meta.sequence = self.version;
+        }
+        result
     }
 
     /// Applies encoded ops, and returns the sum of what they yield.
@@ -47,15 +87,40 @@ impl Editor<'_> {
     }
 
     fn apply(&mut self, op: &Op<'_>) -> Result<f64> {
-        match op {
-            Op::Put(store, put) => self.put(*store, put).map(|()| 0.0),
-            Op::Delete { store, key, condition } => self.delete(*store, key, *condition).map(f64::from),
-            Op::Expire { store, key, life } => self.expire(*store, key, *life).map(f64::from),
-            Op::Add { store, key, amount, life } => self.add(*store, key, *amount, *life),
-            Op::Clear { store, span } => self.clear(*store, *span).map(|()| 0.0),
-            Op::Create { definition, presence } => self.create(definition, *presence).map(|()| 0.0),
-            Op::Drop { name } => Ok(f64::from(self.drop_store(name))),
-        }
+        let done = match op {
+            Op::Put(store, put) => self.put(*store, put),
+            Op::Delete { store, key, condition } => {
+                return self.delete(*store, key, *condition).map(f64::from);
+            }
+            Op::Expire { store, key, life } => return self.expire(*store, key, *life).map(f64::from),
+            Op::Add { store, key, amount, life } => return self.add(*store, key, *amount, *life),
+            Op::Clear { store, span } => self.clear(*store, *span),
+            Op::Create { definition, presence } => self.create(definition, *presence),
+            Op::Drop { name } => return self.drop_store(name).map(f64::from),
+            Op::Backfill { store, key, version, index, values } => {
+                self.backfill(*store, key, *version, *index, *values)
+            }
+            Op::Alter(store, Alteration::DefineIndex(definition)) => self.define_index(*store, definition),
+            Op::Alter(store, Alteration::DropIndex(name)) => {
+                return self.drop_index(*store, name).map(f64::from);
+            }
+            Op::Alter(store, Alteration::AdvanceBuild { index, from }) => {
+                self.advance_build(*store, *index, from.as_deref())
+            }
+            Op::KeepChanges { milliseconds } => {
+                self.keep_changes(*milliseconds);
+                Ok(())
+            }
+        };
+        done.map(|()| 0.0)
+    }
+
+    fn is_preview(&self) -> bool {
+        self.version == 0
+    }
+
+    fn store(&self, id: StoreId) -> Result<Arc<Store>> {
+        self.draft.summary.catalog.get(id).cloned().ok_or(Error::StoreGone)
     }
 
     /// Writes one of the database's own rows.

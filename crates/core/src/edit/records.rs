@@ -6,8 +6,10 @@ use std::sync::Arc;
 use cairnkv_engine::Span;
 
 use super::{Editor, ROW_OVERHEAD};
-use crate::catalog::{Store, StoreId};
+use crate::catalog::{Kind, Store, StoreId};
+use crate::changes::Action;
 use crate::clock::END_OF_TIME;
+use crate::index::Packed;
 use crate::keyspace::{self, Bounds, Key};
 use crate::op::{Condition, Life, Presence, Put};
 use crate::record::{Record, damaged};
@@ -21,36 +23,37 @@ pub(super) const ROWS_AT_ONCE: usize = 1024;
 
 /// What must be known of a stored record to replace it.
 pub(super) struct Old {
-    version: u64,
+    pub version: u64,
     pub expires_at: Option<u64>,
+    pub entries: Packed,
 }
 
 impl From<Record<'_>> for Old {
     fn from(record: Record<'_>) -> Self {
-        Self { version: record.version, expires_at: record.expires_at }
+        Self { version: record.version, expires_at: record.expires_at, entries: record.entries.into() }
     }
 }
 
 impl Editor<'_> {
     pub(super) fn put(&mut self, id: StoreId, put: &Put<'_>) -> Result<()> {
         let store = self.store(id)?;
+        let entries = &Self::pack_entries(&store, put.index_values)?;
+        if store.definition.kind == Kind::Relation {
+            self.check_ends(&store, put.key)?;
+        }
         let old = self.live(&store, put.key)?;
         self.check(&store, put.key, put.condition, old.as_ref())?;
         let dictionary = self.dictionary_number(&store, put.dictionary)?;
         let expires_at = self.expiry(put.life, old.as_ref());
-        let new = Record { version: self.version, expires_at, dictionary, value: put.value };
-        self.replace(&store, put.key, old, Some(new))
+        let new = Record { version: self.version, expires_at, dictionary, entries, value: put.value };
+        self.write(&store, put.key, old, new)
     }
 
     pub(super) fn delete(&mut self, id: StoreId, key: &[u8], condition: Condition) -> Result<bool> {
         let store = self.store(id)?;
         let old = self.live(&store, key)?;
         self.check(&store, key, condition, old.as_ref())?;
-        let existed = old.is_some();
-        if existed {
-            self.replace(&store, key, old, None)?;
-        }
-        Ok(existed)
+        old.map_or(Ok(false), |old| self.remove(&store, key, old, Action::Delete).map(|()| true))
     }
 
     pub(super) fn expire(&mut self, id: StoreId, key: &[u8], life: Life) -> Result<bool> {
@@ -61,8 +64,9 @@ impl Editor<'_> {
         let (dictionary, value) = kept.ok_or_else(|| damaged(&row))?;
         self.spend(value.len())?;
         let expires_at = self.expiry(life, Some(&old));
-        let new = Record { version: self.version, expires_at, dictionary, value: &value };
-        self.replace(&store, key, Some(old), Some(new)).map(|()| true)
+        let entries = &old.entries.clone();
+        let new = Record { version: self.version, expires_at, dictionary, entries, value: &value };
+        self.write(&store, key, Some(old), new).map(|()| true)
     }
 
     pub(super) fn add(&mut self, id: StoreId, key: &[u8], amount: f64, life: Life) -> Result<f64> {
@@ -72,13 +76,13 @@ impl Editor<'_> {
         let before = self.view().peek_cached(&row, |record| Reader(record.value).f64())?.unwrap_or(Some(0.0));
         let total = before.ok_or_else(|| damaged(&row))? + amount;
         // In a preview the total is not final, and the error would reach whichever read came next.
-        if self.version != 0 && (total.is_nan() || total.abs() > MAX_SAFE_INTEGER) {
+        if !self.is_preview() && (total.is_nan() || total.abs() > MAX_SAFE_INTEGER) {
             return Err(Error::CounterOverflow { record: store.show(key), total });
         }
         let expires_at = self.expiry(if old.is_some() { Life::Kept } else { life }, old.as_ref());
         let new =
             Record { version: self.version, expires_at, value: &total.to_le_bytes(), ..Record::default() };
-        self.replace(&store, key, old, Some(new)).map(|()| total)
+        self.write(&store, key, old, new).map(|()| total)
     }
 
     pub(super) fn clear(&mut self, id: StoreId, span: Span<'_>) -> Result<()> {
@@ -93,8 +97,8 @@ impl Editor<'_> {
             bounds.start = keyspace::after(last);
             for (row, old) in rows {
                 let (_, key) = keyspace::split(&row).ok_or_else(|| damaged(&row))?;
-                self.spend(row.len() + ROW_OVERHEAD)?;
-                self.replace(&store, key, Some(old), None)?;
+                let action = if self.has_expired(&old) { Action::Expire } else { Action::Delete };
+                self.remove(&store, key, old, action)?;
             }
         }
     }
@@ -113,18 +117,26 @@ impl Editor<'_> {
         Ok(rows)
     }
 
-    fn store(&self, id: StoreId) -> Result<Arc<Store>> {
-        self.draft.summary.catalog.get(id).cloned().ok_or(Error::StoreGone)
+    fn has_expired(&self, old: &Old) -> bool {
+        old.expires_at.is_some_and(|at| at <= self.now)
+    }
+
+    /// A transaction saw its own writes as version 0, whatever number its commit now has.
+    pub(super) fn version_seen(&self, old: &Old) -> u64 {
+        if old.version == self.version { 0 } else { old.version }
     }
 
     /// The record under `key`. One that has expired is removed first, as the sweeper would have.
-    pub(super) fn live(&mut self, store: &Store, key: &[u8]) -> Result<Option<Old>> {
-        let old = self.view().peek_cached(&keyspace::row(store.space, key), |record| Old::from(record))?;
-        if old.as_ref().is_some_and(|old| old.expires_at.is_some_and(|at| at <= self.now)) {
-            self.draft.summary.expired += 1;
-            return self.replace(store, key, old, None).map(|()| None);
+    pub(super) fn live(&mut self, store: &Arc<Store>, key: &[u8]) -> Result<Option<Old>> {
+        if self.view().fading(store)?.is_some() {
+            self.settle_ends(store, key)?;
         }
-        Ok(old)
+        match self.view().peek_cached(&keyspace::row(store.space, key), |record| Old::from(record))? {
+            Some(old) if self.has_expired(&old) => {
+                self.remove(store, key, old, Action::Expire).map(|()| None)
+            }
+            old => Ok(old),
+        }
     }
 
     fn check(&self, store: &Store, key: &[u8], condition: Condition, old: Option<&Old>) -> Result<()> {
@@ -133,8 +145,7 @@ impl Editor<'_> {
             (Presence::Forbidden, Some(_)) => return Err(Error::KeyExists { record: store.show(key) }),
             _ => {}
         }
-        // A transaction saw its own writes as version 0, whatever number its commit now has.
-        let found = old.map(|old| if old.version == self.version { 0 } else { old.version });
+        let found = old.map(|old| self.version_seen(old));
         match condition.version {
             Some(expected) if expected != found => {
                 let show =
@@ -153,11 +164,26 @@ impl Editor<'_> {
         match life {
             Life::Endless => None,
             Life::Kept => old?.expires_at,
+            Life::Until(time) => Some(time.clamp(1, END_OF_TIME)),
             Life::Lasts(milliseconds) => Some(self.now.saturating_add(milliseconds).min(END_OF_TIME)),
         }
     }
 
-    /// Puts `new` in the place of `old`, along with the tally and the expiry entry.
+    fn write(&mut self, store: &Arc<Store>, key: &[u8], old: Option<Old>, new: Record<'_>) -> Result<()> {
+        self.note_write(store, key, old.is_some(), Action::Update)?;
+        self.replace(store, key, old, Some(new))
+    }
+
+    /// Removes a record and its edges.
+    pub(super) fn remove(&mut self, store: &Arc<Store>, key: &[u8], old: Old, action: Action) -> Result<()> {
+        self.spend(key.len() + ROW_OVERHEAD)?;
+        self.remove_edges_of(store, key, true)?;
+        self.note_write(store, key, true, action)?;
+        self.draft.summary.expired += u64::from(action == Action::Expire);
+        self.replace(store, key, Some(old), None)
+    }
+
+    /// Puts `new` in the place of `old`, along with its index rows, the tally and the expiry entry.
     fn replace(
         &mut self,
         store: &Store,
@@ -165,6 +191,9 @@ impl Editor<'_> {
         old: Option<Old>,
         new: Option<Record<'_>>,
     ) -> Result<()> {
+        if !store.indexes.is_empty() {
+            self.reindex(store, key, old.as_ref(), new)?;
+        }
         let row = keyspace::row(store.space, key);
         let old_expiry = old.as_ref().and_then(|old| old.expires_at);
         let new_expiry = new.and_then(|new| new.expires_at);

@@ -4,7 +4,9 @@
 use std::sync::Arc;
 
 use super::Editor;
-use crate::catalog::{Catalog, Definition, Store};
+use crate::catalog::{Catalog, Definition, Kind, Store};
+use crate::changes::{Action, Position};
+use crate::index::{IndexDefinition, TO_INDEX};
 use crate::keyspace::{self, Space};
 use crate::op::Presence;
 use crate::tally::Tally;
@@ -18,31 +20,58 @@ impl Editor<'_> {
             (Some(_), _) => Ok(()),
             (None, Presence::Required) => Err(Error::StoreNotFound { name: name() }),
             (None, _) => {
-                let space = self.new_store_space();
-                self.save(Store { definition: definition.clone(), space, dictionaries: Vec::new() })
+                let mut store = Store::new(definition.clone(), self.new_store_space());
+                if definition.kind == Kind::Relation {
+                    self.add_index(
+                        &mut store,
+                        IndexDefinition { name: TO_INDEX.into(), ..Default::default() },
+                        true,
+                    );
+                }
+                self.save(store)
             }
         }
     }
 
-    pub(super) fn drop_store(&mut self, name: &str) -> bool {
-        let Some(store) = self.draft.summary.catalog.named(name).cloned() else { return false };
-        let id = store.definition.id();
-        self.retire(store.space);
-        for &name in &store.dictionaries {
-            self.draft.remove(&keyspace::dictionary(id, name));
+    pub(super) fn drop_store(&mut self, name: &str) -> Result<bool> {
+        let Some(store) = self.draft.summary.catalog.named(name).cloned() else { return Ok(false) };
+        self.retire_all(&store, Action::Drop)?;
+        // Logged changes need their dictionaries until they are trimmed.
+        if self.draft.summary.meta.log_keep_ms == 0 {
+            store
+                .dictionaries
+                .iter()
+                .for_each(|name| self.draft.remove(&keyspace::dictionary(store.id, *name)));
         }
-        self.draft.remove(&keyspace::store(id));
-        self.catalog_mut().remove(id);
-        true
+        self.draft.remove(&keyspace::store(store.id));
+        self.catalog_mut().remove(store.id);
+        Ok(true)
     }
 
-    pub(super) fn clear_store(&mut self, store: &Store) -> Result<()> {
+    pub(super) fn clear_store(&mut self, store: &Arc<Store>) -> Result<()> {
         if self.view().tally(store.space).is_ok_and(|tally| tally.records == 0) {
             return Ok(());
         }
+        self.retire_all(store, Action::Clear)?;
+        let mut cleared = Store::clone(store);
+        cleared.space = self.new_store_space();
+        for index in &mut cleared.indexes {
+            (index.space, index.build_from) = (self.new_space(), None);
+        }
+        self.save(cleared)
+    }
+
+    /// Gives up a store's rows, and with them every edge that one of its records is an end of.
+    fn retire_all(&mut self, store: &Arc<Store>, action: Action) -> Result<()> {
+        for relation in self.draft.summary.catalog.relations_on(&store.definition.name) {
+            self.clear_store(&relation)?;
+        }
+        self.note_store(store, action);
+        self.draft.summary.tallies.retain(|(of, _)| *of != store.space);
+        self.draft.remove(&keyspace::tally(store.space));
         self.retire(store.space);
-        let space = self.new_store_space();
-        self.save(Store { space, ..store.clone() })
+        store.indexes.iter().for_each(|index| self.retire(index.space));
+        Ok(())
     }
 
     /// The number that records know a dictionary by. One that is new to the store is stored now.
@@ -53,32 +82,47 @@ impl Editor<'_> {
         if let Some(at) = store.dictionaries.iter().rposition(|known| *known == name) {
             return Ok(at as u32 + 1);
         }
-        let id = store.definition.id();
-        let content = self.shared.dictionaries.find(id, name).ok_or_else(Error::malformed)?;
-        self.put_internal(&keyspace::dictionary(id, name), &content);
+        let content = self.shared.dictionaries.find(store.id, name).ok_or_else(Error::malformed)?;
+        self.put_internal(&keyspace::dictionary(store.id, name), &content);
         let mut store = store.clone();
         store.dictionaries.push(name);
         let number = store.dictionaries.len() as u32;
         self.save(store).map(|()| number)
     }
 
-    fn new_store_space(&mut self) -> Space {
-        let space = self.draft.summary.meta.next_space;
+    pub(super) fn keep_changes(&mut self, milliseconds: u64) {
+        let meta = &mut self.draft.summary.meta;
+        if meta.log_keep_ms == milliseconds {
+            return;
+        }
+        if meta.log_keep_ms == 0 {
+            // Nothing was logged up to here, so no earlier position can be gone on from.
+            meta.log_floor = Position::end_of(meta.sequence);
+        }
+        meta.log_keep_ms = milliseconds;
+        // A commit must write a row to count. This one gets its value with the batch.
+        self.put_internal(keyspace::META, &[]);
+    }
+
+    pub(super) fn new_space(&mut self) -> Space {
         self.draft.summary.meta.next_space += 1;
+        self.draft.summary.meta.next_space - 1
+    }
+
+    fn new_store_space(&mut self) -> Space {
+        let space = self.new_space();
         self.draft
             .set_tally(space, Tally { resized: self.version, changed: self.version, ..Tally::default() });
         space
     }
 
-    fn retire(&mut self, space: Space) {
-        self.draft.summary.tallies.retain(|(of, _)| *of != space);
-        self.draft.remove(&keyspace::tally(space));
+    pub(super) fn retire(&mut self, space: Space) {
         self.put_internal(&keyspace::retired(space), &[]);
     }
 
-    fn save(&mut self, store: Store) -> Result<()> {
+    pub(super) fn save(&mut self, store: Store) -> Result<()> {
         let json = serde_json::to_vec(&store).map_err(|error| Error::Internal(error.to_string()))?;
-        self.put_internal(&keyspace::store(store.definition.id()), &json);
+        self.put_internal(&keyspace::store(store.id), &json);
         self.catalog_mut().insert(store);
         Ok(())
     }

@@ -1,124 +1,79 @@
-//! Turns a group of commits into one batch of the engine's.
+//! Checks and applies a group of commits, and answers them.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use cairnkv_engine::{Batch, Durability};
+use cairnkv_engine::Durability;
 
 use super::Commit;
+use super::batch::write;
 use super::claims::{self, Claims};
-use crate::draft::Draft;
 use crate::edit::Editor;
 use crate::read_set::Contested;
 use crate::shared::Shared;
-use crate::{Error, Result, catch_panic, clock};
+use crate::{Error, Result};
 
 /// Commits a group and answers each of its members. One that fails, fails alone.
 pub fn commit(shared: &Shared, claims: &mut Claims, commits: Vec<Commit>) {
     claims.drop_lapsed();
     let any_full = commits.iter().any(|commit| commit.durability == Durability::Full);
     let durability = if any_full { Durability::Full } else { Durability::Relaxed };
-    let answers = write(shared, durability, |editor| {
-        Ok(commits
-            .iter()
-            .map(|commit| step(editor, |editor| apply(editor, claims, commit)))
-            .collect::<Vec<_>>())
+    let answers = write(shared, durability, |editor, earlier: Option<&Vec<Result<f64>>>| {
+        let answer = |(at, commit): (usize, &Commit)| match earlier.map(|answers| &answers[at]) {
+            None => editor.commit(|editor| apply(editor, claims, commit)),
+            Some(Ok(_)) => editor.commit(|editor| editor.apply_all(&commit.ops)),
+            Some(refusal) => refusal.clone(),
+        };
+        Ok(commits.iter().enumerate().map(answer).collect())
     });
     // When the engine fails, even a refusal may rest on a write that is now not there.
     let answers = answers.unwrap_or_else(|error| vec![Err(error); commits.len()]);
 
-    let count =
-        |wanted: fn(&Result<f64>) -> bool| answers.iter().filter(|answer| wanted(answer)).count() as u64;
-    shared.counters.commits.fetch_add(count(Result::is_ok), Relaxed);
-    shared
-        .counters
-        .conflicts
-        .fetch_add(count(|answer| matches!(answer, Err(Error::Conflict { .. }))), Relaxed);
+    let stored =
+        commits.iter().zip(&answers).filter(|(commit, answer)| answer.is_ok() && !commit.ops.is_empty());
+    let conflicts = answers.iter().filter(|answer| matches!(answer, Err(Error::Conflict { .. })));
+    shared.counters.commits.fetch_add(stored.count() as u64, Relaxed);
+    shared.counters.conflicts.fetch_add(conflicts.count() as u64, Relaxed);
     shared.counters.groups.fetch_add(1, Relaxed);
     shared.queue.finished(commits.iter().map(Commit::bytes).sum());
 
-    for (commit, answer) in commits.iter().zip(answers) {
-        commit.reply.sink.deliver(commit.reply.id, answer);
+    for (Commit { reply, ops, .. }, answer) in commits.iter().zip(answers) {
+        match answer {
+            Err(Error::Stale) => reply.sink.hand_back(reply.id, ops),
+            answer => reply.sink.deliver(reply.id, answer),
+        }
     }
     for run in commits.chunk_by(|a, b| Arc::ptr_eq(&a.reply.sink, &b.reply.sink)) {
         run[0].reply.sink.wake();
     }
 }
 
-/// Lets `edit` change the latest state, in [`step`]s, and has the engine store the result.
-pub fn write<T>(
-    shared: &Shared,
-    durability: Durability,
-    mut edit: impl FnMut(&mut Editor<'_>) -> Result<T>,
-) -> Result<T> {
-    let mut prepare = |snapshot| {
-        let state = shared.load(snapshot)?;
-        let mut draft = Draft::new(&state);
-        let value = edit(&mut Editor {
-            shared,
-            state: &state,
-            draft: &mut draft,
-            now: clock::now(),
-            version: 0,
-            spent: 0,
-        })?;
-        draft.summary.meta.key_tick = shared.keys.last_tick();
-        let summary = draft.summary.clone();
-        let batch = draft.into_batch();
-        shared.cache.anticipate(&batch, summary.meta.sequence);
-        Ok((batch, (value, summary)))
-    };
-    let mut prepared = None;
-    catch_panic(|| {
-        Ok(shared.engine.commit(durability, &mut |snapshot| {
-            let (batch, result) = match catch_panic(|| prepare(snapshot)) {
-                Ok((batch, result)) => (batch, Ok(result)),
-                Err(error) => (Batch::new(), Err(error)),
-            };
-            prepared = Some(result);
-            batch
-        })?)
-    })
-    .inspect_err(|_| {
-        if prepared.is_some() {
-            shared.cache.clear();
-        }
-    })?;
-    let (value, summary) =
-        prepared.ok_or_else(|| Error::Internal("the engine prepared no commit".into()))??;
-    shared.remember_catalog(summary.meta, &summary.catalog);
-    shared.counters.expired.fetch_add(summary.expired, Relaxed);
-    shared.release_latest();
-    Ok(value)
-}
-
-/// Runs `edit` as one commit: whole or not at all, and under a sequence number of its own.
-pub fn step<T>(editor: &mut Editor<'_>, edit: impl FnOnce(&mut Editor<'_>) -> Result<T>) -> Result<T> {
-    editor.draft.forget_marks();
-    let mark = editor.draft.mark();
-    editor.version = editor.draft.summary.meta.sequence + 1;
-    editor.spent = 0;
-    let result = catch_panic(|| edit(editor));
-    if result.is_err() {
-        editor.draft.roll_back(mark);
-    } else if editor.draft.written().next().is_some() {
-        editor.draft.summary.meta.sequence = editor.version;
-    }
-    result
-}
-
 fn apply(editor: &mut Editor<'_>, claims: &mut Claims, commit: &Commit) -> Result<f64> {
-    let Some(reads) = &commit.reads else { return editor.apply_all(&commit.ops) };
-    if let Some(contested) = reads.lock().first_changed(&editor.view())? {
+    let is_halted = commit.halted.load(Relaxed);
+    let Some(reads) = &commit.reads else {
+        let answer = if is_halted { Err(Error::Stale) } else { editor.apply_all(&commit.ops) };
+        if matches!(answer, Err(Error::Stale)) {
+            commit.halted.store(true, Relaxed);
+        }
+        return answer;
+    };
+    let changed =
+        if is_halted { Some(Contested::Catalog) } else { reads.lock().first_changed(&editor.view())? };
+    if let Some(contested) = changed {
         return Err(conflict(editor, claims, commit, &contested));
     }
     let answer = editor.apply_all(&commit.ops);
-    if let Some(turn) = commit.turn {
-        if let Some(contested) = claims.in_the_way(turn, editor.draft.written()).filter(|_| answer.is_ok()) {
-            return Err(conflict(editor, claims, commit, &contested));
-        }
-        claims.finished(turn);
+    let contested = match (&answer, commit.turn) {
+        // The transaction checked both on its snapshot, so they have changed since.
+        (Err(Error::Stale), _) => Some(Contested::Catalog),
+        (Err(Error::NotFound { record }), _) => Some(Contested::End(record.clone())),
+        (Ok(_), Some(turn)) => claims.in_the_way(turn, editor.draft.written()),
+        _ => None,
+    };
+    if let Some(contested) = contested {
+        return Err(conflict(editor, claims, commit, &contested));
     }
+    commit.turn.into_iter().for_each(|turn| claims.finished(turn));
     answer
 }
 

@@ -6,12 +6,14 @@
 //! Invariant: nobody hears of a commit before the engine has returned. Reverse that order and a
 //! caller can act on a write that a power cut takes back.
 
+mod batch;
 mod claims;
 mod group;
 mod queue;
 mod upkeep;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::thread::{self, JoinHandle};
 
 use cairnkv_engine::Durability;
@@ -31,6 +33,10 @@ pub trait Sink: Send + Sync {
     /// Takes the answer to request `id`: the sum of what its ops yielded.
     fn deliver(&self, id: u32, answer: Result<f64>);
 
+    /// Returns the ops of request `id`, none of which was applied, to be encoded again for the
+    /// indexes that the store has now. The handle's later writes come back too, until it resumes.
+    fn hand_back(&self, id: u32, ops: &[u8]);
+
     /// Called after a run of answers, so that a whole group costs one wake-up.
     fn wake(&self);
 }
@@ -48,7 +54,10 @@ pub struct Commit {
     pub ops: Vec<u8>,
     /// What `reads` took when it was queued.
     pub read_bytes: usize,
+    /// `Some` for a transaction.
     pub reads: Option<Arc<Mutex<ReadSet>>>,
+    /// Set from when one of the handle's writes is handed back, so that none overtakes it.
+    pub halted: Arc<AtomicBool>,
     pub turn: Option<Turn>,
     pub durability: Durability,
     pub reply: Reply,

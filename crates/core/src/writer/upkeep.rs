@@ -1,4 +1,4 @@
-//! What the writer does between groups: expiring idle snapshots, sweeping and reclaiming.
+//! What the writer does between groups: expiring idle snapshots, sweeping, reclaiming and trimming.
 //!
 //! It takes one small step at a time, so a backlog of any size delays a write by one step.
 
@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use cairnkv_engine::{Durability, Span};
 
-use super::group::{step, write};
+use super::batch::write;
+use crate::edit::Editor;
 use crate::keyspace::{self, Bounds, Key};
 use crate::shared::Shared;
 use crate::view::View;
@@ -20,11 +21,13 @@ pub struct Upkeep {
     due: Instant,
     /// Where an unfinished sweep stands, so that it need not step over what it has removed.
     sweep_from: Option<Key>,
+    /// Likewise in the change log, which only grows at its other end.
+    trim_from: Key,
 }
 
 impl Upkeep {
     pub fn new() -> Self {
-        Self { due: Instant::now(), sweep_from: None }
+        Self { due: Instant::now(), sweep_from: None, trim_from: keyspace::CHANGES.start.into() }
     }
 
     pub fn due(&self) -> Instant {
@@ -37,6 +40,7 @@ impl Upkeep {
             return;
         }
         shared.pins.expire_idle(now);
+        shared.watchers.prune();
         // Nobody waits for this work, and the next write will report whatever made it fail.
         self.due = match catch_panic(|| Ok(!shared.read_only && self.free_space(shared)?)) {
             Ok(true) => now,
@@ -49,19 +53,26 @@ impl Upkeep {
     /// Returns whether there may be more to free.
     fn free_space(&mut self, shared: &Shared) -> Result<bool> {
         let from = self.sweep_from.take().unwrap_or_else(|| keyspace::EXPIRIES.start.into());
-        let (expired, retired) = shared.with_latest(|state| {
+        let (expired, retired, outlived) = shared.with_latest(|state| {
             let view = View::of(shared, state);
             let due = Bounds { start: from, ..Bounds::due(view.now()) };
-            Ok((first_row(&view, due.span())?, first_row(&view, keyspace::RETIRED)?))
+            let log = Span { start: &self.trim_from, ..keyspace::CHANGES };
+            Ok((
+                first_row(&view, due.span(), |_, _| true)?,
+                first_row(&view, keyspace::RETIRED, |_, _| true)?,
+                first_row(&view, log, |row, sealed| state.meta.has_outlived(row, sealed, view.now()))?,
+            ))
         })?;
         if let Some(entry) = expired {
-            self.sweep_from =
-                write(shared, Durability::Relaxed, |editor| step(editor, |editor| editor.sweep(&entry)))?;
+            self.sweep_from = step(shared, |editor| editor.sweep(&entry))?;
         }
         if let Some(marker) = &retired {
-            write(shared, Durability::Relaxed, |editor| step(editor, |editor| editor.reclaim(marker)))?;
+            step(shared, |editor| editor.reclaim(marker))?;
         }
-        Ok(self.sweep_from.is_some() || retired.is_some())
+        if let Some(row) = &outlived {
+            self.trim_from = step(shared, |editor| editor.trim_log(row))?;
+        }
+        Ok(self.sweep_from.is_some() || retired.is_some() || outlived.is_some())
     }
 
     /// Frees everything that can be freed now.
@@ -72,10 +83,15 @@ impl Upkeep {
     }
 }
 
-fn first_row(view: &View<'_>, span: Span<'_>) -> Result<Option<Key>> {
+fn step<T>(shared: &Shared, edit: impl Fn(&mut Editor<'_>) -> Result<T>) -> Result<T> {
+    write(shared, Durability::Relaxed, |editor, _| editor.commit(&edit))
+}
+
+/// The first row of `span`, if there is one and it is `wanted`.
+fn first_row(view: &View<'_>, span: Span<'_>, wanted: impl Fn(&[u8], &[u8]) -> bool) -> Result<Option<Key>> {
     let mut first = None;
-    view.walk(span, |row, _| {
-        first = Some(row.into());
+    view.walk(span, |row, sealed| {
+        first = wanted(row, sealed).then(|| row.into());
         Ok(ControlFlow::Break(()))
     })?;
     Ok(first)

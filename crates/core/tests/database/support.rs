@@ -13,6 +13,10 @@ impl Sink for Channel {
         drop(self.0.send(answer));
     }
 
+    fn hand_back(&self, id: u32, _: &[u8]) {
+        self.deliver(id, Err(Error::Stale));
+    }
+
     fn wake(&self) {}
 }
 
@@ -38,7 +42,7 @@ pub fn write(database: &Database, ops: &[Op<'_>]) -> Result<f64> {
 }
 
 pub fn create(database: &Database, name: &str) -> StoreId {
-    let definition = Definition { name: name.into(), kind: Kind::Store, codec: "bytes".into() };
+    let definition = Definition { name: name.into(), codec: "bytes".into(), ..Definition::default() };
     let id = definition.id();
     write(database, &[Op::Create { definition, presence: Presence::Any }]).unwrap();
     id

@@ -4,6 +4,10 @@
 //! draft hides it. A draft row may be derived from the snapshot (a counter's total, a kept expiry),
 //! and is then only right for as long as the snapshot's row is.
 
+mod edges;
+mod log;
+mod lookups;
+
 use std::cell::OnceCell;
 use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
@@ -11,6 +15,7 @@ use std::sync::Arc;
 use cairnkv_engine::{Bytes, Direction, Span};
 use parking_lot::Mutex;
 
+pub use self::lookups::Lookup;
 use crate::cache::Reader;
 use crate::catalog::{Catalog, Definition, Store, StoreId};
 use crate::draft::Draft;
@@ -65,7 +70,7 @@ impl<'a> View<'a> {
         found: impl FnOnce(Record<'_>) -> T,
     ) -> Result<Option<T>> {
         let store = self.store(store)?;
-        self.get_row(store.space, key, |record| found(store.present(record)))
+        self.get_row(store.space, key, self.hides(store, key)?, |record| found(store.present(record)))
     }
 
     /// Visits the records of `span` until `visit` breaks. Then it returns the key that was visited
@@ -79,7 +84,7 @@ impl<'a> View<'a> {
         mut visit: impl FnMut(&[u8], Record<'_>) -> ControlFlow<()>,
     ) -> Result<Option<Key>> {
         let store = self.store(store)?;
-        self.scan_space(store.space, store.space, span, direction, |key, record| {
+        self.scan_space(store, store.space, span, direction, |key, record| {
             Ok(visit(key, store.present(record)))
         })
     }
@@ -94,12 +99,12 @@ impl<'a> View<'a> {
             })?;
             return Ok(count);
         }
-        let space = self.store(store)?.space;
-        if let Some(reads) = self.reads_of(space) {
+        let store = self.store(store)?;
+        if let Some(reads) = self.reads_of(store.space) {
             let committed = Self { draft: None, reads: None, now: self.now.clone(), ..*self };
-            reads.lock().note_count(space, committed.count_space(space)?);
+            reads.lock().note_count(store.space, committed.count_store(store)?);
         }
-        self.count_space(space)
+        self.count_store(store)
     }
 
     #[inline]
@@ -117,8 +122,9 @@ impl<'a> View<'a> {
         self.draft.map_or(&self.state.catalog, |draft| &draft.summary.catalog)
     }
 
+    /// The store of this id.
     #[inline]
-    pub(crate) fn store(&self, id: StoreId) -> Result<&'a Arc<Store>> {
+    pub fn store(&self, id: StoreId) -> Result<&'a Arc<Store>> {
         self.note_store(id);
         self.catalog().get(id).ok_or(Error::StoreGone)
     }
@@ -126,7 +132,7 @@ impl<'a> View<'a> {
     #[inline]
     fn note_store(&self, id: StoreId) {
         if let Some(reads) = self.reads {
-            reads.lock().note_store(id, self.state.catalog.get(id).map(|store| store.space));
+            reads.lock().note_store(id, self.state.catalog.get(id).map(|store| store.shape()));
         }
     }
 
@@ -141,17 +147,18 @@ impl<'a> View<'a> {
         &self,
         space: Space,
         key: &[u8],
+        hidden: bool,
         found: impl FnOnce(Record<'_>) -> T,
     ) -> Result<Option<T>> {
         let row = keyspace::row(space, key);
         let drafted = self.draft.and_then(|draft| draft.rows.get(&row[..]));
         let (mut found, mut result) = (Some(found), None);
         let mut lend = |record: Record<'_>| {
-            result = found.take().filter(|_| self.is_live(&record)).map(|found| found(record));
+            result = found.take().filter(|_| !hidden && self.is_live(&record)).map(|found| found(record));
         };
         let mut was_live = false;
         self.shared.cache.read(self.state, &row, Reader::User, |record| {
-            was_live = self.is_live(&record);
+            was_live = !hidden && self.is_live(&record);
             if drafted.is_none() {
                 lend(record);
             }
@@ -199,7 +206,17 @@ impl<'a> View<'a> {
         self.peek(&row, |record| Tally::decode(record.value))?.flatten().ok_or_else(|| damaged(&row))
     }
 
-    pub(crate) fn count_space(&self, space: Space) -> Result<u64> {
+    /// The live records of `store`. No read set learns of it.
+    pub(crate) fn count_store(&self, store: &Store) -> Result<u64> {
+        let space = store.space;
+        if let fading @ Some(_) = self.fading(store)? {
+            let mut visible = 0;
+            self.walk(Bounds::within(space, keyspace::WHOLE).span(), |row, sealed| {
+                visible += u64::from(self.is_visible(fading, row, &Record::open(row, sealed)?)?);
+                Ok(ControlFlow::Continue(()))
+            })?;
+            return Ok(visible);
+        }
         let tally = self.tally(space)?;
         let mut expired = 0;
         if tally.expiring > 0 {
@@ -212,27 +229,28 @@ impl<'a> View<'a> {
         Ok(tally.records.saturating_sub(expired))
     }
 
-    /// Visits the live rows of `space`, whose changes are tallied under `owner`.
+    /// Visits the live rows of `space`, which is that of `owner` or of one of its indexes.
     #[inline]
     pub(crate) fn scan_space(
         &self,
+        owner: &Store,
         space: Space,
-        owner: Space,
         span: Span<'_>,
         direction: Direction,
         mut visit: impl FnMut(&[u8], Record<'_>) -> Result<ControlFlow<()>>,
     ) -> Result<Option<Key>> {
         let mut bounds = Bounds::within(space, span);
         let prefix_len = bounds.start.len() - span.start.len();
-        let (mut committed_rows, mut stopped_at) = (0, None);
+        let (mut committed_rows, mut stopped_at, fading) = (0, None, self.fading(owner)?);
         self.merge(bounds.span(), direction, |row, committed, drafted| {
             let committed = committed.map(|sealed| Record::open(row, sealed)).transpose()?;
-            committed_rows += u64::from(committed.is_some_and(|record| self.is_live(&record)));
-            let record = match drafted {
-                Some(drafted) => drafted.as_deref().map(|sealed| Record::reopen(row, sealed)).transpose()?,
-                None => committed,
-            };
-            let Some(record) = record.filter(|record| self.is_live(record)) else {
+            let (mut record, mut is_visible) = (committed, self.shows(fading, row, committed)?);
+            committed_rows += u64::from(is_visible);
+            if let Some(drafted) = drafted {
+                record = drafted.as_deref().map(|sealed| Record::reopen(row, sealed)).transpose()?;
+                is_visible = self.shows(fading, row, record)?;
+            }
+            let Some(record) = record.filter(|_| is_visible) else {
                 return Ok(ControlFlow::Continue(()));
             };
             let key = row.get(prefix_len..).ok_or_else(|| damaged(row))?;
@@ -248,9 +266,14 @@ impl<'a> View<'a> {
                 (Some(key), Direction::Reverse) => bounds.start = keyspace::row(space, key),
                 (None, _) => {}
             }
-            reads.lock().note_range(owner, bounds, committed_rows)?;
+            reads.lock().note_range(owner.space, bounds, committed_rows)?;
         }
         Ok(stopped_at)
+    }
+
+    #[inline]
+    fn shows(&self, fading: Option<&Store>, row: &[u8], record: Option<Record<'_>>) -> Result<bool> {
+        record.map_or(Ok(false), |record| self.is_visible(fading, row, &record))
     }
 
     /// Visits the sealed rows of `span` in order, expired or not. No read set learns of it.

@@ -1,0 +1,84 @@
+//! Keeps every edge between records that exist.
+
+use std::sync::Arc;
+
+use cairnkv_engine::Span;
+use smallvec::SmallVec;
+
+use super::Editor;
+use super::records::{Old, ROWS_AT_ONCE};
+use crate::catalog::Store;
+use crate::changes::Action;
+use crate::index::TO_INDEX;
+use crate::keyspace::{self, Bounds, Key};
+use crate::record::damaged;
+use crate::{Error, Result, edge, key_text};
+
+impl Editor<'_> {
+    /// Removes the ends of `edge` that have expired, and so their edges. Gives an end that is missing.
+    pub(super) fn settle_ends(&mut self, relation: &Store, edge: &[u8]) -> Result<Option<String>> {
+        let view = self.view();
+        let ends =
+            view.end_records(relation, edge).map(|(name, store, key)| (name.to_owned(), store.cloned(), key));
+        let ends: SmallVec<[(String, Option<Arc<Store>>, Key); 2]> = ends.collect();
+        let mut missing = None;
+        for (name, store, key) in ends {
+            if store.map(|store| self.live(&store, &key)).transpose()?.flatten().is_none() {
+                missing.get_or_insert_with(|| format!("key {} in {name:?}", key_text::key(&key)));
+            }
+        }
+        Ok(missing)
+    }
+
+    pub(super) fn check_ends(&mut self, relation: &Store, edge: &[u8]) -> Result<()> {
+        if edge::split(edge).is_none() {
+            return Err(Error::NotAnEdge { key: key_text::key(edge) });
+        }
+        self.settle_ends(relation, edge)?.map_or(Ok(()), |record| Err(Error::NotFound { record }))
+    }
+
+    /// Removes the edges of the record `key`: all of them, or one step's worth. Says whether more may be left.
+    pub(super) fn remove_edges_of(&mut self, store: &Store, key: &[u8], all: bool) -> Result<bool> {
+        let mut unfinished = false;
+        for relation in self.draft.summary.catalog.relations_on(&store.definition.name) {
+            let part_for =
+                |end: Option<&edge::End>| end.filter(|end| end.store == store.definition.name)?.part_for(key);
+            let [outgoing, incoming] = relation.definition.ends().map(part_for);
+            if let Some(part) = outgoing {
+                let end = [&part[..], &[0xff]].concat();
+                let bounds = Bounds::within(relation.space, Span { start: &part, end: &end });
+                let key_at = bounds.start.len() - part.len();
+                unfinished |= self.remove_edges(&relation, bounds, key_at, all)?;
+            }
+            if let Some(part) = incoming {
+                let bounds = relation.index(TO_INDEX)?.rows_of(&part);
+                let key_at = bounds.start.len();
+                unfinished |= self.remove_edges(&relation, bounds, key_at, all)?;
+            }
+        }
+        Ok(unfinished)
+    }
+
+    /// Removes the edges whose keys stand at `key_at` in the rows of `bounds`.
+    fn remove_edges(
+        &mut self,
+        relation: &Arc<Store>,
+        mut bounds: Bounds,
+        key_at: usize,
+        all: bool,
+    ) -> Result<bool> {
+        loop {
+            let rows = self.gather(bounds.span(), |_, _| Ok(()))?;
+            for (found, ()) in &rows {
+                let edge = found.get(key_at..).ok_or_else(|| damaged(found))?;
+                let row = keyspace::row(relation.space, edge);
+                let old = self.view().peek(&row, |record| Old::from(record))?.ok_or_else(|| damaged(&row))?;
+                self.remove(relation, edge, old, Action::Delete)?;
+            }
+            match rows.get(ROWS_AT_ONCE - 1) {
+                Some((last, ())) if all => bounds.start = keyspace::after(last),
+                last => return Ok(last.is_some()),
+            }
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! Reads through an index.
+
+use std::ops::ControlFlow;
+
+use cairnkv_engine::{Direction, Span};
+
+use super::View;
+use crate::catalog::StoreId;
+use crate::keyspace::Key;
+use crate::record::Record;
+use crate::{Error, Result, index};
+
+/// Which rows of an index to visit.
+#[derive(Clone, Copy, Debug)]
+pub struct Lookup<'a> {
+    /// The index's name.
+    pub index: &'a str,
+    /// Of the index's rows, each an encoded value, a zero, and a record's key.
+    pub span: Span<'a>,
+    /// Only records whose keys lie below these encoded parts are visited.
+    pub under: &'a [u8],
+    /// Otherwise `visit` gets an empty record, and only the index is read.
+    pub with_records: bool,
+}
+
+impl View<'_> {
+    /// Like [`View::scan`], in the order of an index. What it returns is a position in that index.
+    #[inline]
+    pub fn look_up(
+        &self,
+        store: StoreId,
+        lookup: Lookup<'_>,
+        direction: Direction,
+        mut visit: impl FnMut(&[u8], Record<'_>) -> ControlFlow<()>,
+    ) -> Result<Option<Key>> {
+        let store = self.store(store)?;
+        let index = store.index(lookup.index)?;
+        if index.build_from.is_some() {
+            return Err(Error::IndexNotReady { index: store.show_index(lookup.index) });
+        }
+        let astray = || {
+            Error::corrupted(format!("{} names a record that is not there", store.show_index(lookup.index)))
+        };
+        self.scan_space(store, index.space, lookup.span, direction, |row_key, row| {
+            let (_, key) = index::split_row(row_key, &row).ok_or_else(astray)?;
+            if !matches!(key.strip_prefix(lookup.under), Some([0..=0xfe, ..])) {
+                return Ok(ControlFlow::Continue(()));
+            }
+            if !lookup.with_records {
+                return Ok(visit(key, Record::default()));
+            }
+            self.get_row(store.space, key, false, |record| visit(key, store.present(record)))?
+                .ok_or_else(astray)
+        })
+    }
+}

@@ -1,0 +1,81 @@
+import { isBuiltInCodec } from '../codec/index.js'
+import { CairnError } from '../errors.js'
+import { asCopy, asNothing, request, scratch } from '../native/port.js'
+import { Mode, Request } from '../native/protocol.js'
+import * as ops from '../ops.js'
+import { boolean, checkArgument, checkOptions, isObject, life, name, rule, type Rules } from '../options.js'
+import type { Connection } from '../session.js'
+import type { StoreOptions } from '../store/types.js'
+import { Table } from '../store/table.js'
+import type { Definition } from '../stored.js'
+import { decodeChange, isPosition } from './decode.js'
+import { Feed, type Source } from './feed.js'
+import type { ChangeLogOptions, ChangesOptions, LoggedChange } from './types.js'
+import { feedRules, takeChanges } from './watch.js'
+
+const changesRules: Rules<ChangesOptions> = {
+  ...feedRules,
+  after: rule('the position of a change or a transaction', isPosition),
+  stores: rule('an array of names', (names) => Array.isArray(names) && names.every(name.accepts)),
+  follow: boolean,
+}
+
+export function changes(connection: Connection, options: ChangesOptions = {}): Feed<LoggedChange> {
+  checkOptions('changes', options, changesRules)
+  const wanted = options.stores && new Set(options.stores)
+  let after = options.after ?? ''
+  const source: Source<LoggedChange> = {
+    subscribe: (message) => message,
+    async pull(watcher) {
+      // Whatever is committed after this wakes the feed, and whatever came before is in the read below.
+      await takeChanges(watcher)
+      const message = scratch.begin(Request.Changes, Mode.HereIfQuick, connection.handle)
+      return request(message.raw(Buffer.from(after, 'hex')), asCopy)
+    },
+    decode(change) {
+      const { position, definition } = change
+      after = position
+      if (wanted && !wanted.has(definition.name)) return undefined
+      return {
+        ...decodeChange(change, () => tableOf(connection, definition), 0),
+        store: definition.name,
+        kind: definition.kind,
+        position,
+      }
+    },
+    follows: options.follow ?? true,
+  }
+  return new Feed(connection, source, options, 0)
+}
+
+function tableOf(connection: Connection, definition: Definition): Table {
+  const opened = connection.tables.get(Table.keyOf(definition))
+  if (opened) return opened
+  if (definition.kind === 'counters') return new Table(connection, definition, {})
+  if (isBuiltInCodec(definition.codec))
+    return new Table(connection, definition, { codec: definition.codec } as StoreOptions<unknown>)
+  const what = `${JSON.stringify(definition.name)} has the codec ${JSON.stringify(definition.codec)}`
+  throw new CairnError(
+    'DECODE_FAILED',
+    `${what}; open it on this handle first, or leave it out with the stores option`,
+  )
+}
+
+/** Gives the milliseconds to keep changes for, where 0 is not at all. */
+export function readChangeLogOptions(options: unknown): number {
+  checkArgument(
+    'changeLog',
+    options,
+    rule('{ keepMs } or false', (given) => given === false || isObject(given)),
+  )
+  if (options === false) return 0
+  const keepMs = rule(life.wants, (given) => given === Infinity || life.accepts(given))
+  checkOptions<ChangeLogOptions>('changeLog', options, { keepMs })
+  checkArgument('the keepMs of changeLog', (options as ChangeLogOptions).keepMs, keepMs)
+  return Math.min((options as ChangeLogOptions).keepMs, Number.MAX_SAFE_INTEGER)
+}
+
+export async function setChangeLog(connection: Connection, keepMs: number): Promise<void> {
+  connection.checkOpen()
+  return connection.write(ops.keepChanges(connection.beginWrite(), keepMs), asNothing)
+}

@@ -1,0 +1,62 @@
+import type { Key, KeyRange } from '../key/index.js'
+import type { Kind } from '../stored.js'
+
+interface Fields<Op, K, Value, Previous> {
+  op: Op
+  key: K
+  value: Value
+  previous: Previous
+  /** The number of the commit, which is also the version of a record that it wrote. */
+  version: number
+  /** When the written record expires, in milliseconds since the Unix epoch. */
+  expiresAt: number | undefined
+}
+
+/**
+ * What one commit did to one key. `clear` and `drop` stand for every record of the store at once, since those
+ * take no time at any size.
+ */
+export type Change<Value = unknown, K extends Key = Key> =
+  | Fields<'insert', K, Value, undefined>
+  | Fields<'update', K, Value, Value>
+  | Fields<'delete' | 'expire', K, undefined, Value>
+  | Fields<'clear' | 'drop', undefined, undefined, undefined>
+
+/** A change in the change log. */
+export type LoggedChange = Change & {
+  /** The name of the store, counters or relation. */
+  store: string
+  kind: Kind
+  /** Pass it as `after` to go on from here. Later positions compare greater. */
+  position: string
+}
+
+/** What all feeds of changes take. */
+export interface FeedOptions {
+  /** Ends the feed with `ABORTED`. */
+  signal?: AbortSignal
+  /** Whether waiting for a change keeps the process alive. By default it does. */
+  persistent?: boolean
+}
+
+/** Options of `store.watch`: one key, a range, or by default the whole store. */
+export interface WatchOptions<K = Key> extends KeyRange<K>, FeedOptions {
+  key?: K
+  /** How many changes may wait to be read, before `WATCH_OVERFLOW`. By default 10,000. */
+  buffer?: number
+}
+
+/** Options of `db.changes`. */
+export interface ChangesOptions extends FeedOptions {
+  /** A change's or a transaction's `position`. By default the feed starts with the oldest change that is kept. */
+  after?: string
+  /** Only the changes of these stores. */
+  stores?: readonly string[]
+  /** With `false` the feed ends at the end of the log, instead of waiting for more. */
+  follow?: boolean
+}
+
+/** For how long committed changes stay in the change log. */
+export interface ChangeLogOptions {
+  keepMs: number
+}

@@ -1,0 +1,123 @@
+// Works out a record's index values, for the indexes that its store had when last looked at.
+//
+// That knowledge is only a guess: each put names the layout that it was encoded for, and the writer
+// hands it back if the store's indexes have changed since.
+import { types } from 'node:util'
+import { CairnError, messageOf } from '../errors.js'
+import { encodeIndexValue, readKey } from '../key/index.js'
+import type { StoredIndex, StoredStore } from '../stored.js'
+import { type Declared, isSameIndex } from './declared.js'
+import { pathReader } from './paths.js'
+
+/** The index that every relation has on the second part of its keys. */
+export const TO_INDEX = '$to'
+/** No store has an even layout other than 0, so a put with this one always comes back. */
+const UNKNOWN_LAYOUT = 2
+export const NO_VALUES: Buffer = Buffer.alloc(0)
+
+/** Gives a record's encoded values in one index. */
+export type Extractor = (value: unknown, key: () => Buffer) => (Buffer | undefined)[]
+
+export class Indexer {
+  layout = 0
+  /** Whether `pack` looks at the value, which must then be decoded. */
+  needsValue = false
+  #extractors: Extractor[] = []
+  /** An index whose function this handle lacks. */
+  #missing: string | undefined
+
+  constructor(
+    readonly store: string,
+    readonly declared: readonly Declared[],
+  ) {}
+
+  adopt({ layout, indexes }: StoredStore): void {
+    const extractors = indexes.map((index) => this.extractorOf(index))
+    this.#missing = indexes.find((_, place) => !extractors[place])?.name
+    const usable = this.#missing === undefined
+    this.#extractors = usable ? (extractors as Extractor[]) : []
+    this.layout = usable ? layout : UNKNOWN_LAYOUT
+    this.needsValue = usable && indexes.some(({ name }) => name !== TO_INDEX)
+  }
+
+  get isEmpty(): boolean {
+    return this.#extractors.length === 0
+  }
+
+  /** Only right after `adopt` is it certain that the index is still there. */
+  checkUsable(): void {
+    if (this.#missing === undefined) return
+    throw new CairnError(
+      'INDEX_MISMATCH',
+      `${this.#show(this.#missing)} is computed, and this handle lacks its function at that version; open the store with it in indexes, or drop it`,
+    )
+  }
+
+  pack(value: unknown, key: () => Buffer): Buffer {
+    return packValues(this.#extractors.map((extract) => extract(value, key)))
+  }
+
+  extractorOf(index: StoredIndex): Extractor | undefined {
+    if (index.name === TO_INDEX) return (_, key) => [edgeTarget(key())]
+    const readers = index.on?.map(pathReader)
+    if (readers && readers.length > 1)
+      return (value) => [encodeIndexValue(readers.map((read) => read(value)))]
+    const read = readers?.[0] ?? this.#function(index)
+    if (!read) return undefined
+    if (!index.multi) return (value) => [encodeOne(read(value))]
+    return (value) => {
+      const found = read(value)
+      return Array.isArray(found) || types.isSet(found)
+        ? Array.from(found as Iterable<unknown>, encodeOne)
+        : [encodeOne(found)]
+    }
+  }
+
+  #function(index: StoredIndex): ((value: unknown) => unknown) | undefined {
+    const compute = this.declared.find(
+      ({ definition }) => definition.name === index.name && isSameIndex(definition, index),
+    )?.compute
+    if (!compute) return undefined
+    return (value) => {
+      try {
+        const computed = compute(value)
+        if (!types.isPromise(computed)) return computed
+        computed.catch(() => {})
+        throw new Error('it returned a promise')
+      } catch (cause) {
+        const message = `the function of ${this.#show(index.name)} failed (${messageOf(cause)}); have it return undefined to leave a record out`
+        throw new CairnError('INVALID_VALUE', message, { cause })
+      }
+    }
+  }
+
+  #show(index: string): string {
+    return `index ${JSON.stringify(index)} of ${JSON.stringify(this.store)}`
+  }
+}
+
+function encodeOne(value: unknown): Buffer | undefined {
+  return encodeIndexValue(Array.isArray(value) ? value : [value])
+}
+
+function edgeTarget(key: Buffer): Buffer | undefined {
+  const parts = readKey(key, 0, key.length)
+  return Array.isArray(parts) ? encodeIndexValue([parts[1]]) : undefined
+}
+
+/** For each value: the place of its index in `byIndex`, and its bytes behind their length. */
+export function packValues(byIndex: readonly (Buffer | undefined)[][]): Buffer {
+  let size = 0
+  for (const values of byIndex) for (const value of values) if (value) size += 5 + value.length
+  const packed = Buffer.allocUnsafe(size)
+  let at = 0
+  byIndex.forEach((values, place) => {
+    for (const value of values) {
+      if (!value) continue
+      packed[at] = place
+      packed.set(value, packed.writeUInt32LE(value.length, at + 1))
+      at += 5 + value.length
+    }
+  })
+  return packed
+}

@@ -1,0 +1,53 @@
+import type { KeyPart } from '../key/index.js'
+import type { FieldPath } from './paths.js'
+
+/** One part of an index value. Dates sort in time order, after every other type. */
+export type IndexPart = KeyPart | Date
+
+/** What a record is found by: a part, or for a compound index an array of them. */
+export type IndexValue = IndexPart | readonly IndexPart[]
+
+/** Where an index takes its values from: a field, several for a compound index, or a function. */
+export type IndexSource<Value> = FieldPath<Value> | readonly FieldPath<Value>[] | ((value: Value) => unknown)
+
+/** An index in full. A record is left out when a part is missing, null or of a type that keys cannot have. */
+export interface IndexOptions<Value> {
+  on: IndexSource<Value>
+  /** Refuse a commit that would give two records the same value, with `UNIQUE_VIOLATION`. */
+  unique?: boolean
+  /** Index each element of an array or Set by itself. */
+  multi?: boolean
+  /** Raise it to have a changed index rebuilt. A change to a function can only be known by this. By default 0. */
+  version?: number
+}
+
+/** How far the build of an index has come. */
+export interface IndexProgress {
+  index: string
+  /** Records so far. */
+  done: number
+  total: number
+}
+
+/** An index as the database remembers it. */
+export interface IndexDescription {
+  name: string
+  /** Its field paths, or `undefined` when a function computes it. */
+  on: string[] | undefined
+  unique: boolean
+  multi: boolean
+  version: number
+  /** False while it is being built. */
+  ready: boolean
+}
+
+/** Which index values to visit. All given bounds apply together. */
+export interface IndexRange {
+  eq?: IndexValue
+  gt?: IndexValue
+  gte?: IndexValue
+  lt?: IndexValue
+  lte?: IndexValue
+  /** A string or bytes that the first part starts with, or the leading parts of a compound value. */
+  prefix?: string | Uint8Array | readonly IndexPart[]
+}

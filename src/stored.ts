@@ -1,0 +1,71 @@
+// Catalog entries as the addon gives them, and as users see them.
+import type { IndexDefinition } from './indexes/declared.js'
+import type { IndexDescription } from './indexes/types.js'
+import { type KeyPart, partsOf } from './key/index.js'
+
+/** What a name in the database stands for. */
+export type Kind = 'store' | 'counters' | 'relation'
+
+/** The records that one end of a relation's edges must name. */
+export interface EndDescription {
+  store: string
+  /** The parts that their keys start with, when the end is an `under` view. */
+  prefix: KeyPart[]
+}
+
+/** One name in the database. */
+export interface Description {
+  name: string
+  kind: Kind
+  /** The name of the codec that its values are written in. */
+  codec: string
+  indexes: IndexDescription[]
+  /** Of a relation. */
+  from?: EndDescription
+  /** Of a relation. */
+  to?: EndDescription
+  /** Of a relation. */
+  twoWay?: boolean
+}
+
+export interface StoredEnd {
+  store: string
+  prefix: number[]
+}
+
+/** What is fixed about a store for as long as it exists. */
+export interface Definition {
+  name: string
+  kind: Kind
+  codec: string
+  from?: StoredEnd | undefined
+  to?: StoredEnd | undefined
+  twoWay?: boolean | undefined
+}
+
+export interface StoredIndex extends IndexDefinition {
+  number: number
+  /** While it is being built, the encoded key to go on from. */
+  buildFrom?: number[]
+}
+
+export interface StoredStore extends Definition {
+  indexes: StoredIndex[]
+  layout: number
+}
+
+export function describe({ name, kind, codec, indexes, from, to, twoWay = false }: StoredStore): Description {
+  const declared = indexes.filter((index) => !index.name.startsWith('$'))
+  const description: Description = { name, kind, codec, indexes: declared.map(describeIndex) }
+  if (from) description.from = describeEnd(from)
+  if (to) description.to = describeEnd(to)
+  return kind === 'relation' ? { ...description, twoWay } : description
+}
+
+function describeIndex({ name, on, unique, multi, version, buildFrom }: StoredIndex): IndexDescription {
+  return { name, on, unique, multi, version, ready: buildFrom === undefined }
+}
+
+function describeEnd({ store, prefix }: StoredEnd): EndDescription {
+  return { store, prefix: partsOf(Buffer.from(prefix)) }
+}
