@@ -20,7 +20,9 @@ export function keyOf(city: City): CityKey {
 }
 
 export function openCities(db: Database): Promise<Cities> {
-  return db.store<City, CityKey>('cities')
+  return db.store<City, CityKey>('cities', {
+    indexes: { population: 'population', countryAndPopulation: { on: ['country', 'population'] } },
+  })
 }
 
 interface SourceCity extends Pick<City, 'name' | 'country' | 'population'> {

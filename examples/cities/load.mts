@@ -4,7 +4,7 @@ import { heading, progressBar, say, stopwatch } from './report.mjs'
 const BATCH_SIZE = 1000
 
 export async function load(cities: Cities, source: City[]): Promise<void> {
-  heading('Loading, each batch on disk before the next')
+  heading('Loading with two indexes, each batch on disk before the next')
   const progress = progressBar(source.length)
   const took = stopwatch()
   for (let start = 0; start < source.length; start += BATCH_SIZE) {

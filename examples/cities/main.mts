@@ -5,6 +5,7 @@ import { join } from 'node:path'
 import { open } from 'cairnkv'
 import { type City, openCities, readSource } from './data.mjs'
 import { expire } from './expire.mjs'
+import { find } from './find.mjs'
 import { load } from './load.mjs'
 import { migrate } from './migrate.mjs'
 import { census, lookUp, scan } from './read.mjs'
@@ -16,6 +17,7 @@ async function tour(directory: string, source: City[]): Promise<void> {
   await load(cities, source)
   await lookUp(cities, source)
   await scan(cities)
+  await find(cities, source)
   await migrate(db, cities)
   await expire(db)
 }

@@ -1,0 +1,90 @@
+// The stores at the ends of a relation. The database names them, so this handle may never have opened them.
+import {
+  CairnError,
+  type Codec,
+  type CodecOption,
+  decodeKey,
+  type Description,
+  encodeKey,
+  type Key,
+  type KeyPart,
+  type Store,
+  type Transaction,
+} from '../../index.js'
+import { invalidOption, isObject, rule } from '../options.js'
+import type { Edges, Node } from './edges.js'
+
+/** The records of a store below a prefix. */
+export interface Place {
+  store: string
+  prefix: readonly KeyPart[]
+}
+
+export interface End extends Place {
+  /** The store that the caller passed for this end, with its codec, key and schema. */
+  given?: Store
+}
+
+const BUILT_IN_CODECS = new Set(['msgpack', 'json', 'string', 'bytes', 'v8'])
+
+export const storeRule = rule('a store', (value) => isObject(value) && typeof value.putMany === 'function')
+
+export function placeOf(store: Pick<Store, 'name' | 'prefix'>): Place {
+  return { store: store.name, prefix: store.prefix }
+}
+
+export function isSamePlace(a: Place, b: Place): boolean {
+  return a.store === b.store && a.prefix.length === b.prefix.length && startsWith(a.prefix, b.prefix)
+}
+
+function startsWith(parts: readonly KeyPart[], prefix: readonly KeyPart[]): boolean {
+  if (prefix.length === 0) return true
+  return Buffer.compare(encodeKey(parts.slice(0, prefix.length)), encodeKey(prefix)) === 0
+}
+
+/** The parts of a whole key as seen below `prefix`, if it lies there. */
+export function below(parts: readonly KeyPart[], prefix: readonly KeyPart[]): KeyPart[] | undefined {
+  return parts.length > prefix.length && startsWith(parts, prefix) ? parts.slice(prefix.length) : undefined
+}
+
+export function partsOf(node: Node): readonly KeyPart[] {
+  const key = decodeKey(node)
+  return Array.isArray(key) ? key : [key as KeyPart]
+}
+
+/** A codec known only by name. A custom one serves for keys and deletes, and cannot read values. */
+export function codecOf({ name, codec }: Description): CodecOption<unknown> {
+  if (BUILT_IN_CODECS.has(codec)) return codec as CodecOption<unknown>
+  const refuse = (): never => {
+    throw new Error(`open ${JSON.stringify(name)} with its codec, and pass it to the relation as from or to`)
+  }
+  return { name: codec, encode: refuse, decode: refuse } satisfies Codec<unknown>
+}
+
+export async function openByName(tx: Transaction, catalog: Description[], name: string): Promise<Store> {
+  const description = catalog.find((entry) => entry.name === name)
+  if (description) return tx.store(name, { codec: codecOf(description), mustExist: true })
+  throw new CairnError('STORE_NOT_FOUND', `there is no store named ${JSON.stringify(name)}; open it first`)
+}
+
+export function readRecords(edges: Edges, from: Node): Promise<[Key, unknown][]> {
+  const end = edges.shape.to
+  if (!end) {
+    const option = edges.flipped ? 'from' : 'to'
+    throw invalidOption(
+      `the relation ${JSON.stringify(edges.store.name)} has no ${option} store to read records from; read its keys, or use a relation that has one`,
+    )
+  }
+  return edges.store.view(async (tx) => {
+    const keys = (await edges.in(tx).targets(from)).map((node) => decodeKey(node))
+    if (keys.length === 0) return []
+    const values = await (end.given?.in(tx) ?? (await openEnd(tx, end))).getMany(keys)
+    // Inside a transaction, a delete that was not awaited may come between the two reads.
+    return keys.flatMap((key, at): [Key, unknown][] => (values[at] === undefined ? [] : [[key, values[at]]]))
+  })
+}
+
+async function openEnd(tx: Transaction, { store, prefix }: Place): Promise<Store> {
+  const whole = await openByName(tx, await tx.describe(), store)
+  return prefix.length === 0 ? whole : whole.under(...prefix)
+}

@@ -1,0 +1,101 @@
+import type { Database, Store, Transaction } from '../../index.js'
+import {
+  anything,
+  boolean,
+  checkArgument,
+  checkOptions,
+  invalidOption,
+  isObject,
+  rule,
+  type Rules,
+} from '../options.js'
+import { Edges } from './edges.js'
+import { type End, isSamePlace, type Place, placeOf, storeRule } from './ends.js'
+import { storedCodec, storedIndexes, storedSchema } from './payload.js'
+import { Relation } from './relation.js'
+import type { AnyStore, RelationOptions } from './types.js'
+
+const catalogRule = rule(
+  'a database or a transaction',
+  (value) => isObject(value) && typeof value.describe === 'function',
+)
+
+// What is `anything` here is checked by the edge store.
+const rules: Rules<RelationOptions> = {
+  from: storeRule,
+  to: storeRule,
+  twoWay: boolean,
+  codec: anything,
+  schema: anything,
+  indexes: anything,
+  onProgress: anything,
+  ttl: anything,
+  mustExist: anything,
+  mustNotExist: anything,
+}
+
+/**
+ * Opens a relation, creating it if need be. It shares its namespace with stores, and `db.dropStore` removes it.
+ * `from`, `to` and `twoWay` are remembered: leave them out to keep them; others are `RELATION_MISMATCH`.
+ *
+ * Types are inferred from the stores and from a `schema` or custom `codec`. To state the payload's type
+ * yourself, state the stores' too: `relation<Since, typeof users, typeof pets>(…)`.
+ */
+export function relation<
+  Payload = unknown,
+  From extends AnyStore = Store,
+  To extends AnyStore = Store,
+  Input = Payload,
+>(
+  db: Database | Transaction,
+  name: string,
+  options?: RelationOptions<Payload, From, To, Input>,
+): Promise<Relation<Payload, From, To, Input>>
+export async function relation(
+  db: Database | Transaction,
+  name: string,
+  given: unknown = {},
+): Promise<unknown> {
+  checkArgument('the first argument of relation', db, catalogRule)
+  checkOptions('relation', given, rules)
+  const options = { ...(given as RelationOptions) }
+  const describe = async () => (await db.describe()).find((entry) => entry.name === name)
+
+  const earlier = await describe()
+  if (earlier ? earlier.twoWay : options.twoWay) {
+    checkUnique(options.indexes)
+    if (!earlier) checkSymmetry(options.from && placeOf(options.from), options.to && placeOf(options.to))
+  }
+  const store = await db.edges<unknown>(name, {
+    ...options,
+    codec: storedCodec(options.codec as Parameters<typeof storedCodec>[0]),
+    schema: storedSchema(options.schema),
+    indexes: storedIndexes(options.indexes),
+  } as Parameters<typeof db.edges<unknown>>[1])
+
+  // Another handle may have created it meanwhile, so its definition is read once it is certain to exist.
+  const { from, to, twoWay = false } = (await describe()) ?? {}
+  if (twoWay) checkSymmetry(from, to)
+  const end = (place: Place | undefined, own: Store | undefined): End | undefined =>
+    place && { ...place, given: own }
+  return new Relation(
+    new Edges(store, db, { twoWay, from: end(from, options.from), to: end(to, options.to) }),
+  )
+}
+
+function checkSymmetry(from: Place | undefined, to: Place | undefined): void {
+  if (from && to ? isSamePlace(from, to) : from === to) return
+  throw invalidOption(
+    'a two-way relation needs the same store as from and to, or neither; between two stores, leave out twoWay and use sources or invert',
+  )
+}
+
+function checkUnique(indexes: unknown): void {
+  const unique = Object.entries(isObject(indexes) ? indexes : {}).find(
+    ([, index]) => isObject(index) && index.unique,
+  )
+  if (!unique) return
+  throw invalidOption(
+    `the index ${JSON.stringify(unique[0])} cannot be unique, since a two-way relation stores each payload twice; leave out unique`,
+  )
+}

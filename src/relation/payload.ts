@@ -1,0 +1,122 @@
+// A store cannot hold `undefined`, so an edge without a payload holds `null`, and `null` is no payload.
+// Payloads are stored unwrapped, so that any handle can maintain an index on one of their fields.
+import { isDate, isMap, isSet, isUint8Array } from 'node:util/types'
+import { CairnError, type Codec, type CodecOption, type StandardSchema } from '../../index.js'
+import { invalidOption, isObject } from '../options.js'
+
+const NULL_REFUSED = 'a payload cannot be null; leave it out, or wrap it in an object'
+const NOTHING = new Uint8Array(0)
+const PRESENT = Uint8Array.of(1)
+
+export function toStored(payload: unknown): unknown {
+  if (payload === null) throw new CairnError('INVALID_VALUE', NULL_REFUSED)
+  return payload ?? null
+}
+
+export function fromStored(stored: unknown): unknown {
+  return stored ?? undefined
+}
+
+const text: Codec<unknown> = {
+  name: 'string',
+  encode(value) {
+    if (typeof value === 'string' && value.isWellFormed()) return Buffer.from(value)
+    throw new TypeError('the payload is not a well-formed string; pass one, or use another codec')
+  },
+  decode: (bytes) => Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString(),
+}
+
+const raw: Codec<unknown> = {
+  name: 'bytes',
+  encode(value) {
+    if (isUint8Array(value)) return value
+    throw new TypeError('the payload is not a Uint8Array; pass one, or use another codec')
+  },
+  decode: (bytes) => bytes,
+}
+
+/** Gives a form for `null` to the codecs that have none. A malformed option is left for the store to refuse. */
+export function storedCodec(option: CodecOption<unknown> | undefined): CodecOption<unknown> | undefined {
+  if (option === 'string') return optional(text)
+  if (option === 'bytes') return optional(raw)
+  if (!isCustom(option)) return option
+  if (option.name === text.name || option.name === raw.name)
+    throw invalidOption(`'${option.name}' is a built-in codec; give the custom codec another name`)
+  return optional(option)
+}
+
+function isCustom(option: unknown): option is Codec<unknown> {
+  const { name, encode, decode, toObject } = Object(option) as Record<string, unknown>
+  // A bare protobufjs type has the same three members, and `toObject` too.
+  if (typeof toObject === 'function') return false
+  return (
+    typeof name === 'string' && name !== '' && typeof encode === 'function' && typeof decode === 'function'
+  )
+}
+
+/** No bytes for no payload, else a marker and the codec's bytes, which may be empty. It has a name of its own. */
+function optional(codec: Codec<unknown>): Codec<unknown> {
+  return {
+    name: `${codec.name}?`,
+    encode(value) {
+      if (value === null) return NOTHING
+      const bytes = codec.encode(value)
+      return isUint8Array(bytes) ? Buffer.concat([PRESENT, bytes]) : bytes
+    },
+    decode: (bytes) => (bytes.length === 0 ? null : codec.decode(new Uint8Array(bytes.subarray(1)))),
+  }
+}
+
+type Verdict = Awaited<ReturnType<StandardSchema['~standard']['validate']>>
+
+/** Shows the schema `undefined` where the store has `null`. */
+export function storedSchema(schema: StandardSchema | undefined): StandardSchema | undefined {
+  if (typeof schema?.['~standard']?.validate !== 'function') return schema
+  const store = (verdict: Verdict): Verdict => {
+    if (verdict.issues) return verdict
+    return verdict.value === null ? { issues: [{ message: NULL_REFUSED }] } : { value: verdict.value ?? null }
+  }
+  const validate = (stored: unknown): Verdict | Promise<Verdict> => {
+    const verdict = schema['~standard'].validate(fromStored(stored))
+    return 'then' in verdict ? verdict.then(store) : store(verdict)
+  }
+  return { '~standard': { validate } }
+}
+
+/** Keeps edges without a payload away from index functions. */
+export function storedIndexes<Indexes>(indexes: Indexes): Indexes {
+  if (!isObject(indexes)) return indexes
+  const guard = (on: unknown): unknown =>
+    typeof on === 'function' ? (stored: unknown): unknown => (stored === null ? undefined : on(stored)) : on
+  const guarded = Object.entries(indexes).map(([name, index]) => [
+    name,
+    isObject(index) ? { ...index, on: guard(index.on) } : guard(index),
+  ])
+  return Object.fromEntries(guarded) as Indexes
+}
+
+/**
+ * Copies the data of a value whose write has to wait, so that the caller may go on to change it.
+ * An instance of a class is kept as it is, since only its codec knows what it holds.
+ */
+export function copyData(value: unknown, copies = new Map<object, unknown>()): unknown {
+  if (typeof value !== 'object' || value === null) return value
+  if (copies.has(value)) return copies.get(value)
+  if (Buffer.isBuffer(value)) return Buffer.from(value)
+  if (isDate(value) || isMap(value) || isSet(value) || ArrayBuffer.isView(value)) return cloneOrKeep(value)
+  const prototype = Object.getPrototypeOf(value) as object | null
+  if (!Array.isArray(value) && prototype && Object.getPrototypeOf(prototype)) return value
+  const copy: object = Array.isArray(value) ? value.slice() : { ...value }
+  copies.set(value, copy)
+  for (const [field, inner] of Object.entries(copy)) Reflect.set(copy, field, copyData(inner, copies))
+  return copy
+}
+
+function cloneOrKeep(value: object): unknown {
+  try {
+    return structuredClone(value)
+  } catch {
+    // It holds something that is not data, which the codec is better placed to report.
+    return value
+  }
+}
