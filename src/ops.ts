@@ -127,11 +127,12 @@ export function backfill(
   message: Message,
   id: StoreId,
   key: Buffer,
-  version: number,
+  read: Pick<Encoded, 'bytes' | 'dictionary'>,
   index: number,
   values: Buffer,
 ): Message {
-  return writeStoreId(message.u8(Tag.Backfill), id).bytes(key).f64(version).u32(index).u32(0).bytes(values)
+  writeStoreId(message.u8(Tag.Backfill), id).bytes(key).u32(read.dictionary).bytes(read.bytes)
+  return message.u32(index).u32(0).bytes(values)
 }
 
 export function alter(message: Message, id: StoreId, alteration: Alteration): Message {

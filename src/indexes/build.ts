@@ -76,16 +76,11 @@ async function build(
     session.beginWrite(message)
     try {
       while (rows.bytesTaken < BATCH_BYTES && (await rows.advance())) {
-        const { key, value, version } = rows.take()
+        const raw = rows.peekRaw()
+        const { key, value } = rows.take()
         const encoded = encodeKey(key)
-        ops.backfill(
-          message,
-          table.id,
-          encoded,
-          version,
-          index.number,
-          packValues([extract(value, () => encoded)]),
-        )
+        const values = naming(scope, key, () => extract(value, () => encoded))
+        ops.backfill(message, table.id, encoded, raw, index.number, packValues([values]))
         from = after(encoded)
         count++
       }
@@ -99,5 +94,17 @@ async function build(
     done += count
     // Records come and go meanwhile, so the total is only an estimate until the end.
     onProgress?.({ index: index.name, done, total: from ? Math.max(total, done) : done })
+  }
+}
+
+/** Adds the record to an error, since the caller of a build cannot know which one it was. */
+function naming<T>({ table }: Scope, key: unknown, work: () => T): T {
+  try {
+    return work()
+  } catch (error) {
+    if (!(error instanceof CairnError)) throw error
+    throw new CairnError(error.code, `${table.show(key)} cannot be indexed: ${error.message}`, {
+      cause: error.cause,
+    })
   }
 }

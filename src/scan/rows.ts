@@ -10,6 +10,7 @@ import { Layout, Mode, Request } from '../native/protocol.js'
 import { writeStoreId } from '../ops.js'
 import { Held } from '../session.js'
 import { entryOf } from '../store/scope.js'
+import type { RawValue } from '../store/table.js'
 import { freeze } from '../store/value-cache.js'
 import { type Plan, Shape } from './plan.js'
 
@@ -91,6 +92,14 @@ export class Rows<Row> {
   /** Whether `take` has a row to give without a call to the addon. */
   get hasBuffered(): boolean {
     return this.#at < this.#batchEnd && this.#rowsLeft > 0
+  }
+
+  /** The stored form of the value that `take` gives next. Valid until the next `advance`. */
+  peekRaw(): RawValue {
+    const { buffer, view } = this.#batch
+    const keyEnd = this.#at + 4 + view.getUint32(this.#at, true)
+    const valueEnd = keyEnd + 4 + view.getUint32(keyEnd, true)
+    return { bytes: buffer.subarray(keyEnd + 4, valueEnd), dictionary: view.getUint32(valueEnd, true) }
   }
 
   take(): Row {

@@ -118,8 +118,15 @@ pub enum Op<'a> {
     Create { definition: Definition, presence: Presence },
     /// Removes a store of any kind. Yields 1 if it was there.
     Drop { name: &'a str },
-    /// Enters a record in the index of this number, if it is still at `version`. Yields 0.
-    Backfill { store: StoreId, key: &'a [u8], version: u64, index: u32, values: IndexValues<'a> },
+    /// Enters a record in the index of this number, if it still holds `value` in `dictionary`. Yields 0.
+    Backfill {
+        store: StoreId,
+        key: &'a [u8],
+        dictionary: u32,
+        value: &'a [u8],
+        index: u32,
+        values: IndexValues<'a>,
+    },
     /// Yields 0, unless the alteration says otherwise.
     Alter(StoreId, Alteration),
     /// Sets for how long changes are logged, where 0 is not at all. Yields 0.
@@ -203,8 +210,8 @@ impl<'a> Op<'a> {
             ADD => Self::Add { store, key, amount: reader.f64()?, life: life(reader)? },
             CLEAR => Self::Clear { store, span: Span { start: key, end: reader.bytes()? } },
             BACKFILL => {
-                let (version, index) = (reader.f64()? as u64, reader.u32()?);
-                Self::Backfill { store, key, version, index, values: index_values(reader)? }
+                let (dictionary, value, index) = (reader.u32()?, reader.bytes()?, reader.u32()?);
+                Self::Backfill { store, key, dictionary, value, index, values: index_values(reader)? }
             }
             ALTER => Self::Alter(store, serde_json::from_slice(key).ok()?),
             _ => return None,
@@ -248,9 +255,10 @@ impl<'a> Op<'a> {
                 out.put(&[CREATE, *presence as u8]);
                 out.put_bytes(&serde_json::to_vec(definition).unwrap_or_default());
             }
-            Self::Backfill { store, key, version, index, values } => {
+            Self::Backfill { store, key, dictionary, value, index, values } => {
                 start(BACKFILL, store, key);
-                out.put_f64(*version as f64);
+                out.put_u32(*dictionary);
+                out.put_bytes(value);
                 out.put_u32(*index);
                 put_index_values(out, *values);
             }

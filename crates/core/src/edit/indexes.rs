@@ -140,19 +140,19 @@ impl Editor<'_> {
         &mut self,
         id: StoreId,
         key: &[u8],
-        version: u64,
+        (dictionary_name, value): (u32, &[u8]),
         number: u32,
         values: IndexValues<'_>,
     ) -> Result<()> {
         let store = self.store(id)?;
         let row = keyspace::row(store.space, key);
-        let found =
-            self.view().peek(&row, |record| (Old::from(record), record.dictionary, record.value.to_vec()))?;
-        // A record that was written since the builder read it came with its entries.
-        let Some((old, dictionary, value)) = found.filter(|(old, ..)| self.version_seen(old) == version)
-        else {
-            return Ok(());
-        };
+        // A record that was put since the builder read it came with its entries. The version cannot
+        // tell, because `expire` moves it too and brings none.
+        let unchanged = self.view().peek(&row, |record| {
+            (record.value == value && store.present(record).dictionary == dictionary_name)
+                .then(|| (Old::from(record), record.dictionary))
+        })?;
+        let Some((old, dictionary)) = unchanged.flatten() else { return Ok(()) };
         let mut entries = index::unpack(&old.entries);
         if entries.iter().any(|(of, _)| *of == number) {
             return Ok(());
@@ -161,8 +161,7 @@ impl Editor<'_> {
             entries.push((number, entry?.1));
         }
         let entries = &index::pack(entries);
-        let new =
-            Record { version: old.version, expires_at: old.expires_at, dictionary, entries, value: &value };
+        let new = Record { version: old.version, expires_at: old.expires_at, dictionary, entries, value };
         self.spend(value.len())?;
         self.reindex(&store, key, Some(&old), Some(new))?;
         self.draft.put(&row, new);

@@ -97,8 +97,8 @@ impl<'a> Editor<'a> {
             Op::Clear { store, span } => self.clear(*store, *span),
             Op::Create { definition, presence } => self.create(definition, *presence),
             Op::Drop { name } => return self.drop_store(name).map(f64::from),
-            Op::Backfill { store, key, version, index, values } => {
-                self.backfill(*store, key, *version, *index, *values)
+            Op::Backfill { store, key, dictionary, value, index, values } => {
+                self.backfill(*store, key, (*dictionary, value), *index, *values)
             }
             Op::Alter(store, Alteration::DefineIndex(definition)) => self.define_index(*store, definition),
             Op::Alter(store, Alteration::DropIndex(name)) => {

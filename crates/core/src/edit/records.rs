@@ -122,7 +122,7 @@ impl Editor<'_> {
     }
 
     /// A transaction saw its own writes as version 0, whatever number its commit now has.
-    pub(super) fn version_seen(&self, old: &Old) -> u64 {
+    fn version_seen(&self, old: &Old) -> u64 {
         if old.version == self.version { 0 } else { old.version }
     }
 
