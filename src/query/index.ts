@@ -1,2 +1,11 @@
 export { Query, type QuerySource } from './query.js'
-export type { QueryPlan } from './types.js'
+export type {
+  Comparable,
+  Operands,
+  Operator,
+  PlannedLookup,
+  PlannedStep,
+  QueryPlan,
+  Related,
+  SortDirection,
+} from './types.js'
