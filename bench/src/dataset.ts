@@ -59,13 +59,20 @@ export class Dataset {
   /** The sort values of all records, ascending. */
   readonly order: Uint32Array
   readonly #columns: Columns
+  readonly #file: string
 
   constructor(file: string, size: number) {
     this.#columns = JSON.parse(readFileSync(file, 'latin1'))
     const { population } = this.#columns
+    this.#file = file
     this.size = size
     this.population = new Int32Array(size).map((_, id) => population[id % population.length])
     this.order = new Uint32Array(size).map((_, id) => sortValueOf(id)).sort()
+  }
+
+  /** The first `size` records as they were before any write, for another database. */
+  fresh(size: number): Dataset {
+    return new Dataset(this.#file, size)
   }
 
   record(id: number): City {

@@ -10,6 +10,8 @@ const MAX_SETTLE_MS = 10_000
 /** The store under test, with the data that it must hold. */
 export class Subject {
   #connection: Connection | undefined
+  /** The second database, with indexes, once a row has made it. It is closed with this one. */
+  indexed: Subject | undefined
 
   constructor(
     readonly adapter: Adapter,
@@ -29,6 +31,7 @@ export class Subject {
   async close(): Promise<void> {
     await this.#connection?.close()
     this.#connection = undefined
+    await this.indexed?.close()
   }
 
   /** Closes the store and adds up its files, leaving out the holes in sparse ones. */

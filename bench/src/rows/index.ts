@@ -1,5 +1,6 @@
 import type { Subject } from '../subject.js'
 import { compactedSize, memory, size } from './footprint.js'
+import { indexedPuts, indexLookups } from './indexes.js'
 import { cachedSkewedGets, firstGets, fullScans, manyGets, ranges, skewedGets, uniformGets } from './reads.js'
 import { load, puts, transfers, WRITERS } from './writes.js'
 
@@ -31,7 +32,7 @@ function single(metric: Metric, measure: (subject: Subject) => Promise<number | 
 
 const warm = (row: Row): Row => ({ ...row, warm: true })
 
-/** Rows run in this order, on one database. */
+/** Rows run in this order, on one database. The last two have a second one, with indexes. */
 export const ROWS: Record<string, Row> = {
   load: { ...single(speed('Load, batches of 1,000', 'records/s'), load), required: true },
   size: { ...single(cost('Size on disk', 'MiB'), size), required: true },
@@ -58,4 +59,6 @@ export const ROWS: Record<string, Row> = {
   },
   'zipf-cached': single(speed('Get, Zipf, object cache on'), cachedSkewedGets),
   compacted: single(cost('Size after compaction', 'MiB'), compactedSize),
+  'index-lookup': single(speed('Index lookup of 20'), indexLookups),
+  'index-puts': single(speed(`${WRITERS} putters, two indexes`), indexedPuts),
 }

@@ -15,7 +15,7 @@ interface Slice<Answer> {
   check(answer: Answer): void
 }
 
-async function rate<Answer>(seconds: number, nextSlice: () => Slice<Answer>): Promise<number> {
+export async function rate<Answer>(seconds: number, nextSlice: () => Slice<Answer>): Promise<number> {
   async function runFor(limitMs: number): Promise<number> {
     let operations = 0
     let elapsed = 0
@@ -36,7 +36,7 @@ async function rate<Answer>(seconds: number, nextSlice: () => Slice<Answer>): Pr
   return runFor(seconds * 1000)
 }
 
-function draw(count: number, nextId: () => number): number[] {
+export function draw(count: number, nextId: () => number): number[] {
   const ids: number[] = []
   while (ids.length < count) ids.push(nextId())
   return ids

@@ -21,12 +21,23 @@ export interface Connection {
   putMany(entries: Entry[]): Promise<unknown>
   /** Moves population between two different records, atomically and in isolation. */
   transfer(from: string, to: string, amount: number): Promise<unknown>
+  /** Present when the store was opened with indexes. */
+  indexes?: Indexes
   close(): Promise<void>
+}
+
+/** Reads through the secondary indexes on country and population. */
+export interface Indexes {
+  /** The first `limit` records with at least this population, by population and then key. */
+  fromPopulation(least: number, limit: number): Entry[]
+  countIn(country: string): number | Promise<number>
 }
 
 export interface Adapter {
   hasObjectCache: boolean
   open(directory: string, options: { objectCache: boolean }): Promise<Connection>
+  /** Opens a store that keeps both indexes in the same commit as each write, if it has such indexes. */
+  openIndexed?(directory: string): Promise<Connection>
   /** Shrinks a closed store by its own means, and leaves it closed. */
   compact(directory: string): Promise<void>
 }

@@ -1,7 +1,7 @@
 import { join } from 'node:path'
 import Sqlite from 'better-sqlite3'
 import type { City } from '../dataset.js'
-import { type Adapter, CACHE_BYTES, withPopulationChange } from './adapter.js'
+import { type Adapter, CACHE_BYTES, type Connection, withPopulationChange } from './adapter.js'
 import { groupCommit } from './group.js'
 import { decode, encode } from './msgpack.js'
 
@@ -18,8 +18,50 @@ function openDatabase(directory: string): Sqlite.Database {
   db.pragma(`cache_size = -${Math.floor(CACHE_BYTES / 1024)}`)
   db.pragma(`mmap_size = ${CACHE_BYTES}`)
   db.pragma('wal_autocheckpoint = 16384')
-  db.exec('CREATE TABLE IF NOT EXISTS cities (key TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID')
   return db
+}
+
+function connect(db: Sqlite.Database, set: (key: string, value: City) => void): Connection {
+  const selectOne = db.prepare<[string], Buffer>('SELECT value FROM cities WHERE key = ?').pluck()
+  const selectAll = db.prepare<[], StoredRow>('SELECT key, value FROM cities ORDER BY key').raw()
+  // SQLite plans a statement anew each time a bare LIMIT parameter is bound; the + prevents that.
+  const selectRange = db
+    .prepare<[string, number], StoredRow>(
+      'SELECT key, value FROM cities WHERE key >= ? ORDER BY key LIMIT +?',
+    )
+    .raw()
+
+  function get(key: string): City | undefined {
+    const bytes = selectOne.get(key)
+    return bytes && decode(bytes)
+  }
+
+  const enqueue = groupCommit<() => void>(
+    setImmediate,
+    db.transaction((writes: (() => void)[]) => {
+      for (const write of writes) write()
+    }),
+  )
+
+  return {
+    get,
+    getMany: db.transaction((keys: string[]) => keys.map(get)),
+    scan(visit) {
+      for (const [key, bytes] of selectAll.iterate()) visit(key, decode(bytes))
+    },
+    range: (from, limit) => selectRange.all(from, limit).map(([key, bytes]) => [key, decode(bytes)]),
+    put: (key, value) => enqueue(() => set(key, value)),
+    putMany: (entries) =>
+      enqueue(() => {
+        for (const [key, value] of entries) set(key, value)
+      }),
+    transfer: (from, to, amount) =>
+      enqueue(() => {
+        set(from, withPopulationChange(get(from), -amount))
+        set(to, withPopulationChange(get(to), amount))
+      }),
+    close: async () => void db.close(),
+  }
 }
 
 export const betterSqlite3: Adapter = {
@@ -27,52 +69,50 @@ export const betterSqlite3: Adapter = {
 
   async open(directory) {
     const db = openDatabase(directory)
-    const selectOne = db.prepare<[string], Buffer>('SELECT value FROM cities WHERE key = ?').pluck()
-    const selectAll = db.prepare<[], StoredRow>('SELECT key, value FROM cities ORDER BY key').raw()
-    // SQLite plans a statement anew each time a bare LIMIT parameter is bound; the + prevents that.
-    const selectRange = db
-      .prepare<[string, number], StoredRow>(
-        'SELECT key, value FROM cities WHERE key >= ? ORDER BY key LIMIT +?',
-      )
-      .raw()
+    db.exec('CREATE TABLE IF NOT EXISTS cities (key TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID')
     const upsert = db.prepare<StoredRow>(
       'INSERT INTO cities VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value',
     )
+    return connect(db, (key, value) => void upsert.run(key, encode(value)))
+  },
 
-    function get(key: string): City | undefined {
-      const bytes = selectOne.get(key)
-      return bytes && decode(bytes)
-    }
+  async openIndexed(directory) {
+    const db = openDatabase(directory)
+    db.exec(`
+      CREATE TABLE IF NOT EXISTS cities (
+        key TEXT PRIMARY KEY, country TEXT NOT NULL, population INTEGER NOT NULL, value BLOB NOT NULL
+      ) WITHOUT ROWID;
+      CREATE INDEX IF NOT EXISTS by_country ON cities (country);
+      CREATE INDEX IF NOT EXISTS by_population ON cities (population, key);
+    `)
+    // SQLite rewrites the index entry of every column that is assigned, so an unchanged country is left out.
+    const update = db.prepare<[number, Buffer, string, string]>(
+      'UPDATE cities SET population = ?, value = ? WHERE key = ? AND country = ?',
+    )
+    const replace = db.prepare<[string, string, number, Buffer]>('REPLACE INTO cities VALUES (?, ?, ?, ?)')
+    const selectFrom = db
+      .prepare<[number, number], StoredRow>(
+        'SELECT key, value FROM cities INDEXED BY by_population WHERE population >= ? ORDER BY population, key LIMIT +?',
+      )
+      .raw()
+    const count = db
+      .prepare<[string], number>('SELECT count(*) FROM cities INDEXED BY by_country WHERE country = ?')
+      .pluck()
 
     function set(key: string, value: City): void {
-      upsert.run(key, encode(value))
+      const { country, population } = value
+      const bytes = encode(value)
+      if (update.run(population, bytes, key, country).changes === 0)
+        replace.run(key, country, population, bytes)
     }
 
-    const enqueue = groupCommit<() => void>(
-      setImmediate,
-      db.transaction((writes: (() => void)[]) => {
-        for (const write of writes) write()
-      }),
-    )
-
     return {
-      get,
-      getMany: db.transaction((keys: string[]) => keys.map(get)),
-      scan(visit) {
-        for (const [key, bytes] of selectAll.iterate()) visit(key, decode(bytes))
+      ...connect(db, set),
+      indexes: {
+        fromPopulation: (least, limit) =>
+          selectFrom.all(least, limit).map(([key, bytes]) => [key, decode(bytes)]),
+        countIn: (country) => count.get(country) ?? 0,
       },
-      range: (from, limit) => selectRange.all(from, limit).map(([key, bytes]) => [key, decode(bytes)]),
-      put: (key, value) => enqueue(() => set(key, value)),
-      putMany: (entries) =>
-        enqueue(() => {
-          for (const [key, value] of entries) set(key, value)
-        }),
-      transfer: (from, to, amount) =>
-        enqueue(() => {
-          set(from, withPopulationChange(get(from), -amount))
-          set(to, withPopulationChange(get(to), amount))
-        }),
-      close: async () => void db.close(),
     }
   },
 

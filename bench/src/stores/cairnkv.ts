@@ -1,6 +1,30 @@
-import { open, type OpenOptions } from '../../../dist/index.js'
+import { type Database, open, type OpenOptions, type Store } from '../../../dist/index.js'
 import type { City, Entry } from '../dataset.js'
-import { type Adapter, OBJECT_CACHE_ENTRIES, withPopulationChange } from './adapter.js'
+import { type Adapter, type Connection, OBJECT_CACHE_ENTRIES, withPopulationChange } from './adapter.js'
+
+function connect(db: Database, cities: Store<City, string>): Connection {
+  return {
+    get: (key) => cities.getSync(key),
+    getMany: (keys) => cities.getMany(keys),
+    scan(visit) {
+      for (const [key, value] of cities.entries()) visit(key, value)
+    },
+    range(from, limit) {
+      const entries: Entry[] = []
+      for (const entry of cities.entries({ gte: from, limit })) entries.push(entry)
+      return entries
+    },
+    put: (key, value) => cities.put(key, value),
+    putMany: (entries) => cities.putMany(entries),
+    transfer: (from, to, amount) =>
+      db.transaction(async (tx) => {
+        const inside = cities.in(tx)
+        await inside.put(from, withPopulationChange(inside.getSync(from), -amount))
+        await inside.put(to, withPopulationChange(inside.getSync(to), amount))
+      }),
+    close: () => db.close(),
+  }
+}
 
 export function cairnkv(options: OpenOptions): Adapter {
   return {
@@ -9,27 +33,25 @@ export function cairnkv(options: OpenOptions): Adapter {
     async open(directory, { objectCache }) {
       const db = await open(directory, options)
       const cache = objectCache ? { cache: { maxEntries: OBJECT_CACHE_ENTRIES } } : {}
-      const cities = await db.store<City, string>('cities', cache)
+      return connect(db, await db.store<City, string>('cities', cache))
+    },
+
+    async openIndexed(directory) {
+      const db = await open(directory, options)
+      const cities = await db.store<City, string>('cities', {
+        indexes: { country: 'country', population: 'population' },
+      })
+      const byPopulation = cities.by('population')
       return {
-        get: (key) => cities.getSync(key),
-        getMany: (keys) => cities.getMany(keys),
-        scan(visit) {
-          for (const [key, value] of cities.entries()) visit(key, value)
+        ...connect(db, cities),
+        indexes: {
+          fromPopulation(least, limit) {
+            const entries: Entry[] = []
+            for (const entry of byPopulation.entries({ gte: least, limit })) entries.push(entry)
+            return entries
+          },
+          countIn: (country) => cities.by('country').count({ eq: country }),
         },
-        range(from, limit) {
-          const entries: Entry[] = []
-          for (const entry of cities.entries({ gte: from, limit })) entries.push(entry)
-          return entries
-        },
-        put: (key, value) => cities.put(key, value),
-        putMany: (entries) => cities.putMany(entries),
-        transfer: (from, to, amount) =>
-          db.transaction(async (tx) => {
-            const inside = cities.in(tx)
-            await inside.put(from, withPopulationChange(inside.getSync(from), -amount))
-            await inside.put(to, withPopulationChange(inside.getSync(to), amount))
-          }),
-        close: () => db.close(),
       }
     },
 
