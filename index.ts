@@ -28,7 +28,17 @@ export type {
 } from './src/indexes/types.js'
 export type { Key, KeyPart, KeyRange } from './src/key/index.js'
 export type { OpenOptions } from './src/open.js'
-export type { Query, QueryPlan } from './src/query/index.js'
+export type {
+  Comparable,
+  Operands,
+  Operator,
+  PlannedLookup,
+  PlannedStep,
+  Query,
+  QueryPlan,
+  Related,
+  SortDirection,
+} from './src/query/index.js'
 export type { Compaction, Stats, Verification } from './src/reports.js'
 export type { Cursor } from './src/scan/cursor.js'
 export type { ScanOptions } from './src/scan/plan.js'

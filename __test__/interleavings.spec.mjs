@@ -122,3 +122,14 @@ function withResolvers() {
   let resolve
   return { promise: new Promise((given) => (resolve = given)), resolve }
 }
+
+eachEngine('a query in a transaction does not meet what its own loop writes', async (t, db) => {
+  const store = await db.store('s', { indexes: { v: 'v' } })
+  await store.putMany([0, 1, 2].map((v) => [v, { v }]))
+  await db.transaction(async (tx) => {
+    const inside = store.in(tx)
+    for await (const [key, { v }] of inside.query().where('v', 'in', [0, 1, 2]))
+      await inside.put(key, { v: v + 1 })
+  })
+  t.deepEqual(await store.values().toArray(), [{ v: 1 }, { v: 2 }, { v: 3 }])
+})

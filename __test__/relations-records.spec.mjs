@@ -120,6 +120,14 @@ eachEngine('a trigger may write to the relation during addNew', async (t, db) =>
   t.deepEqual(await owns.sources(key), ['ada', 'bob'])
 })
 
+eachEngine('writes that read first see a record whose put was not awaited', async (t, db) => {
+  const { users, pets, owns } = await household(db)
+  await Promise.all([pets.put('kit', 'Kit'), owns.replace('ada', ['kit'])])
+  await Promise.all([users.put('cy', 'Cy'), owns.addNew('cy', ['Pip'])])
+  const [, deleted] = await Promise.all([users.put('di', 'Di'), deleteDeep(users, 'di')])
+  t.deepEqual([await owns.targets('ada'), await owns.countFrom('cy'), deleted], [['kit'], 1, 1])
+})
+
 eachEngine(
   'every kind of call stays inside its transaction, and rolls back with it',
   async (t, db) => {

@@ -105,7 +105,7 @@ export class Connection extends Session {
   readonly transaction = undefined
   readonly readOnly: boolean
   readonly lines = new Lines()
-  /** The first table that was opened of each store. */
+  /** A table of each store that has been opened, for its triggers and to decode its logged changes. */
   readonly tables = new Map<string, Table>()
   /** Set by the `Database`, which this file cannot import. */
   facade!: Facade

@@ -102,6 +102,8 @@ async function open(
   const scope = new Scope(new Table(session.connection, definition, options), session)
   // No record has the empty key, so this waits for other opens and for drops, but not for updates.
   const stored = await session.order.run(definition.name, [''], () => findOrCreate(scope, presence))
+  // A transaction may open a store with a stand-in for its codec, only to delete from it.
+  if (session === session.connection) session.connection.tables.set(Table.keyOf(definition), scope.table)
   await ensureIndexes(scope, stored, onProgress)
   return scope
 }

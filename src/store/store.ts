@@ -300,9 +300,18 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
     return watch(this.#scope, options) as Feed<Change<Value, K>>
   }
 
-  /** Runs `body` atomically: in a savepoint if this store is inside a transaction, and else in a new transaction. */
-  transaction<T>(body: (tx: Transaction) => T | PromiseLike<T>, options?: TransactionOptions): Promise<T> {
-    return transact(this.#scope.session, false, body, options)
+  /**
+   * Runs `body` atomically: in a savepoint if this store is inside a transaction, and else in a new transaction
+   * that sees this thread's earlier puts and deletes, awaited or not.
+   */
+  async transaction<T>(
+    body: (tx: Transaction) => T | PromiseLike<T>,
+    options?: TransactionOptions,
+  ): Promise<T> {
+    const { session } = this.#scope
+    const behind = session === session.connection && session.connection.settled()
+    if (behind) await behind
+    return transact(session, false, body, options)
   }
 
   /** Runs `body` on one snapshot: this store's transaction if it is inside one, and else a new read-only one. */

@@ -36,6 +36,7 @@ export interface Start {
 
 /** A transaction, or a savepoint in one, which shares its handle. */
 export class TransactionSession extends Session {
+  readonly connection: Connection
   readonly slowReadMode = Mode.HereIfQuick
   finished = false
   /** The savepoint that is open in it. */
@@ -55,7 +56,7 @@ export class TransactionSession extends Session {
 
   private constructor(
     handle: number,
-    readonly connection: Connection,
+    readonly source: Session,
     readonly start: Start,
     /** The last commit in its snapshot. */
     readonly sequence: number,
@@ -63,17 +64,19 @@ export class TransactionSession extends Session {
     readonly outer?: TransactionSession,
   ) {
     super(handle, order)
+    this.connection = source.connection
   }
 
-  static begin(connection: Connection, start: Start): TransactionSession | Promise<TransactionSession> {
+  /** In a transaction, this makes a read-only copy of it. */
+  static begin(source: Session, start: Start): TransactionSession | Promise<TransactionSession> {
     const handle = newHandle()
     const message = scratch
-      .begin(Request.Begin, Mode.HereIfQuick, connection.handle)
+      .begin(Request.Begin, Mode.HereIfQuick, source.handle)
       .u32(handle)
       .flag(start.readOnly)
     return request(
       message,
-      (response) => new TransactionSession(handle, connection, start, asNumber(response, 0)),
+      (response) => new TransactionSession(handle, source, start, asNumber(response, 0)),
     )
   }
 
@@ -91,7 +94,7 @@ export class TransactionSession extends Session {
   }
 
   checkOpen(): void {
-    if (!this.start.accepted && !this.#endedByCaller) this.connection.checkOpen()
+    if (!this.start.accepted && !this.#endedByCaller) this.source.checkOpen()
     if (this.finished) {
       throw new CairnError(
         'TRANSACTION_FINISHED',
@@ -156,7 +159,7 @@ export class TransactionSession extends Session {
     send(scratch.begin(Request.BeginSavepoint, Mode.Here, this.handle))
     const inner = (this.#inner = new TransactionSession(
       this.handle,
-      this.connection,
+      this.source,
       this.start,
       this.sequence,
       order,

@@ -1,11 +1,13 @@
 import { Held, type Session } from '../session.js'
 import { TransactionSession } from './session.js'
 
-/** One snapshot for work that outlives a callback: `outer`'s own if it is a transaction, else a new one. */
+/**
+ * A read-only session on what `outer` sees now, for work that outlives a callback. Later writes do not change
+ * it, and in a transaction its reads count as that transaction's.
+ */
 export async function openSnapshot(outer: Session): Promise<{ session: TransactionSession; close(): void }> {
-  outer.check()
-  if (outer instanceof TransactionSession) return { session: outer, close() {} }
-  const session = await TransactionSession.begin(outer.connection, { readOnly: true })
+  outer.checkRead()
+  const session = await TransactionSession.begin(outer, { readOnly: true })
   const held = new Held(session.handle, outer, session)
   return {
     session,

@@ -208,7 +208,10 @@ fn on_transaction(
         RELEASE => {}
         BEGIN_SAVEPOINT => transaction.begin_savepoint()?,
         END_SAVEPOINT => transaction.end_savepoint(field(body.flag())?),
-        BEGIN => context.objects.insert(field(body.u32())?, transaction.fork()?.into()),
+        BEGIN => {
+            out.put_f64(transaction.sequence() as f64);
+            context.objects.insert(field(body.u32())?, transaction.fork()?.into());
+        }
         TOUCH => transaction.read(|_| Ok(()))?,
         kind => {
             if let Some(handle) = transaction.read(|view| reads::run(kind, view, body, out))? {

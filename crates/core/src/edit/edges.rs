@@ -10,7 +10,7 @@ use super::records::{Old, ROWS_AT_ONCE};
 use crate::catalog::Store;
 use crate::changes::Action;
 use crate::index::TO_INDEX;
-use crate::keyspace::{self, Bounds, Key};
+use crate::keyspace::{self, Bounds};
 use crate::record::damaged;
 use crate::{Error, Result, edge, key_text};
 
@@ -20,7 +20,7 @@ impl Editor<'_> {
         let view = self.view();
         let ends =
             view.end_records(relation, edge).map(|(name, store, key)| (name.to_owned(), store.cloned(), key));
-        let ends: SmallVec<[(String, Option<Arc<Store>>, Key); 2]> = ends.collect();
+        let ends: SmallVec<[_; 2]> = ends.collect();
         let mut missing = None;
         for (name, store, key) in ends {
             if store.map(|store| self.live(&store, &key)).transpose()?.flatten().is_none() {
