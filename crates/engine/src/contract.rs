@@ -50,6 +50,28 @@ pub enum Durability {
     Relaxed,
 }
 
+/// Who else may commit to an engine's keyspace.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sharing {
+    /// Nobody: every commit goes through this value.
+    Exclusive,
+    /// Other processes on this machine. Reads are still quick enough for an event loop.
+    Processes,
+    /// Other machines. Any call but `revision` and `sharing` may wait for the network.
+    Remote,
+}
+
+/// The start of a scan that is about to be made.
+#[derive(Clone, Copy, Debug)]
+pub struct Stretch<'a> {
+    /// Exactly the span that will be scanned.
+    pub span: Span<'a>,
+    /// Its direction.
+    pub direction: Direction,
+    /// About how many rows will be visited.
+    pub rows: usize,
+}
+
 /// Receives the key and value of each row of a scan, and says whether to go on.
 /// It may read from the same snapshot.
 pub type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
@@ -64,16 +86,28 @@ pub trait Snapshot: Send + Sync {
 
     /// Visits the rows of `span` in order until `visit` breaks.
     fn scan(&self, span: Span<'_>, direction: Direction, visit: &mut Visitor<'_>) -> Result<()>;
+
+    /// Announces gets and scans, so that a [`Sharing::Remote`] engine can fetch them all in one
+    /// round trip and answer them from memory. It changes no answer.
+    fn prefetch(&self, _keys: &[&[u8]], _scans: &[Stretch<'_>]) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// One ordered keyspace with snapshots and atomic commits. Any thread may call any method.
 pub trait Engine: Send + Sync {
+    /// Who else may commit. "Every commit" below then includes theirs.
+    fn sharing(&self) -> Sharing {
+        Sharing::Exclusive
+    }
+
     /// A snapshot holding every commit that has returned, and none that is not yet as durable
     /// as it asked to be.
     fn snapshot(&self) -> Result<Arc<dyn Snapshot>>;
 
     /// A number that moves whenever a snapshot taken earlier should be replaced: after a commit,
-    /// and when an old snapshot would hold on to space that a new one would not. It is cheap.
+    /// and when an old snapshot would hold on to space that a new one would not. It is cheap, so
+    /// an engine that cannot tell without waiting gives a new number each time.
     fn revision(&self) -> u64;
 
     /// Shuts out every other committer, calls `prepare` with the latest snapshot, and applies the

@@ -25,6 +25,18 @@ pub enum Error {
     /// The snapshot can no longer be read; a new one can.
     #[error("the snapshot was lost when the storage was reopened; start the scan or transaction again")]
     SnapshotExpired,
+    /// The server cannot be reached or has refused us, and nothing was changed. The text holds no password.
+    #[error("the server is not available ({0}); nothing was written, so check it and the URL, and try again")]
+    Unavailable(String),
+    /// The engine cannot be opened as asked. The text says why, and what to do.
+    #[error("{0}")]
+    InvalidOption(String),
+    /// There is nothing stored there, and the engine was not asked to create it.
+    #[error("{0}")]
+    Missing(String),
+    /// What is stored is in a later format.
+    #[error("{0}; upgrade the package to open it")]
+    UnsupportedFormat(String),
     /// The engine was opened for reading only.
     #[error("the database was opened with readOnly; open it without that option to write")]
     ReadOnly,

@@ -12,6 +12,6 @@ pub mod memory;
 mod prefetch;
 mod tree;
 
-pub use contract::{Batch, Bytes, Direction, Durability, Engine, Snapshot, Span, Visitor};
+pub use contract::{Batch, Bytes, Direction, Durability, Engine, Sharing, Snapshot, Span, Stretch, Visitor};
 pub use error::{Error, Result};
 pub use prefetch::prefetch;
