@@ -1,5 +1,6 @@
 // Runs every suite, even after one fails, and ends with their combined counts.
 import { avaCounts, cargoCounts } from './lib/counts.mjs'
+import { startPostgres } from './lib/postgres.mjs'
 import { main, requireRust, run, ScriptError, tool } from './lib/process.mjs'
 import { build } from './lib/targets.mjs'
 
@@ -27,9 +28,12 @@ await main(async () => {
   if (process.argv.length > 2) {
     throw new ScriptError('npm test takes no arguments. For one file: npm run build && npx ava <file>')
   }
+  let postgres
   try {
     await build()
     requireRust()
+    postgres = await startPostgres()
+    process.env.CAIRNKV_TEST_POSTGRES = postgres.url
     await suite(
       'Rust tests',
       ['cargo', 'test', '--workspace', '--all-features', '--no-fail-fast'],
@@ -40,6 +44,8 @@ await main(async () => {
   } catch (error) {
     console.error(error instanceof ScriptError ? error.message : error)
     total.failed += 1
+  } finally {
+    await postgres?.stop()
   }
   if (total.skipped > 0) console.log(`\nSkipped: ${total.skipped}`)
   console.log(`\n${total.passed} passed, ${total.failed} failed`)
