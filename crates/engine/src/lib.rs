@@ -9,6 +9,7 @@ mod contract;
 pub mod disk;
 mod error;
 pub mod memory;
+pub mod multi_process;
 mod prefetch;
 mod tree;
 

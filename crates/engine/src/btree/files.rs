@@ -13,7 +13,7 @@ use crate::disk::{Access, Disk, File};
 use crate::tree::Tree;
 use crate::{Error, Result};
 
-const TREE: &str = "tree.redb";
+pub(crate) const TREE: &str = "tree.redb";
 const NEW_TREE: &str = "tree.new";
 const LOGS: [&str; 2] = ["redo-0.log", "redo-1.log"];
 
@@ -67,6 +67,6 @@ fn create(disk: &dyn Disk) -> Result<()> {
     Ok(disk.rename(NEW_TREE, TREE)?)
 }
 
-pub(super) fn total_size(disk: &dyn Disk) -> Result<u64> {
+pub(crate) fn total_size(disk: &dyn Disk) -> Result<u64> {
     FILES.iter().map(|name| find(disk, name, Access::Read)?.map_or(Ok(0), |file| Ok(file.size()?))).sum()
 }

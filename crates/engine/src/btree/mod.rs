@@ -31,6 +31,7 @@ use crate::{Batch, Durability, Engine, Error, Result, Snapshot};
 use backend::Backend;
 use checkpointer::Checkpointer;
 pub use files::FILES;
+pub(crate) use files::{TREE, total_size};
 use filter_keeper::FilterKeeper;
 use memtable::Memtable;
 pub use options::Options;
@@ -95,6 +96,16 @@ impl Btree {
             move || background::run(&shared, &checkpointer)
         })?;
         Ok(Self { disk, shared, checkpointer, background: Mutex::new(Some(background)) })
+    }
+
+    /// Creates or recovers the database, moves every commit into the tree, and closes it.
+    pub fn settle(disk: Arc<dyn Disk>, options: Options) -> Result<()> {
+        if options.read_only {
+            return Err(Error::ReadOnly);
+        }
+        let engine = Self::open(disk, options)?;
+        engine.checkpointer.lock().as_mut().ok_or(Error::Closed)?.drain(&engine.shared.gate.lock())?;
+        engine.close()
     }
 }
 

@@ -29,6 +29,7 @@ fn from_redb(error: redb::Error) -> Error {
         redb::Error::Io(error) if !matches!(error.kind(), InvalidData | UnexpectedEof) => error.into(),
         redb::Error::PreviousIo => io::Error::other("an earlier read of the tree failed").into(),
         redb::Error::DatabaseClosed => Error::SnapshotExpired,
+        redb::Error::RepairAborted | redb::Error::DatabaseAlreadyOpen => Error::Busy,
         redb::Error::ValueTooLarge(_) => {
             io::Error::new(io::ErrorKind::InvalidInput, error.to_string()).into()
         }

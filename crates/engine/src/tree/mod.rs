@@ -2,6 +2,7 @@
 
 mod guard;
 mod row_key;
+mod shared;
 mod snapshot;
 
 use std::ops::Bound;
@@ -14,6 +15,7 @@ use redb::{
 use crate::Result;
 use guard::guarded;
 use row_key::RowKey;
+pub(crate) use shared::TreeReader;
 pub(crate) use snapshot::TreeSnapshot;
 
 const ROWS: TableDefinition<RowKey, &[u8]> = TableDefinition::new("rows");

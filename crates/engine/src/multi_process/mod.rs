@@ -1,0 +1,141 @@
+//! The btree engine's tree, shared by several processes: plain durable commits and no log.
+//! `docs/btree.md` has the design.
+
+mod file;
+mod reader;
+mod writer;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::disk::OsDisk;
+use crate::tree::TreeReader;
+use crate::{Batch, Durability, Engine, Error, Result, Sharing, Snapshot, btree};
+use file::TreeFile;
+use reader::Reader;
+use writer::Writer;
+
+const MIN_CACHE_BYTES: usize = 6 << 20;
+const VERIFY_CACHE_BYTES: usize = 4 << 20;
+const SNAPSHOT_POLL: Duration = Duration::from_millis(2);
+
+/// How to open a [`MultiProcess`].
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// This process's memory for pages. Less than 6 MiB counts as 6 MiB.
+    pub cache_bytes: usize,
+    /// Change no file, and refuse commits.
+    pub read_only: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { cache_bytes: 256 << 20, read_only: false }
+    }
+}
+
+/// The engine that processes on one machine share. Dropping it closes it.
+pub struct MultiProcess {
+    directory: PathBuf,
+    read_only: bool,
+    reader: Reader,
+    /// `None` when read-only or closed.
+    writer: Mutex<Option<Writer>>,
+}
+
+impl MultiProcess {
+    /// Opens a directory that [`Btree::settle`](crate::btree::Btree::settle) has prepared. The caller
+    /// must keep `Btree` away from it for as long as any process has it open this way.
+    ///
+    /// A read-only open fails with [`Error::Busy`] if the file needs a repair and no writer has it open.
+    pub fn open(directory: &Path, options: Options) -> Result<Self> {
+        let directory = std::path::absolute(directory)?;
+        let file = TreeFile::new(&directory);
+        let budget = options.cache_bytes.max(MIN_CACHE_BYTES);
+        let for_writes = if options.read_only { 0 } else { budget / 4 };
+        let writer = (!options.read_only).then(|| Writer::open(file.clone(), for_writes)).transpose()?;
+        let reader = Reader::open(file, budget - for_writes)?;
+        Ok(Self { directory, read_only: options.read_only, reader, writer: Mutex::new(writer) })
+    }
+
+    fn with_writer<T>(&self, work: impl FnOnce(&mut Writer) -> Result<T>) -> Result<T> {
+        self.reader.check_open()?;
+        work(self.writer.lock().as_mut().ok_or(if self.read_only { Error::ReadOnly } else { Error::Closed })?)
+    }
+
+    /// redb opens a file that is marked as in use only beside a writer, and ours may have failed.
+    fn beside_a_writer<T>(&self, read: impl Fn() -> Result<T>) -> Result<T> {
+        match read() {
+            Err(Error::Busy) if !self.read_only => self.with_writer(Writer::recover).and_then(|()| read()),
+            outcome => outcome,
+        }
+    }
+}
+
+impl Engine for MultiProcess {
+    fn sharing(&self) -> Sharing {
+        Sharing::Processes
+    }
+
+    fn snapshot(&self) -> Result<Arc<dyn Snapshot>> {
+        self.beside_a_writer(|| self.reader.snapshot())
+    }
+
+    fn revision(&self) -> u64 {
+        self.reader.revision()
+    }
+
+    /// Every commit is synced, since other processes can see only what is in the file.
+    fn commit(&self, _: Durability, prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch) -> Result<()> {
+        self.with_writer(|writer| writer.commit(prepare))
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.reader.check_open()
+    }
+
+    fn verify(&self) -> Result<Vec<String>> {
+        self.reader.check_open()?;
+        let file = TreeFile::new(&self.directory);
+        match self.beside_a_writer(|| TreeReader::check(file.open(false)?, VERIFY_CACHE_BYTES)) {
+            Err(Error::Corrupted(fault)) => Ok(vec![fault]),
+            outcome => outcome.map(|()| Vec::new()),
+        }
+    }
+
+    fn compact(&self, patience: Duration) -> Result<()> {
+        let started = Instant::now();
+        while !self.with_writer(Writer::try_compact)? {
+            if started.elapsed() >= patience {
+                return Err(Error::Busy);
+            }
+            std::thread::sleep(SNAPSHOT_POLL);
+        }
+        Ok(())
+    }
+
+    fn size_on_disk(&self) -> Result<u64> {
+        self.reader.check_open()?;
+        btree::total_size(&OsDisk::new(&self.directory))
+    }
+
+    /// Every commit is durable already, so a failure to mark the file as clean loses nothing.
+    fn close(&self) -> Result<()> {
+        let mut writer = self.writer.lock();
+        self.reader.close();
+        *writer = None;
+        Ok(())
+    }
+}
+
+impl Drop for MultiProcess {
+    fn drop(&mut self) {
+        let _ = self.close();
+    }
+}
+
+#[cfg(test)]
+mod tests;
