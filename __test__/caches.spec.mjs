@@ -83,5 +83,5 @@ eachEngine(
     t.true(entries > 0 && entries < 4000, `${entries} entries`)
     t.true(used > 0 && used <= maxBytes && maxBytes <= 4 * 2 ** 20, `${used} of ${maxBytes} bytes`)
   },
-  { needs: ['onDisk'], options: { cache: { maxBytes: 4 * 2 ** 20 } } },
+  { needs: ['recordCache'], options: { cache: { maxBytes: 4 * 2 ** 20 } } },
 )

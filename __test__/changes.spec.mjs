@@ -130,12 +130,31 @@ eachEngine(
     t.deepEqual(brief(await history(reopened, { after: position })), [['insert', 'b', { n: 2 }, undefined]])
     await storeWith(reopened, 'notes', { c: 3 })
     t.deepEqual(opsAndKeys(await history(reopened, { after: position })), ['insert b', 'insert c'])
+  },
+  durable,
+)
 
+eachEngine(
+  'a log that was turned off at opening stays off',
+  async (t, db, { reopen }) => {
+    await db.setChangeLog(changeLog)
     const off = await reopen({ changeLog: false })
     t.is((await off.stats()).changeLog, undefined)
     await rejects(t, 'CHANGE_LOG_OFF', async () => history(await reopen()))
   },
-  durable,
+  { needs: ['durable', 'optionalLog'] },
+)
+
+eachEngine(
+  'a database that processes share always logs its changes',
+  async (t, db, { target }) => {
+    t.deepEqual((await db.stats()).changeLog, { keepMs: 60_000 })
+    await storeWith(db, 'notes', { a: 1 })
+    await rejects(t, 'INVALID_OPTION', () => db.setChangeLog(false))
+    await rejects(t, 'INVALID_OPTION', () => open({ ...target, changeLog: false }))
+    t.deepEqual(opsAndKeys(await history(db)), ['insert a'])
+  },
+  { needs: ['shared'] },
 )
 
 eachEngine(
@@ -221,28 +240,32 @@ eachEngine(
   logged,
 )
 
-eachEngine('no position reaches across a time when the log was off', async (t, db) => {
-  const notes = await db.store('notes')
-  t.is((await db.stats()).changeLog, undefined)
-  t.regex((await rejects(t, 'CHANGE_LOG_OFF', () => history(db))).message, /changeLog/)
-  const beforeLog = await now(db)
-  await notes.put('unlogged', 1)
-  await db.setChangeLog(changeLog)
-  await rejects(t, 'POSITION_EXPIRED', () => history(db, { after: beforeLog }))
-  await notes.put('logged', 1)
-  const feed = db.changes()
-  const [{ key, position }] = await take(feed, 1)
-  t.is(key, 'logged')
+eachEngine(
+  'no position reaches across a time when the log was off',
+  async (t, db) => {
+    const notes = await db.store('notes')
+    t.is((await db.stats()).changeLog, undefined)
+    t.regex((await rejects(t, 'CHANGE_LOG_OFF', () => history(db))).message, /changeLog/)
+    const beforeLog = await now(db)
+    await notes.put('unlogged', 1)
+    await db.setChangeLog(changeLog)
+    await rejects(t, 'POSITION_EXPIRED', () => history(db, { after: beforeLog }))
+    await notes.put('logged', 1)
+    const feed = db.changes()
+    const [{ key, position }] = await take(feed, 1)
+    t.is(key, 'logged')
 
-  const following = outcome(feed.next())
-  await db.setChangeLog(false)
-  t.is(await following, 'CHANGE_LOG_OFF')
-  await notes.put('missed', 1)
-  await db.setChangeLog(changeLog)
-  await rejects(t, 'POSITION_EXPIRED', () => history(db, { after: position }))
-  t.deepEqual(await history(db), [])
-  t.deepEqual(await history(db, { after: await now(db) }), [])
-})
+    const following = outcome(feed.next())
+    await db.setChangeLog(false)
+    t.is(await following, 'CHANGE_LOG_OFF')
+    await notes.put('missed', 1)
+    await db.setChangeLog(changeLog)
+    await rejects(t, 'POSITION_EXPIRED', () => history(db, { after: position }))
+    t.deepEqual(await history(db), [])
+    t.deepEqual(await history(db, { after: await now(db) }), [])
+  },
+  { needs: ['optionalLog'] },
+)
 
 eachEngine(
   'a malformed or future position and a bad setting are refused',
@@ -307,7 +330,7 @@ eachEngine(
     await storeWith(db, 'notes', { a: 1 })
     const reader = await reopen({ readOnly: true })
     t.deepEqual(opsAndKeys(await history(reader)), ['insert a'])
-    await rejects(t, 'READ_ONLY', () => reader.setChangeLog(false))
+    await rejects(t, 'READ_ONLY', () => reader.setChangeLog({ keepMs: 1 }))
   },
   { needs: ['durable', 'readOnly'] },
 )

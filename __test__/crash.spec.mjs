@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises'
 import fc from 'fast-check'
-import { times } from './support/checks.mjs'
+import { times, volume } from './support/checks.mjs'
 import { seed } from './support/model.mjs'
 import { assertSound, eachEngine } from './support/modes.mjs'
 import { startChild } from './support/programs.mjs'
 
-const KILLS = 50
+const KILLS = volume(10, 50)
 const accountCount = 8
 const batchSize = 10
 

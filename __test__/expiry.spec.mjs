@@ -1,9 +1,20 @@
 import { randomBytes } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { contents, drain, HOUR, outlive, rejects, times, until, waitPast } from './support/checks.mjs'
+import {
+  contents,
+  drain,
+  HOUR,
+  outlive,
+  pinnedCursor,
+  rejects,
+  times,
+  until,
+  volume,
+  waitPast,
+} from './support/checks.mjs'
 import { eachEngine } from './support/modes.mjs'
 
-const MASS_EXPIRY_RECORDS = Number(process.env.EXPIRY_RECORDS ?? 100_000)
+const MASS_EXPIRY_RECORDS = Number(process.env.EXPIRY_RECORDS ?? volume(20_000, 100_000))
 
 const expiryOf = async (store, key) => (await store.getEntry(key)).expiresAt
 
@@ -108,12 +119,12 @@ eachEngine('expire sets or removes the expiry and keeps the value', async (t, db
   t.is(await store.count(), 0)
 })
 
-eachEngine('a transaction or cursor judges expiry at the moment it was made', async (t, db) => {
+eachEngine('a transaction or cursor judges expiry at the moment it was made', async (t, db, mode) => {
   const store = await db.store('sessions')
   // A stall may use up the life before the snapshots exist; try a longer one then.
   for (let ttl = 200; ; ttl *= 2) {
     await store.put('a', 1, { ttl })
-    const [tx, cursor] = [await db.begin({ readOnly: true }), store.cursor()]
+    const [tx, cursor] = [await db.begin({ readOnly: true }), await pinnedCursor(store, mode)]
     const entry = await store.getEntry('a')
     if (!entry) continue
     await waitPast(entry.expiresAt)
@@ -141,8 +152,8 @@ eachEngine(
   'reads and writes go on through a mass expiry, and its space is reused',
   async (t, db, mode) => {
     const store = await db.store('sessions')
-    const waves = mode.onDisk ? 6 : 1
-    const value = randomBytes(200)
+    const waves = mode.pages ? 6 : 1
+    const value = randomBytes(volume(1000, 200))
     const emptySize = (await db.stats()).sizeOnDisk
     for (const wave of times(waves)) {
       const entries = times(MASS_EXPIRY_RECORDS, (index) => [[wave, index], value])
@@ -157,7 +168,7 @@ eachEngine(
       })
       await db.flush()
     }
-    if (!mode.onDisk) return
+    if (!mode.pages) return
     const growth = (await db.stats()).sizeOnDisk - emptySize
     const written = waves * MASS_EXPIRY_RECORDS * value.length
     t.true(growth < written, `grew by ${growth} bytes for ${written} written`)

@@ -1,7 +1,7 @@
 import { once } from 'node:events'
 import { Worker } from 'node:worker_threads'
 import { burst, KEYS } from './fixtures/unaware-writer.mjs'
-import { HOUR, keysOf, outcome, outlive, rejects, storeWith, times } from './support/checks.mjs'
+import { HOUR, keysOf, outcome, outlive, rejects, storeWith, times, volume } from './support/checks.mjs'
 import { assertSound, eachEngine, openForTest } from './support/modes.mjs'
 import { startChild } from './support/programs.mjs'
 
@@ -338,7 +338,7 @@ eachEngine(
     const worker = await startUnawareWorker(t, target)
     const finished = worker.call('untilFlagged')
     const churn = async () => {
-      for (let round = 0; round < 15; round++) {
+      for (let round = 0; round < volume(5, 15); round++) {
         await people.dropIndex('city')
         await db.store('people', byCity)
         await assertWhole(t, people)

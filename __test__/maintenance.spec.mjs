@@ -1,5 +1,14 @@
 import { randomBytes } from 'node:crypto'
-import { outcome, outlive, rejects, storeWith, times, until } from './support/checks.mjs'
+import {
+  outcome,
+  outlive,
+  pinnedCursor,
+  rejects,
+  storeWith,
+  times,
+  until,
+  volume,
+} from './support/checks.mjs'
 import { eachEngine } from './support/modes.mjs'
 
 const onDisk = { needs: ['onDisk'] }
@@ -10,12 +19,13 @@ eachEngine('stats reports records, commits and how they were grouped', async (t,
   const before = await db.stats()
   await Promise.all(times(2000, (index) => store.put(index, index)))
   const after = await db.stats()
-  t.like(after, { engine: mode.target.engine, pendingBytes: 0, conflicts: 0, expired: 0 })
+  t.like(after, { engine: mode.engine, pendingBytes: 0, conflicts: 0, expired: 0 })
+  if (!mode.remote) t.is(after.multiProcess, mode.shared)
   t.deepEqual(after.stores, [{ name: 'notes', records: 2000 }])
   t.true(after.sequence > before.sequence && after.sequence >= (await store.getEntry(1999)).version)
   const [commits, groups] = [after.commits - before.commits, after.groups - before.groups]
   t.true(groups >= 1 && groups <= commits && groups < 2000, `${commits} commits in ${groups} groups`)
-  if (mode.onDisk) t.true(after.sizeOnDisk > 0)
+  if (mode.durable) t.true(after.sizeOnDisk > 0)
 })
 
 eachEngine('verify counts the records, changes nothing and runs beside writers', async (t, db) => {
@@ -66,7 +76,27 @@ eachEngine(
     t.deepEqual(await Promise.all(during.map(outcome)), ['ok', 'ok', 'ok'])
     t.deepEqual(await store.getMany(['a', 'b']), [2, 3])
   },
-  onDisk,
+  { needs: ['pages'] },
+)
+
+eachEngine(
+  'compact keeps what an open transaction reads, whether it waits for it or not',
+  async (t, db, mode) => {
+    const store = await storeWith(db, 'notes', { a: 1, b: 2 })
+    const tx = await db.begin({ readOnly: true })
+    await store.put('a', 3)
+    await store.delete('b')
+    const result = await outcome(db.compact({ timeout: 50 }))
+    if (mode.durable) t.is(result, mode.pages ? 'BUSY' : 'ok')
+    t.deepEqual(
+      [await store.in(tx).getMany(['a', 'b']), await store.getMany(['a', 'b'])],
+      [
+        [1, 2],
+        [3, undefined],
+      ],
+    )
+    await tx.discard()
+  },
 )
 
 eachEngine(
@@ -88,22 +118,23 @@ eachEngine(
   onDisk,
 )
 
-eachEngine('1,000 abandoned cursors show in stats and hinder no read', async (t, db) => {
+eachEngine('abandoned cursors show in stats and hinder no read', async (t, db, mode) => {
+  const count = volume(200, 1000)
   const store = await db.store('notes')
   const cursors = []
-  for (const round of times(1000)) {
+  for (const round of times(count)) {
     await store.put('a', round)
-    cursors.push(store.cursor())
+    cursors.push(await pinnedCursor(store, mode))
   }
   await outlive(50)
   const { open, oldestAgeMs } = (await db.stats()).snapshots
-  t.true(open >= 1000 && oldestAgeMs >= 40, `${open} open, the oldest for ${oldestAgeMs} ms`)
-  t.is(await store.get('a'), 999)
+  t.true(open >= count && oldestAgeMs >= 40, `${open} open, the oldest for ${oldestAgeMs} ms`)
+  t.is(await store.get('a'), count - 1)
   t.deepEqual(
-    [await cursors[0].next(), await cursors[500].next()],
+    [await cursors[0].next(), await cursors[100].next()],
     [
       ['a', 0],
-      ['a', 500],
+      ['a', 100],
     ],
   )
 })
@@ -128,5 +159,5 @@ eachEngine(
     t.true(growth < 20e6, `100 MB of overwrites grew the file by ${growth} bytes`)
   },
   // The logs grow to a share of the cache's budget, so that is kept well below the bytes written.
-  { needs: ['onDisk'], options: { idleTimeout: 1000, cache: { maxBytes: 32 << 20 } } },
+  { needs: ['pages'], options: { idleTimeout: 1000, cache: { maxBytes: 32 << 20 } } },
 )

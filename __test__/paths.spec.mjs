@@ -56,7 +56,7 @@ eachEngine(
   'a directory remembers its engine',
   async (t, db, mode) => {
     await db.close()
-    t.is((await (await openForTest(t, mode.path)).stats()).engine, mode.target.engine)
+    t.is((await (await openForTest(t, mode.path)).stats()).engine, mode.engine)
   },
   onDisk,
 )

@@ -1,7 +1,7 @@
 // Random queries on random mixed data must agree with plain array operations, whatever the indexes.
 import assert from 'node:assert/strict'
 import fc from 'fast-check'
-import { bytes } from './support/checks.mjs'
+import { bytes, volume } from './support/checks.mjs'
 import { eachEngine } from './support/modes.mjs'
 
 /** By type and ascending, so that the model compares positions and shares no logic with the product. */
@@ -139,7 +139,7 @@ eachEngine(
         if (expected.length > 0) fruitful.add(index)
       }
     })
-    await fc.assert(property, { seed: 20_261_220, numRuns: 600 })
+    await fc.assert(property, { seed: 20_261_220, numRuns: volume(150, 600) })
     t.deepEqual([...fruitful].sort(), [undefined, ...Object.values(INDEXES).flatMap(Object.keys)].sort())
   },
   { options: { durability: 'relaxed' } },

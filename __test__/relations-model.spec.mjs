@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import { deleteDeep, relation } from 'cairnkv/relation'
 import fc from 'fast-check'
-import { outcome, outlive, times } from './support/checks.mjs'
+import { outcome, outlive, times, volume } from './support/checks.mjs'
 import { eachEngine } from './support/modes.mjs'
 
 const NODES = times(5)
@@ -190,7 +190,7 @@ for (const twoWay of [false, true]) {
           await compare(nodes, links, model)
         }
       })
-      await t.notThrowsAsync(fc.assert(property, { seed: 20_240_611, numRuns: 100 }))
+      await t.notThrowsAsync(fc.assert(property, { seed: 20_240_611, numRuns: volume(25, 100) }))
     },
     { options: { durability: 'relaxed' } },
   )

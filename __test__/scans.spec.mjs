@@ -1,4 +1,14 @@
-import { bytes, drain, keysOf, rejects, storeWith, throws, times, until } from './support/checks.mjs'
+import {
+  bytes,
+  drain,
+  keysOf,
+  pinnedCursor,
+  rejects,
+  storeWith,
+  throws,
+  times,
+  until,
+} from './support/checks.mjs'
 import { eachEngine } from './support/modes.mjs'
 
 async function numbered(db, count) {
@@ -89,17 +99,20 @@ eachEngine('a scan keeps its snapshot while its rows are deleted and others adde
   t.deepEqual(await keysOf(store), [9999])
 })
 
-eachEngine('a scan takes its snapshot at its first read, and a cursor when it is made', async (t, db) => {
-  const store = await storeWith(db, 'letters', { a: 1 })
-  const scan = store.keys()
-  const cursor = store.cursor()
-  await store.put('b', 2)
-  t.deepEqual(await scan.toArray(), ['a', 'b'])
-  t.deepEqual(await drain(cursor), ['a'])
-  cursor.rewind()
-  t.deepEqual(await drain(cursor), ['a'])
-  await cursor.close()
-})
+eachEngine(
+  'a scan takes its snapshot at its first read, and a cursor when it is made',
+  async (t, db, mode) => {
+    const store = await storeWith(db, 'letters', { a: 1 })
+    const scan = store.keys()
+    const cursor = await pinnedCursor(store, mode)
+    await store.put('b', 2)
+    t.deepEqual(await scan.toArray(), ['a', 'b'])
+    t.deepEqual(await drain(cursor), ['a'])
+    cursor.rewind()
+    t.deepEqual(await drain(cursor), ['a'])
+    await cursor.close()
+  },
+)
 
 eachEngine('reads and other scans in the middle of a scan do not disturb it', async (t, db) => {
   const store = await numbered(db, 600)
@@ -156,10 +169,10 @@ eachEngine('an aborted signal stops a scan, with the reason as the cause', async
   await noSnapshots(db)
 })
 
-eachEngine('leaving a scan early, or disposing of a cursor, frees its snapshot', async (t, db) => {
+eachEngine('leaving a scan early, or disposing of a cursor, frees its snapshot', async (t, db, mode) => {
   const store = await numbered(db, 5000)
   for await (const key of store.keys()) if (key === 1) break
-  const cursor = store.cursor()
+  const cursor = await pinnedCursor(store, mode)
   t.true((await db.stats()).snapshots.open >= 1)
   await cursor[Symbol.asyncDispose]()
   await rejects(t, 'CLOSED', () => cursor.next())

@@ -1,6 +1,6 @@
 import { setImmediate as turn } from 'node:timers/promises'
 import { brief, collect, eventsSoFar, opsAndKeys, take } from './fixtures/feeds.mjs'
-import { contents, HOUR, outcome, outlive, rejects, storeWith, times } from './support/checks.mjs'
+import { contents, HOUR, outcome, outlive, rejects, storeWith, times, volume } from './support/checks.mjs'
 import { eachEngine } from './support/modes.mjs'
 import { startChild, startWorker } from './support/programs.mjs'
 
@@ -155,7 +155,7 @@ eachEngine(
 )
 
 eachEngine('watching and then reading leaves no gap, with writes in flight', async (t, db) => {
-  for (let round = 0; round < 40; round++) {
+  for (let round = 0; round < 40; round += volume(4, 1)) {
     // A new store each time, since the first watcher is the one that the writer is not ready for.
     const notes = await db.store(`round ${round}`)
     const writing = Promise.all(

@@ -1,4 +1,4 @@
-import { contents, times, until } from './support/checks.mjs'
+import { contents, times, until, volume } from './support/checks.mjs'
 import { eachEngine } from './support/modes.mjs'
 import { startChild, startWorker } from './support/programs.mjs'
 
@@ -91,12 +91,13 @@ eachEngine(
 )
 
 eachEngine(
-  '50 workers in turn write and exit without closing, in a process that never loads the package itself',
+  'workers in turn write and exit without closing, in a process that never loads the package itself',
   async (t, db, mode) => {
     await db.close()
-    const { code, stderr } = await startChild(t, 'workers-in-turn', { target: mode.target, count: 50 }).ended
+    const count = volume(12, 50)
+    const { code, stderr } = await startChild(t, 'workers-in-turn', { target: mode.target, count }).ended
     t.is(code, 0, stderr)
-    t.deepEqual(await (await (await mode.reopen()).store('turns')).keys().toArray(), times(50))
+    t.deepEqual(await (await (await mode.reopen()).store('turns')).keys().toArray(), times(count))
   },
   durable,
 )

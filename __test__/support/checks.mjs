@@ -7,6 +7,9 @@ export const limits = JSON.parse(readFileSync(new URL('../../limits.json', impor
 /** A life that no test outlasts. */
 export const HOUR = 3_600_000
 
+/** How much work a test does: `usual`, or `soak` when CAIRNKV_TEST_SOAK is set. */
+export const volume = (usual, soak) => (process.env.CAIRNKV_TEST_SOAK ? soak : usual)
+
 /** Fails if `call` throws at once: a method that returns a promise must reject instead. */
 export function rejects(t, code, call) {
   return t.throwsAsync(call, { instanceOf: CairnError, code }, `${code} from ${call}`)
@@ -65,6 +68,16 @@ export async function drain(cursor) {
   const keys = []
   for (let row = await cursor.next(); row; row = await cursor.next()) keys.push(row[0])
   return plain(keys)
+}
+
+/** A cursor that has its snapshot. On a server that takes a round trip, which the first read waits for. */
+export async function pinnedCursor(store, mode) {
+  const cursor = store.cursor()
+  if (mode.remote) {
+    await cursor.next()
+    cursor.rewind()
+  }
+  return cursor
 }
 
 /** A promise and the function that resolves it, to fix the order of an interleaving. */

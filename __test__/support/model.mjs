@@ -1,13 +1,17 @@
 // What the documentation says of keys and ranges, written without reference to their encoding.
 import { randomInt } from 'node:crypto'
 import fc from 'fast-check'
-import { bytes } from './checks.mjs'
+import { bytes, volume } from './checks.mjs'
 
-export const seed = process.env.SEED ? Number(process.env.SEED) : randomInt(2 ** 31)
+export const drawSeed = () => (process.env.SEED ? Number(process.env.SEED) : randomInt(2 ** 31))
+export const seed = drawSeed()
 
-export async function holds(t, numRuns, property) {
-  t.log(`SEED=${seed}`)
-  await t.notThrowsAsync(fc.assert(property, { seed, numRuns, includeErrorInReport: true }))
+/** Every mode draws cases of its own, so each usually takes a share of `soakRuns`. */
+export async function holds(t, soakRuns, property) {
+  const numRuns = volume(Math.ceil(soakRuns / 4), soakRuns)
+  const own = drawSeed()
+  t.log(`SEED=${own}`)
+  await t.notThrowsAsync(fc.assert(property, { seed: own, numRuns, includeErrorInReport: true }))
 }
 
 const TYPE_ORDER = ['object', 'string', 'bigint', 'number', 'boolean']

@@ -1,4 +1,4 @@
-import { spawn } from 'node:child_process'
+import { fork, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import { fileURLToPath } from 'node:url'
 import { Worker } from 'node:worker_threads'
@@ -14,10 +14,11 @@ export function startChild(t, name, input) {
   let running = true
   child.stdout.setEncoding('utf8').on('data', (text) => (stdout += text))
   child.stderr.setEncoding('utf8').on('data', (text) => (stderr += text))
+  // The last piece is empty, or a line that is not yet whole.
+  const lines = () => stdout.split('\n').slice(0, -1)
   const ended = once(child, 'close').then(([code, signal]) => {
     running = false
-    // The last piece is empty, or a line that a kill cut short.
-    return { code, signal, stderr, lines: stdout.split('\n').slice(0, -1) }
+    return { code, signal, stderr, lines: lines() }
   })
   const kill = () => {
     child.kill('SIGKILL')
@@ -30,18 +31,47 @@ export function startChild(t, name, input) {
       if (!running) throw new Error(`${name} ended before it printed "${text}": ${stderr}`)
       return false
     })
-  return { pid: child.pid, stdin: child.stdin, ended, kill, printed }
+  return { pid: child.pid, stdin: child.stdin, ended, kill, printed, lines }
+}
+
+/** Resolves to the next answer of the fixture `remote`, and rejects if that failed or ended. */
+async function answerOf(peer) {
+  const answered = new AbortController()
+  const { signal } = answered
+  const ended = once(peer, 'exit', { signal }).then((status) => {
+    throw new Error(`the other side ended with ${status} before it answered`)
+  })
+  try {
+    const [{ result, failure }] = await Promise.race([once(peer, 'message', { signal }), ended])
+    if (failure) throw Object.assign(new Error(failure.message), { code: failure.code })
+    return result
+  } finally {
+    answered.abort()
+  }
+}
+
+async function remoteControl(t, peer, send, terminate) {
+  t.teardown(terminate)
+  await answerOf(peer)
+  const call = (...request) => {
+    send(request)
+    return answerOf(peer)
+  }
+  return { call, terminate }
 }
 
 /** Opens `target` in a worker thread. `call` runs one action of the fixture there; await each in turn. */
-export async function startWorker(t, target) {
-  const worker = new Worker(fixture('remote-worker'), { workerData: target })
-  t.teardown(() => worker.terminate())
-  await once(worker, 'message')
-  const call = async (...request) => {
-    worker.postMessage(request)
-    const [result] = await once(worker, 'message')
-    return result
-  }
-  return { call, terminate: () => worker.terminate() }
+export function startWorker(t, target) {
+  const worker = new Worker(fixture('remote'), { workerData: target })
+  return remoteControl(t, worker, worker.postMessage.bind(worker), () => worker.terminate())
+}
+
+/** `startWorker` for another process, which `terminate` kills. */
+export function startProcess(t, target) {
+  const child = fork(fixture('remote'), [JSON.stringify(target)], { serialization: 'advanced', execArgv: [] })
+  const exited = once(child, 'exit')
+  return remoteControl(t, child, child.send.bind(child), () => {
+    child.kill('SIGKILL')
+    return exited
+  })
 }

@@ -1,0 +1,66 @@
+import { once } from 'node:events'
+import { connect, createServer } from 'node:net'
+
+/**
+ * A faulty network in front of the test server. It runs on the test's own event loop, so a call
+ * that blocked the loop would never be answered. Open `url` in place of the server's.
+ */
+export async function startRelay(t, serverUrl) {
+  const { hostname, port } = new URL(serverUrl)
+  const links = new Set()
+  let state = 'open'
+  let answersLeft = Infinity
+  let stateAfterCut = 'open'
+
+  function cut(next = 'open') {
+    state = next
+    for (const link of links) link.end()
+  }
+
+  const listener = createServer({ noDelay: true }, (client) => {
+    if (state === 'closed') return client.destroy()
+    const server = connect({ host: hostname, port: Number(port), noDelay: true })
+    const link = {
+      end() {
+        links.delete(link)
+        client.destroy()
+        server.destroy()
+      },
+    }
+    links.add(link)
+    relay.mostConnections = Math.max(relay.mostConnections, links.size)
+    for (const socket of [client, server]) socket.on('error', link.end).on('close', link.end)
+    client.on('data', (data) => state === 'open' && server.write(data))
+    server.on('data', (data) => {
+      if (--answersLeft === 0) cut(stateAfterCut)
+      else if (state === 'open') client.write(data)
+    })
+  }).listen(0, '127.0.0.1')
+  await once(listener, 'listening')
+  t.teardown(() => {
+    cut('closed')
+    listener.close()
+  })
+
+  const url = new URL(serverUrl)
+  url.port = listener.address().port
+  const relay = {
+    url: url.href,
+    mostConnections: 0,
+    /** Drops every connection, and turns new ones away. */
+    close: () => cut('closed'),
+    /** Keeps the connections, and loses everything that is sent over them. */
+    silence: () => void (state = 'silent'),
+    /** Drops what is left of the old connections, and lets new ones through. */
+    mend() {
+      answersLeft = Infinity
+      cut()
+    },
+    /** Drops every connection in place of the `nth` answer from now, so the server has acted on the request. */
+    loseAnswer(nth, { stayClosed = false } = {}) {
+      answersLeft = nth
+      stateAfterCut = stayClosed ? 'closed' : 'open'
+    },
+  }
+  return relay
+}
