@@ -13,6 +13,8 @@ export interface Job {
   records: number
   seconds: number
   rows: string[]
+  /** Empty when no store needs a server. */
+  serverUrl: string
 }
 
 /** By row name. */
@@ -20,7 +22,7 @@ export type RunResult = Record<string, Figures>
 
 const job: Job = JSON.parse(process.argv[2])
 const data = new Dataset(job.columnsFile, job.records)
-const subject = new Subject(await STORES[job.store].load(), job.directory, data, job.seconds)
+const subject = new Subject(await STORES[job.store].load(job.serverUrl), job.directory, data, job.seconds)
 const result: RunResult = {}
 let isWarm = false
 
@@ -38,5 +40,5 @@ for (const [name, row] of Object.entries(ROWS)) {
     throw new Error(`${job.store} failed the row "${name}"`, { cause })
   }
 }
-await subject.close()
+await subject.finish()
 process.send?.(result, () => process.disconnect?.())

@@ -4,7 +4,9 @@ import { mkdirSync, mkdtempSync, rmSync } from 'node:fs'
 import { join } from 'node:path'
 import type { Job, RunResult } from './child.js'
 import { writeColumns } from './dataset.js'
-import { type Options, parseOptions, USAGE } from './options.js'
+import { type Options, parseOptions, recordsFor, USAGE } from './options.js'
+import { type Server, startServer } from './server.js'
+import { STORES } from './stores/index.js'
 import { summarize } from './summary.js'
 import { render } from './table.js'
 
@@ -27,8 +29,12 @@ async function runChild(job: Job, interrupted: AbortSignal): Promise<RunResult> 
   )
 }
 
-async function measure(options: Options, workspace: string): Promise<Record<string, RunResult[]>> {
-  const { stores, runs, records, seconds, rows } = options
+async function measure(
+  options: Options,
+  workspace: string,
+  serverUrl: string,
+): Promise<Record<string, RunResult[]>> {
+  const { stores, runs, seconds, rows } = options
   const interruption = new AbortController()
   for (const signal of ['SIGINT', 'SIGTERM']) {
     process.once(signal, () => interruption.abort(new Error(`Stopped by ${signal}`)))
@@ -44,7 +50,8 @@ async function measure(options: Options, workspace: string): Promise<Record<stri
       const directory = join(workspace, 'database')
       const start = performance.now()
       process.stderr.write(`Run ${run + 1} of ${runs}: ${store}… `)
-      const job = { store, directory, columnsFile, records, seconds, rows }
+      const records = recordsFor(store, options)
+      const job = { store, directory, columnsFile, records, seconds, rows, serverUrl }
       results[store].push(await runChild(job, interruption.signal))
       rmSync(directory, { recursive: true })
       console.error(`${Math.round((performance.now() - start) / 1000)} s`)
@@ -58,10 +65,13 @@ async function main(): Promise<void> {
   if (options.help) return console.log(USAGE)
   mkdirSync(options.dir, { recursive: true })
   const workspace = mkdtempSync(join(options.dir, 'run-'))
+  let server: Server | undefined
   try {
-    const summary = summarize(options, await measure(options, workspace))
+    if (options.stores.some((store) => STORES[store].onServer)) server = await startServer()
+    const summary = summarize(options, await measure(options, workspace, server?.url ?? ''))
     console.log(options.json ? JSON.stringify(summary, null, 2) : `\n${render(summary)}`)
   } finally {
+    await server?.stop()
     rmSync(workspace, { recursive: true, force: true })
   }
 }

@@ -5,6 +5,7 @@ import { STORES } from './stores/index.js'
 
 export interface Options {
   records: number
+  serverRecords: number
   runs: number
   seconds: number
   rows: string[]
@@ -16,6 +17,8 @@ export interface Options {
 
 export const USAGE = `Usage: npm run bench -- [flags]
   --records N    records to load, at least 1000 (default 1000000)
+  --server-records N
+                 the most to load into a store on PostgreSQL (default 100000)
   --runs N       interleaved runs; the median is shown (default 3)
   --seconds N    length of each timed row (default 1)
   --rows a,b     ${Object.keys(ROWS).join(', ')}
@@ -43,11 +46,20 @@ function selection(flag: string, text: string, table: object): string[] {
   return known.filter((name) => names.includes(name))
 }
 
+/** A store on a server gets fewer, since reading each record once costs it a round trip apiece. */
+export function recordsFor(
+  store: string,
+  { records, serverRecords }: Pick<Options, 'records' | 'serverRecords'>,
+): number {
+  return STORES[store].onServer ? Math.min(records, serverRecords) : records
+}
+
 export function parseOptions(): Options {
   const usualStores = Object.keys(STORES).filter((name) => !STORES[name].onRequest)
   const { values } = parseArgs({
     options: {
       records: { type: 'string', default: '1000000' },
+      'server-records': { type: 'string', default: '100000' },
       runs: { type: 'string', default: '3' },
       seconds: { type: 'string', default: '1' },
       rows: { type: 'string', default: Object.keys(ROWS).join() },
@@ -61,6 +73,7 @@ export function parseOptions(): Options {
   return {
     ...values,
     records: wholeNumber('records', values.records, 1000),
+    serverRecords: wholeNumber('server-records', values['server-records'], 1000),
     runs: wholeNumber('runs', values.runs, 1),
     seconds: duration(values.seconds),
     rows: selection('rows', values.rows, ROWS),

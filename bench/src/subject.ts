@@ -1,9 +1,10 @@
 import { mkdirSync, readdirSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
-import type { Dataset } from './dataset.js'
+import { type Dataset, keyOf } from './dataset.js'
 import type { Adapter, Connection } from './stores/adapter.js'
 
+const CHECK_BATCH = 1000
 const QUIET_MS = 40
 const MAX_SETTLE_MS = 10_000
 
@@ -34,9 +35,27 @@ export class Subject {
     await this.indexed?.close()
   }
 
+  /** Closes the store for good, and leaves no table for the next one to share the server with. */
+  async finish(): Promise<void> {
+    await this.close()
+    await this.adapter.server?.drop(this.directory)
+    await this.indexed?.finish()
+  }
+
+  /** Reads these records back, and throws unless each is as the model says. */
+  async checkRecords(ids: number[]): Promise<void> {
+    const store = await this.connect()
+    for (let first = 0; first < ids.length; first += CHECK_BATCH) {
+      const batch = ids.slice(first, first + CHECK_BATCH)
+      const values = await store.getMany(batch.map(keyOf))
+      batch.forEach((id, at) => this.data.check(id, values[at]))
+    }
+  }
+
   /** Closes the store and adds up its files, leaving out the holes in sparse ones. */
   async bytesOnDisk(): Promise<number> {
     await this.close()
+    if (this.adapter.server) return this.adapter.server.bytesStored(this.directory)
     return readdirSync(this.directory, { recursive: true, encoding: 'utf8' })
       .map((name) => statSync(join(this.directory, name)))
       .filter((file) => file.isFile())

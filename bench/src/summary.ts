@@ -11,20 +11,27 @@ export interface Line extends Metric {
   /** These three are by store. */
   samples: Record<string, number[]>
   medians: Partial<Record<string, number>>
-  /** Above 1, that column of ours beats the best peer. */
+  /** Above 1, that column of ours beats its rival, or the best embedded peer if it names none. */
   ratios: Partial<Record<string, number>>
   bestPeer?: string
 }
 
-export interface Summary extends Pick<Options, 'records' | 'runs' | 'seconds'> {
+export interface Summary extends Pick<Options, 'records' | 'serverRecords' | 'runs' | 'seconds'> {
   machine: string
   /** The version of each store. */
   stores: Record<string, string>
   lines: Line[]
 }
 
-export function isOurs(store: string): boolean {
-  return STORES[store].peer === undefined
+function isEmbeddedPeer(store: string): boolean {
+  return STORES[store].peer !== undefined && !STORES[store].onServer
+}
+
+/** Whether `store` is ours and `other` is a peer that its ratio may be taken against. */
+export function isComparedWith(store: string, other: string): boolean {
+  const { peer, rival } = STORES[store]
+  if (peer !== undefined) return false
+  return rival === undefined ? isEmbeddedPeer(other) : other === rival
 }
 
 function median(values: number[]): number {
@@ -49,16 +56,19 @@ function lineFor(row: string, metric: string, results: Record<string, RunResult[
     line.medians[store] = middle
     scores.push({ store, score: line.better === 'higher' ? middle : 1 / middle })
   }
-  const best = scores.toSorted((a, b) => b.score - a.score).find(({ store }) => !isOurs(store))
-  if (best === undefined) return line
-  for (const { store, score } of scores) if (isOurs(store)) line.ratios[store] = score / best.score
-  return { ...line, bestPeer: best.store }
+  const ranked = scores.toSorted((a, b) => b.score - a.score)
+  for (const { store, score } of scores) {
+    const peer = ranked.find((other) => isComparedWith(store, other.store))
+    if (peer) line.ratios[store] = score / peer.score
+  }
+  return { ...line, bestPeer: ranked.find(({ store }) => isEmbeddedPeer(store))?.store }
 }
 
 export function summarize(options: Options, results: Record<string, RunResult[]>): Summary {
   const { records, runs, seconds } = options
   return {
     records,
+    serverRecords: Math.min(records, options.serverRecords),
     runs,
     seconds,
     machine: [

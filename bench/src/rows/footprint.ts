@@ -1,5 +1,4 @@
 import { readFileSync } from 'node:fs'
-import { keyOf } from '../dataset.js'
 import { uniform } from '../random.js'
 import type { Subject } from '../subject.js'
 
@@ -28,12 +27,12 @@ export async function size(subject: Subject): Promise<number> {
   return (await subject.bytesOnDisk()) / MIB
 }
 
-export async function compactedSize(subject: Subject): Promise<number> {
+export async function compactedSize(subject: Subject): Promise<number | undefined> {
+  if (!subject.adapter.compact) return undefined
   await subject.close()
   await subject.adapter.compact(subject.directory)
   const result = await size(subject)
-  const store = await subject.connect()
   const nextId = uniform(subject.data.size, 11)
-  for (const id of Array.from({ length: 5000 }, nextId)) subject.data.check(id, store.get(keyOf(id)))
+  await subject.checkRecords(Array.from({ length: 5000 }, nextId))
   return result
 }

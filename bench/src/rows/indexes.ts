@@ -5,7 +5,7 @@ import { type Dataset, type Entry, keyOf, sortValueOf } from '../dataset.js'
 import { uniform } from '../random.js'
 import type { Indexes } from '../stores/adapter.js'
 import { settle, Subject } from '../subject.js'
-import { draw, rate, scanAll } from './reads.js'
+import { draw, inTurn, rate, scanAll } from './reads.js'
 import { load, puts, WRITERS } from './writes.js'
 
 const MOST_RECORDS = 200_000
@@ -50,7 +50,7 @@ function checkRows(data: Dataset, ids: Uint32Array, entries: Entry[]): void {
 
 /** Reads both indexes in full, which exposes an entry that is missing or was left behind. */
 async function checkIndexes(data: Dataset, indexes: Indexes): Promise<void> {
-  checkRows(data, byPopulation(data), indexes.fromPopulation(0, data.size + 1))
+  checkRows(data, byPopulation(data), await indexes.fromPopulation(0, data.size + 1))
   const counts = new Map<string, number>()
   for (let id = 0; id < data.size; id++) {
     const { country } = data.record(id)
@@ -80,7 +80,7 @@ export async function indexLookups(subject: Subject): Promise<number | undefined
     const populations = ranks.map(populationAt)
     return {
       operations: ranks.length,
-      run: () => populations.map((least) => indexes.fromPopulation(least, LOOKUP_ROWS)),
+      run: () => inTurn(populations, (least) => indexes.fromPopulation(least, LOOKUP_ROWS)),
       check: (answers) =>
         ranks.forEach((rank, at) => checkRows(data, order.subarray(rank, rank + LOOKUP_ROWS), answers[at])),
     }

@@ -2,6 +2,7 @@ import assert from 'node:assert/strict'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { type City, type Entry, keyOf, sortValueOf } from '../dataset.js'
 import { uniform, zipf } from '../random.js'
+import type { Connection } from '../stores/adapter.js'
 import { settle, type Subject } from '../subject.js'
 
 const RANGE_ROWS = 20
@@ -42,6 +43,16 @@ export function draw(count: number, nextId: () => number): number[] {
   return ids
 }
 
+/** Gets one key after another. A store that answers at once is not made to wait. */
+async function getEach(store: Connection, keys: string[]): Promise<(City | undefined)[]> {
+  const values: (City | undefined)[] = []
+  for (const key of keys) {
+    const value = store.get(key)
+    values.push(value instanceof Promise ? await value : value)
+  }
+  return values
+}
+
 async function gets(subject: Subject, nextId: () => number): Promise<number> {
   const store = await subject.connect()
   return rate<(City | undefined)[]>(subject.seconds, () => {
@@ -49,7 +60,7 @@ async function gets(subject: Subject, nextId: () => number): Promise<number> {
     const keys = ids.map(keyOf)
     return {
       operations: keys.length,
-      run: () => keys.map((key) => store.get(key)),
+      run: () => getEach(store, keys),
       check: (values) => ids.forEach((id, at) => subject.data.check(id, values[at])),
     }
   })
@@ -64,7 +75,7 @@ export async function firstGets(subject: Subject): Promise<number> {
     const ids = Array.from({ length: Math.min(1000, count - first) }, (_, at) => first + at)
     const keys = ids.map(keyOf)
     const start = performance.now()
-    const values = keys.map((key) => store.get(key))
+    const values = await getEach(store, keys)
     await nextTurn()
     elapsed += performance.now() - start
     ids.forEach((id, at) => subject.data.check(id, values[at]))
@@ -87,7 +98,7 @@ export async function cachedSkewedGets(subject: Subject): Promise<number | undef
   const nextId = zipf(subject.data.size, 3)
   // A count rather than a time, so that a slower store does not start with an emptier cache.
   for (let filled = 0; filled < Math.min(subject.data.size, 400_000); filled += 1000) {
-    for (const id of draw(1000, nextId)) store.get(keyOf(id))
+    await getEach(store, draw(1000, nextId).map(keyOf))
     await nextTurn()
   }
   const result = await gets(subject, nextId)
@@ -96,7 +107,7 @@ export async function cachedSkewedGets(subject: Subject): Promise<number | undef
 }
 
 /** Calls `read` for each input in turn. A store that answers at once is not made to wait. */
-async function inTurn<Input, Answer>(
+export async function inTurn<Input, Answer>(
   inputs: Input[],
   read: (input: Input) => Answer[] | Promise<Answer[]>,
 ): Promise<Answer[][]> {
@@ -123,9 +134,10 @@ export async function manyGets(subject: Subject): Promise<number> {
   })
 }
 
-export async function ranges(subject: Subject): Promise<number> {
+export async function ranges(subject: Subject): Promise<number | undefined> {
   const { data } = subject
-  const store = await subject.connect()
+  const { range } = await subject.connect()
+  if (!range) return undefined
   const nextId = uniform(data.size, 5)
 
   function checkRange(firstId: number, entries: Entry[]): void {
@@ -143,7 +155,7 @@ export async function ranges(subject: Subject): Promise<number> {
     const keys = ids.map(keyOf)
     return {
       operations: keys.length,
-      run: () => inTurn(keys, (key) => store.range(key, RANGE_ROWS)),
+      run: () => inTurn(keys, (key) => range(key, RANGE_ROWS)),
       check: (answers) => ids.forEach((id, at) => checkRange(id, answers[at])),
     }
   })

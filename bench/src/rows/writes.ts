@@ -74,7 +74,9 @@ async function drive(
   await settle()
   const result = await runFor(subject.seconds * 1000)
   assert.ok(touched.includes(1), 'the row wrote nothing')
-  touched.forEach((wasTouched, id) => wasTouched && subject.data.check(id, store.get(keyOf(id))))
+  const ids: number[] = []
+  touched.forEach((wasTouched, id) => wasTouched && ids.push(id))
+  await subject.checkRecords(ids)
   return result
 }
 
@@ -91,17 +93,19 @@ export function puts(subject: Subject, writers: number): Promise<Throughput> {
 }
 
 /** Transfers commute, so the final populations are known in any order, and a lost update shows. */
-export function transfers(subject: Subject): Promise<Throughput> {
+export async function transfers(subject: Subject): Promise<Partial<Throughput>> {
+  const { transfer } = await subject.connect()
+  if (!transfer) return {}
   const { data } = subject
   const nextId = uniform(data.size, 9)
   const nextDistance = uniform(data.size - 1, 10)
-  return drive(subject, WRITERS, (store, writer, touched) => {
+  return drive(subject, WRITERS, (_store, writer, touched) => {
     const from = nextId()
     const to = (from + 1 + nextDistance()) % data.size
     const amount = writer + 1
     touched[from] = touched[to] = 1
     data.population[from] -= amount
     data.population[to] += amount
-    return store.transfer(keyOf(from), keyOf(to), amount)
+    return transfer(keyOf(from), keyOf(to), amount)
   })
 }

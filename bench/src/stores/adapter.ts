@@ -1,4 +1,5 @@
 import { totalmem } from 'node:os'
+import { basename } from 'node:path'
 import type { City, Entry } from '../dataset.js'
 
 /** cairnkv's default budget for pages and records. Peers with a cache of bytes get the same. */
@@ -10,17 +11,18 @@ export const OBJECT_CACHE_ENTRIES = 2 ** 17
 
 /** An open store. Reads give decoded records, and a write is on disk when it resolves. */
 export interface Connection {
-  get(key: string): City | undefined
+  /** Synchronous, unless the store is on a server. */
+  get(key: string): City | undefined | Promise<City | undefined>
   getMany(keys: string[]): (City | undefined)[] | Promise<(City | undefined)[]>
   /** Visits every record in key order. */
   scan(visit: (key: string, value: City) => void): void | Promise<void>
   /** The first `limit` records at or after a key. */
-  range(from: string, limit: number): Entry[] | Promise<Entry[]>
+  range?(from: string, limit: number): Entry[] | Promise<Entry[]>
   put(key: string, value: City): Promise<unknown>
   /** Atomic. */
   putMany(entries: Entry[]): Promise<unknown>
   /** Moves population between two different records, atomically and in isolation. */
-  transfer(from: string, to: string, amount: number): Promise<unknown>
+  transfer?(from: string, to: string, amount: number): Promise<unknown>
   /** Present when the store was opened with indexes. */
   indexes?: Indexes
   close(): Promise<void>
@@ -29,7 +31,7 @@ export interface Connection {
 /** Reads through the secondary indexes on country and population. */
 export interface Indexes {
   /** The first `limit` records with at least this population, by population and then key. */
-  fromPopulation(least: number, limit: number): Entry[]
+  fromPopulation(least: number, limit: number): Entry[] | Promise<Entry[]>
   countIn(country: string): number | Promise<number>
 }
 
@@ -39,7 +41,16 @@ export interface Adapter {
   /** Opens a store that keeps both indexes in the same commit as each write, if it has such indexes. */
   openIndexed?(directory: string): Promise<Connection>
   /** Shrinks a closed store by its own means, and leaves it closed. */
-  compact(directory: string): Promise<void>
+  compact?(directory: string): Promise<void>
+  /** For a store on a server, where `directory` stays empty and only names the table. */
+  server?: {
+    bytesStored(directory: string): Promise<number>
+    drop(directory: string): Promise<void>
+  }
+}
+
+export function tableFor(directory: string): string {
+  return `bench_${basename(directory)}`
 }
 
 export function withPopulationChange(city: City | undefined, change: number): City {

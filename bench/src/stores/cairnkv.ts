@@ -26,6 +26,8 @@ function connect(db: Database, cities: Store<City, string>): Connection {
   }
 }
 
+export const INDEXES = { country: 'country', population: 'population' } as const
+
 export function cairnkv(options: OpenOptions): Adapter {
   return {
     hasObjectCache: true,
@@ -38,9 +40,7 @@ export function cairnkv(options: OpenOptions): Adapter {
 
     async openIndexed(directory) {
       const db = await open(directory, options)
-      const cities = await db.store<City, string>('cities', {
-        indexes: { country: 'country', population: 'population' },
-      })
+      const cities = await db.store<City, string>('cities', { indexes: INDEXES })
       const byPopulation = cities.by('population')
       return {
         ...connect(db, cities),

@@ -5,12 +5,32 @@ export interface Column {
   peer?: string
   /** Runs only when `--stores` names it. */
   onRequest?: boolean
+  /** The peer that a column of ours is compared with. By default, the best embedded one on each row. */
+  rival?: string
+  /** Keeps its data on the PostgreSQL server whose URL `load` is given. */
+  onServer?: boolean
   /** Imports on demand, so that a process holds only the store that it measures. */
-  load(): Promise<Adapter>
+  load(serverUrl: string): Promise<Adapter>
 }
 
 export const STORES: Record<string, Column> = {
   cairnkv: { load: async () => (await import('./cairnkv.js')).cairnkv({}) },
+  'cairnkv-lsm': {
+    onRequest: true,
+    rival: 'classic-level',
+    load: async () => (await import('./cairnkv.js')).cairnkv({ engine: 'lsm' }),
+  },
+  'cairnkv-multi': {
+    onRequest: true,
+    rival: 'lmdb',
+    load: async () => (await import('./cairnkv.js')).cairnkv({ multiProcess: true }),
+  },
+  'cairnkv-postgres': {
+    onRequest: true,
+    onServer: true,
+    rival: 'keyv-postgres',
+    load: async (url) => (await import('./cairnkv-postgres.js')).cairnkvPostgres(url),
+  },
   lmdb: { peer: 'lmdb', load: async () => (await import('./lmdb.js')).lmdb({ overlappingSync: false }) },
   'lmdb-overlapping': {
     peer: 'lmdb',
@@ -24,5 +44,11 @@ export const STORES: Record<string, Column> = {
   'better-sqlite3': {
     peer: 'better-sqlite3',
     load: async () => (await import('./better-sqlite3.js')).betterSqlite3,
+  },
+  'keyv-postgres': {
+    peer: '@keyv/postgres',
+    onRequest: true,
+    onServer: true,
+    load: async (url) => (await import('./keyv-postgres.js')).keyvPostgres(url),
   },
 }
