@@ -8,6 +8,8 @@ pub mod conformance;
 mod contract;
 pub mod disk;
 mod error;
+mod logged;
+pub mod lsm;
 pub mod memory;
 pub mod multi_process;
 mod prefetch;

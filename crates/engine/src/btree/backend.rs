@@ -13,8 +13,8 @@ use parking_lot::RwLock;
 use redb::{BackendError, StorageBackend};
 
 use super::overlay::Overlay;
-use super::signal::Signal;
 use crate::disk::{ClosedFile, File};
+use crate::logged::Signal;
 use crate::{Error, Result};
 
 enum Change<Data> {

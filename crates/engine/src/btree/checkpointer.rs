@@ -1,17 +1,13 @@
 //! The only writer of the tree: checkpoints, compaction, and reopening after a failure.
 //!
-//! Invariants:
-//! 1. A log is emptied only after the tree durably holds all its commits.
-//! 2. Readers get only tree states that are durable, so they never depend on a failed write.
+//! Invariant: readers get only tree states that are durable, so they never depend on a failed write.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::backend::Backend;
-use super::filter_keeper::FilterKeeper;
-use super::memtable::Memtable;
-use super::shared::{Frozen, Gate, Shared, TreeView};
 use crate::disk::File;
+use crate::logged::{FilterKeeper, Frozen, Keeper, Shared, TreeView};
 use crate::tree::{Change, Progress, Tree};
 use crate::{Error, Result, Snapshot};
 
@@ -27,8 +23,6 @@ pub(super) struct Checkpointer {
     filter: FilterKeeper,
     /// A write to the tree went wrong, so redb's memory may not match the file.
     needs_reopen: bool,
-    /// Checkpointed memtables. Freeing one is slow, so no reader should be the last to hold it.
-    retired: Vec<Arc<Memtable>>,
 }
 
 impl Checkpointer {
@@ -39,81 +33,11 @@ impl Checkpointer {
         tree: Tree,
         filter: FilterKeeper,
     ) -> Self {
-        Self { shared, file, backend, tree, filter, needs_reopen: false, retired: Vec::new() }
-    }
-
-    pub fn is_broken(&self) -> bool {
-        self.needs_reopen || self.backend.is_poisoned() || self.backend.failure().is_err()
-    }
-
-    /// Frees the memtables that no snapshot reads, and returns whether any are left.
-    pub fn free_retired(&mut self) -> bool {
-        self.retired.retain(|memtable| Arc::strong_count(memtable) > 1);
-        !self.retired.is_empty()
-    }
-
-    /// Takes a new filter one step further if one is due, and returns whether more steps are.
-    pub fn tend_filter(&mut self) -> bool {
-        if self.is_broken() {
-            return false;
-        }
-        if self.filter.advance(&self.tree) {
-            // After a failure the earlier view is still right.
-            let Ok(tree) = self.view() else { return false };
-            self.shared.publish(|state| state.tree = TreeView::Ready(tree));
-        }
-        self.filter.has_work()
+        Self { shared, file, backend, tree, filter, needs_reopen: false }
     }
 
     fn view(&mut self) -> Result<Arc<dyn Snapshot>> {
         self.filter.view(&self.tree, self.file.size().unwrap_or(0))
-    }
-
-    /// Reopens the tree if it needs that, then checkpoints the frozen memtable if there is one.
-    /// Commits are refused from a failure until the next success.
-    pub fn catch_up(&mut self) -> Result<()> {
-        let outcome = self.reopen_if_broken().and_then(|()| self.checkpoint());
-        self.shared.state.lock().fault = outcome.clone().err();
-        self.shared.state_changed.notify_all();
-        if outcome.is_err() {
-            self.shared.work.raise();
-        }
-        outcome
-    }
-
-    /// Moves every commit into the tree and cuts the logs down.
-    pub fn drain(&mut self, gate: &Gate<'_>) -> Result<()> {
-        self.catch_up()?;
-        self.shared.freeze(gate)?;
-        self.catch_up()?;
-        self.shared.logs.iter().try_for_each(|log| log.lock().shrink(0))
-    }
-
-    fn checkpoint(&mut self) -> Result<()> {
-        let shared = self.shared.clone();
-        let state = shared.state.lock();
-        let (Some(frozen), false) = (state.frozen.clone(), shared.options.read_only) else { return Ok(()) };
-        // Meeting the same damage again would only expire more snapshots.
-        if let Some(damage @ Error::Corrupted(_)) = &state.fault {
-            return Err(damage.clone());
-        }
-        let idle_log = state.active_log ^ 1;
-        drop(state);
-        let logs = if frozen.replayed { &shared.logs[..] } else { &shared.logs[idle_log..=idle_log] };
-        logs.iter().try_for_each(|log| log.lock().sync())?;
-
-        let outcome =
-            frozen.memtable.with_latest(|count, changes| self.apply_in_chunks(&frozen, count, changes));
-        self.needs_reopen = outcome.is_err();
-        outcome?;
-        for log in logs {
-            let mut log = log.lock();
-            log.reset(frozen.sequence)?;
-            log.shrink(2 * shared.options.memtable_limit() as u64)?;
-        }
-        shared.publish(|state| state.frozen = None);
-        self.retired.push(frozen.memtable);
-        Ok(())
     }
 
     /// Each chunk is a durable commit: no sync is large enough to hold up the log's, and the pages
@@ -199,9 +123,38 @@ impl Checkpointer {
         self.shared.publish(|state| state.tree = view);
         outcome
     }
+}
 
-    pub fn compact(&mut self, gate: &Gate<'_>, patience: Duration) -> Result<()> {
-        self.drain(gate)?;
+impl Keeper for Checkpointer {
+    fn is_broken(&self) -> bool {
+        self.needs_reopen || self.backend.is_poisoned() || self.backend.failure().is_err()
+    }
+
+    fn tend(&mut self) -> bool {
+        if self.is_broken() {
+            return false;
+        }
+        if self.filter.advance(&self.tree) {
+            // After a failure the earlier view is still right.
+            let Ok(tree) = self.view() else { return false };
+            self.shared.publish(|state| state.tree = TreeView::Ready(tree));
+        }
+        self.filter.has_work()
+    }
+
+    fn catch_up(&mut self) -> Result<()> {
+        let shared = self.shared.clone();
+        shared.record_fault(self.reopen_if_broken().and_then(|()| {
+            shared.checkpoint(|frozen, count, changes| {
+                self.apply_in_chunks(frozen, count, changes).inspect_err(|_| self.needs_reopen = true)
+            })
+        }))
+    }
+
+    fn compact(&mut self, patience: Duration) -> Result<()> {
+        let shared = self.shared.clone();
+        let gate = shared.gate.lock();
+        shared.drain(self, &gate)?;
         self.shared.publish(|state| state.tree = TreeView::Away);
         // Compaction rewrites the whole tree, which is too much for an overlay to hold.
         self.backend.set_absorbs(false);
@@ -224,17 +177,13 @@ impl Checkpointer {
     }
 
     /// Checks the files, not the cache, through a second redb whose writes stay in memory.
-    pub fn verify(&self) -> Result<Vec<String>> {
+    fn verify(&self) -> Result<Vec<String>> {
         let copy = Backend::new(self.file.clone(), true, Arc::default())?;
         let checked =
             Tree::open(copy, VERIFY_CACHE_BYTES).and_then(|tree| tree.progress().and_then(|_| tree.check()));
-        let mut faults = match checked {
-            Err(Error::Corrupted(fault)) => vec![fault],
-            outcome => outcome?,
-        };
-        for log in &self.shared.logs {
-            faults.extend(log.lock().verify()?);
+        match checked {
+            Err(Error::Corrupted(fault)) => Ok(vec![fault]),
+            outcome => outcome,
         }
-        Ok(faults)
     }
 }

@@ -3,35 +3,21 @@
 //! A database exists once its tree has its final name. That rename comes last, so a creation that
 //! is cut short leaves nothing but files that can be made again.
 
-use std::io::ErrorKind::NotFound;
 use std::sync::Arc;
 
 use super::Options;
 use super::backend::Backend;
-use super::log::Log;
+use crate::Result;
 use crate::disk::{Access, Disk, File};
+use crate::logged::Log;
+use crate::logged::files::{LOGS, create_logs, find, open_logs, require};
 use crate::tree::Tree;
-use crate::{Error, Result};
 
 pub(crate) const TREE: &str = "tree.redb";
 const NEW_TREE: &str = "tree.new";
-const LOGS: [&str; 2] = ["redo-0.log", "redo-1.log"];
 
 /// The name of every file that the engine may make.
 pub const FILES: &[&str] = &[TREE, NEW_TREE, LOGS[0], LOGS[1]];
-
-/// The file, unless it is missing or empty.
-fn find(disk: &dyn Disk, name: &str, access: Access) -> Result<Option<Arc<dyn File>>> {
-    match disk.open(name, access) {
-        Ok(file) => Ok((file.size()? > 0).then_some(file)),
-        Err(error) if error.kind() == NotFound => Ok(None),
-        Err(error) => Err(error.into()),
-    }
-}
-
-fn absent(name: &str) -> Error {
-    Error::Corrupted(format!("{name} is missing or empty"))
-}
 
 /// The tree's file and both logs.
 pub(super) fn open(disk: &dyn Disk, options: &Options) -> Result<(Arc<dyn File>, [Log; 2])> {
@@ -43,21 +29,11 @@ pub(super) fn open(disk: &dyn Disk, options: &Options) -> Result<(Arc<dyn File>,
         // Also for a tree that was found: its creation may have stopped just before this.
         disk.sync()?;
     }
-    let require = |name| find(disk, name, access)?.ok_or_else(|| absent(name));
-    Ok((require(TREE)?, [Log::open(LOGS[0], require(LOGS[0])?)?, Log::open(LOGS[1], require(LOGS[1])?)?]))
+    Ok((require(disk, TREE, access)?, open_logs(disk, access)?))
 }
 
 fn create(disk: &dyn Disk) -> Result<()> {
-    for name in LOGS {
-        match find(disk, name, Access::Read)?.map(|file| Log::open(name, file)?.was_used()) {
-            Some(Ok(true)) => return Err(absent(TREE)),
-            None | Some(Ok(false) | Err(Error::Corrupted(_))) => {}
-            Some(Err(error)) => return Err(error),
-        }
-    }
-    for name in LOGS {
-        Log::create(name, disk.open(name, Access::Create)?)?;
-    }
+    create_logs(disk, TREE)?;
     let file = disk.open(NEW_TREE, Access::Create)?;
     file.resize(0)?;
     let backend = Backend::new(file, false, Arc::default())?;

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+pub use super::sharing::*;
 use super::{EVERYTHING, Model, Subject, batch, random_batch, read, write};
 use crate::Durability::{Full, Relaxed};
 use crate::{Batch, Direction, Engine, Error, Snapshot, Span};

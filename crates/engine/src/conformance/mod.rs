@@ -14,6 +14,7 @@
 
 pub mod checks;
 mod model;
+mod sharing;
 
 use std::ops::ControlFlow;
 
@@ -107,6 +108,9 @@ macro_rules! conformance_tests {
                 verification_runs_beside_commits
                 a_closed_engine_refuses_every_call
                 random_operations_agree_with_a_model
+                prefetching_changes_no_answer
+                commits_through_one_handle_reach_another
+                committers_on_two_handles_shut_each_other_out
             );
         }
     };

@@ -63,7 +63,11 @@ impl MultiProcess {
 
     fn with_writer<T>(&self, work: impl FnOnce(&mut Writer) -> Result<T>) -> Result<T> {
         self.reader.check_open()?;
-        work(self.writer.lock().as_mut().ok_or(if self.read_only { Error::ReadOnly } else { Error::Closed })?)
+        work(self.writer.lock().as_mut().ok_or(if self.read_only {
+            Error::ReadOnly
+        } else {
+            Error::Closed
+        })?)
     }
 
     /// redb opens a file that is marked as in use only beside a writer, and ours may have failed.

@@ -18,8 +18,12 @@ pub(super) fn guarded<T>(work: impl FnOnce() -> std::result::Result<T, redb::Err
 
 #[cold]
 fn from_panic(panic: Box<dyn Any + Send>) -> Error {
+    Error::Corrupted(format!("a page of the tree cannot be read ({})", panic_text(&*panic)))
+}
+
+pub(crate) fn panic_text(panic: &(dyn Any + Send)) -> &str {
     let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-    Error::Corrupted(format!("a page of the tree cannot be read ({})", text.unwrap_or("no detail")))
+    text.unwrap_or("no detail")
 }
 
 #[cold]

@@ -13,7 +13,9 @@ use redb::{
 };
 
 use crate::Result;
+use crate::logged::Base;
 use guard::guarded;
+pub(crate) use guard::panic_text;
 use row_key::RowKey;
 pub(crate) use shared::TreeReader;
 pub(crate) use snapshot::TreeSnapshot;
@@ -110,6 +112,14 @@ impl Tree {
     /// Lets go of the backend. Snapshots expire.
     pub fn close(&mut self) -> Result<()> {
         self.database.take().map_or(Ok(()), |database| guarded(|| Ok(database.close()?)))
+    }
+}
+
+impl Base for Tree {
+    type State = TreeSnapshot;
+
+    fn state(&self) -> Result<TreeSnapshot> {
+        self.snapshot()
     }
 }
 

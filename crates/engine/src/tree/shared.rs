@@ -1,8 +1,6 @@
 //! The tree as several processes hold it at once, in redb's multi-writer mode.
 
-use redb::{
-    Builder, ConcurrencyMode, ReadOnlyDatabase, ReadableDatabase, StorageBackend, WriteTransaction,
-};
+use redb::{Builder, ConcurrencyMode, ReadOnlyDatabase, ReadableDatabase, StorageBackend, WriteTransaction};
 
 use super::guard::guarded;
 use super::{Change, ROWS, Tree, TreeSnapshot, write_rows};

@@ -6,6 +6,7 @@ use redb::{ReadOnlyTable, ReadableTable, ReadableTableMetadata};
 
 use super::guard::guarded;
 use super::row_key::RowKey;
+use crate::logged::BaseState;
 use crate::{Direction, Error, Result, Snapshot, Span, Visitor};
 
 pub(crate) struct TreeSnapshot(ReadOnlyTable<RowKey, &'static [u8]>);
@@ -14,14 +15,14 @@ impl TreeSnapshot {
     pub(super) fn new(table: ReadOnlyTable<RowKey, &'static [u8]>) -> Self {
         Self(table)
     }
+}
 
-    pub fn rows(&self) -> Result<usize> {
+impl BaseState for TreeSnapshot {
+    fn rows(&self) -> Result<usize> {
         guarded(|| Ok(self.0.len()? as usize))
     }
 
-    /// Visits the rows above `reached`, moving it along, and says whether `visit` broke off.
-    /// Keys out of order are an error, since resuming after one could skip rows.
-    pub fn scan_after(&self, reached: &mut Vec<u8>, visit: &mut Visitor<'_>) -> Result<ControlFlow<()>> {
+    fn scan_after(&self, reached: &mut Vec<u8>, visit: &mut Visitor<'_>) -> Result<ControlFlow<()>> {
         let start = reached.clone();
         let mut rows = guarded(|| Ok(self.0.range((Bound::Excluded(&start[..]), Bound::Unbounded))?))?;
         while let Some((key, value)) = guarded(|| Ok(rows.next().transpose()?))? {

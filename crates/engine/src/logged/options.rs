@@ -5,7 +5,7 @@ use std::time::Duration;
 const MIN_CACHE_BYTES: usize = 6 << 20;
 const MAX_MEMTABLE_BYTES: usize = 64 << 20;
 
-/// How to open a [`Btree`](super::Btree).
+/// How to open a [`Btree`](crate::btree::Btree).
 #[derive(Clone, Debug)]
 pub struct Options {
     /// The memory for the tree's pages, its filter and the memtables. Less than 6 MiB counts as 6 MiB.
@@ -43,7 +43,7 @@ impl Options {
         self.cache_bytes.max(MIN_CACHE_BYTES)
     }
 
-    pub(super) fn memtable_limit(&self) -> usize {
+    pub(crate) fn memtable_limit(&self) -> usize {
         self.memtable_bytes.unwrap_or((self.budget() / 6).min(MAX_MEMTABLE_BYTES)).max(1)
     }
 
@@ -52,7 +52,7 @@ impl Options {
     }
 
     /// What the filter and two memtables leave, allowing for those that run over their limit.
-    pub(super) fn page_cache_bytes(&self) -> usize {
+    pub(crate) fn page_cache_bytes(&self) -> usize {
         let memtables = if self.read_only { 0 } else { (self.memtable_limit() / 2).saturating_mul(5) };
         self.budget().saturating_sub(memtables).saturating_sub(self.filter_bytes()).max(MIN_CACHE_BYTES / 2)
     }

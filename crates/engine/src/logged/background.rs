@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::checkpointer::Checkpointer;
+use super::Keeper;
 use super::shared::{Shared, TreeView};
 use crate::Error;
 
@@ -16,7 +16,7 @@ const TINY_BYTES: usize = 64 << 10;
 const TINY_PATIENCE: u32 = 25;
 
 /// Runs until the engine is closed. After a panic, calls that would wait for this thread fail instead.
-pub(super) fn run(shared: &Shared, checkpointer: &Mutex<Option<Checkpointer>>) {
+pub(super) fn run(shared: &Shared, checkpointer: &Mutex<Option<impl Keeper>>) {
     if catch_unwind(AssertUnwindSafe(|| serve(shared, checkpointer))).is_err() {
         let error = Error::from(io::Error::other("the checkpoint thread stopped; reopen the database"));
         shared.publish(|state| {
@@ -29,7 +29,7 @@ pub(super) fn run(shared: &Shared, checkpointer: &Mutex<Option<Checkpointer>>) {
 }
 
 /// With nothing to look after, sleeps until it is signalled.
-fn serve(shared: &Shared, checkpointer: &Mutex<Option<Checkpointer>>) {
+fn serve(shared: &Shared, checkpointer: &Mutex<Option<impl Keeper>>) {
     let options = &shared.options;
     let tick = TICK.min(options.idle_delay).min(options.retry_delay).max(Duration::from_millis(1));
     let mut last_commit = (0, Instant::now());
@@ -67,8 +67,10 @@ fn serve(shared: &Shared, checkpointer: &Mutex<Option<Checkpointer>>) {
                     let _ = checkpointer.catch_up();
                     last_recovery = Some(Instant::now());
                 }
-                is_building = checkpointer.tend_filter();
-                has_work |= checkpointer.free_retired() || is_recovery || checkpointer.is_broken();
+                is_building = checkpointer.tend();
+                has_work |= shared.free_retired() | checkpointer.free_space()
+                    || is_recovery
+                    || checkpointer.is_broken();
             }
             _ => has_work = true,
         }

@@ -7,7 +7,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::bloom::Bloom;
 use super::signal::Signal;
-use crate::tree::TreeSnapshot;
 use crate::{Direction, Result, Snapshot, Span, Visitor};
 
 /// Asking the filter costs about this fraction of a search of the tree.
@@ -27,13 +26,13 @@ pub(super) struct Demand {
     pub work: Arc<Signal>,
 }
 
-pub(super) struct Filtered {
-    pub tree: TreeSnapshot,
+pub(super) struct Filtered<S> {
+    pub tree: S,
     pub bloom: Option<Arc<Bloom>>,
     pub demand: Arc<Demand>,
 }
 
-impl Snapshot for Filtered {
+impl<S: Snapshot> Snapshot for Filtered<S> {
     fn get(&self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
         let gets_to_filter = GETS_TO_FILTER.get();
         if gets_to_filter > 0 {

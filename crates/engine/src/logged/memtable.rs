@@ -15,7 +15,7 @@ use crate::{Batch, Bytes, Direction, Span, prefetch};
 
 /// What a mutation costs beyond its bytes: its share of a node and two allocations. It exceeds the
 /// log's framing, so one bound limits the memory, the mutations and the log alike.
-pub(super) const MUTATION_BYTES: usize = 160;
+pub(crate) const MUTATION_BYTES: usize = 160;
 /// The most keys handled under one hold of the lock.
 const KEYS_PER_HOLD: usize = 256;
 const PREFETCHED_KEYS: usize = 2048;
@@ -45,7 +45,7 @@ impl History {
     }
 }
 
-pub(super) struct Memtable {
+pub(crate) struct Memtable {
     keys: RwLock<SortedMap<History>>,
     /// A Bloom filter with all of a key's bits in one word. Relaxed access is enough: a reader
     /// learns of a sequence number through a lock that the writer took after setting the bits.
@@ -126,7 +126,7 @@ impl Memtable {
 }
 
 /// Copies changes out in growing strides, so that a short scan pays for few.
-pub(super) struct Changes<'a> {
+pub(crate) struct Changes<'a> {
     memtable: &'a Memtable,
     span: Span<'a>,
     direction: Direction,

@@ -18,7 +18,7 @@ use std::time::{Duration, Instant, SystemTime};
 use crate::disk::{ClosedFile, File};
 use crate::{Batch, Durability, Error, Result};
 use format::{FIRST_ENTRY, HEADER_OFFSETS, Head, Header, TRAILER_BYTES};
-pub(super) use replay::replay;
+pub(crate) use replay::replay;
 
 const INITIAL_BYTES: u64 = 16 << 10;
 const MAX_GROWTH_BYTES: u64 = 2 << 20;
@@ -36,7 +36,7 @@ struct Unsynced {
     written: Instant,
 }
 
-pub(super) struct Log {
+pub(crate) struct Log {
     name: &'static str,
     file: Arc<dyn File>,
     header: Header,
@@ -68,6 +68,11 @@ impl Log {
             refused_end: None,
             inherited: 0..0,
         }
+    }
+
+    /// The last commit that the tree held when this log was emptied.
+    pub fn applied(&self) -> u64 {
+        self.header.applied
     }
 
     /// Turns `file` into a durable, empty log.

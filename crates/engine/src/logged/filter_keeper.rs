@@ -11,12 +11,12 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Options;
 use super::bloom::Bloom;
 use super::filtered::{Demand, Filtered};
 use super::memtable::MUTATION_BYTES;
 use super::signal::Signal;
-use crate::tree::{Change, Tree};
+use super::{Base, BaseState, Options};
+use crate::tree::Change;
 use crate::{Result, Snapshot};
 
 /// A new filter has room for this many times the tree's keys.
@@ -48,7 +48,7 @@ struct Build {
     reached: Vec<u8>,
 }
 
-pub(super) struct FilterKeeper {
+pub(crate) struct FilterKeeper {
     current: Option<Filter>,
     build: Option<Build>,
     demand: Arc<Demand>,
@@ -99,8 +99,8 @@ impl FilterKeeper {
     }
 
     /// The present state of `tree`, for readers. `file_bytes` only helps to price a scan.
-    pub fn view(&mut self, tree: &Tree, file_bytes: u64) -> Result<Arc<dyn Snapshot>> {
-        let tree = tree.snapshot()?;
+    pub fn view(&mut self, tree: &impl Base, file_bytes: u64) -> Result<Arc<dyn Snapshot>> {
+        let tree = tree.state()?;
         self.rows = tree.rows()?;
         if self.rows == 0 && self.current.as_ref().is_none_or(|filter| filter.bloom.keys() > 0) {
             self.forget();
@@ -121,7 +121,7 @@ impl FilterKeeper {
 
     /// Does one short step of a build, if one is due, and returns whether readers need a new view.
     /// It holds no snapshot between steps, so it pins no pages.
-    pub fn advance(&mut self, tree: &Tree) -> bool {
+    pub fn advance(&mut self, tree: &impl Base) -> bool {
         if !self.has_work() {
             return false;
         }
@@ -150,9 +150,9 @@ impl FilterKeeper {
 
 impl Build {
     /// Adds the keys of about `bytes` of rows, and returns whether they were the last.
-    fn scan(&mut self, tree: &Tree, mut bytes: usize) -> Result<bool> {
+    fn scan(&mut self, tree: &impl Base, mut bytes: usize) -> Result<bool> {
         let mut hashes = Vec::new();
-        let flow = tree.snapshot()?.scan_after(&mut self.reached, &mut |key, value| {
+        let flow = tree.state()?.scan_after(&mut self.reached, &mut |key, value| {
             hashes.push(Bloom::hash(key));
             bytes = bytes.saturating_sub(ROW_BYTES + key.len() + value.len());
             if bytes == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }

@@ -15,12 +15,12 @@ use super::signal::Signal;
 use crate::{Error, Result, Snapshot};
 
 /// Proof that no commit is under way.
-pub(super) type Gate<'a> = MutexGuard<'a, ()>;
+pub(crate) type Gate<'a> = MutexGuard<'a, ()>;
 
 /// A memtable on its way into the tree. Until it has arrived and its log is empty again, it hides
 /// the tree's version of its keys.
 #[derive(Clone)]
-pub(super) struct Frozen {
+pub(crate) struct Frozen {
     pub memtable: Arc<Memtable>,
     /// Its last commit.
     pub sequence: u64,
@@ -31,7 +31,7 @@ pub(super) struct Frozen {
 }
 
 /// What readers get of the tree.
-pub(super) enum TreeView {
+pub(crate) enum TreeView {
     Ready(Arc<dyn Snapshot>),
     /// It is being compacted or reopened, and readers wait.
     Away,
@@ -39,7 +39,7 @@ pub(super) enum TreeView {
     Lost(Error),
 }
 
-pub(super) struct State {
+pub(crate) struct State {
     /// The last visible commit.
     pub sequence: u64,
     pub active: Arc<Memtable>,
@@ -54,7 +54,7 @@ pub(super) struct State {
     pub closed: bool,
 }
 
-pub(super) struct Shared {
+pub(crate) struct Shared {
     pub options: Options,
     pub gate: Mutex<()>,
     pub logs: [Mutex<Log>; 2],
@@ -63,6 +63,8 @@ pub(super) struct Shared {
     pub revision: AtomicU64,
     /// Wakes the background thread.
     pub work: Arc<Signal>,
+    /// Checkpointed memtables. Freeing one is slow, so no reader should be the last to hold it.
+    pub retired: Mutex<Vec<Arc<Memtable>>>,
 }
 
 impl Shared {

@@ -1,0 +1,44 @@
+//! Finds and makes the log files.
+
+use std::io::ErrorKind::NotFound;
+use std::sync::Arc;
+
+use super::Log;
+use crate::disk::{Access, Disk, File};
+use crate::{Error, Result};
+
+pub(crate) const LOGS: [&str; 2] = ["redo-0.log", "redo-1.log"];
+
+/// The file, unless it is missing or empty.
+pub(crate) fn find(disk: &dyn Disk, name: &str, access: Access) -> Result<Option<Arc<dyn File>>> {
+    match disk.open(name, access) {
+        Ok(file) => Ok((file.size()? > 0).then_some(file)),
+        Err(error) if error.kind() == NotFound => Ok(None),
+        Err(error) => Err(error.into()),
+    }
+}
+
+pub(crate) fn absent(name: &str) -> Error {
+    Error::Corrupted(format!("{name} is missing or empty"))
+}
+
+pub(crate) fn require(disk: &dyn Disk, name: &str, access: Access) -> Result<Arc<dyn File>> {
+    find(disk, name, access)?.ok_or_else(|| absent(name))
+}
+
+pub(crate) fn open_logs(disk: &dyn Disk, access: Access) -> Result<[Log; 2]> {
+    let open = |name| Log::open(name, require(disk, name, access)?);
+    Ok([open(LOGS[0])?, open(LOGS[1])?])
+}
+
+/// Makes empty logs for a tree that is not there, unless an old log shows that it was lost.
+pub(crate) fn create_logs(disk: &dyn Disk, tree: &str) -> Result<()> {
+    for name in LOGS {
+        match find(disk, name, Access::Read)?.map(|file| Log::open(name, file)?.was_used()) {
+            Some(Ok(true)) => return Err(absent(tree)),
+            None | Some(Ok(false) | Err(Error::Corrupted(_))) => {}
+            Some(Err(error)) => return Err(error),
+        }
+    }
+    LOGS.iter().try_for_each(|name| Log::create(name, disk.open(name, Access::Create)?))
+}

@@ -1,0 +1,213 @@
+//! The keyspace in fjall. Rows enter as sorted runs, so fjall's journal and memtables stay empty.
+//! Its workers stop for good at their first error, so it runs none and merges are called from here.
+//!
+//! Invariant: a table's file stays for as long as the manifest or a snapshot names it.
+
+use std::collections::HashSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
+
+use fjall::compaction::Leveled;
+use fjall::config::{
+    BlockSizePolicy, BloomConstructionPolicy, CompressionPolicy, FilterPolicy, FilterPolicyEntry,
+    PartitioningPolicy, PinningPolicy,
+};
+use fjall::{AbstractTree, AnyTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, SeqNo};
+use parking_lot::{Mutex, RwLock};
+
+use super::files::{check_file, check_store, current_manifest, unless_missing};
+use super::guard::guarded;
+use super::snapshot::{Pin, TablesSnapshot};
+use crate::logged::Base;
+use crate::tree::Change;
+use crate::{Error, Result};
+
+const ROWS: &str = "rows";
+const BLOCK_BYTES: u32 = 4 << 10;
+const TABLE_BYTES: u64 = 32 << 20;
+const FILTER_BITS_PER_KEY: f32 = 10.0;
+
+pub(super) struct Tables {
+    path: PathBuf,
+    tree: AnyTree,
+    /// What snapshots read. It is emptied on closing, so that they keep no file open.
+    lent: Arc<RwLock<Option<AnyTree>>>,
+    keyspace: Keyspace,
+    database: Database,
+    pins: Mutex<Vec<Weak<Pin>>>,
+    /// Shared by everything that writes files.
+    writing: RwLock<()>,
+}
+
+fn open_database(path: &Path, cache_bytes: usize) -> fjall::Result<Database> {
+    Database::builder(path).cache_size(cache_bytes as u64).worker_threads_unchecked(0).open()
+}
+
+/// Indexes and filters come in pieces that share the block cache, so they fit any budget.
+fn layout() -> KeyspaceCreateOptions {
+    let filter = FilterPolicyEntry::Bloom(BloomConstructionPolicy::BitsPerKey(FILTER_BITS_PER_KEY));
+    KeyspaceCreateOptions::default()
+        .data_block_size_policy(BlockSizePolicy::all(BLOCK_BYTES))
+        .data_block_compression_policy(CompressionPolicy::all(CompressionType::Lz4))
+        .filter_policy(FilterPolicy::all(filter))
+        .filter_block_partitioning_policy(PartitioningPolicy::all(true))
+        .index_block_partitioning_policy(PartitioningPolicy::all(true))
+        .filter_block_pinning_policy(PinningPolicy::disabled())
+        .index_block_pinning_policy(PinningPolicy::disabled())
+}
+
+impl Tables {
+    pub fn create(path: &Path) -> Result<()> {
+        guarded(|| open_database(path, 1 << 20)?.keyspace(ROWS, layout).map(drop))
+    }
+
+    pub fn open(path: &Path, cache_bytes: usize) -> Result<Self> {
+        let database = guarded(|| open_database(path, cache_bytes))?;
+        if !database.keyspace_exists(ROWS) {
+            return Err(Error::Corrupted(format!("{} has lost its rows", path.display())));
+        }
+        let keyspace = guarded(|| database.keyspace(ROWS, layout))?;
+        let tree = keyspace.tree.clone();
+        let lent = Arc::new(RwLock::new(Some(tree.clone())));
+        let (pins, writing) = Default::default();
+        Ok(Self { path: path.to_owned(), tree, lent, keyspace, database, pins, writing })
+    }
+
+    /// Moves whenever the set of tables changes.
+    pub fn version(&self) -> SeqNo {
+        self.database.visible_seqno()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        guarded(|| Ok(self.tree.disk_space())).unwrap_or(0)
+    }
+
+    /// How many runs wait for their first merge. A read may have to search each.
+    pub fn unmerged_runs(&self) -> Result<usize> {
+        guarded(|| Ok(self.tree.l0_run_count()))
+    }
+
+    /// The version of the oldest snapshot, or else the present one.
+    pub fn oldest_read(&self) -> SeqNo {
+        let mut pins = self.pins.lock();
+        pins.retain(|pin| pin.strong_count() > 0);
+        pins.iter().find_map(Weak::upgrade).map_or_else(|| self.version(), |pin| pin.version)
+    }
+
+    /// Durably adds `changes`, which are in key order, all or none.
+    pub fn ingest<'a>(&self, changes: impl Iterator<Item = Change<'a>>) -> Result<()> {
+        self.write(|| {
+            let mut run = self.keyspace.start_ingestion()?;
+            for (key, value) in changes {
+                match value {
+                    Some(value) => run.write(key, value)?,
+                    None => run.write_tombstone(key)?,
+                }
+            }
+            run.finish()
+        })
+    }
+
+    /// Does the most urgent merge, and returns whether the tables changed.
+    pub fn merge(&self) -> Result<bool> {
+        let before = self.version();
+        let strategy = Arc::new(Leveled::default().with_table_target_size(TABLE_BYTES));
+        self.write(|| Ok(self.tree.compact(strategy, self.oldest_read())?))?;
+        Ok(self.version() != before)
+    }
+
+    /// Rewrites all tables as one run.
+    pub fn merge_all(&self) -> Result<()> {
+        self.write(|| Ok(self.tree.major_compact(TABLE_BYTES, self.oldest_read())?))
+    }
+
+    fn write(&self, work: impl FnOnce() -> fjall::Result<()>) -> Result<()> {
+        let writing = self.writing.read();
+        let outcome = guarded(work);
+        drop(writing);
+        // What this leaves, fjall removes at the next open.
+        outcome.inspect_err(|_| drop(self.remove_unfinished()))
+    }
+
+    /// A failed write leaves its files behind, and retries would fill whatever room is made.
+    fn remove_unfinished(&self) -> Result<()> {
+        let _alone = self.writing.write();
+        let (manifest, tables) = self.listing()?;
+        if current_manifest(self.keyspace.path())?.0 != manifest {
+            // The write failed so late that the disk may count its tables in.
+            return Ok(());
+        }
+        let mut wanted: HashSet<u64> = tables.into_iter().collect();
+        self.pins.lock().iter().filter_map(Weak::upgrade).for_each(|pin| wanted.extend(&pin.tables));
+        for entry in fs::read_dir(self.keyspace.path().join("tables"))? {
+            let entry = entry?;
+            let number = entry.file_name().to_str().and_then(|name| name.parse().ok());
+            if number.is_some_and(|number| !wanted.contains(&number)) {
+                unless_missing(fs::remove_file(entry.path()))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The number of the present manifest, and those of its tables.
+    fn listing(&self) -> Result<(u64, Vec<u64>)> {
+        guarded(|| {
+            let manifest = self.tree.current_version();
+            Ok((manifest.id(), manifest.iter_tables().map(|table| table.id()).collect()))
+        })
+    }
+
+    /// Removes the replaced tables that no snapshot reads, and returns whether any are left.
+    pub fn free_replaced(&self) -> Result<bool> {
+        self.free_before(self.oldest_read())
+    }
+
+    fn free_before(&self, version: SeqNo) -> Result<bool> {
+        guarded(|| {
+            let mut history = self.tree.get_version_history_lock();
+            history.maintenance(self.keyspace.path(), version)?;
+            Ok(history.free_list_len() > 0)
+        })
+    }
+
+    /// Checks the files, not the cache.
+    pub fn verify(&self) -> Result<Vec<String>> {
+        let alone = self.writing.write();
+        let manifests = check_store(&self.path);
+        let manifest = guarded(|| Ok(self.tree.current_version()))?;
+        drop(alone);
+        let tables =
+            manifest.iter_tables().map(|table| check_file(&table.path, table.checksum().into_u128()));
+        let failures = std::iter::once(manifests).chain(tables).filter_map(Result::err);
+        failures
+            .map(|error| if let Error::Corrupted(fault) = error { Ok(fault) } else { Err(error) })
+            .collect()
+    }
+}
+
+impl Base for Tables {
+    type State = TablesSnapshot;
+
+    fn state(&self) -> Result<TablesSnapshot> {
+        // Held throughout, so that nothing is freed between choosing a version and pinning it.
+        let mut pins = self.pins.lock();
+        pins.retain(|pin| pin.strong_count() > 0);
+        loop {
+            let version = self.version();
+            let (tables, rows) = (self.listing()?.1, guarded(|| Ok(self.tree.approximate_len()))?);
+            if self.version() == version {
+                let pin = Arc::new(Pin { version, tables });
+                pins.push(Arc::downgrade(&pin));
+                return Ok(TablesSnapshot { tree: self.lent.clone(), pin, rows });
+            }
+        }
+    }
+}
+
+impl Drop for Tables {
+    fn drop(&mut self) {
+        *self.lent.write() = None;
+        let _ = self.free_before(SeqNo::MAX);
+    }
+}
