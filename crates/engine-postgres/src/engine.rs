@@ -1,0 +1,193 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use cairnkv_engine::{Batch, Durability, Engine, Error, Result, Sharing, Snapshot};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::collect::{self, Lease, Step};
+use crate::commit::Committer;
+use crate::head::Head;
+use crate::server::Server;
+use crate::snapshot::Shared;
+use crate::{Options, schema, verify};
+
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
+const CONTENTION_PAUSE: Duration = Duration::from_millis(20);
+
+/// A database in four tables of a PostgreSQL server.
+///
+/// Calls block, so they must not be made from an asynchronous task.
+pub struct Postgres {
+    upkeep: Arc<Upkeep>,
+    committer: Mutex<Committer>,
+    /// Dropping the sender stops the thread.
+    background: Mutex<Option<(Sender<()>, JoinHandle<()>)>>,
+    revision: AtomicU64,
+}
+
+/// What the engine shares with its background thread.
+struct Upkeep {
+    head: Head,
+    lease: Option<Lease>,
+    read_only: bool,
+    retention: Duration,
+}
+
+impl Upkeep {
+    /// Moves the lease as far as the open snapshots allow, and gives the latest commit's number.
+    fn catch_up(&self) -> Result<i64> {
+        let newest = self.head.refresh()?.position.number;
+        self.lease.as_ref().map_or(Ok(()), |lease| lease.renew(&self.head))?;
+        Ok(newest)
+    }
+
+    fn run(&self, stop: &Receiver<()>) {
+        let interval =
+            self.lease.as_ref().map_or(UPKEEP_INTERVAL, |lease| UPKEEP_INTERVAL.min(lease.life / 4));
+        while stop.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
+            // A failure is left for the next round: callers meet the same one and report it.
+            while let Ok(newest) = self.catch_up() {
+                let round = Instant::now();
+                let advance = || {
+                    let step = || collect::step(&self.head.shared.server, newest, self.retention);
+                    !self.read_only && matches!(step(), Ok(Step::Advanced))
+                };
+                while round.elapsed() < interval && advance() {}
+                if round.elapsed() < interval {
+                    break;
+                }
+            }
+        }
+    }
+}
+
+impl Postgres {
+    /// Connects, and creates the tables unless they exist or `read_only` is set.
+    pub fn open(options: Options) -> Result<Self> {
+        let server = Server::new(&options)?;
+        let database = match options.read_only {
+            false => server.call(schema::ensure)?,
+            true => match server.call(schema::inspect)? {
+                Some(database) => database,
+                None => {
+                    return Err(Error::Missing(format!(
+                        "there is no database at {}; check the table name, or open it once without readOnly",
+                        options.identity()?
+                    )));
+                }
+            },
+        };
+        let head = Head::new(Arc::new(Shared {
+            server,
+            database,
+            favourites: Mutex::default(),
+            pins: Mutex::default(),
+            first_valid_serial: AtomicU64::new(0),
+        }));
+        let lease = Lease::take(&head, &options)?;
+        let upkeep =
+            Arc::new(Upkeep { head, lease, read_only: options.read_only, retention: options.retention });
+        upkeep.catch_up()?;
+        let ((stop, stopped), background) = (mpsc::channel(), upkeep.clone());
+        let thread =
+            thread::Builder::new().name("cairnkv-upkeep".into()).spawn(move || background.run(&stopped))?;
+        let background = Mutex::new(Some((stop, thread)));
+        Ok(Self { upkeep, committer: Mutex::default(), background, revision: AtomicU64::new(0) })
+    }
+
+    /// Drops the database's tables, if there are any. Engines that have it open get
+    /// [`Error::Missing`] from then on.
+    pub fn destroy(options: &Options) -> Result<()> {
+        if options.read_only {
+            return Err(Error::ReadOnly);
+        }
+        let server = Server::new(options)?;
+        let outcome = server.call(schema::destroy);
+        server.close(async |_| Ok(()));
+        outcome
+    }
+
+    fn server(&self) -> &Server {
+        &self.upkeep.head.shared.server
+    }
+
+    fn ensure_writable(&self) -> Result<()> {
+        self.server().ensure_open()?;
+        if self.upkeep.read_only { Err(Error::ReadOnly) } else { Ok(()) }
+    }
+}
+
+impl Engine for Postgres {
+    fn sharing(&self) -> Sharing {
+        Sharing::Remote
+    }
+
+    fn snapshot(&self) -> Result<Arc<dyn Snapshot>> {
+        Ok(self.upkeep.head.refresh()?)
+    }
+
+    fn revision(&self) -> u64 {
+        self.revision.fetch_add(1, Relaxed)
+    }
+
+    /// Every commit is durable: other machines may act on it as soon as it shows.
+    fn commit(&self, _: Durability, prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch) -> Result<()> {
+        let called = Instant::now();
+        let mut committer = self.committer.lock();
+        self.ensure_writable()?;
+        committer.commit(&self.upkeep.head, called, prepare)
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.server().ensure_open()
+    }
+
+    fn verify(&self) -> Result<Vec<String>> {
+        verify::verify(self.server())
+    }
+
+    fn compact(&self, patience: Duration) -> Result<()> {
+        self.ensure_writable()?;
+        let (newest, mut waited) = (self.upkeep.catch_up()?, Duration::ZERO);
+        loop {
+            match collect::step(self.server(), newest, Duration::ZERO)? {
+                Step::Advanced => waited = Duration::ZERO,
+                Step::Finished => return Ok(()),
+                Step::Contended if waited > patience.max(self.server().connector.timeout) => {
+                    return Err(Error::Busy);
+                }
+                Step::Contended => {
+                    thread::sleep(CONTENTION_PAUSE);
+                    waited += CONTENTION_PAUSE;
+                }
+            }
+        }
+    }
+
+    fn size_on_disk(&self) -> Result<u64> {
+        self.server().call(schema::size)
+    }
+
+    fn close(&self) -> Result<()> {
+        let mut committer = self.committer.lock();
+        let Some((stop, thread)) = self.background.lock().take() else { return Ok(()) };
+        drop(stop);
+        *committer = Committer::default();
+        self.server().close(async |connection| match &self.upkeep.lease {
+            Some(lease) => lease.release(connection).await,
+            None => Ok(()),
+        });
+        let _ = thread.join();
+        Ok(())
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        let _ = self.close();
+    }
+}

@@ -1,0 +1,28 @@
+//! A cairnkv engine on a PostgreSQL server, which any number of machines may share.
+//!
+//! A commit takes the next number under a row lock and inserts a new version of each key that it
+//! changes. A snapshot is only such a number, so it holds no connection. Leases tell the collector
+//! which old versions are still read. `docs/postgres.md` describes the tables.
+
+mod address;
+mod cache;
+mod collect;
+mod commit;
+mod connection;
+mod engine;
+mod failure;
+mod favourites;
+mod head;
+mod key;
+mod options;
+mod read;
+mod schema;
+mod server;
+mod snapshot;
+mod socket;
+mod sql;
+mod tls;
+mod verify;
+
+pub use engine::Postgres;
+pub use options::Options;

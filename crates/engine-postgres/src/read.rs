@@ -1,0 +1,139 @@
+//! Fetches values and pages as they stood at one commit.
+
+use std::future::poll_fn;
+use std::task::Poll;
+
+use cairnkv_engine::{Bytes, Direction, Result, Stretch};
+use futures_util::future::{maybe_done, try_join3};
+use tokio_postgres::Row;
+
+use crate::cache::Answer;
+use crate::connection::Connection;
+use crate::failure::Attempt;
+use crate::key::{Columns, digest_of, split};
+use crate::server::Server;
+use crate::sql::Query;
+
+const KEYS_PER_STATEMENT: usize = 4096;
+pub const MAX_PAGE_ROWS: usize = 8192;
+
+/// The first rows of a span.
+pub struct Page {
+    pub rows: Vec<(Bytes, Bytes)>,
+    pub bytes: usize,
+    /// Whether the span has no more.
+    pub complete: bool,
+}
+
+/// The oldest commit that could be read once a fetch had ended. The floor rises in the
+/// transaction that removes versions, so a fetch at or above it has missed none.
+pub struct Floor {
+    pub number: i64,
+    pub database: Vec<u8>,
+}
+
+impl Floor {
+    fn of(row: &Row) -> Attempt<Self> {
+        Ok(Self { number: row.try_get(0)?, database: row.try_get(1)? })
+    }
+}
+
+#[derive(Default)]
+pub struct Fetched {
+    pub answers: Vec<Answer>,
+    pub pages: Vec<Page>,
+}
+
+fn value_in(row: &Row, column: usize) -> Attempt<Option<Bytes>> {
+    Ok(row.try_get::<_, Option<&[u8]>>(column)?.map(Bytes::from))
+}
+
+pub fn get(server: &Server, version: i64, key: &[u8]) -> Result<(Option<Bytes>, Floor)> {
+    let (prefix, tail) = split(key);
+    let digest = digest_of(tail);
+    server.call(async |connection| {
+        let row = connection.query_one(Query::Get, &[&prefix, &digest, &version]).await?;
+        Ok((value_in(&row, 2)?, Floor::of(&row)?))
+    })
+}
+
+/// One round trip for about `bytes` at most. Keys whose values do not fit are left unanswered;
+/// every stretch gets a page, with at least one row if it has any.
+pub fn fetch(
+    server: &Server,
+    version: i64,
+    keys: &[&[u8]],
+    stretches: &[Stretch<'_>],
+    bytes: usize,
+) -> Result<(Fetched, Floor)> {
+    let groups = keys.chunks(KEYS_PER_STATEMENT);
+    let (group_bytes, page_bytes) = (bytes / groups.len().max(1), (bytes / stretches.len().max(1)).max(1));
+    server.call(async |connection| {
+        // Prepared beforehand, or the floor would be read ahead of the rows.
+        for query in [Query::GetMany, Query::Forward, Query::Reverse] {
+            connection.prepare(query).await?;
+        }
+        let (answers, pages, floor) = try_join3(
+            in_order(groups.clone().map(|keys| get_many(connection, version, keys, group_bytes))),
+            in_order(stretches.iter().map(|stretch| page(connection, version, stretch, page_bytes))),
+            connection.query_one(Query::Floor, &[]),
+        )
+        .await?;
+        Ok((Fetched { answers: answers.concat(), pages }, Floor::of(&floor)?))
+    })
+}
+
+/// Sends every request at the first poll, which `try_join_all` does not promise for a long list.
+async fn in_order<T>(requests: impl Iterator<Item = impl Future<Output = Attempt<T>>>) -> Attempt<Vec<T>> {
+    let mut requests: Vec<_> = requests.map(|request| Box::pin(maybe_done(request))).collect();
+    poll_fn(|context| {
+        for request in &mut requests {
+            let _ = request.as_mut().poll(context);
+        }
+        Poll::Ready(())
+    })
+    .await;
+    let mut results = Vec::with_capacity(requests.len());
+    for mut request in requests {
+        request.as_mut().await;
+        results.extend(request.as_mut().take_output().transpose()?);
+    }
+    Ok(results)
+}
+
+async fn get_many(
+    connection: &Connection,
+    version: i64,
+    keys: &[&[u8]],
+    bytes: usize,
+) -> Attempt<Vec<Answer>> {
+    let Columns { prefixes, digests, .. } = Columns::of(keys.iter().copied());
+    let mut answers = Vec::with_capacity(keys.len());
+    for row in connection.query(Query::GetMany, &[&prefixes, &digests, &version, &(bytes as i64)]).await? {
+        if let Some(key) = keys.get((row.try_get::<_, i64>(0)? - 1) as usize) {
+            answers.push((Bytes::from(*key), value_in(&row, 1)?));
+        }
+    }
+    Ok(answers)
+}
+
+async fn page(
+    connection: &Connection,
+    version: i64,
+    stretch: &Stretch<'_>,
+    max_bytes: usize,
+) -> Attempt<Page> {
+    let ((start, start_tail), (end, end_tail)) = (split(stretch.span.start), split(stretch.span.end));
+    let query = if stretch.direction == Direction::Forward { Query::Forward } else { Query::Reverse };
+    let limit = stretch.rows.clamp(1, MAX_PAGE_ROWS);
+    let found = connection
+        .query(query, &[&start, &start_tail, &end, &end_tail, &version, &(limit as i64), &(max_bytes as i64)])
+        .await?;
+    let (mut rows, mut bytes) = (Vec::with_capacity(found.len()), 0);
+    for row in found {
+        let (key, value): (&[u8], &[u8]) = (row.try_get(0)?, row.try_get(1)?);
+        bytes += key.len() + value.len();
+        rows.push((key.into(), value.into()));
+    }
+    Ok(Page { complete: rows.len() < limit && bytes < max_bytes, rows, bytes })
+}

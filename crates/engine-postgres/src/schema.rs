@@ -1,0 +1,131 @@
+//! Creates, recognises and drops the tables. One that is not recognised is never touched.
+
+use std::io;
+
+use cairnkv_engine::{Error, Result};
+use ring::rand::{SystemRandom, generate};
+use tokio_postgres::error::SqlState;
+
+use crate::connection::Connection;
+use crate::failure::{Attempt, Failure};
+use crate::sql::{BEGIN, Tables};
+
+const FORMAT: i64 = 1;
+const MARK: &[u8] = b"cairnkv";
+
+/// The columns and the primary key of each table, in the order of [`Tables::names`].
+const LAYOUTS: [(&str, &str); 4] = [
+    ("prefix bytea, digest bytea, version int8, tail bytea NOT NULL, value bytea", "prefix, digest, version"),
+    ("name text, number int8 NOT NULL, token bytea NOT NULL", "name"),
+    (
+        "number int8, part int8, token bytea NOT NULL, made timestamptz NOT NULL, keys int8 NOT NULL, \
+         prefixes bytea[] NOT NULL, digests bytea[] NOT NULL",
+        "number, part",
+    ),
+    ("holder bytea, oldest int8 NOT NULL, expires timestamptz NOT NULL", "holder"),
+];
+
+/// Random bytes that name a database, a commit or a lease.
+pub fn new_token() -> Result<Vec<u8>> {
+    let random = generate::<[u8; 16]>(&SystemRandom::new());
+    Ok(random.map_err(|_| io::Error::other("the system gave no random bytes"))?.expose().to_vec())
+}
+
+fn quoted(tables: &Tables) -> [&str; 4] {
+    [&tables.rows, &tables.head, &tables.commits, &tables.leases]
+}
+
+/// The token of the database in these tables, or `None` when none of them exists.
+pub async fn inspect(connection: &Connection) -> Attempt<Option<Vec<u8>>> {
+    let Connection { client, tables, .. } = connection;
+    let catalog = "SELECT c.relname::text, a.attname::text FROM pg_catalog.pg_class c
+        LEFT JOIN pg_catalog.pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
+        WHERE c.relname = ANY ($1::text[]::name[]) AND pg_catalog.pg_table_is_visible(c.oid) ORDER BY a.attnum";
+    let mut columns: [Vec<String>; 4] = Default::default();
+    for row in client.query(catalog, &[&&tables.names[..]]).await? {
+        let table: &str = row.try_get(0)?;
+        if let Some(place) = tables.names.iter().position(|name| name == table) {
+            columns[place].push(row.try_get::<_, Option<String>>(1)?.unwrap_or_default());
+        }
+    }
+    let Some(taken) = columns.iter().position(|columns| !columns.is_empty()) else { return Ok(None) };
+    let is_ours = |place: usize| {
+        let expected = LAYOUTS[place].0.split(", ").filter_map(|column| column.split(' ').next());
+        columns[place].iter().eq(expected)
+    };
+    let foreign = Failure::from(Error::InvalidOption(format!(
+        "{} already exists and is not part of a whole cairnkv database named {}; choose another table name",
+        quoted(tables)[taken],
+        tables.rows
+    )));
+    if !is_ours(1) {
+        return Err(foreign);
+    }
+    let head = &tables.head;
+    let marker = format!(
+        "SELECT number, token, (SELECT token FROM {head} WHERE name = 'floor') FROM {head} WHERE name = 'format'"
+    );
+    let marker = client.query_opt(&marker, &[]).await?;
+    let Some(marker) = marker.filter(|row| row.try_get::<_, &[u8]>(1).is_ok_and(|mark| mark == MARK)) else {
+        return Err(foreign);
+    };
+    let format: i64 = marker.try_get(0)?;
+    if format != FORMAT {
+        let problem =
+            format!("{} is in format {format}, and this version reads format {FORMAT}", tables.rows);
+        return Err(Error::UnsupportedFormat(problem).into());
+    }
+    if !(0..4).all(is_ours) {
+        return Err(foreign);
+    }
+    let token: Option<Vec<u8>> = marker.try_get(2)?;
+    Ok(Some(token.ok_or_else(|| Error::Corrupted(format!("the table {head} has lost a row")))?))
+}
+
+/// The token of the database, which is made first if there is none.
+pub async fn ensure(connection: &Connection) -> Attempt<Vec<u8>> {
+    if let Some(token) = inspect(connection).await? {
+        return Ok(token);
+    }
+    let (Connection { client, tables, .. }, token) = (connection, new_token()?);
+    let create = async {
+        client.batch_execute(BEGIN).await?;
+        for (table, (columns, key)) in quoted(tables).into_iter().zip(LAYOUTS) {
+            client.batch_execute(&format!("CREATE TABLE {table} ({columns}, PRIMARY KEY ({key}))")).await?;
+        }
+        let head = &tables.head;
+        let rows = format!(
+            "INSERT INTO {head} VALUES ('format', {FORMAT}, $1), ('latest', 0, $2), ('floor', 0, $2)"
+        );
+        client.execute(&rows, &[&MARK, &token]).await?;
+        client.batch_execute("COMMIT").await
+    };
+    let raced = [SqlState::UNIQUE_VIOLATION, SqlState::DUPLICATE_TABLE, SqlState::DUPLICATE_OBJECT];
+    match create.await {
+        Ok(()) => Ok(token),
+        // The next attempt finds the tables of whoever won.
+        Err(error) if error.code().is_some_and(|code| raced.contains(code)) => {
+            Err(Failure::Passing(format!("the name {} is taken", tables.rows)))
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+pub async fn destroy(connection: &Connection) -> Attempt<()> {
+    if inspect(connection).await?.is_some() {
+        connection
+            .command(&format!("DROP TABLE IF EXISTS {}", quoted(&connection.tables).join(", ")))
+            .await?;
+    }
+    Ok(())
+}
+
+/// The bytes of the tables and their indexes, or 0 on a server that does not tell.
+pub async fn size(connection: &Connection) -> Attempt<u64> {
+    let sum = "SELECT sum(pg_total_relation_size(name::regclass))::int8 FROM unnest($1::text[]) AS t (name)";
+    match connection.client.query_one(sum, &[&&quoted(&connection.tables)[..]]).await.map_err(Failure::from) {
+        Ok(row) => Ok(row.try_get(0).map_or(0, i64::unsigned_abs)),
+        Err(Failure::Lasting(Error::Unavailable(_))) => Ok(0),
+        Err(failure) => Err(failure),
+    }
+}

@@ -1,0 +1,162 @@
+//! A snapshot: a commit number, pinned against collection, and a cache of what was read at it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use cairnkv_engine::{Direction, Error, Result, Snapshot, Span, Stretch, Visitor};
+use parking_lot::Mutex;
+
+use crate::cache::{Answer, Cache, ENTRY_OVERHEAD_BYTES, ScanName};
+use crate::favourites::Favourites;
+use crate::read::{self, Floor, MAX_PAGE_ROWS, Page};
+use crate::server::Server;
+
+const FIRST_PAGE_ROWS: usize = 32;
+const FIRST_PAGE_BYTES: usize = 128 << 10;
+const MAX_PAGE_BYTES: usize = 8 << 20;
+const PAGE_GROWTH: usize = 4;
+/// For each of the keys, the values and the pages of one prefetch.
+const PREFETCH_BYTES: usize = 16 << 20;
+
+/// What the snapshots of one engine have in common.
+pub struct Shared {
+    pub server: Server,
+    /// Tells this database from a later one of the same name.
+    pub database: Vec<u8>,
+    pub favourites: Mutex<Favourites>,
+    /// The commit number of each live snapshot, by its serial number.
+    pub pins: Mutex<BTreeMap<u64, i64>>,
+    /// Snapshots with a lower serial number saw commits that the server has since lost.
+    pub first_valid_serial: AtomicU64,
+}
+
+/// A commit. Its token tells it from another that got the same number after a failover.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Position {
+    pub number: i64,
+    pub token: Vec<u8>,
+}
+
+pub struct Version {
+    pub position: Position,
+    /// Counts the snapshots of this engine.
+    pub serial: u64,
+    pub cache: Mutex<Cache>,
+    shared: Arc<Shared>,
+}
+
+impl Version {
+    pub fn new(shared: &Arc<Shared>, position: Position, serial: u64, known: Vec<Answer>) -> Arc<Self> {
+        shared.pins.lock().insert(serial, position.number);
+        let mut cache = Cache::default();
+        cache.add(known, []);
+        Arc::new(Self { position, serial, cache: Mutex::new(cache), shared: shared.clone() })
+    }
+
+    /// Lets through only what was read while every version of this snapshot was there.
+    fn checked<T>(&self, outcome: Result<(T, Floor)>) -> Result<T> {
+        match outcome {
+            Ok((found, floor))
+                if floor.number <= self.position.number
+                    && floor.database == self.shared.database
+                    && self.serial >= self.shared.first_valid_serial.load(SeqCst) =>
+            {
+                Ok(found)
+            }
+            Ok(_) | Err(Error::Closed | Error::Missing(_)) => Err(Error::SnapshotExpired),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn page(&self, stretch: Stretch<'_>, bytes: usize) -> Result<Arc<Page>> {
+        let outcome = read::fetch(&self.shared.server, self.position.number, &[], &[stretch], bytes);
+        self.checked(outcome)?.pages.pop().map(Arc::new).ok_or(Error::SnapshotExpired)
+    }
+}
+
+impl Snapshot for Version {
+    fn get(&self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
+        self.shared.favourites.lock().note(key, self.serial);
+        let cached = self.cache.lock().value(key);
+        let value = match cached {
+            Some(value) => value,
+            None => {
+                let value = self.checked(read::get(&self.shared.server, self.position.number, key))?;
+                self.cache.lock().add([(key.into(), value.clone())], []);
+                value
+            }
+        };
+        if let Some(value) = value {
+            found(&value);
+        }
+        Ok(())
+    }
+
+    fn scan(&self, span: Span<'_>, direction: Direction, visit: &mut Visitor<'_>) -> Result<()> {
+        if span.is_empty() {
+            return Ok(());
+        }
+        let (name, mut bytes) = (ScanName::new(span, direction), FIRST_PAGE_BYTES);
+        let cached = self.cache.lock().first_page(&name);
+        let mut page = match cached {
+            Some(page) => page,
+            None => {
+                let page = self.page(Stretch { span, direction, rows: FIRST_PAGE_ROWS }, bytes)?;
+                self.cache.lock().add([], [(name, page.clone())]);
+                page
+            }
+        };
+        loop {
+            if page.rows.iter().any(|(key, value)| visit(key, value).is_break()) || page.complete {
+                return Ok(());
+            }
+            let Some((last, _)) = page.rows.last() else { return Ok(()) };
+            let successor = [last, &[0][..]].concat();
+            let span = match direction {
+                Direction::Forward => Span { start: &successor, end: span.end },
+                Direction::Reverse => Span { start: span.start, end: last },
+            };
+            let rows = (page.rows.len() * PAGE_GROWTH).clamp(FIRST_PAGE_ROWS, MAX_PAGE_ROWS);
+            bytes = (bytes * PAGE_GROWTH).min(MAX_PAGE_BYTES);
+            page = self.page(Stretch { span, direction, rows }, bytes)?;
+        }
+    }
+
+    fn prefetch(&self, keys: &[&[u8]], scans: &[Stretch<'_>]) -> Result<()> {
+        let (mut wanted_keys, mut wanted_scans) = (Vec::new(), Vec::new());
+        let cache = self.cache.lock();
+        let mut bytes = 0;
+        for key in keys.iter().filter(|key| cache.value(key).is_none()) {
+            bytes += key.len() + ENTRY_OVERHEAD_BYTES;
+            if bytes > PREFETCH_BYTES {
+                break;
+            }
+            wanted_keys.push(*key);
+        }
+        for scan in scans.iter().filter(|scan| !scan.span.is_empty()) {
+            let page = cache.first_page(&ScanName::new(scan.span, scan.direction));
+            if !page.is_some_and(|page| page.complete || page.rows.len() > scan.rows) {
+                // One row more shows whether the expected rows are all.
+                wanted_scans.push(Stretch { rows: scan.rows.saturating_add(1), ..*scan });
+            }
+        }
+        drop(cache);
+        if wanted_keys.is_empty() && wanted_scans.is_empty() {
+            return Ok(());
+        }
+        let server = &self.shared.server;
+        let outcome = read::fetch(server, self.position.number, &wanted_keys, &wanted_scans, PREFETCH_BYTES);
+        let fetched = self.checked(outcome)?;
+        let names = wanted_scans.iter().map(|scan| ScanName::new(scan.span, scan.direction));
+        self.cache.lock().add(fetched.answers, names.zip(fetched.pages.into_iter().map(Arc::new)));
+        Ok(())
+    }
+}
+
+impl Drop for Version {
+    fn drop(&mut self) {
+        // The lease follows in the background, so this never waits for the network.
+        self.shared.pins.lock().remove(&self.serial);
+    }
+}
