@@ -65,10 +65,12 @@ async function installBinaries(directory) {
 
 /**
  * Starts a server on a free loopback port. It ends with this process at the latest.
- * @param {{ settings?: Record<string, string | number> }} [options] Lines for postgresql.conf.
+ * @param {object} [options]
+ * @param {Record<string, string | number>} [options.settings] As in postgresql.conf.
+ * @param {Record<string, string>} [options.files] Texts for the data directory, such as server.key.
  * @returns {Promise<PostgresServer>}
  */
-export async function startPostgres({ settings = {} } = {}) {
+export async function startPostgres({ settings = {}, files = {} } = {}) {
   const directory = mkdtempSync(join(tmpdir(), 'cairnkv-postgres-'))
   const data = join(directory, 'data')
   const account = serverAccount()
@@ -146,6 +148,10 @@ export async function startPostgres({ settings = {} } = {}) {
       `--pwfile=${passwordFile}`,
     ]
     await promisify(execFile)(binary('initdb'), ['-D', data, ...flags], asServer)
+    for (const [name, text] of Object.entries(files)) {
+      writeFileSync(join(data, name), text, { mode: 0o600 })
+      if (account) chownSync(join(data, name), account.uid, account.gid)
+    }
     await start()
   } catch (error) {
     discard()

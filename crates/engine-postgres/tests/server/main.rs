@@ -2,7 +2,14 @@
 
 #![expect(clippy::unwrap_used, clippy::expect_used, reason = "a panic is how a test fails")]
 
+mod network;
+mod opening;
+mod own_server;
+mod proxy;
+mod reads;
+mod sharing;
 mod support;
+mod tls;
 
 use std::time::Duration;
 
