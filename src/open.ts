@@ -1,22 +1,30 @@
+import cluster from 'node:cluster'
 import { totalmem } from 'node:os'
-import { resolve } from 'node:path'
-import { fileURLToPath } from 'node:url'
 import { readChangeLogOptions, setChangeLog } from './changes/log.js'
 import type { ChangeLogOptions } from './changes/types.js'
 import { Database } from './database.js'
-import { CairnError, messageOf } from './errors.js'
 import { asNothing, asNumber, newHandle, scratch, sendForNumber } from './native/port.js'
 import { Mode, Request } from './native/protocol.js'
 import * as is from './options.js'
-import { checkOptions, invalidOption, isObject, type Rules, show } from './options.js'
+import { checkOptions, invalidOption, isObject, type Rules } from './options.js'
+import { isUrl, placeOf } from './place.js'
 import { Connection } from './session.js'
 
 /** How to open a database. Durations are in milliseconds. */
 export interface OpenOptions {
-  /** The directory, when it is not the first argument of `open`. */
+  /** The directory or the server's URL, when it is not the first argument of `open`. */
   path?: string | URL
-  /** `'btree'`, the default, keeps the data in the directory. `'memory'` keeps nothing, and takes no path. */
-  engine?: 'btree' | 'memory'
+  /**
+   * `'btree'`, the default, suits most uses, and `'lsm'` makes smaller files; a directory remembers which it has.
+   * `'memory'` keeps nothing and takes no path. A `postgres://` URL means `'postgres'`.
+   */
+  engine?: 'btree' | 'lsm' | 'memory' | 'postgres'
+  /** Let other processes on this machine write too. The directory remembers it. It is on by default in a cluster worker. */
+  multiProcess?: boolean
+  /** On PostgreSQL: what tells this database from others on the server. By default `'cairnkv'`. */
+  table?: string
+  /** On PostgreSQL: the most connections that this process opens. By default 10. */
+  poolSize?: number
   /**
    * With `'full'`, the default, a write that has resolved survives power loss. `'relaxed'` resolves sooner and
    * may lose the last moments before `flush()`, but never order or atomicity.
@@ -26,7 +34,7 @@ export interface OpenOptions {
   readOnly?: boolean
   /** Reject calls in a transaction's body that are not part of it, with `OUTSIDE_TRANSACTION`. Advised for tests. */
   strictTransactions?: boolean
-  /** How long to wait for another process to let go, before `LOCKED`. By default 5,000. */
+  /** How long to wait for another process to let go (`LOCKED`), or for the server (`UNAVAILABLE`). By default 5,000. */
   lockTimeout?: number
   /** How long an unused scan or transaction keeps its snapshot, before `SNAPSHOT_EXPIRED`. By default 5 minutes. */
   idleTimeout?: number
@@ -43,7 +51,10 @@ export interface OpenOptions {
 
 const openRules: Rules<OpenOptions> = {
   path: is.anything,
-  engine: is.oneOf('btree', 'memory'),
+  engine: is.oneOf('btree', 'lsm', 'memory', 'postgres'),
+  multiProcess: is.boolean,
+  table: is.name,
+  poolSize: is.positive,
   durability: is.oneOf('full', 'relaxed'),
   readOnly: is.boolean,
   strictTransactions: is.boolean,
@@ -56,22 +67,20 @@ const openRules: Rules<OpenOptions> = {
 
 const MOST_DEFAULT_CACHE_BYTES = 2 ** 31
 
-/** Opens the database in a directory, which is made if it is missing. */
+/** Opens the database in a directory, which is made if it is missing, or at a `postgres://` URL. */
 export function open(path: string | URL, options?: Omit<OpenOptions, 'path'>): Promise<Database>
 /** Opens the database that `options` describes, such as `{ engine: 'memory' }`. */
 export function open(options: OpenOptions): Promise<Database>
 export async function open(target: unknown, extra?: unknown): Promise<Database> {
   const options = readOptions(target, extra)
-  const { engine, readOnly = false } = options
-  if (engine === 'memory' && options.path !== undefined)
-    throw invalidOption("the 'memory' engine keeps no files; leave out the path")
-  if (engine === 'memory' && readOnly)
-    throw invalidOption("a read-only 'memory' database would stay empty; leave out readOnly")
+  const { readOnly = false } = options
+  const place = placeOf(options)
   const keepMs = options.changeLog === undefined ? undefined : readChangeLogOptions(options.changeLog)
   const handle = newHandle()
   const settings = {
-    path: engine === 'memory' ? undefined : directoryOf(options.path),
-    engine,
+    ...place,
+    multiProcess: options.multiProcess,
+    inCluster: cluster.isWorker,
     readOnly,
     relaxed: options.durability === 'relaxed',
     lockTimeout: wholeMs(options.lockTimeout),
@@ -82,7 +91,7 @@ export async function open(target: unknown, extra?: unknown): Promise<Database> 
     scratch.begin(Request.Open, Mode.Background, handle).json(settings),
     asNumber,
   )
-  const connection = new Connection(handle, instanceId, options)
+  const connection = new Connection(handle, instanceId, { ...options, engine: place.engine })
   try {
     if (keepMs !== undefined && !readOnly) await setChangeLog(connection, keepMs)
   } catch (error) {
@@ -92,10 +101,14 @@ export async function open(target: unknown, extra?: unknown): Promise<Database> 
   return new Database(connection)
 }
 
-/** Removes the closed database at `path`, and no file that is not part of it. A missing path is no error. */
-export async function destroy(path: string | URL): Promise<void> {
-  const directory = directoryOf(path)
-  await sendForNumber(scratch.begin(Request.Destroy, Mode.Background, 0).json(directory), asNothing)
+/**
+ * Removes a closed database, and nothing that is not part of it: the files at a path, or the tables of a
+ * `postgres://` URL. One that does not exist is no error.
+ */
+export async function destroy(path: string | URL, options?: Pick<OpenOptions, 'table'>): Promise<void> {
+  checkOptions<Pick<OpenOptions, 'table'>>('destroy', options, { table: openRules.table })
+  const place = placeOf({ ...options, path })
+  await sendForNumber(scratch.begin(Request.Destroy, Mode.Background, 0).json(place), asNothing)
 }
 
 function readOptions(target: unknown, extra: unknown): OpenOptions {
@@ -107,36 +120,6 @@ function readOptions(target: unknown, extra: unknown): OpenOptions {
   if (allInOne) return { ...options }
   if (options?.path !== undefined) throw invalidOption('open got a path twice; leave it out of the options')
   return { ...options, path: target as string }
-}
-
-function isUrl(value: unknown): value is URL {
-  return isObject(value) && typeof value.href === 'string' && typeof value.protocol === 'string'
-}
-
-function directoryOf(given: unknown): string {
-  const invalid = (problem: string, cause?: unknown): CairnError =>
-    new CairnError(
-      'INVALID_PATH',
-      `${problem}; pass the path or file: URL of a directory`,
-      cause === undefined ? undefined : { cause },
-    )
-  let path = isUrl(given) ? given.href : given
-  if (typeof path !== 'string' || path === '') throw invalid(`the path is ${show(given)}`)
-  if (path.startsWith('file:')) {
-    try {
-      path = fileURLToPath(path)
-    } catch (cause) {
-      throw invalid(`the URL names no path (${messageOf(cause)})`, cause)
-    }
-  } else {
-    // Only the scheme is shown, since the rest may hold a password.
-    const scheme = /^([a-z][a-z\d+.-]+):\/\//i.exec(path)?.[1]
-    if (scheme) throw invalid(`a ${scheme}: URL is not supported`)
-  }
-  const text = path as string
-  if (text.includes('\0') || !text.isWellFormed())
-    throw invalid(`the path ${show(text)} has a character that no path can`)
-  return resolve(text)
 }
 
 function wholeMs(duration: number | undefined): number | undefined {

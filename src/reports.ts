@@ -1,6 +1,8 @@
 /** What `db.stats()` gives. Counts of events start when this process opens the database. */
 export interface Stats {
   engine: string
+  /** Whether other processes may write too: with `multiProcess`, and on PostgreSQL. */
+  multiProcess: boolean
   /** The number of the last commit. */
   sequence: number
   /** The bytes that the database's files take. */

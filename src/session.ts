@@ -79,6 +79,7 @@ export interface Facade {
 }
 
 interface ConnectionOptions {
+  engine?: string | undefined
   readOnly?: boolean
   strictTransactions?: boolean
   onError?: (error: unknown) => void
@@ -104,6 +105,8 @@ export class Connection extends Session {
   readonly slowReadMode = Mode.Background
   readonly transaction = undefined
   readonly readOnly: boolean
+  /** Whether reads wait for the network. */
+  readonly isRemote: boolean
   readonly lines = new Lines()
   /** A table of each store that has been opened, for its triggers and to decode its logged changes. */
   readonly tables = new Map<string, Table>()
@@ -132,6 +135,7 @@ export class Connection extends Session {
     instances.set(instanceId, (this.#instance = instance))
     instance.handles++
     this.readOnly = options.readOnly ?? false
+    this.isRemote = options.engine === 'postgres'
     this.#onError = options.onError ?? warn
     this.running = options.strictTransactions ? new AsyncLocalStorage() : undefined
   }

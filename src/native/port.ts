@@ -46,6 +46,7 @@ const freeIds: number[] = []
 /** Referenced only while a reply is awaited, so that a process ends once its writes are stored. */
 const keepAlive = setInterval(() => {}, 2 ** 30).unref()
 const conflicts = new WeakMap<object, Conflict>()
+const staleStores = new WeakMap<object, unknown>()
 /** The waiters that do not keep the process alive. */
 const unreferenced = new Set<Waiter>()
 let lastHandle = 0
@@ -58,6 +59,11 @@ export function newHandle(): number {
 
 export function conflictOf(error: unknown): Conflict | undefined {
   return conflicts.get(error as object)
+}
+
+/** The catalog entry of a store, if a transaction's write was refused as encoded for other indexes than it has. */
+export function staleStoreOf(error: unknown): unknown {
+  return staleStores.get(error as object)
 }
 
 export function hasWaiters(): boolean {
@@ -144,7 +150,7 @@ export function asJson<T>(reply: Bytes, length: number): T {
 
 /** Ends a transaction or kept snapshot without committing. */
 export function release(handle: number): void {
-  send(scratch.begin(Request.Release, Mode.Here, handle))
+  send(scratch.begin(Request.Release, Mode.Unanswered, handle))
 }
 
 function awaitReply<T>(
@@ -194,9 +200,10 @@ function collect(): void {
 }
 
 function readError(source: Buffer, start: number, end: number): CairnError {
-  type Fields = { code: ErrorCode; message: string; cause?: string; conflict?: Conflict }
-  const { code, message, cause, conflict } = JSON.parse(source.toString('utf8', start, end)) as Fields
+  type Fields = { code: ErrorCode; message: string; cause?: string; conflict?: Conflict; store?: unknown }
+  const { code, message, cause, conflict, store } = JSON.parse(source.toString('utf8', start, end)) as Fields
   const error = new CairnError(code, message, cause === undefined ? undefined : { cause: new Error(cause) })
   if (conflict) conflicts.set(error, conflict)
+  if (store) staleStores.set(error, store)
   return error
 }

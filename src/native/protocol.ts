@@ -34,11 +34,15 @@ export const enum Request {
 
 /** Where a request runs. */
 export const enum Mode {
-  /** On this thread, however long it takes. */
+  /** On this thread. A read that would wait for the network is refused; a transaction's write may be answered later. */
   Here = 0,
   /** On this thread, unless the database would keep it waiting. */
   HereIfQuick = 1,
   Background = 2,
+  /** Like `Here`, but it may be left for later. If it then fails, the transaction's next request says so. */
+  Unanswered = 3,
+  /** Takes the place of a transaction's write that was refused as stale. */
+  Amending = 4,
 }
 
 export const enum Status {

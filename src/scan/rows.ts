@@ -54,7 +54,7 @@ export class Rows<Row> {
     const { session } = this.plan.scope
     session.checkRead()
     const handle = newHandle()
-    send(scratch.begin(Request.Begin, Mode.Here, session.handle).u32(handle).flag(true))
+    send(scratch.begin(Request.Begin, Mode.Unanswered, session.handle).u32(handle).flag(true))
     this.#held = new Held(handle, session, this)
   }
 
@@ -153,7 +153,8 @@ export class Rows<Row> {
     this.#yieldAt = Date.now() + TIME_SLICE_MS
     if (!this.#isBuffered()) return !this.#isExhausted() && this.#fetch(Mode.HereIfQuick)
     // A scan that is working through a batch slowly is not idle.
-    if (this.#held && !this.#fetchedAll) send(scratch.begin(Request.Touch, Mode.Here, this.#held.handle))
+    if (this.#held && !this.#fetchedAll)
+      send(scratch.begin(Request.Touch, Mode.Unanswered, this.#held.handle))
     return true
   }
 

@@ -71,12 +71,9 @@ export class Table {
   }
 
   /** Looks the store up as `session` sees it, and takes note of its indexes. */
-  find(
-    session: Session,
-    mode = Mode.HereIfQuick,
-  ): StoredStore | undefined | Promise<StoredStore | undefined> {
+  find(session: Session): StoredStore | undefined | Promise<StoredStore | undefined> {
     return request(
-      scratch.begin(Request.FindStore, mode, session.handle).json(this.definition),
+      scratch.begin(Request.FindStore, Mode.HereIfQuick, session.handle).json(this.definition),
       (response, length) => {
         const stored = asJson<StoredStore | null>(response, length) ?? undefined
         if (stored) this.indexer.adopt(stored)

@@ -10,11 +10,13 @@ import {
   scratch,
   send,
   sendForNumber,
+  staleStoreOf,
 } from '../native/port.js'
 import { Layout, Mode, Request } from '../native/protocol.js'
 import { invalidOption, show } from '../options.js'
 import { type Connection, Session } from '../session.js'
 import type { Table } from '../store/table.js'
+import type { StoredStore } from '../stored.js'
 import { WriteOrder } from '../write-order.js'
 import { interruptible } from './interruptible.js'
 import type { Transaction } from './transaction.js'
@@ -107,19 +109,32 @@ export class TransactionSession extends Session {
     this.checkOpen()
     const { buffer, length } = message
     const copyOps = (): Buffer => Buffer.from(buffer.subarray(Layout.HeaderBytes, length))
+    // Afterwards the message may have been written over.
+    const ops = this.connection.isRemote ? copyOps() : undefined
     let answered: Promise<T>
     try {
       answered = sendForNumber(message, answer)
     } catch (error) {
-      if (!table || (error as { code?: string }).code !== 'STALE') throw error
-      const stale = copyOps()
-      void table.find(this, Mode.Here)
-      const ops = table.encodeAgain(stale)
-      return this.write(this.beginWrite().raw(ops), answer, table)
+      const again = encodeAgain(error, table, copyOps)
+      return this.write(this.beginWrite().raw(again), answer, table)
     }
+    if (ops && table) answered = answered.catch((error: unknown) => this.#amend(error, table, ops, answer))
     for (let open = this.outer && (this as TransactionSession); open; open = open.outer) open.#wrote = true
     for (let inner = this.#inner; inner; inner = inner.#inner) (inner.#outerWrites ??= []).push(copyOps())
     return answered
+  }
+
+  /** The addon holds this transaction's later requests until it gets the write again, even if that is empty. */
+  #amend<T>(error: unknown, table: Table, ops: Buffer, answer: NumberReader<T>): Promise<T> {
+    if (!staleStoreOf(error)) throw error
+    const amending = (): Message => scratch.begin(Request.Write, Mode.Amending, this.handle)
+    let again: Buffer
+    try {
+      again = encodeAgain(error, table, () => ops)
+    } catch (refusal) {
+      return sendForNumber(amending(), asNothing).then(() => Promise.reject(refusal))
+    }
+    return sendForNumber(amending().raw(again), answer)
   }
 
   /** Runs the steps of one write, with its triggers, in a savepoint of their own. */
@@ -156,7 +171,7 @@ export class TransactionSession extends Session {
     order: WriteOrder,
   ): Promise<T> {
     this.checkOpen()
-    send(scratch.begin(Request.BeginSavepoint, Mode.Here, this.handle))
+    send(scratch.begin(Request.BeginSavepoint, Mode.Unanswered, this.handle))
     const inner = (this.#inner = new TransactionSession(
       this.handle,
       this.source,
@@ -181,14 +196,15 @@ export class TransactionSession extends Session {
     if (this.#inner) this.#inner.#endSavepoint(false)
     this.#finish()
     this.outer.#inner = undefined
-    send(scratch.begin(Request.EndSavepoint, Mode.Here, this.handle).flag(keep))
+    send(scratch.begin(Request.EndSavepoint, Mode.Unanswered, this.handle).flag(keep))
     if (keep) {
       for (const work of this.#afterCommit ?? []) this.outer.afterCommit(work)
       return
     }
     try {
       if (this.#seenFromOutside) throw sawUndoneWrites()
-      for (const ops of this.#outerWrites ?? []) send(this.beginWrite().raw(ops))
+      for (const ops of this.#outerWrites ?? [])
+        send(scratch.begin(Request.Write, Mode.Unanswered, this.handle).raw(ops))
     } catch (error) {
       // The body has been told things that no longer hold, so the transaction must not commit.
       let root = this.outer
@@ -249,6 +265,14 @@ export class TransactionSession extends Session {
     this.releaseHeld()
     if (this.#inner) this.#inner.#finish()
   }
+}
+
+/** Throws `error` unless it only says that the ops were encoded for other indexes than the transaction sees. */
+function encodeAgain(error: unknown, table: Table | undefined, ops: () => Buffer): Buffer {
+  const stored = staleStoreOf(error) as StoredStore | undefined
+  if (!stored || !table) throw error
+  table.indexer.adopt(stored)
+  return table.encodeAgain(ops())
 }
 
 function sawUndoneWrites(): CairnError {

@@ -4,11 +4,13 @@
 //! request into one, makes a call that passes only numbers, and reads the response from the other.
 //! `src/native/` is the other half of this crate.
 
+mod dispatch;
 mod mailbox;
 mod objects;
 mod port;
 mod reads;
 mod request;
+mod strand;
 
 use napi::Env;
 use napi::bindgen_prelude::{Buffer, BufferSlice};

@@ -90,5 +90,8 @@ pub fn write_error(out: &mut Vec<u8>, error: &Error) {
     if let Error::Conflict { subject, ticket, .. } = error {
         fields["conflict"] = json!({ "subject": *subject as u32, "ticket": ticket });
     }
+    if let Error::Stale(Some(store)) = error {
+        fields["store"] = crate::reads::describe(store).unwrap_or_default();
+    }
     out.put(fields.to_string().as_bytes());
 }

@@ -6,16 +6,60 @@ use cairnkv_core::{Database, Error, Result, Transaction, Watcher};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use crate::request::kind;
+use crate::strand::Strand;
+
 #[derive(Clone)]
 pub enum Object {
     Database(Arc<Database>),
-    Transaction(Arc<Mutex<Transaction>>),
+    Transaction(Arc<Slot>),
     Watcher(Arc<Watcher>),
 }
 
-impl From<Transaction> for Object {
-    fn from(transaction: Transaction) -> Self {
-        Self::Transaction(Arc::new(Mutex::new(transaction)))
+impl Object {
+    #[inline]
+    pub fn is_remote(&self) -> bool {
+        match self {
+            Self::Database(database) => database.is_remote(),
+            Self::Transaction(slot) => slot.strand.is_some(),
+            Self::Watcher(_) => false,
+        }
+    }
+}
+
+/// A transaction, or why there is none.
+pub struct Slot {
+    transaction: Mutex<Result<Transaction>>,
+    /// On a remote engine, where its requests wait their turn.
+    pub strand: Option<Arc<Strand>>,
+}
+
+impl Slot {
+    /// For a remote transaction that has yet to begin, as a fork of `parent` if there is one.
+    pub fn awaited(parent: Option<&Self>) -> Self {
+        let strand = parent.and_then(|parent| parent.strand.clone()).unwrap_or_default();
+        Self { transaction: Mutex::new(Err(Error::TransactionFinished)), strand: Some(strand) }
+    }
+
+    #[inline]
+    pub fn with<T>(&self, work: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
+        work(self.transaction.lock().as_mut().map_err(|error| error.clone())?)
+    }
+
+    /// Ends it with an error that nobody was waiting for, so that every later request reports it.
+    pub fn fail(&self, error: Error) {
+        *self.transaction.lock() = Err(error);
+    }
+
+    /// Whether a request has neither earlier ones nor the network to wait for.
+    #[inline]
+    pub fn can_run_here(&self, request: u8, body: &[u8]) -> bool {
+        let reads_nothing = || match request {
+            kind::COMMIT | kind::RELEASE | kind::END_SAVEPOINT => true,
+            kind::WRITE => self.with(|transaction| Ok(transaction.is_blind(body))).unwrap_or(true),
+            _ => false,
+        };
+        self.strand.as_ref().is_none_or(|strand| strand.is_idle() && reads_nothing())
     }
 }
 
@@ -41,6 +85,20 @@ impl Objects {
             None => Some(object),
         };
         drop(unwanted);
+    }
+
+    /// Fills the handle's slot if one awaits it, and else makes one.
+    #[inline]
+    pub fn insert_transaction(&self, handle: u32, transaction: Transaction) {
+        let is_remote = transaction.is_remote();
+        match is_remote.then(|| self.get(handle)) {
+            Some(Ok(Object::Transaction(awaited))) => *awaited.transaction.lock() = Ok(transaction),
+            _ => {
+                let slot =
+                    Slot { transaction: Mutex::new(Ok(transaction)), strand: is_remote.then(Arc::default) };
+                self.insert(handle, Object::Transaction(Arc::new(slot)));
+            }
+        }
     }
 
     pub fn remove(&self, handle: u32) -> Option<Object> {

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use cairnkv_core::{Error, catch_panic};
 use napi::bindgen_prelude::Buffer;
 
+use crate::dispatch::dispatch;
 use crate::mailbox::{Doorbell, Mailbox, write_error};
 use crate::objects::Objects;
-use crate::request::{self, Context, Outcome};
+use crate::request::{Context, Outcome};
 
 /// The reply will come through the mailbox.
 const PENDING: i32 = -1;
@@ -61,7 +62,7 @@ impl Port {
     pub fn call(&mut self, own_buffer: Option<&[u8]>, len: usize) -> i32 {
         self.response.clear();
         let request = own_buffer.unwrap_or(&self.input).get(..len).ok_or_else(Error::malformed);
-        match catch_panic(|| request::dispatch(&self.context, request?, &mut self.response)) {
+        match catch_panic(|| dispatch(&self.context, request?, &mut self.response)) {
             Ok(Outcome::Answered) => self.publish(),
             Ok(Outcome::Pending) => PENDING,
             Err(error) => {

@@ -7,6 +7,8 @@ use cairnkv_core::{Direction, Error, Lookup, Position, Record, Result, Span, Sto
 
 use crate::request::{field, json_field, put_json, store_id};
 
+/// Every kind from here up is a read.
+pub const FIRST_KIND: u8 = 40;
 const GET: u8 = 40;
 const GET_MANY: u8 = 41;
 const SCAN: u8 = 42;
@@ -57,6 +59,10 @@ fn get(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> 
 /// For each key, whether it was found, and then its record.
 fn get_many(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
     let store = store_id(body)?;
+    if view.is_remote() {
+        let mut keys = *body;
+        view.expect_keys(store, std::iter::from_fn(|| keys.bytes()))?;
+    }
     while !body.is_empty() {
         let found = view.get(store, field(body.bytes())?, |record| {
             out.put_u8(1);
@@ -78,6 +84,10 @@ fn scan(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<Opt
     let direction = if field(body.flag())? { Direction::Reverse } else { Direction::Forward };
     let (with_values, mut rows_left) = (field(body.flag())?, field(body.u32())?);
     let (is_last_batch, keep_as) = (field(body.flag())?, field(body.u32())?);
+    let lookup = lookup(body, span, with_values)?;
+    if view.is_remote() {
+        view.expect_rows(store, span, lookup, direction, rows_left as usize)?;
+    }
     let visit = |key: &[u8], record: Record<'_>| {
         out.put_bytes(key);
         if with_values {
@@ -90,7 +100,7 @@ fn scan(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<Opt
             ControlFlow::Continue(())
         }
     };
-    let stopped_at = match lookup(body, span, with_values)? {
+    let stopped_at = match lookup {
         Some(lookup) => view.look_up(store, lookup, direction, visit)?,
         None => view.scan(store, span, direction, visit)?,
     };
@@ -122,7 +132,7 @@ fn lookup<'a>(body: &mut Reader<'a>, span: Span<'a>, with_records: bool) -> Resu
 }
 
 /// A catalog entry as it is stored, with the layout that puts must name.
-fn describe(store: &Store) -> Result<serde_json::Value> {
+pub fn describe(store: &Store) -> Result<serde_json::Value> {
     let mut entry = serde_json::to_value(store).map_err(|error| Error::Internal(error.to_string()))?;
     entry["layout"] = store.layout.into();
     Ok(entry)

@@ -1,49 +1,39 @@
-//! Decodes a request and runs it, at once or on a background thread.
-//!
-//! Every request starts with its kind (1 byte), its mode (1), the handle it is about (4) and the
-//! id that a later reply would carry (4). `src/native/protocol.ts` lists the same kinds.
+//! Decodes a request and carries it out, on whichever thread it was given to.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use cairnkv_core::wire::{Reader, Writer};
-use cairnkv_core::{
-    Database, Definition, Error, Reply, Result, Sink, StoreId, Transaction, Turn, catch_panic,
-};
+use cairnkv_core::{Database, Definition, Error, Reply, Result, StoreId, Transaction, Turn};
 
+use self::kind::*;
 use crate::mailbox::Mailbox;
 use crate::objects::{Object, Objects};
 use crate::reads;
 
-const OPEN: u8 = 1;
-const DESTROY: u8 = 2;
-const CLOSE: u8 = 3;
-const FLUSH: u8 = 4;
-const STATS: u8 = 5;
-const VERIFY: u8 = 6;
-const COMPACT: u8 = 7;
-const BEGIN: u8 = 8;
-const GENERATE_KEY: u8 = 9;
-const OFFER_DICTIONARY: u8 = 10;
-const FIND_DICTIONARY: u8 = 11;
-const STORE_ID: u8 = 12;
-const RESUME: u8 = 13;
-const WATCH: u8 = 14;
-const WRITE: u8 = 20;
-const COMMIT: u8 = 21;
-const RELEASE: u8 = 22;
-const BEGIN_SAVEPOINT: u8 = 23;
-const END_SAVEPOINT: u8 = 24;
-const TOUCH: u8 = 25;
-const AWAIT_CHANGES: u8 = 30;
-const TAKE_CHANGES: u8 = 31;
-
-/// Where a request may run.
-mod mode {
-    /// On the caller's thread, however long it takes.
-    pub const HERE: u8 = 0;
-    /// On the caller's thread, unless the database would keep it waiting.
-    pub const HERE_IF_QUICK: u8 = 1;
+pub mod kind {
+    pub const OPEN: u8 = 1;
+    pub const DESTROY: u8 = 2;
+    pub const CLOSE: u8 = 3;
+    pub const FLUSH: u8 = 4;
+    pub const STATS: u8 = 5;
+    pub const VERIFY: u8 = 6;
+    pub const COMPACT: u8 = 7;
+    pub const BEGIN: u8 = 8;
+    pub const GENERATE_KEY: u8 = 9;
+    pub const OFFER_DICTIONARY: u8 = 10;
+    pub const FIND_DICTIONARY: u8 = 11;
+    pub const STORE_ID: u8 = 12;
+    pub const RESUME: u8 = 13;
+    pub const WATCH: u8 = 14;
+    pub const WRITE: u8 = 20;
+    pub const COMMIT: u8 = 21;
+    pub const RELEASE: u8 = 22;
+    pub const BEGIN_SAVEPOINT: u8 = 23;
+    pub const END_SAVEPOINT: u8 = 24;
+    pub const TOUCH: u8 = 25;
+    pub const AWAIT_CHANGES: u8 = 30;
+    pub const TAKE_CHANGES: u8 = 31;
 }
 
 #[derive(Clone)]
@@ -60,11 +50,10 @@ pub enum Outcome {
 }
 
 #[derive(Clone, Copy)]
-struct Header {
-    kind: u8,
-    mode: u8,
-    handle: u32,
-    reply_id: u32,
+pub struct Header {
+    pub kind: u8,
+    pub handle: u32,
+    pub reply_id: u32,
 }
 
 /// Turns a missing field into an error.
@@ -82,37 +71,7 @@ pub fn put_json(out: &mut Vec<u8>, value: &impl serde::Serialize) -> Result<()> 
 }
 
 #[inline]
-pub fn dispatch(context: &Context, request: &[u8], out: &mut Vec<u8>) -> Result<Outcome> {
-    let mut body = Reader(request);
-    let (kind, mode) = (field(body.u8())?, field(body.u8())?);
-    let header = Header { kind, mode, handle: field(body.u32())?, reply_id: field(body.u32())? };
-    let object = match kind {
-        OPEN | DESTROY | STORE_ID => None,
-        CLOSE | COMMIT | RELEASE => context.objects.remove(header.handle),
-        _ => Some(context.objects.get(header.handle)?),
-    };
-    let here = match (header.mode, &object) {
-        (mode::HERE_IF_QUICK, Some(Object::Database(database))) => !database.would_block(),
-        (mode, _) => mode == mode::HERE || mode == mode::HERE_IF_QUICK,
-    };
-    if here {
-        return run(context, header, object, body, out);
-    }
-    let (context, body) = (context.clone(), body.rest().to_vec());
-    let job = move || {
-        let mut out = Vec::new();
-        match catch_panic(|| run(&context, header, object, Reader(&body), &mut out)) {
-            Ok(Outcome::Pending) => return,
-            result => context.mailbox.post(header.reply_id, result.as_ref().map(|_| &out[..])),
-        }
-        context.mailbox.wake();
-    };
-    blocking::unblock(job).detach();
-    Ok(Outcome::Pending)
-}
-
-#[inline]
-fn run(
+pub fn run(
     context: &Context,
     header: Header,
     object: Option<Object>,
@@ -121,8 +80,12 @@ fn run(
 ) -> Result<Outcome> {
     match (object, header.kind) {
         (Some(Object::Database(database)), _) => return on_database(context, header, &database, body, out),
-        (Some(Object::Transaction(transaction)), _) => {
-            return on_transaction(context, header, &mut transaction.lock(), body, out);
+        (_, RELEASE) => drop(context.objects.remove(header.handle)),
+        (Some(Object::Transaction(slot)), _) => {
+            if header.kind == COMMIT {
+                context.objects.remove(header.handle);
+            }
+            return slot.with(|transaction| on_transaction(context, header, transaction, body, out));
         }
         (Some(Object::Watcher(watcher)), AWAIT_CHANGES) if watcher.wait(reply(context, header)) => {
             return Ok(Outcome::Pending);
@@ -136,9 +99,8 @@ fn run(
             out.put_f64(database.instance_id() as f64);
             context.objects.insert(header.handle, Object::Database(Arc::new(database)));
         }
-        (None, DESTROY) => cairnkv_core::destroy(&json_field::<std::path::PathBuf>(&mut body)?)?,
+        (None, DESTROY) => cairnkv_core::destroy(&json_field(&mut body)?)?,
         (None, STORE_ID) => out.put_u64(json_field::<Definition>(&mut body)?.id().0),
-        (None, COMMIT) => return Err(Error::TransactionFinished),
         (None, _) => {}
     }
     Ok(Outcome::Answered)
@@ -163,14 +125,14 @@ fn on_database(
             let (handle, read_only) = (field(body.u32())?, field(body.flag())?);
             let transaction = database.begin(read_only)?;
             out.put_f64(transaction.sequence() as f64);
-            context.objects.insert(handle, transaction.into());
+            context.objects.insert_transaction(handle, transaction);
         }
         RESUME => database.resume(),
         WATCH => {
             let (handle, capacity) = (field(body.u32())?, field(body.f64())? as usize);
             let range =
                 if body.is_empty() { None } else { Some((store_id(&mut body)?, reads::span(&mut body)?)) };
-            context.objects.insert(handle, Object::Watcher(database.watch(range, capacity)));
+            context.objects.insert(handle, Object::Watcher(database.watch(range, capacity)?));
         }
         GENERATE_KEY => out.put(&database.generate_key()),
         OFFER_DICTIONARY => out.put_u32(database.offer_dictionary(store_id(&mut body)?, body.rest())),
@@ -180,7 +142,7 @@ fn on_database(
         kind => database.read(|view| {
             out.clear();
             if let Some(handle) = reads::run(kind, view, body, out)? {
-                context.objects.insert(handle, database.keep(view).into());
+                context.objects.insert_transaction(handle, database.keep(view));
             }
             Ok(())
         })?,
@@ -205,17 +167,16 @@ fn on_transaction(
             }
             out.put_f64(0.0);
         }
-        RELEASE => {}
         BEGIN_SAVEPOINT => transaction.begin_savepoint()?,
         END_SAVEPOINT => transaction.end_savepoint(field(body.flag())?),
         BEGIN => {
             out.put_f64(transaction.sequence() as f64);
-            context.objects.insert(field(body.u32())?, transaction.fork()?.into());
+            context.objects.insert_transaction(field(body.u32())?, transaction.fork()?);
         }
         TOUCH => transaction.read(|_| Ok(()))?,
         kind => {
             if let Some(handle) = transaction.read(|view| reads::run(kind, view, body, out))? {
-                context.objects.insert(handle, transaction.fork()?.into());
+                context.objects.insert_transaction(handle, transaction.fork()?);
             }
         }
     }

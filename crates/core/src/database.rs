@@ -9,15 +9,17 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use crate::catalog::StoreId;
-use crate::changes::Watcher;
-use crate::open::{self, EngineKind, Instance, Options};
+use crate::changes::{Position, Watcher};
+use crate::engines::EngineKind;
+use crate::instance::Instance;
+use crate::options::Options;
 use crate::shared::Shared;
 use crate::stats::Stats;
 use crate::transaction::Transaction;
 use crate::verify::Verification;
 use crate::view::View;
 use crate::writer::{Commit, Reply, Upkeep};
-use crate::{Error, Result, catch_panic, limits};
+use crate::{Error, Result, catch_panic, limits, open};
 
 /// How long the writer stands still for the last snapshots before a compaction is tried again.
 const COMPACTION_PATIENCE: Duration = Duration::from_millis(100);
@@ -68,6 +70,12 @@ impl Database {
     /// The same number for all handles that share a database, and for no others.
     pub fn instance_id(&self) -> u64 {
         self.shared.id
+    }
+
+    /// Whether every read waits for the network.
+    #[inline]
+    pub fn is_remote(&self) -> bool {
+        self.shared.is_remote()
     }
 
     /// Whether a read could now wait for long, so that an event loop should hand it to a thread.
@@ -135,8 +143,16 @@ impl Database {
 
     /// Keeps the changes to a span of a store from now on, up to a backlog of `capacity`. Without a
     /// span, the watcher only learns that something has been logged.
-    pub fn watch(&self, range: Option<(StoreId, Span<'_>)>, capacity: usize) -> Arc<Watcher> {
-        self.shared.watchers.add(range, capacity)
+    pub fn watch(&self, range: Option<(StoreId, Span<'_>)>, capacity: usize) -> Result<Arc<Watcher>> {
+        let shared = &self.shared;
+        if !shared.is_shared() {
+            return Ok(shared.watchers.add(range, capacity, Position::default()));
+        }
+        // Where asking would block, the watcher starts a little early rather than late.
+        if !shared.would_block() {
+            shared.latest()?;
+        }
+        Ok(shared.watchers.add(range, capacity, Position::end_of(shared.known_sequence.load(Relaxed))))
     }
 
     /// A key that sorts after every key generated before, and that is never given out again.
@@ -178,7 +194,7 @@ impl Database {
         let (started, before) = (Instant::now(), self.shared.engine.size_on_disk()?);
         loop {
             let attempt = self.on_writer(|shared| {
-                if shared.pins.stats().open > 0 {
+                if shared.kind.compacts_alone() && shared.pins.stats().open > 0 {
                     return Err(EngineError::Busy.into());
                 }
                 Upkeep::finish(shared)?;

@@ -7,11 +7,10 @@ use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
-use cairnkv_engine::btree;
 use same_file::Handle;
 use serde::{Deserialize, Serialize};
 
-use crate::open::EngineKind;
+use crate::engines::{self, EngineKind};
 use crate::{Error, Result};
 
 const FORMAT: u64 = 1;
@@ -25,10 +24,28 @@ const HOLDER: &str = "cairnkv.pid";
 const LITTER: &[&str] =
     &["lost+found", ".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", ".keep", ".gitignore"];
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Marker {
     format: u64,
     pub engine: EngineKind,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub multi_process: bool,
+}
+
+impl Marker {
+    pub fn new(engine: EngineKind, multi_process: bool) -> Self {
+        Self { format: FORMAT, engine, multi_process }
+    }
+}
+
+/// How a lock is held.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Hold {
+    Shared,
+    Alone,
+    /// Alone, and without a change to any file.
+    AloneToRead,
 }
 
 pub struct Directory {
@@ -37,7 +54,7 @@ pub struct Directory {
 
 /// The lock file, which also tells directories apart by whatever path they were reached.
 pub struct Lock {
-    pub identity: Handle,
+    identity: Handle,
     /// Set once this process has said that it is the holder.
     holder_file: Option<PathBuf>,
 }
@@ -79,6 +96,7 @@ impl Directory {
             (Some(format), _) if format > FORMAT => {
                 Err(newer(format!("format {format}, where this one reads {FORMAT}")))
             }
+            (Some(FORMAT), Some("memory" | "postgres")) => Err(damaged()),
             (Some(FORMAT), Some(engine)) => {
                 Marker::deserialize(&fields).map_err(|_| newer(format!("engine {engine:?}")))
             }
@@ -93,10 +111,9 @@ impl Directory {
         Ok(missing.iter().filter_map(|path| path.parent()).try_for_each(sync_directory)?)
     }
 
-    pub fn write_marker(&self, engine: EngineKind) -> Result<()> {
+    pub fn write_marker(&self, marker: Marker) -> Result<()> {
         let mut draft = File::create(self.path.join(MARKER_DRAFT))?;
-        let json =
-            serde_json::to_string_pretty(&Marker { format: FORMAT, engine }).map_err(io::Error::other)?;
+        let json = serde_json::to_string_pretty(&marker).map_err(io::Error::other)?;
         draft.write_all((json + "\n").as_bytes())?;
         draft.sync_all()?;
         fs::rename(self.path.join(MARKER_DRAFT), self.path.join(MARKER))?;
@@ -114,10 +131,11 @@ impl Directory {
         }
     }
 
-    /// Takes the lock if it is free: shared among readers, alone for a writer.
-    pub fn try_lock(&self, lock: &mut Lock, read_only: bool) -> Result<bool> {
+    /// Lets go of the lock if it is held, and takes it as `hold` says if nobody is in the way.
+    pub fn try_lock(&self, lock: &mut Lock, hold: Hold) -> Result<bool> {
+        lock.let_go();
         let file = lock.identity.as_file();
-        match if read_only { file.try_lock_shared() } else { file.try_lock() } {
+        match if hold == Hold::Shared { file.try_lock_shared() } else { file.try_lock() } {
             Err(TryLockError::WouldBlock) => return Ok(false),
             Err(TryLockError::Error(error)) => return Err(self.explain(error)),
             Ok(()) => {}
@@ -127,7 +145,7 @@ impl Directory {
             return Ok(false);
         }
         // It only improves a message, so a full disk must not keep the database shut.
-        if !read_only && fs::write(self.path.join(HOLDER), std::process::id().to_string()).is_ok() {
+        if hold == Hold::Alone && fs::write(self.path.join(HOLDER), std::process::id().to_string()).is_ok() {
             lock.holder_file = Some(self.path.join(HOLDER));
         }
         Ok(true)
@@ -138,7 +156,7 @@ impl Directory {
         let holder = match id {
             Some(id) if id == std::process::id() => format!("this process ({id})"),
             Some(id) => format!("process {id}"),
-            None => "a read-only handle".into(),
+            None => "read-only or multiProcess handles".into(),
         };
         Error::Locked { path: self.path.clone(), holder, remedy }
     }
@@ -146,7 +164,8 @@ impl Directory {
     /// Removes our files, and the directory if that empties it.
     pub fn remove(&self, held: Lock) -> Result<()> {
         for name in own_files() {
-            match fs::remove_file(self.path.join(name)) {
+            let path = self.path.join(name);
+            match if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) } {
                 Err(error) if error.kind() != ErrorKind::NotFound => return Err(self.explain(error)),
                 _ => {}
             }
@@ -174,9 +193,21 @@ impl Directory {
     }
 }
 
+impl PartialEq for Lock {
+    fn eq(&self, other: &Self) -> bool {
+        self.identity == other.identity
+    }
+}
+
 impl Drop for Lock {
     fn drop(&mut self) {
-        if let Some(path) = &self.holder_file {
+        self.let_go();
+    }
+}
+
+impl Lock {
+    fn let_go(&mut self) {
+        if let Some(path) = self.holder_file.take() {
             drop(fs::remove_file(path));
         }
         // Explicitly, because a child process that is being started shares the file for a moment.
@@ -187,7 +218,7 @@ impl Drop for Lock {
 /// In the order of removal. The marker goes after the data, so that a `destroy` that is cut short
 /// leaves something that is refused, not a database with parts missing.
 fn own_files() -> impl Iterator<Item = &'static str> {
-    btree::FILES.iter().copied().chain([MARKER_DRAFT, MARKER, HOLDER, LOCK])
+    engines::entries().chain([MARKER_DRAFT, MARKER, HOLDER, LOCK])
 }
 
 /// Makes the names in a directory durable. Windows does that by itself, and offers no such call.

@@ -1,9 +1,10 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use cairnkv_engine::Error as EngineError;
 
-use crate::catalog::Kind;
+use crate::catalog::{Kind, Store};
 use crate::limits;
 
 /// The result of a database call.
@@ -37,9 +38,11 @@ pub enum Error {
     IndexMismatch { index: String, stored: String, given: String },
     #[error("relation {name:?} was made with another {option}; leave that option out, or drop the relation")]
     RelationMismatch { name: String, option: &'static str },
-    /// JavaScript encodes the write again, and no user sees this.
+    #[error("a synchronous read would wait for the network on this engine; use its asynchronous form")]
+    SyncUnsupported,
+    /// JavaScript encodes the write again, and no user sees this. In a transaction it says what the store is like.
     #[error("the write was encoded for other indexes than the store has")]
-    Stale,
+    Stale(Option<Arc<Store>>),
     #[error(
         "the watcher fell {behind} changes behind and missed later ones; read faster, raise buffer, or use changes()"
     )]
@@ -119,7 +122,8 @@ impl Error {
             Self::IndexNotReady { .. } => "INDEX_NOT_READY",
             Self::IndexMismatch { .. } => "INDEX_MISMATCH",
             Self::RelationMismatch { .. } => "RELATION_MISMATCH",
-            Self::Stale => "STALE",
+            Self::Stale(_) => "STALE",
+            Self::SyncUnsupported => "SYNC_UNSUPPORTED",
             Self::WatchOverflow { .. } => "WATCH_OVERFLOW",
             Self::ChangeLogOff => "CHANGE_LOG_OFF",
             Self::PositionExpired => "POSITION_EXPIRED",

@@ -1,201 +1,150 @@
-//! Opening and closing. A process has one [`Instance`] for each directory, however many handles,
-//! threads and paths lead to it.
+//! Finds, locks and opens a database's storage.
+//!
+//! A directory's lock is held alone by a lone writer, and shared by read-only handles and by the
+//! writers of multi-process mode. The marker says which mode it is in.
+//!
+//! Invariant: the marker changes only under the lock held alone, and says `multiProcess` only while
+//! the redo logs are empty. So whoever shares the lock and then reads the marker can rely on it.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use cairnkv_engine::Engine;
-use cairnkv_engine::btree::{self, Btree};
-use cairnkv_engine::disk::OsDisk;
-use cairnkv_engine::memory::Memory;
-use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
+use cairnkv_engine::Error as EngineError;
 
-use crate::directory::{Directory, Lock};
-use crate::shared::Shared;
-use crate::{Error, Result, limits, writer};
+use crate::directory::{Directory, Hold, Lock, Marker};
+use crate::engines::{self, EngineKind};
+use crate::instance::{Home, Instance};
+use crate::options::Options;
+use crate::{Error, Result};
 
 const LOCK_POLL: Duration = Duration::from_millis(5);
-
-/// The engines that [`Options::engine`] can name. [`open_engine`] says how each is opened.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum EngineKind {
-    /// redb behind a redo log.
-    Btree,
-    /// Nothing on disk.
-    Memory,
-}
-
-/// How to open a database. Durations are in milliseconds.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-pub struct Options {
-    /// The directory. `None` for an engine that needs none.
-    pub path: Option<PathBuf>,
-    /// By default the directory's own, or `Btree` for a new one.
-    pub engine: Option<EngineKind>,
-    /// Whether this handle's writes are acknowledged before they are synced.
-    pub relaxed: bool,
-    /// Whether this handle refuses writes.
-    pub read_only: bool,
-    /// How long to wait for another process to let go.
-    pub lock_timeout: u64,
-    /// How long an unused scan or transaction keeps its snapshot.
-    pub idle_timeout: u64,
-    /// The budget for the engine's cache and the record cache together. The first handle sets it.
-    pub cache_bytes: usize,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            path: None,
-            engine: None,
-            relaxed: false,
-            read_only: false,
-            lock_timeout: 5000,
-            idle_timeout: limits::IDLE_TIMEOUT_MS as u64,
-            cache_bytes: 256 << 20,
-        }
-    }
-}
-
-impl Options {
-    fn record_cache_bytes(&self) -> usize {
-        self.cache_bytes / 2
-    }
-
-    fn engine_cache_bytes(&self) -> usize {
-        self.cache_bytes - self.record_cache_bytes()
-    }
-}
-
-fn open_engine(kind: EngineKind, path: &Path, create: bool, options: &Options) -> Result<Box<dyn Engine>> {
-    let (cache_bytes, read_only) = (options.engine_cache_bytes(), options.read_only);
-    Ok(match kind {
-        EngineKind::Memory => Box::new(Memory::new()?),
-        EngineKind::Btree => {
-            let options = btree::Options { cache_bytes, read_only, create, ..btree::Options::default() };
-            Box::new(Btree::open(Arc::new(OsDisk::new(path)), options)?)
-        }
-    })
-}
-
-/// The instances that hold a directory's lock. One leaves the list before it starts to close, so
-/// an `open` that comes meanwhile waits for the lock as it would for another process.
-static OPEN: Mutex<Vec<Arc<Instance>>> = Mutex::new(Vec::new());
-
-pub struct Instance {
-    pub shared: Arc<Shared>,
-    running: Mutex<Option<Running>>,
-}
-
-struct Running {
-    handles: usize,
-    writer: JoinHandle<()>,
-    lock: Option<Lock>,
-}
 
 pub fn open(options: &Options) -> Result<Arc<Instance>> {
     let Some(path) = &options.path else {
         let kind = options.engine.unwrap_or(EngineKind::Memory);
-        return Instance::start(open_engine(kind, Path::new(""), true, options)?, kind, options, None);
+        engines::check(kind, options)?;
+        let home = options.url.clone().map(|url| Home::Server { url, table: options.table.clone() });
+        return match home.as_ref().and_then(|home| Instance::join(home, options)) {
+            Some(instance) => Ok(instance),
+            None => Instance::start(engines::open(kind, Path::new(""), true, options)?, kind, options, home),
+        };
     };
     let (directory, started) = (Directory::at(path)?, Instant::now());
     loop {
-        if directory.inspect()?.is_none() {
-            if options.read_only {
-                return Err(Error::NoDatabase { path: directory.path });
-            }
-            directory.create()?;
-        }
-        let Some(mut lock) = directory.lock_file(options.read_only)? else {
-            return start_in(&directory, options, None);
-        };
-        if let Some(instance) = join(&lock, options) {
+        if let Some(instance) = try_open(&directory, options)? {
             return Ok(instance);
         }
-        if directory.try_lock(&mut lock, options.read_only)? {
-            return start_in(&directory, options, Some(lock));
-        }
         if started.elapsed() >= Duration::from_millis(options.lock_timeout) {
-            return Err(
-                directory.locked("close it there first, since without multiProcess it has one writer")
-            );
+            return Err(directory.locked(match wanted(directory.inspect()?, options)?.engine {
+                EngineKind::Btree => {
+                    "close it there first, or open it with multiProcess: true in every process"
+                }
+                _ => "close it there first, since only the 'btree' engine has multiProcess",
+            }));
         }
-        thread::sleep(LOCK_POLL);
+        std::thread::sleep(LOCK_POLL);
     }
 }
 
-/// Adds a handle to the instance that holds `lock`, if this process has one that can serve it.
-fn join(lock: &Lock, options: &Options) -> Option<Arc<Instance>> {
-    let open = OPEN.lock();
-    let mut usable = open.iter().filter(|instance| options.read_only || !instance.shared.read_only);
-    usable.find_map(|instance| {
-        let mut running = instance.running.lock();
-        let running = running.as_mut()?;
-        (running.lock.as_ref()?.identity == lock.identity).then(|| {
-            running.handles += 1;
-            instance.clone()
-        })
-    })
-}
-
-fn start_in(directory: &Directory, options: &Options, lock: Option<Lock>) -> Result<Arc<Instance>> {
-    // Only now, under the lock, can nobody else be making or removing the marker.
-    let marker = directory.inspect()?;
-    let kind = marker.map(|marker| marker.engine).or(options.engine).unwrap_or(EngineKind::Btree);
-    let engine = open_engine(kind, &directory.path, marker.is_none() && !options.read_only, options)?;
-    if marker.is_none() && !options.read_only {
-        directory.write_marker(kind)?;
+/// What the marker should say once the directory is open.
+fn wanted(found: Option<Marker>, options: &Options) -> Result<Marker> {
+    let engine = found.map(|marker| marker.engine).or(options.engine).unwrap_or(EngineKind::Btree);
+    if let Some(asked) = options.engine.filter(|asked| *asked != engine) {
+        let [engine, asked] = [engine, asked].map(|kind| format!("{kind:?}").to_lowercase());
+        let remedy = "leave the option out, or move the data with dump and restore";
+        return Err(Error::InvalidOption(format!(
+            "the database has the engine '{engine}', not '{asked}'; {remedy}"
+        )));
     }
-    Instance::start(engine, kind, options, lock)
+    engines::check(engine, options)?;
+    let was_shared = found.is_some_and(|marker| marker.multi_process);
+    let by_default = was_shared || options.in_cluster && engine == EngineKind::Btree;
+    Ok(Marker::new(
+        engine,
+        if options.read_only { was_shared } else { options.multi_process.unwrap_or(by_default) },
+    ))
 }
 
-impl Instance {
-    pub fn start(
-        engine: Box<dyn Engine>,
-        kind: EngineKind,
-        options: &Options,
-        lock: Option<Lock>,
-    ) -> Result<Arc<Self>> {
-        let shared = Arc::new(Shared::new(engine, kind, options.read_only, options.record_cache_bytes()));
-        // A damaged catalog is reported by `open`, not by whichever call comes first.
-        shared.latest()?;
-        let listed = lock.is_some();
-        let running = Running { handles: 1, writer: writer::spawn(shared.clone())?, lock };
-        let instance = Arc::new(Self { shared, running: Mutex::new(Some(running)) });
-        if listed {
-            OPEN.lock().push(instance.clone());
+/// `None` when someone else is in the way.
+fn try_open(directory: &Directory, options: &Options) -> Result<Option<Arc<Instance>>> {
+    let found = directory.inspect()?;
+    let marker = wanted(found, options)?;
+    match found {
+        None if options.read_only => return Err(Error::NoDatabase { path: directory.path.clone() }),
+        None => directory.create()?,
+        Some(_) => {}
+    }
+    let Some(lock) = directory.lock_file(options.read_only)? else {
+        // A copy without its lock file, which a reader must not make. No writer has it open.
+        let engine = engines::open(marker.engine, &directory.path, false, options)?;
+        return Instance::start(engine, marker.engine, options, None).map(Some);
+    };
+    let mut home = Home::Directory(lock);
+    if let Some(instance) = Instance::join(&home, options) {
+        return Ok(Some(instance));
+    }
+    let Home::Directory(lock) = &mut home else { return Ok(None) };
+    let engine = if options.read_only || marker.multi_process && found == Some(marker) {
+        open_beside_others(directory, lock, marker, options)?
+    } else {
+        open_alone(directory, lock, options)?
+    };
+    engine.map(|(engine, kind)| Instance::start(engine, kind, options, Some(home))).transpose()
+}
+
+type Opened = Option<(Box<dyn cairnkv_engine::Engine>, EngineKind)>;
+
+fn open_beside_others(
+    directory: &Directory,
+    lock: &mut Lock,
+    marker: Marker,
+    options: &Options,
+) -> Result<Opened> {
+    if !directory.try_lock(lock, Hold::Shared)? || directory.inspect()? != Some(marker) {
+        return Ok(None);
+    }
+    if marker.multi_process {
+        match engines::open_multi_process(&directory.path, options) {
+            // Its last writer was killed. A reader can repair it only in memory, so none may write meanwhile.
+            Err(Error::Engine(EngineError::Busy)) if options.read_only => {
+                if !directory.try_lock(lock, Hold::AloneToRead)? || directory.inspect()? != Some(marker) {
+                    return Ok(None);
+                }
+            }
+            opened => return Ok(Some((opened?, marker.engine))),
         }
-        Ok(instance)
     }
-
-    /// Gives up one handle, and closes the database with the last.
-    pub fn release(self: Arc<Self>) -> Result<()> {
-        let mut open = OPEN.lock();
-        let last = self.running.lock().take_if(|running| {
-            running.handles -= 1;
-            running.handles == 0
-        });
-        let Some(running) = last else { return Ok(()) };
-        open.retain(|instance| !Arc::ptr_eq(instance, &self));
-        drop(open);
-
-        self.shared.queue.close();
-        let joined = running.writer.join().map_err(|_| Error::Internal("the writer panicked".into()));
-        self.shared.release_latest();
-        let closed = self.shared.engine.close();
-        drop(running.lock);
-        joined.and(closed.map_err(Error::from))
-    }
+    Ok(Some((engines::open(marker.engine, &directory.path, false, options)?, marker.engine)))
 }
 
-/// Removes the closed database at `path`, and nothing that is not part of it.
-pub fn destroy(path: &Path) -> Result<()> {
+fn open_alone(directory: &Directory, lock: &mut Lock, options: &Options) -> Result<Opened> {
+    if !directory.try_lock(lock, Hold::Alone)? {
+        return Ok(None);
+    }
+    // Only now can nobody else be making or changing the marker.
+    let found = directory.inspect()?;
+    let marker = wanted(found, options)?;
+    if marker.multi_process {
+        if found != Some(marker) {
+            engines::settle_btree(&directory.path, found.is_none(), options)?;
+            directory.write_marker(marker)?;
+        }
+        return open_beside_others(directory, lock, marker, options);
+    }
+    if found.is_some_and(|found| found != marker) {
+        directory.write_marker(marker)?;
+    }
+    let engine = engines::open(marker.engine, &directory.path, found.is_none(), options)?;
+    if found.is_none() {
+        directory.write_marker(marker)?;
+    }
+    Ok(Some((engine, marker.engine)))
+}
+
+/// Removes the closed database that `options` names, and nothing that is not part of it.
+pub fn destroy(options: &Options) -> Result<()> {
+    let Some(path) = &options.path else { return engines::destroy_on_server(options) };
     let directory = Directory::at(path)?;
     match directory.inspect() {
         // A damaged marker is still ours.
@@ -204,7 +153,7 @@ pub fn destroy(path: &Path) -> Result<()> {
         _ => {}
     }
     let Some(mut lock) = directory.lock_file(false)? else { return Ok(()) };
-    if !directory.try_lock(&mut lock, false)? {
+    if !directory.try_lock(&mut lock, Hold::Alone)? {
         return Err(directory.locked("close it before you destroy it"));
     }
     directory.remove(lock)

@@ -18,6 +18,7 @@ use crate::view::View;
 use crate::{Error, Result, limits};
 
 const FEW_ROWS: usize = 3;
+const SMALL_RANGE_ROWS: u64 = 16;
 
 #[derive(Default)]
 pub struct ReadSet {
@@ -90,6 +91,18 @@ impl ReadSet {
         if self.bytes > limits::TRANSACTION_BYTES { Err(Error::TransactionTooLarge) } else { Ok(()) }
     }
 
+    fn rows(&self) -> impl Iterator<Item = (&Key, &bool)> {
+        self.first_rows.iter().map(|(row, live)| (row, live)).chain(&self.more_rows)
+    }
+
+    /// Touches the rows and the small ranges that [`ReadSet::first_changed`] will.
+    pub fn rehearse(&self, latest: &View<'_>) {
+        self.rows().for_each(|(row, _)| drop(latest.peek(row, |_| ())));
+        for (_, bounds, _) in self.ranges.iter().filter(|(.., live_rows)| *live_rows < SMALL_RANGE_ROWS) {
+            drop(latest.walk(bounds.span(), |_, _| Ok(ControlFlow::Break(()))));
+        }
+    }
+
     /// The first read that `latest` would answer otherwise.
     pub fn first_changed(&self, latest: &View<'_>) -> Result<Option<Contested>> {
         let catalog = latest.catalog();
@@ -104,7 +117,7 @@ impl ReadSet {
         }
         // Losers of the same rows must name the same one, or they would not queue together.
         let mut least_changed: Option<&Key> = None;
-        for (row, &was_live) in self.first_rows.iter().map(|(row, live)| (row, live)).chain(&self.more_rows) {
+        for (row, &was_live) in self.rows() {
             if least_changed.is_some_and(|least| least < row) {
                 continue;
             }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use cairnkv_engine::{Engine, Snapshot};
+use cairnkv_engine::{Engine, Sharing, Snapshot};
 use parking_lot::Mutex;
 
 use crate::Result;
@@ -13,8 +13,8 @@ use crate::cache::RecordCache;
 use crate::catalog::Catalog;
 use crate::changes::Watchers;
 use crate::dictionaries::Dictionaries;
+use crate::engines::EngineKind;
 use crate::generated_keys::KeyGenerator;
-use crate::open::EngineKind;
 use crate::pins::Pins;
 use crate::state::{self, Meta, State};
 use crate::stats::Counters;
@@ -26,6 +26,9 @@ pub struct Shared {
     pub id: u64,
     pub engine: Box<dyn Engine>,
     pub kind: EngineKind,
+    pub sharing: Sharing,
+    /// The last commit that this process has seen.
+    pub known_sequence: AtomicU64,
     pub read_only: bool,
     pub cache: RecordCache,
     pub dictionaries: Dictionaries,
@@ -43,12 +46,16 @@ pub struct Shared {
 
 impl Shared {
     pub fn new(engine: Box<dyn Engine>, kind: EngineKind, read_only: bool, cache_bytes: usize) -> Self {
+        let sharing = engine.sharing();
         Self {
+            sharing,
+            known_sequence: AtomicU64::new(0),
             id: LAST_ID.fetch_add(1, Relaxed) + 1,
             engine,
             kind,
             read_only,
-            cache: RecordCache::new(cache_bytes),
+            // It could not follow what others commit.
+            cache: RecordCache::new(if sharing == Sharing::Exclusive { cache_bytes } else { 0 }),
             dictionaries: Dictionaries::default(),
             keys: KeyGenerator::new(),
             pins: Pins::default(),
@@ -103,6 +110,7 @@ impl Shared {
             self.remember_catalog(meta, &catalog);
         }
         self.keys.pass(meta.key_tick);
+        self.known_sequence.fetch_max(meta.sequence, Relaxed);
         Ok(Arc::new(State { snapshot, meta, catalog }))
     }
 
@@ -116,7 +124,18 @@ impl Shared {
 
     /// Whether taking a snapshot now could mean a long wait.
     pub fn would_block(&self) -> bool {
-        self.compacting.load(Relaxed)
+        self.is_remote() || self.compacting.load(Relaxed)
+    }
+
+    /// Whether others commit too.
+    #[inline]
+    pub fn is_shared(&self) -> bool {
+        self.sharing != Sharing::Exclusive
+    }
+
+    #[inline]
+    pub fn is_remote(&self) -> bool {
+        self.sharing == Sharing::Remote
     }
 
     pub fn compact(&self, patience: Duration) -> Result<()> {

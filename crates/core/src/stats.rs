@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use crate::Result;
 use crate::cache::CacheStats;
-use crate::open::EngineKind;
+use crate::engines::EngineKind;
 use crate::pins::SnapshotStats;
 use crate::view::View;
 
@@ -23,6 +23,7 @@ pub struct Counters {
 #[allow(missing_docs)]
 pub struct Stats {
     pub engine: EngineKind,
+    pub multi_process: bool,
     pub sequence: u64,
     pub size_on_disk: u64,
     pub pending_bytes: usize,
@@ -57,6 +58,7 @@ impl Stats {
         });
         Ok(Self {
             engine: shared.kind,
+            multi_process: shared.is_shared(),
             sequence: view.sequence(),
             size_on_disk: shared.engine.size_on_disk()?,
             pending_bytes: shared.queue.pending_bytes(),

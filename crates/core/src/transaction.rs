@@ -16,6 +16,7 @@ use crate::edit::Editor;
 use crate::op::{Condition, Op, Put};
 use crate::pins::Pin;
 use crate::read_set::ReadSet;
+use crate::rehearsal::rehearse;
 use crate::shared::Shared;
 use crate::state::State;
 use crate::view::View;
@@ -81,6 +82,24 @@ impl Transaction {
         self.sequence
     }
 
+    /// Whether its reads wait for the network.
+    pub fn is_remote(&self) -> bool {
+        self.shared.is_remote()
+    }
+
+    /// Whether [`Transaction::write`] would take these ops without reading anything.
+    pub fn is_blind(&self, ops: &[u8]) -> bool {
+        let Ok(state) = self.pin.state() else { return true };
+        let (catalog, mut reader) = (self.view(&state).catalog(), Reader(ops));
+        std::iter::from_fn(|| Op::decode(&mut reader).ok()).all(|op| match op {
+            Op::Put(store, put) => {
+                put.condition == Condition::default()
+                    && catalog.get(store).is_none_or(|store| store.definition.kind != Kind::Relation)
+            }
+            op => matches!(op, Op::Add { .. } | Op::Clear { .. } | Op::Backfill { .. }),
+        })
+    }
+
     /// Lends `work` a view of the snapshot and of the transaction's own writes.
     pub fn read<T>(&mut self, work: impl FnOnce(&View<'_>) -> Result<T>) -> Result<T> {
         let state = self.pin.state()?;
@@ -102,6 +121,10 @@ impl Transaction {
         let state = self.pin.state()?;
         if self.writes()?.ops.len() + ops.len() > limits::TRANSACTION_BYTES {
             return Err(Error::TransactionTooLarge);
+        }
+        if self.is_remote() && !self.is_blind(ops) {
+            self.catch_up(&state)?;
+            self.rehearse(&state, ops)?;
         }
         let mut answer = 0.0;
         if self.note_dependencies(&state, ops)? {
@@ -193,10 +216,26 @@ impl Transaction {
             return Ok(());
         };
         let (ops, previewed) = (std::mem::take(&mut writes.ops), writes.previewed);
-        let applied = self.apply_to_preview(state, &ops[previewed..]);
+        let applied = self
+            .rehearse(state, &ops[previewed..])
+            .and_then(|()| self.apply_to_preview(state, &ops[previewed..]));
         let writes = self.writes()?;
         writes.ops = ops;
         applied.map(|_| writes.previewed = writes.ops.len())
+    }
+
+    fn rehearse(&mut self, state: &Arc<State>, ops: &[u8]) -> Result<()> {
+        if !self.is_remote() {
+            return Ok(());
+        }
+        let draft = Arc::make_mut(self.preview.get_or_insert_with(|| Arc::new(Draft::new(state))));
+        let mark = draft.mark();
+        let rehearsed = rehearse(state, |stage| {
+            draft.roll_back(mark.clone());
+            Editor::new(&self.shared, stage, draft, self.now, None).rehearse(ops);
+        });
+        draft.roll_back(mark);
+        rehearsed
     }
 
     fn apply_to_preview(&mut self, state: &Arc<State>, ops: &[u8]) -> Result<f64> {
@@ -218,7 +257,7 @@ impl Transaction {
 fn note_put(view: &View<'_>, id: StoreId, put: &Put<'_>) -> Result<bool> {
     let store = view.catalog().get(id).ok_or(Error::StoreGone)?;
     if put.index_values.layout != store.layout {
-        return Err(Error::Stale);
+        return Err(Error::Stale(Some(store.clone())));
     }
     let is_conditional = put.condition != Condition::default();
     if is_conditional {

@@ -2,17 +2,20 @@
 
 use std::ops::ControlFlow;
 
+use cairnkv_engine::Span;
 use serde::Serialize;
 
 use crate::catalog::{Kind, Store};
 use crate::index::{self, Index};
 use crate::keyspace::{self, Bounds};
 use crate::record::Record;
+use crate::rehearsal::rehearse;
 use crate::view::View;
 use crate::{Result, key_text, state};
 
 /// Past this many, more problems tell the reader nothing new.
 const MOST_PROBLEMS: usize = 100;
+const CHUNK_BYTES: usize = 128 << 10;
 
 /// What `verify` found.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -68,33 +71,24 @@ impl Verification {
     fn check_store(&mut self, view: &View<'_>, store: &Store) -> Result<()> {
         let (mut records, mut expiring) = (0, 0);
         let mut entries = vec![0; store.indexes.len()];
-        view.walk(Bounds::within(store.space, keyspace::WHOLE).span(), |row, sealed| {
-            let key = keyspace::split(row).map_or(row, |(_, key)| key);
+        let rows = Bounds::within(store.space, keyspace::WHOLE);
+        let check = |view: &View<'_>, row: &[u8], record: Record<'_>| {
+            Ok(fault_of(view, store, row, &record)?
+                .map(|fault| format!("{} {fault}", store.show(key_of(row)))))
+        };
+        self.check_rows(view, rows.span(), Some(store), check, |found, record| {
             records += 1;
-            let Ok(record) = Record::open(row, sealed) else {
-                self.note(format!("{} fails its checksum", store.show(key)));
-                return Ok(ControlFlow::Continue(()));
-            };
-            self.records += u64::from(view.is_live(&record));
+            let Some(record) = record else { return };
+            found.records += u64::from(view.is_live(&record));
             expiring += u64::from(record.expires_at.is_some());
-            for (number, value) in index::unpack(record.entries) {
-                let Some(place) = store.indexes.iter().position(|index| index.number == number) else {
-                    continue;
-                };
-                let index = &store.indexes[place];
-                entries[place] += 1;
-                if view.peek(&index.row(value, key), |row| row.expires_at)? != Some(record.expires_at) {
-                    self.note(format!(
-                        "{} is missing from index {:?}",
-                        store.show(key),
-                        index.definition.name
-                    ));
-                }
+            for (number, _) in index::unpack(record.entries) {
+                store
+                    .indexes
+                    .iter()
+                    .position(|index| index.number == number)
+                    .into_iter()
+                    .for_each(|place| entries[place] += 1);
             }
-            if let Some(fault) = fault_of(view, store, row, &record)? {
-                self.note(format!("{} {fault}", store.show(key)));
-            }
-            Ok(ControlFlow::Continue(()))
         })?;
         for (index, expected) in store.indexes.iter().zip(entries) {
             self.check_index(view, store, index, expected)?;
@@ -153,38 +147,93 @@ impl Verification {
     }
 
     fn check_expiries(&mut self, view: &View<'_>) -> Result<()> {
-        state::for_each(&*view.state.snapshot, keyspace::EXPIRIES, |entry, _| {
+        let check = |view: &View<'_>, entry: &[u8], _: Record<'_>| {
             let (at, row) = keyspace::split_expiry(entry).unwrap_or_default();
-            if view.peek(row, |record| record.expires_at)? != Some(Some(at)) {
-                self.note(format!(
-                    "the expiry list has an entry for {} that no record has",
-                    key_text::row(row)
-                ));
+            let is_astray = view.peek(row, |record| record.expires_at)? != Some(Some(at));
+            Ok(is_astray.then(|| {
+                format!("the expiry list has an entry for {} that no record has", key_text::row(row))
+            }))
+        };
+        self.check_rows(view, keyspace::EXPIRIES, None, check, |_, _| {})
+    }
+
+    /// Has `check` describe what is wrong with each row, and shows `count` each row, or `None` for
+    /// a damaged one. It works in chunks so that a remote engine can fetch what `check` reads.
+    fn check_rows(
+        &mut self,
+        view: &View<'_>,
+        span: Span<'_>,
+        store: Option<&Store>,
+        check: impl Fn(&View<'_>, &[u8], Record<'_>) -> Result<Option<String>>,
+        mut count: impl FnMut(&mut Self, Option<Record<'_>>),
+    ) -> Result<()> {
+        let mut finish = |chunk: Vec<(Vec<u8>, Vec<u8>)>| {
+            let records: Vec<_> =
+                chunk.iter().map(|(row, sealed)| (row, Record::open(row, sealed).ok())).collect();
+            if view.is_remote() {
+                rehearse(view.state, |stage| {
+                    let stage = View::of(view.shared, stage);
+                    records
+                        .iter()
+                        .for_each(|(row, record)| drop(record.map(|record| check(&stage, row, record))));
+                })?;
+            }
+            for (row, record) in records {
+                count(self, record);
+                let name = || store.map_or_else(|| key_text::row(row), |store| store.show(key_of(row)));
+                match record {
+                    Some(record) => check(view, row, record)?.into_iter().for_each(|fault| self.note(fault)),
+                    None => self.note(format!("{} fails its checksum", name())),
+                }
             }
             Ok(())
-        })
+        };
+        let (mut chunk, mut bytes) = (Vec::new(), 0);
+        view.walk(span, |row, sealed| {
+            chunk.push((row.to_vec(), sealed.to_vec()));
+            bytes += row.len() + sealed.len();
+            if bytes >= CHUNK_BYTES {
+                bytes = 0;
+                finish(std::mem::take(&mut chunk))?;
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+        finish(chunk)
     }
 }
 
-fn fault_of(view: &View<'_>, store: &Store, row: &[u8], record: &Record<'_>) -> Result<Option<&'static str>> {
+fn key_of(row: &[u8]) -> &[u8] {
+    keyspace::split(row).map_or(row, |(_, key)| key)
+}
+
+/// It looks at everything even after a first fault, so that a rehearsal learns of every read.
+fn fault_of(view: &View<'_>, store: &Store, row: &[u8], record: &Record<'_>) -> Result<Option<String>> {
+    let mut faults = Vec::new();
     if record.version == 0 || record.version > view.sequence() {
-        return Ok(Some("has a version that no commit has"));
+        faults.push("has a version that no commit has".into());
     }
     if record.dictionary as usize > store.dictionaries.len() {
-        return Ok(Some("needs a dictionary that is not stored"));
+        faults.push("needs a dictionary that is not stored".into());
     }
     if let Some(at) = record.expires_at
         && view.peek(&keyspace::expiry(at, row), |_| ())?.is_none()
     {
-        return Ok(Some("is missing from the expiry list"));
+        faults.push("is missing from the expiry list".into());
+    }
+    for (number, value) in index::unpack(record.entries) {
+        if let Some(index) = store.index_numbered(number)
+            && view.peek(&index.row(value, key_of(row)), |entry| entry.expires_at)? != Some(record.expires_at)
+        {
+            faults.push(format!("is missing from index {:?}", index.definition.name));
+        }
     }
     if store.definition.kind == Kind::Relation {
-        for (_, records, key) in view.end_records(store, keyspace::split(row).unwrap_or_default().1) {
+        for (_, records, key) in view.end_records(store, key_of(row)) {
             let found = records.map(|records| view.peek(&keyspace::row(records.space, &key), |_| ()));
             if found.transpose()?.flatten().is_none() {
-                return Ok(Some("has an end that does not exist"));
+                faults.push("has an end that does not exist".into());
             }
         }
     }
-    Ok(None)
+    Ok((!faults.is_empty()).then(|| faults.join(" and ")))
 }

@@ -9,7 +9,7 @@ use cairnkv_engine::Span;
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
-use super::{Change, Heading};
+use super::{Change, Heading, Position};
 use crate::catalog::StoreId;
 use crate::writer::Reply;
 use crate::{Error, Result};
@@ -48,13 +48,15 @@ struct Backlog {
     changes: Vec<Change>,
     bytes: usize,
     has_news: bool,
+    /// It has been offered every change up to here.
+    seen: Position,
     /// What follows `changes`, for good.
     failure: Option<Error>,
     waiting: Option<Reply>,
 }
 
 impl Watchers {
-    pub fn add(&self, range: Option<(StoreId, Span<'_>)>, capacity: usize) -> Arc<Watcher> {
+    pub fn add(&self, range: Option<(StoreId, Span<'_>)>, capacity: usize, after: Position) -> Arc<Watcher> {
         let range =
             range.map(|(store, span)| Range { store, start: span.start.into(), end: span.end.into() });
         let mut listed = self.0.lock();
@@ -62,6 +64,7 @@ impl Watchers {
             Arc::make_mut(&mut listed.interest).insert(range.store);
         }
         let watcher = Arc::new(Watcher { range, capacity, backlog: Mutex::default() });
+        watcher.backlog.lock().seen = after;
         listed.watchers.push(Arc::downgrade(&watcher));
         watcher
     }
@@ -86,29 +89,51 @@ impl Watchers {
         self.0.lock().watchers.iter().filter_map(Weak::upgrade).collect()
     }
 
-    /// Ends every watch, because changes have been missed.
-    pub fn fail(&self, error: &Error) {
+    /// Where the watcher that is furthest behind stands.
+    pub fn least_seen(&self) -> Option<Position> {
+        let seen = |watcher: &Arc<Watcher>| {
+            Some(watcher.backlog.lock())
+                .filter(|backlog| backlog.failure.is_none())
+                .map(|backlog| backlog.seen)
+        };
+        self.all().iter().filter_map(seen).min()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.lock().watchers.is_empty()
+    }
+
+    /// Ends the watches that stand at or before `at`, because the changes after it are lost.
+    pub fn fail(&self, error: &Error, at: Position) {
         for watcher in self.all() {
             let mut backlog = watcher.backlog.lock();
-            backlog.failure.get_or_insert_with(|| error.clone());
-            backlog.wake();
+            if backlog.seen <= at {
+                backlog.failure.get_or_insert_with(|| error.clone());
+                backlog.wake();
+            }
         }
     }
 
-    /// `changes` must be visible to reads already.
-    pub fn publish(&self, changes: &[Change]) {
+    /// Offers all the changes in `(after, until]`, which must be visible to reads already.
+    pub fn publish(&self, changes: &[Change], after: Position, until: Position) {
         let watchers = self.all();
         let parsed = changes.iter().filter_map(|change| Some((Heading::of(&change.1)?, change)));
         let parsed: Vec<_> = if watchers.is_empty() { Vec::new() } else { parsed.collect() };
         for watcher in watchers {
-            watcher.offer(&parsed);
+            watcher.offer(&parsed, after, until);
         }
     }
 }
 
 impl Watcher {
-    fn offer(&self, changes: &[(Heading<'_>, &Change)]) {
+    fn offer(&self, changes: &[(Heading<'_>, &Change)], after: Position, until: Position) {
         let mut backlog = self.backlog.lock();
+        // One that arrived during the read may stand before its start. The next read begins there.
+        if backlog.seen < after {
+            return;
+        }
+        let changes = &changes[changes.partition_point(|(_, change)| change.0 <= backlog.seen)..];
+        backlog.seen = backlog.seen.max(until);
         if let Some(Range { store, start, end }) = &self.range {
             let mut wanted = changes
                 .iter()

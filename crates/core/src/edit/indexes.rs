@@ -16,7 +16,7 @@ impl Editor<'_> {
     /// The envelope's form of what a put says about its record's index values.
     pub(super) fn pack_entries(store: &Store, values: IndexValues<'_>) -> Result<Packed> {
         if values.layout != store.layout {
-            return Err(Error::Stale);
+            return Err(Error::Stale(None));
         }
         if values.packed.is_empty() {
             return Ok(Packed::new());

@@ -86,6 +86,14 @@ impl<'a> Editor<'a> {
         Ok(sum)
     }
 
+    /// Applies as many of the ops as it can, since in a rehearsal each may fail for want of a row.
+    pub fn rehearse(&mut self, ops: &[u8]) {
+        let mut reader = Reader(ops);
+        while let Ok(op) = Op::decode(&mut reader) {
+            drop(self.apply(&op));
+        }
+    }
+
     fn apply(&mut self, op: &Op<'_>) -> Result<f64> {
         let done = match op {
             Op::Put(store, put) => self.put(*store, put),
@@ -107,10 +115,7 @@ impl<'a> Editor<'a> {
             Op::Alter(store, Alteration::AdvanceBuild { index, from }) => {
                 self.advance_build(*store, *index, from.as_deref())
             }
-            Op::KeepChanges { milliseconds } => {
-                self.keep_changes(*milliseconds);
-                Ok(())
-            }
+            Op::KeepChanges { milliseconds } => self.keep_changes(*milliseconds),
         };
         done.map(|()| 0.0)
     }

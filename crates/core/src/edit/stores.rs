@@ -90,10 +90,16 @@ impl Editor<'_> {
         self.save(store).map(|()| number)
     }
 
-    pub(super) fn keep_changes(&mut self, milliseconds: u64) {
+    pub fn keep_changes(&mut self, milliseconds: u64) -> Result<()> {
+        if milliseconds == 0 && self.shared.is_shared() {
+            let reason = "processes that share a database hear of each other's writes through the change log";
+            return Err(Error::InvalidOption(format!(
+                "{reason}, so it cannot be turned off; give it a short keepMs"
+            )));
+        }
         let meta = &mut self.draft.summary.meta;
         if meta.log_keep_ms == milliseconds {
-            return;
+            return Ok(());
         }
         if meta.log_keep_ms == 0 {
             // Nothing was logged up to here, so no earlier position can be gone on from.
@@ -102,6 +108,7 @@ impl Editor<'_> {
         meta.log_keep_ms = milliseconds;
         // A commit must write a row to count. This one gets its value with the batch.
         self.put_internal(keyspace::META, &[]);
+        Ok(())
     }
 
     pub(super) fn new_space(&mut self) -> Space {

@@ -4,6 +4,7 @@
 //! draft hides it. A draft row may be derived from the snapshot (a counter's total, a kept expiry),
 //! and is then only right for as long as the snapshot's row is.
 
+mod ahead;
 mod edges;
 mod log;
 mod lookups;

@@ -5,9 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use cairnkv_engine::{Batch, Durability};
 
-use crate::changes::{Change, Interest};
+use crate::changes::{Change, Interest, Position};
 use crate::draft::{Draft, Summary};
 use crate::edit::{Editor, Journal};
+use crate::rehearsal::rehearse;
 use crate::shared::Shared;
 use crate::state::State;
 use crate::{Error, Result, catch_panic, clock};
@@ -21,20 +22,26 @@ struct Prepared<T> {
     watched: Interest,
 }
 
+/// Which of its runs an edit is called for.
+pub enum Pass<'a, T> {
+    /// Only to learn what it reads. It must leave no trace outside the draft.
+    Rehearsal,
+    Real,
+    /// On the same state as the real one, which returned this. It must make the same commits.
+    Again(&'a T),
+}
+
 /// Lets `edit` make commits on the latest state, and stores them together.
-///
-/// `edit` may be called once more on the same state, with what it returned, and must then make the
-/// same commits again.
 pub fn write<T>(
     shared: &Shared,
     durability: Durability,
-    mut edit: impl FnMut(&mut Editor<'_>, Option<&T>) -> Result<T>,
+    mut edit: impl FnMut(&mut Editor<'_>, Pass<'_, T>) -> Result<T>,
 ) -> Result<T> {
-    let mut run = |base: Arc<State>, now, earlier: Option<&T>| {
+    let mut run = |base: Arc<State>, now, pass: Pass<'_, T>| {
         let (mut draft, watched) = (Draft::new(&base), shared.watchers.interest());
         let mut editor =
             Editor::new(shared, &base, &mut draft, now, Some(Journal::watching(watched.clone())));
-        let value = edit(&mut editor, earlier)?;
+        let value = edit(&mut editor, pass)?;
         let changes = editor.journal.map(|journal| journal.changes).unwrap_or_default();
         draft.summary.meta.key_tick = shared.keys.last_tick();
         Ok((Prepared { value, summary: draft.summary.clone(), changes, base, now, watched }, draft))
@@ -42,7 +49,11 @@ pub fn write<T>(
     let mut prepared = None;
     let mut prepare = |snapshot| {
         let outcome = catch_panic(|| {
-            let (prepared, draft) = run(shared.load(snapshot)?, clock::now(), None)?;
+            let (base, now) = (shared.load(snapshot)?, clock::now());
+            if shared.is_remote() {
+                rehearse(&base, |stage| drop(run(stage.clone(), now, Pass::Rehearsal)))?;
+            }
+            let (prepared, draft) = run(base, now, Pass::Real)?;
             let batch = draft.into_batch();
             shared.cache.anticipate(&batch, prepared.summary.meta.sequence);
             Ok((prepared, batch))
@@ -61,19 +72,25 @@ pub fn write<T>(
     let mut done = prepared.ok_or_else(|| Error::Internal("the engine prepared no commit".into()))??;
     shared.remember_catalog(done.summary.meta, &done.summary.catalog);
     shared.counters.expired.fetch_add(done.summary.expired, Relaxed);
+    shared.known_sequence.fetch_max(done.summary.meta.sequence, Relaxed);
     shared.release_latest();
+    // There the watchers are fed from the log, which has everyone's commits in their order.
+    if shared.is_shared() {
+        return Ok(done.value);
+    }
+    let end = Position::end_of(done.summary.meta.sequence);
 
     let log_was_on = done.base.meta.log_keep_ms > 0;
     // Someone who began to watch during the sync may have read what these commits have now replaced.
     if !shared.watchers.interest().is_subset(&done.watched) {
-        match catch_panic(|| run(done.base, done.now, Some(&done.value))) {
+        match catch_panic(|| run(done.base, done.now, Pass::Again(&done.value))) {
             Ok((again, _)) => done.changes = again.changes,
-            Err(error) => shared.watchers.fail(&error),
+            Err(error) => shared.watchers.fail(&error, end),
         }
     }
     // Readers of the log must also learn that it has been turned off.
     if !done.changes.is_empty() || log_was_on && done.summary.meta.log_keep_ms == 0 {
-        shared.watchers.publish(&done.changes);
+        shared.watchers.publish(&done.changes, Position::default(), end);
     }
     Ok(done.value)
 }

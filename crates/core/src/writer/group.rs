@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use cairnkv_engine::Durability;
 
 use super::Commit;
-use super::batch::write;
+use super::batch::{Pass, write};
 use super::claims::{self, Claims};
 use crate::edit::Editor;
 use crate::read_set::Contested;
@@ -18,14 +18,29 @@ pub fn commit(shared: &Shared, claims: &mut Claims, commits: Vec<Commit>) {
     claims.drop_lapsed();
     let any_full = commits.iter().any(|commit| commit.durability == Durability::Full);
     let durability = if any_full { Durability::Full } else { Durability::Relaxed };
-    let answers = write(shared, durability, |editor, earlier: Option<&Vec<Result<f64>>>| {
-        let answer = |(at, commit): (usize, &Commit)| match earlier.map(|answers| &answers[at]) {
-            None => editor.commit(|editor| apply(editor, claims, commit)),
-            Some(Ok(_)) => editor.commit(|editor| editor.apply_all(&commit.ops)),
-            Some(refusal) => refusal.clone(),
+    let edit = |editor: &mut Editor<'_>, pass: Pass<'_, Vec<Result<f64>>>| {
+        let answer = |(at, commit): (usize, &Commit)| match pass {
+            Pass::Real => editor.commit(|editor| apply(editor, claims, commit)),
+            Pass::Again(answers) => {
+                answers[at].clone().and_then(|_| editor.commit(|editor| editor.apply_all(&commit.ops)))
+            }
+            Pass::Rehearsal => editor.commit(|editor| {
+                commit.reads.iter().for_each(|reads| reads.lock().rehearse(&editor.view()));
+                editor.rehearse(&commit.ops);
+                Ok(0.0)
+            }),
         };
         Ok(commits.iter().enumerate().map(answer).collect())
-    });
+    };
+    // Commits without ops only ask to be answered in their turn, which needs no engine.
+    let answers = if commits.iter().all(|commit| commit.ops.is_empty()) {
+        Ok(commits
+            .iter()
+            .map(|commit| if commit.halted.load(Relaxed) { Err(Error::Stale(None)) } else { Ok(0.0) })
+            .collect())
+    } else {
+        write(shared, durability, edit)
+    };
     // When the engine fails, even a refusal may rest on a write that is now not there.
     let answers = answers.unwrap_or_else(|error| vec![Err(error); commits.len()]);
 
@@ -39,7 +54,7 @@ pub fn commit(shared: &Shared, claims: &mut Claims, commits: Vec<Commit>) {
 
     for (Commit { reply, ops, .. }, answer) in commits.iter().zip(answers) {
         match answer {
-            Err(Error::Stale) => reply.sink.hand_back(reply.id, ops),
+            Err(Error::Stale(_)) => reply.sink.hand_back(reply.id, ops),
             answer => reply.sink.deliver(reply.id, answer),
         }
     }
@@ -51,8 +66,8 @@ pub fn commit(shared: &Shared, claims: &mut Claims, commits: Vec<Commit>) {
 fn apply(editor: &mut Editor<'_>, claims: &mut Claims, commit: &Commit) -> Result<f64> {
     let is_halted = commit.halted.load(Relaxed);
     let Some(reads) = &commit.reads else {
-        let answer = if is_halted { Err(Error::Stale) } else { editor.apply_all(&commit.ops) };
-        if matches!(answer, Err(Error::Stale)) {
+        let answer = if is_halted { Err(Error::Stale(None)) } else { editor.apply_all(&commit.ops) };
+        if matches!(answer, Err(Error::Stale(_))) {
             commit.halted.store(true, Relaxed);
         }
         return answer;
@@ -65,7 +80,7 @@ fn apply(editor: &mut Editor<'_>, claims: &mut Claims, commit: &Commit) -> Resul
     let answer = editor.apply_all(&commit.ops);
     let contested = match (&answer, commit.turn) {
         // The transaction checked both on its snapshot, so they have changed since.
-        (Err(Error::Stale), _) => Some(Contested::Catalog),
+        (Err(Error::Stale(_)), _) => Some(Contested::Catalog),
         (Err(Error::NotFound { record }), _) => Some(Contested::End(record.clone())),
         (Ok(_), Some(turn)) => claims.in_the_way(turn, editor.draft.written()),
         _ => None,

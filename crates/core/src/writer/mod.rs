@@ -8,6 +8,7 @@
 
 mod batch;
 mod claims;
+mod follow;
 mod group;
 mod queue;
 mod upkeep;
@@ -21,12 +22,16 @@ use parking_lot::Mutex;
 
 use self::claims::Claims;
 pub use self::claims::Turn;
+use self::follow::Follower;
 pub use self::queue::Queue;
 use self::queue::Work;
 pub use self::upkeep::Upkeep;
 use crate::read_set::ReadSet;
 use crate::shared::Shared;
 use crate::{Result, catch_panic};
+
+/// Long enough for a watcher to outlast a pause of its process, or a restart of the server.
+const SHARED_LOG_KEEP_MS: u64 = 60_000;
 
 /// Where the writer's answers go. It is called on the writer's thread, and must not block.
 pub trait Sink: Send + Sync {
@@ -68,11 +73,22 @@ pub fn spawn(shared: Arc<Shared>) -> Result<JoinHandle<()>> {
     Ok(thread::Builder::new().name("cairnkv-writer".into()).spawn(move || run(&shared))?)
 }
 
+/// Turns on the change log of a shared database that has none. To be called before [`spawn`].
+pub fn start_log(shared: &Shared) -> Result<()> {
+    batch::write(shared, Durability::Full, |editor, _| match editor.view().state.meta.log_keep_ms {
+        0 => editor.commit(|editor| editor.keep_changes(SHARED_LOG_KEEP_MS)),
+        _ => Ok(()),
+    })
+}
+
 fn run(shared: &Shared) {
-    let (mut claims, mut upkeep) = (Claims::default(), Upkeep::new());
+    let (mut claims, mut upkeep, mut follower) = (Claims::default(), Upkeep::new(), Follower::new());
     loop {
-        match shared.queue.next(upkeep.due()) {
-            Work::Group(commits) => group::commit(shared, &mut claims, commits),
+        match shared.queue.next(upkeep.due().min(follower.due())) {
+            Work::Group(commits) => {
+                group::commit(shared, &mut claims, commits);
+                follower.hurry();
+            }
             Work::Task(task) => drop(catch_panic(|| {
                 task(shared);
                 Ok(())
@@ -80,6 +96,7 @@ fn run(shared: &Shared) {
             Work::Nothing => {}
             Work::Stop => return,
         }
+        follower.run_if_due(shared);
         upkeep.run_if_due(shared);
     }
 }

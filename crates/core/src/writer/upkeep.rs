@@ -15,6 +15,7 @@ use crate::view::View;
 use crate::{Result, catch_panic};
 
 const INTERVAL: Duration = Duration::from_millis(100);
+const REMOTE_INTERVAL: Duration = Duration::from_millis(500);
 const INTERVAL_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
 pub struct Upkeep {
@@ -42,10 +43,13 @@ impl Upkeep {
         shared.pins.expire_idle(now);
         shared.watchers.prune();
         // Nobody waits for this work, and the next write will report whatever made it fail.
-        self.due = match catch_panic(|| Ok(!shared.read_only && self.free_space(shared)?)) {
+        self.due = match catch_panic(|| {
+            if shared.read_only { shared.latest().map(|_| false) } else { self.free_space(shared) }
+        }) {
             Ok(true) => now,
+            Ok(false) if shared.is_remote() => now + REMOTE_INTERVAL,
             Ok(false) => now + INTERVAL,
-            Err(_) => now + INTERVAL_AFTER_FAILURE,
+            Err(_) => Instant::now() + INTERVAL_AFTER_FAILURE,
         };
         shared.release_latest();
     }

@@ -14,7 +14,7 @@ impl Sink for Channel {
     }
 
     fn hand_back(&self, id: u32, _: &[u8]) {
-        self.deliver(id, Err(Error::Stale));
+        self.deliver(id, Err(Error::Stale(None)));
     }
 
     fn wake(&self) {}

@@ -1,0 +1,87 @@
+//! Decides where a request runs: on the caller's thread, or in the background with a later reply.
+//!
+//! Every request starts with its kind (1 byte), its mode (1), the handle it is about (4) and the id
+//! that a later reply would carry (4). `src/native/protocol.ts` lists the same numbers.
+
+use std::sync::Arc;
+
+use cairnkv_core::wire::Reader;
+use cairnkv_core::{Error, Result, Sink, catch_panic};
+
+use crate::objects::{Object, Slot};
+use crate::reads;
+use crate::request::{self, Context, Header, Outcome, field, kind};
+
+/// On the caller's thread. A read that would wait for the network there is refused.
+const HERE: u8 = 0;
+const BACKGROUND: u8 = 2;
+/// Like [`HERE`], but it may be left for later, and then nobody is told how it went.
+const UNANSWERED: u8 = 3;
+/// Takes the place of a transaction's write that was encoded for other indexes.
+const AMENDING: u8 = 4;
+
+#[inline]
+pub fn dispatch(context: &Context, request: &[u8], out: &mut Vec<u8>) -> Result<Outcome> {
+    let mut body = Reader(request);
+    let (kind, mode) = (field(body.u8())?, field(body.u8())?);
+    let header = Header { kind, handle: field(body.u32())?, reply_id: field(body.u32())? };
+    let object = match kind {
+        kind::OPEN | kind::DESTROY | kind::STORE_ID => None,
+        kind::CLOSE => context.objects.remove(header.handle),
+        kind::RELEASE => context.objects.get(header.handle).ok(),
+        _ => Some(context.objects.get(header.handle)?),
+    };
+    let is_remote = object.as_ref().is_some_and(Object::is_remote);
+    if is_remote && mode == HERE && kind >= reads::FIRST_KIND {
+        return Err(Error::SyncUnsupported);
+    }
+    let here = match &object {
+        _ if mode == BACKGROUND || mode == AMENDING => false,
+        Some(Object::Database(database)) => {
+            mode == HERE || !database.would_block() || mode == UNANSWERED && !is_remote
+        }
+        Some(Object::Transaction(slot)) => slot.can_run_here(kind, body.0),
+        _ => true,
+    };
+    if here {
+        return request::run(context, header, object, body, out);
+    }
+    defer(context.clone(), header, mode, object, body.rest().to_vec())?;
+    Ok(if mode == UNANSWERED { Outcome::Answered } else { Outcome::Pending })
+}
+
+#[cold]
+fn defer(context: Context, header: Header, mode: u8, object: Option<Object>, body: Vec<u8>) -> Result<()> {
+    let mut slot = match &object {
+        Some(Object::Transaction(slot)) => Some(slot.clone()),
+        _ => None,
+    };
+    if mode == UNANSWERED && header.kind == kind::BEGIN {
+        // Its handle is used at once, by requests that must wait their turn behind this one.
+        let awaited = Arc::new(Slot::awaited(slot.as_deref()));
+        context.objects.insert(field(Reader(&body).u32())?, Object::Transaction(awaited.clone()));
+        slot = Some(awaited);
+    }
+    let strand = slot.as_ref().and_then(|slot| slot.strand.clone());
+    let job = Box::new(move || {
+        let mut out = Vec::new();
+        let result = catch_panic(|| request::run(&context, header, object, Reader(&body), &mut out));
+        match (&result, slot) {
+            (Ok(Outcome::Pending), _) => return true,
+            (Err(error), Some(slot)) if mode == UNANSWERED => slot.fail(error.clone()),
+            _ if mode == UNANSWERED => {}
+            _ => {
+                context.mailbox.post(header.reply_id, result.as_ref().map(|_| &out[..]));
+                context.mailbox.wake();
+            }
+        }
+        // Later requests must not overtake a write that JavaScript is about to amend.
+        mode == UNANSWERED || !matches!(result, Err(Error::Stale(_)))
+    });
+    match strand {
+        Some(strand) if mode == AMENDING => strand.resume(job),
+        Some(strand) => strand.push(job),
+        None => blocking::unblock(job).detach(),
+    }
+    Ok(())
+}

@@ -1,0 +1,106 @@
+//! The table of engines: the one place that knows them by name.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cairnkv_engine::Engine;
+use cairnkv_engine::btree::{self, Btree};
+use cairnkv_engine::disk::OsDisk;
+use cairnkv_engine::lsm::{self, Lsm};
+use cairnkv_engine::memory::Memory;
+use cairnkv_engine::multi_process::{self, MultiProcess};
+use cairnkv_engine_postgres::{self as postgres, Postgres};
+use serde::{Deserialize, Serialize};
+
+use crate::options::Options;
+use crate::{Error, Result};
+
+/// The engines that [`Options::engine`] can name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum EngineKind {
+    /// redb behind a redo log.
+    Btree,
+    /// fjall.
+    Lsm,
+    /// Nothing on disk.
+    Memory,
+    /// A PostgreSQL server.
+    Postgres,
+}
+
+impl EngineKind {
+    /// Whether open snapshots keep it from compacting.
+    pub(crate) fn compacts_alone(self) -> bool {
+        matches!(self, Self::Btree | Self::Memory)
+    }
+}
+
+/// The files and folders that an engine may make in a database's directory.
+pub fn entries() -> impl Iterator<Item = &'static str> {
+    btree::FILES.iter().copied().chain([lsm::DIRECTORY])
+}
+
+/// Opens an engine for this process alone, or one that has its own way of sharing.
+pub fn open(kind: EngineKind, directory: &Path, create: bool, options: &Options) -> Result<Box<dyn Engine>> {
+    let cache_bytes = options.cache_bytes - options.record_cache_bytes();
+    Ok(match kind {
+        EngineKind::Btree => {
+            Box::new(Btree::open(Arc::new(OsDisk::new(directory)), btree_options(create, options))?)
+        }
+        EngineKind::Lsm => Box::new(Lsm::open(directory, lsm::Options { cache_bytes, create })?),
+        EngineKind::Memory => Box::new(Memory::new()?),
+        EngineKind::Postgres => Box::new(Postgres::open(postgres_options(options))?),
+    })
+}
+
+/// Refuses what `kind` cannot do.
+pub fn check(kind: EngineKind, options: &Options) -> Result<()> {
+    let refusal = match kind {
+        EngineKind::Lsm if options.multi_process == Some(true) => {
+            "the 'lsm' engine keeps recent writes in one process's memory, so it has no multiProcess; use 'btree' or PostgreSQL"
+        }
+        EngineKind::Lsm if options.read_only => {
+            "the 'lsm' engine writes to its files when it opens; leave out readOnly"
+        }
+        EngineKind::Memory if options.multi_process == Some(true) => {
+            "no other process can reach a 'memory' database; leave out multiProcess"
+        }
+        EngineKind::Memory if options.read_only => {
+            "a read-only 'memory' database would stay empty; leave out readOnly"
+        }
+        _ => return Ok(()),
+    };
+    Err(Error::InvalidOption(refusal.into()))
+}
+
+/// Leaves a btree's files so that several processes can use them: made, recovered, and with empty logs.
+pub fn settle_btree(directory: &Path, create: bool, options: &Options) -> Result<()> {
+    Ok(Btree::settle(Arc::new(OsDisk::new(directory)), btree_options(create, options))?)
+}
+
+pub fn open_multi_process(directory: &Path, options: &Options) -> Result<Box<dyn Engine>> {
+    let Options { cache_bytes, read_only, .. } = *options;
+    Ok(Box::new(MultiProcess::open(directory, multi_process::Options { cache_bytes, read_only })?))
+}
+
+pub fn destroy_on_server(options: &Options) -> Result<()> {
+    Ok(Postgres::destroy(&postgres_options(options))?)
+}
+
+fn btree_options(create: bool, options: &Options) -> btree::Options {
+    let cache_bytes = options.cache_bytes - options.record_cache_bytes();
+    btree::Options { cache_bytes, read_only: options.read_only, create, ..btree::Options::default() }
+}
+
+fn postgres_options(options: &Options) -> postgres::Options {
+    postgres::Options {
+        url: options.url.clone().unwrap_or_default(),
+        table: options.table.clone(),
+        read_only: options.read_only,
+        pool_size: options.pool_size,
+        timeout: Duration::from_millis(options.lock_timeout),
+        ..postgres::Options::default()
+    }
+}

@@ -1,0 +1,61 @@
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+use crate::engines::EngineKind;
+use crate::limits;
+
+/// How to open a database. Durations are in milliseconds. It is not `Debug`, since `url` may hold a password.
+#[derive(Clone, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Options {
+    /// The directory. `None` for an engine that needs none.
+    pub path: Option<PathBuf>,
+    /// The server, for an engine that has one.
+    pub url: Option<String>,
+    /// What tells databases on one server apart.
+    pub table: String,
+    /// The most connections to the server.
+    pub pool_size: usize,
+    /// By default the directory's own, or `Btree` for a new one.
+    pub engine: Option<EngineKind>,
+    /// Whether other processes may write too. By default as the directory was last opened.
+    pub multi_process: Option<bool>,
+    /// Makes `multi_process` the default, where the engine has it.
+    pub in_cluster: bool,
+    /// Whether this handle's writes are acknowledged before they are synced.
+    pub relaxed: bool,
+    /// Whether this handle refuses writes.
+    pub read_only: bool,
+    /// How long to wait for another process to let go, or for the server to come back.
+    pub lock_timeout: u64,
+    /// How long an unused scan or transaction keeps its snapshot.
+    pub idle_timeout: u64,
+    /// The budget for the engine's cache and the record cache together. The first handle sets it.
+    pub cache_bytes: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            path: None,
+            url: None,
+            table: "cairnkv".into(),
+            pool_size: 10,
+            engine: None,
+            multi_process: None,
+            in_cluster: false,
+            relaxed: false,
+            read_only: false,
+            lock_timeout: 5000,
+            idle_timeout: limits::IDLE_TIMEOUT_MS as u64,
+            cache_bytes: 256 << 20,
+        }
+    }
+}
+
+impl Options {
+    pub(crate) fn record_cache_bytes(&self) -> usize {
+        self.cache_bytes / 2
+    }
+}

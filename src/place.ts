@@ -1,0 +1,64 @@
+// Works out where a database is from what `open` and `destroy` were given. A URL may hold a
+// password, so no message here shows more of one than its scheme.
+import { resolve } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import { CairnError, messageOf } from './errors.js'
+import { invalidOption, isObject, show } from './options.js'
+
+interface Given {
+  path?: unknown
+  engine?: string | undefined
+  table?: string | undefined
+  poolSize?: number | undefined
+}
+
+interface Place extends Omit<Given, 'path'> {
+  path?: string
+  url?: string
+}
+
+export function isUrl(value: unknown): value is URL {
+  return isObject(value) && typeof value.href === 'string' && typeof value.protocol === 'string'
+}
+
+export function placeOf({ path: given, engine, table, poolSize }: Given): Place {
+  const path = isUrl(given) ? given.href : given
+  if (typeof path === 'string' && /^postgres(ql)?:\/\//i.test(path)) {
+    if (engine !== undefined && engine !== 'postgres')
+      throw invalidOption(`a postgres: URL cannot have the engine '${engine}'; leave that out`)
+    if (!path.isWellFormed()) throw invalidPath('the URL has half of a surrogate pair')
+    return { engine: 'postgres', url: path, table, poolSize }
+  }
+  if (engine === 'postgres') throw invalidOption("the 'postgres' engine needs a postgres:// URL as its path")
+  if (table !== undefined || poolSize !== undefined)
+    throw invalidOption('table and poolSize are for a postgres:// URL; leave them out')
+  if (engine !== 'memory') return { engine, path: directoryOf(path) }
+  if (path !== undefined) throw invalidOption("the 'memory' engine keeps no files; leave out the path")
+  return { engine }
+}
+
+function directoryOf(given: unknown): string {
+  if (typeof given !== 'string' || given === '') throw invalidPath(`the path is ${show(given)}`)
+  const path = given.startsWith('file:') ? pathOfUrl(given) : given
+  const scheme = /^\s*([a-z][a-z\d+.-]+):\/\//i.exec(path)?.[1]
+  if (scheme) throw invalidPath(`this ${scheme}: URL is not supported`)
+  if (path.includes('\0') || !path.isWellFormed())
+    throw invalidPath(`the path ${show(path)} has a character that no path can`)
+  return resolve(path)
+}
+
+function pathOfUrl(url: string): string {
+  try {
+    return fileURLToPath(url)
+  } catch (cause) {
+    throw invalidPath(`the URL names no path (${messageOf(cause)})`, { cause })
+  }
+}
+
+function invalidPath(problem: string, options?: { cause: unknown }): CairnError {
+  return new CairnError(
+    'INVALID_PATH',
+    `${problem}; pass the path or file: URL of a directory, or a postgres:// URL`,
+    options,
+  )
+}
