@@ -93,9 +93,11 @@ pub fn step(server: &Server, newest: i64, retention: Duration) -> Result<Step> {
             connection.command("ROLLBACK").await?;
             return Ok(Step::Contended);
         }
+        // Planned anew each time: a join order chosen for a small table would be ruinous on a large one.
+        let collect = connection.client.prepare(&connection.tables.text(Query::Collect)).await?;
         try_join3(
             connection.query(Query::RaiseFloor, &[&number]),
-            connection.query(Query::Collect, &[&number, &part]),
+            async { Ok(connection.client.execute(&collect, &[&number, &part]).await?) },
             connection.query(Query::DropLapsedLeases, &[]),
         )
         .await?;

@@ -24,7 +24,7 @@ use crate::sql::{Query, Tables};
 use crate::tls::Tls;
 
 /// Asked of each session. A server that lacks one of these works without it.
-const SETTINGS: [&str; 13] = [
+const SETTINGS: [&str; 14] = [
     "synchronous_commit = on",
     "default_transaction_isolation = 'read committed'",
     // Every statement is meant to walk a primary key, even if it was planned on an empty table.
@@ -40,6 +40,7 @@ const SETTINGS: [&str; 13] = [
     "tcp_keepalives_idle = 5",
     "tcp_keepalives_interval = 2",
     "tcp_keepalives_count = 3",
+    "client_connection_check_interval = 2000",
 ];
 
 /// All that it takes to make a connection.
