@@ -181,7 +181,7 @@ test('whichever answer of a commit is lost, it resolves and is applied once', as
   const [hits, log] = [await db.counters('hits'), await db.store('log')]
   const watcher = log.watch()
   for (const nth of times(12, (index) => index + 1)) {
-    relay.loseAnswer(nth)
+    void relay.loseAnswer(nth)
     const [total] = await Promise.all([hits.add('a'), log.insert(nth)])
     t.deepEqual([total, await log.count()], [nth, nth])
   }
@@ -193,13 +193,29 @@ test('whichever answer of a commit is lost, it resolves and is applied once', as
   await assertSound(db)
 })
 
+test('a commit that is cut off and overtaken by another process is made again', async (t) => {
+  const { db, relay, target } = await openThroughRelay(t, { lockTimeout: 60_000 })
+  const hits = await db.counters('hits')
+  const other = await startProcess(t, target)
+  for (const round of times(8)) {
+    await hits.add('warm')
+    const cut = relay.loseAnswer(round + 1, { stayClosed: true })
+    const adding = hits.add('a')
+    await Promise.race([cut, adding])
+    await other.call('add', 'a', 1)
+    relay.mend()
+    await adding
+    t.is(await hits.get('a'), 2 * (round + 1))
+  }
+})
+
 test('when the server stays away after a lost answer, the error tells the truth', async (t) => {
   const { db, relay } = await openThroughRelay(t, { lockTimeout: 500 })
   const hits = await db.counters('hits')
   const seen = new Set()
   for (let round = 0; round < 40 && !seen.has('OUTCOME_UNKNOWN'); round++) {
     await hits.add('warm')
-    relay.loseAnswer((round % 8) + 1, { stayClosed: true })
+    void relay.loseAnswer((round % 8) + 1, { stayClosed: true })
     const result = await outcome(hits.add(round))
     relay.mend()
     await hits.add('warm')

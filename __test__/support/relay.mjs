@@ -10,7 +10,7 @@ export async function startRelay(t, serverUrl) {
   const links = new Set()
   let state = 'open'
   let answersLeft = Infinity
-  let stateAfterCut = 'open'
+  let onLoss
 
   function cut(next = 'open') {
     state = next
@@ -32,7 +32,7 @@ export async function startRelay(t, serverUrl) {
     for (const socket of [client, server]) socket.on('error', link.end).on('close', link.end)
     client.on('data', (data) => state === 'open' && server.write(data))
     server.on('data', (data) => {
-      if (--answersLeft === 0) cut(stateAfterCut)
+      if (--answersLeft === 0) onLoss()
       else if (state === 'open') client.write(data)
     })
   }).listen(0, '127.0.0.1')
@@ -56,10 +56,10 @@ export async function startRelay(t, serverUrl) {
       answersLeft = Infinity
       cut()
     },
-    /** Drops every connection in place of the `nth` answer from now, so the server has acted on the request. */
+    /** Resolves on dropping every connection in place of the `nth` answer, whose request has taken effect. */
     loseAnswer(nth, { stayClosed = false } = {}) {
       answersLeft = nth
-      stateAfterCut = stayClosed ? 'closed' : 'open'
+      return new Promise((resolve) => (onLoss = () => resolve(cut(stayClosed ? 'closed' : 'open'))))
     },
   }
   return relay

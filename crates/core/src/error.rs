@@ -103,7 +103,7 @@ impl Error {
             Self::Engine(EngineError::Io(_)) => "IO",
             Self::Engine(EngineError::OutcomeUnknown(_)) => "OUTCOME_UNKNOWN",
             Self::Engine(EngineError::Corrupted(_)) => "CORRUPTED",
-            Self::Engine(EngineError::Unavailable(_)) => "UNAVAILABLE",
+            Self::Engine(EngineError::Unavailable(_) | EngineError::Overtaken) => "UNAVAILABLE",
             Self::Engine(EngineError::InvalidOption(_)) => "INVALID_OPTION",
             Self::Engine(EngineError::Missing(_)) => "NOT_FOUND",
             Self::Engine(EngineError::UnsupportedFormat(_)) => "UNSUPPORTED_FORMAT",

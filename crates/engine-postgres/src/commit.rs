@@ -233,7 +233,6 @@ impl Write<'_> {
             }
             self.in_doubt = false;
         }
-        let why = "the connection that held the write lock was lost, and another client has committed since";
-        Err(Error::Unavailable(why.into()).into())
+        Err(Error::Overtaken.into())
     }
 }

@@ -28,6 +28,13 @@ pub enum Error {
     /// The server cannot be reached or has refused us, and nothing was changed. The text holds no password.
     #[error("the server is not available ({0}); nothing was written, so check it and the URL, and try again")]
     Unavailable(String),
+    /// The write lock was lost and someone else has committed, so the batch is out of date. Nothing
+    /// was changed, and a batch that is prepared anew may well succeed.
+    #[error(
+        "the write lock was lost and another client committed first; nothing was written, so try again, \
+         and raise lockTimeout if the commit is large"
+    )]
+    Overtaken,
     /// The engine cannot be opened as asked. The text says why, and what to do.
     #[error("{0}")]
     InvalidOption(String),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use cairnkv_engine::{Batch, Durability};
+use cairnkv_engine::{Batch, Durability, Error as EngineError};
 
 use crate::changes::{Change, Interest, Position};
 use crate::draft::{Draft, Summary};
@@ -12,6 +12,9 @@ use crate::rehearsal::rehearse;
 use crate::shared::Shared;
 use crate::state::State;
 use crate::{Error, Result, catch_panic, clock};
+
+/// Bounded, since a batch that always outlasts the write lock would be overtaken for ever.
+const MOST_ATTEMPTS: usize = 8;
 
 struct Prepared<T> {
     value: T,
@@ -32,7 +35,23 @@ pub enum Pass<'a, T> {
 }
 
 /// Lets `edit` make commits on the latest state, and stores them together.
+///
+/// A batch that was overtaken is known not to be stored, so `edit` makes it anew on the later state.
 pub fn write<T>(
+    shared: &Shared,
+    durability: Durability,
+    mut edit: impl FnMut(&mut Editor<'_>, Pass<'_, T>) -> Result<T>,
+) -> Result<T> {
+    for _ in 1..MOST_ATTEMPTS {
+        match attempt(shared, durability, &mut edit) {
+            Err(Error::Engine(EngineError::Overtaken)) => {}
+            outcome => return outcome,
+        }
+    }
+    attempt(shared, durability, edit)
+}
+
+fn attempt<T>(
     shared: &Shared,
     durability: Durability,
     mut edit: impl FnMut(&mut Editor<'_>, Pass<'_, T>) -> Result<T>,

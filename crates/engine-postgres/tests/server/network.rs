@@ -50,7 +50,7 @@ fn the_fate_of_a_commit_is_learned_after_others_have_committed_and_collected() {
         });
         let outcome = engine.commit(Full, &mut |_| batch(&[("k", Some("ours")), ("mark", Some("set"))]));
         match cut {
-            Cut::Before => assert!(matches!(outcome, Err(Error::Unavailable(_))), "{outcome:?}"),
+            Cut::Before => assert!(matches!(outcome, Err(Error::Overtaken)), "{outcome:?}"),
             _ => assert!(outcome.is_ok(), "{outcome:?}"),
         }
         assert_eq!(get(&engine, "mark").is_some(), outcome.is_ok());
@@ -101,7 +101,7 @@ fn a_committer_that_stalls_loses_the_lock_and_its_batch() {
         put(&other, "k", "theirs").unwrap();
         batch(&[("k", Some("stale"))])
     });
-    assert!(matches!(outcome, Err(Error::Unavailable(_))), "{outcome:?}");
+    assert!(matches!(outcome, Err(Error::Overtaken)), "{outcome:?}");
     assert_eq!(get(&stalling, "k").unwrap(), "theirs");
 }
 
@@ -116,7 +116,7 @@ fn acknowledged_commits_count_exactly_once_across_restarts_and_crashes() {
         while !stop.load(SeqCst) {
             match increment(engine) {
                 Ok(()) => acknowledged += 1,
-                Err(error) => assert!(matches!(error, Error::Unavailable(_)), "{error:?}"),
+                Err(error) => assert!(matches!(error, Error::Overtaken), "{error:?}"),
             }
         }
         acknowledged
