@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import {
   contents,
   drain,
+  emptyChangeLog,
   HOUR,
   outlive,
   pinnedCursor,
@@ -154,6 +155,7 @@ eachEngine(
     const store = await db.store('sessions')
     const waves = mode.pages ? 6 : 1
     const value = randomBytes(volume(1000, 200))
+    await emptyChangeLog(db, mode)
     const emptySize = (await db.stats()).sizeOnDisk
     for (const wave of times(waves)) {
       const entries = times(MASS_EXPIRY_RECORDS, (index) => [[wave, index], value])
@@ -166,6 +168,7 @@ eachEngine(
         t.is(await store.count(), 1)
         return (await db.stats()).expired >= (wave + 1) * MASS_EXPIRY_RECORDS
       })
+      await emptyChangeLog(db, mode)
       await db.flush()
     }
     if (!mode.pages) return

@@ -1,6 +1,7 @@
 // Calls that overlap on one thread: savepoints, updates, slow schemas and second handles.
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { z } from 'zod'
+import { outcome, times, volume } from './support/checks.mjs'
 import { eachEngine, openForTest } from './support/modes.mjs'
 
 const never = new Promise(() => {})
@@ -83,10 +84,16 @@ eachEngine('writes that wait behind an update count towards the cap', async (t, 
   const { promise: go, resolve } = withResolvers()
   const updating = store.update('k', (value) => go.then(() => value))
   const large = new Uint8Array(60 << 20)
-  const waiting = Array.from({ length: 8 }, () => store.put('k', large))
+  // A write takes up its room while it waits even if it is then refused, which spares the disk.
+  const stored = volume(1, 8)
+  const waiting = times(8, (turn) => outcome(store.put('k', large, turn < stored ? {} : { ifVersion: null })))
   await t.throwsAsync(store.put('k', large), { code: 'OVERLOADED' })
   resolve()
-  await Promise.all([updating, ...waiting])
+  await updating
+  t.deepEqual(
+    await Promise.all(waiting),
+    times(8, (turn) => (turn < stored ? 'ok' : 'VERSION_MISMATCH')),
+  )
 })
 
 eachEngine(

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import {
+  emptyChangeLog,
   outcome,
   outlive,
   pinnedCursor,
@@ -87,7 +88,7 @@ eachEngine(
     await store.put('a', 3)
     await store.delete('b')
     const result = await outcome(db.compact({ timeout: 50 }))
-    if (mode.durable) t.is(result, mode.pages ? 'BUSY' : 'ok')
+    if (mode.durable) t.is(result, mode.onDisk ? 'BUSY' : 'ok')
     t.deepEqual(
       [await store.in(tx).getMany(['a', 'b']), await store.getMany(['a', 'b'])],
       [
@@ -101,13 +102,14 @@ eachEngine(
 
 eachEngine(
   'clearing and reloading 50 MB ten times reuses the space',
-  async (t, db) => {
+  async (t, db, mode) => {
     const store = await db.store('blobs', { codec: 'bytes' })
     const entries = times(2000, (index) => [index, randomBytes(25_000)])
     const sizes = []
     for (let round = 0; round < 10; round++) {
       await store.clear()
       await store.putMany(entries)
+      await emptyChangeLog(db, mode)
       await db.flush()
       sizes.push(await sizeOf(db))
     }
@@ -141,7 +143,7 @@ eachEngine('abandoned cursors show in stats and hinder no read', async (t, db, m
 
 eachEngine(
   'the file stops growing once abandoned scans expire',
-  async (t, db) => {
+  async (t, db, mode) => {
     const store = await db.store('blobs', { codec: 'bytes' })
     await store.putMany(times(2000, (index) => [index, randomBytes(1)]))
     const blob = randomBytes(100_000)
@@ -152,9 +154,13 @@ eachEngine(
       await scans[round].next()
     }
     await until('the snapshots expire', async () => (await db.stats()).snapshots.open === 0)
+    await emptyChangeLog(db, mode)
     await db.flush()
     const before = await sizeOf(db)
-    for (let round = 0; round < 1000; round++) await store.put('blob', blob)
+    for (let round = 0; round < 1000; round++) {
+      await store.put('blob', blob)
+      if (round % 50 === 0) await emptyChangeLog(db, mode)
+    }
     const growth = (await sizeOf(db)) - before
     t.true(growth < 20e6, `100 MB of overwrites grew the file by ${growth} bytes`)
   },

@@ -244,11 +244,12 @@ eachEngine(
 eachEngine('a deep delete leaves triggers and change feeds their custom codecs', async (t, db) => {
   await withToys(db)
   await db.setChangeLog({ keepMs: 60_000 })
+  const after = await db.view((tx) => tx.position)
   const pets = await db.store('pets', { codec: text })
   const seen = []
   pets.before('delete', ({ previous }) => void seen.push(previous))
   await deleteDeep(await db.store('users'), 'ada')
-  for await (const { previous } of db.changes({ stores: ['pets', 'plays'], follow: false }))
+  for await (const { previous } of db.changes({ after, stores: ['pets', 'plays'], follow: false }))
     seen.push(previous)
   t.deepEqual(seen.toSorted(), ['Rex', 'Rex', 'daily'])
 })

@@ -80,6 +80,23 @@ export async function pinnedCursor(store, mode) {
   return cursor
 }
 
+/** Where the change log is always on it holds a copy of every value, so a test of sizes empties it. */
+export async function emptyChangeLog(db, mode) {
+  if (mode.optionalLog) return
+  await db.setChangeLog({ keepMs: 1 })
+  await until('the log is trimmed', async () => {
+    const feed = db.changes({ follow: false })
+    try {
+      return (await feed.next()).done
+    } catch (error) {
+      if (error.code !== 'POSITION_EXPIRED') throw error
+      return false
+    } finally {
+      await feed.close()
+    }
+  })
+}
+
 /** A promise and the function that resolves it, to fix the order of an interleaving. */
 export function gate() {
   let release
