@@ -33,7 +33,7 @@ pub enum EngineKind {
 impl EngineKind {
     /// Whether open snapshots keep it from compacting.
     pub(crate) fn compacts_alone(self) -> bool {
-        matches!(self, Self::Btree | Self::Memory)
+        self != Self::Postgres
     }
 }
 

@@ -16,19 +16,27 @@ use crate::{Result, catch_panic};
 
 const INTERVAL: Duration = Duration::from_millis(100);
 const REMOTE_INTERVAL: Duration = Duration::from_millis(500);
+/// A record can be written with an expiry that has passed, which lies behind the sweep.
+const FULL_SWEEP_INTERVAL: Duration = Duration::from_secs(2);
 const INTERVAL_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
 pub struct Upkeep {
     due: Instant,
-    /// Where an unfinished sweep stands, so that it need not step over what it has removed.
-    sweep_from: Option<Key>,
+    /// Where the sweep stands, so that it need not step over what it has removed, and since when.
+    sweep_from: Key,
+    swept_at: Instant,
     /// Likewise in the change log, which only grows at its other end.
     trim_from: Key,
 }
 
 impl Upkeep {
     pub fn new() -> Self {
-        Self { due: Instant::now(), sweep_from: None, trim_from: keyspace::CHANGES.start.into() }
+        Self {
+            due: Instant::now(),
+            sweep_from: keyspace::EXPIRIES.start.into(),
+            swept_at: Instant::now(),
+            trim_from: keyspace::CHANGES.start.into(),
+        }
     }
 
     pub fn due(&self) -> Instant {
@@ -56,7 +64,10 @@ impl Upkeep {
 
     /// Returns whether there may be more to free.
     fn free_space(&mut self, shared: &Shared) -> Result<bool> {
-        let from = self.sweep_from.take().unwrap_or_else(|| keyspace::EXPIRIES.start.into());
+        if self.swept_at.elapsed() >= FULL_SWEEP_INTERVAL {
+            (self.sweep_from, self.swept_at) = (keyspace::EXPIRIES.start.into(), Instant::now());
+        }
+        let from = self.sweep_from.clone();
         let (expired, retired, outlived) = shared.with_latest(|state| {
             let view = View::of(shared, state);
             let due = Bounds { start: from, ..Bounds::due(view.now()) };
@@ -67,8 +78,10 @@ impl Upkeep {
                 first_row(&view, log, |row, sealed| state.meta.has_outlived(row, sealed, view.now()))?,
             ))
         })?;
+        let mut unswept = None;
         if let Some(entry) = expired {
-            self.sweep_from = step(shared, |editor| editor.sweep(&entry))?;
+            unswept = step(shared, |editor| editor.sweep(&entry))?;
+            self.sweep_from = unswept.clone().unwrap_or(entry);
         }
         if let Some(marker) = &retired {
             step(shared, |editor| editor.reclaim(marker))?;
@@ -76,7 +89,7 @@ impl Upkeep {
         if let Some(row) = &outlived {
             self.trim_from = step(shared, |editor| editor.trim_log(row))?;
         }
-        Ok(self.sweep_from.is_some() || retired.is_some() || outlived.is_some())
+        Ok(unswept.is_some() || retired.is_some() || outlived.is_some())
     }
 
     /// Frees everything that can be freed now.
