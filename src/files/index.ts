@@ -1,0 +1,2 @@
+export { openDirectory } from './open.js'
+export type { Directory, DirectoryOptions } from './types.js'

@@ -1,0 +1,64 @@
+import fs from 'node:fs/promises'
+import { dirname, resolve } from 'node:path'
+import { fileURLToPath } from 'node:url'
+import { CairnError, messageOf } from '../errors.js'
+import { anything, checkOptions, rule, show } from '../options.js'
+import { coderFor, extensionFor } from './coders.js'
+import { FileStore } from './directory.js'
+import { failure, hasCode, removeAbandoned, syncDirectory } from './disk.js'
+import type { Directory, DirectoryOptions } from './types.js'
+
+const rules = {
+  codec: anything,
+  extension: rule(
+    "'' or up to 32 small letters, digits and dots, such as '.md'",
+    (value) => typeof value === 'string' && value.length <= 32 && /^(\.[a-z0-9]+)*$/.test(value),
+  ),
+}
+
+/** Opens a directory, given as a path or `file:` URL, as a store of one file per key. Makes it if need be. */
+export async function openDirectory<Value = unknown>(
+  path: string | URL,
+  options?: DirectoryOptions<Value>,
+): Promise<Directory<Value>> {
+  checkOptions('openDirectory', options, rules)
+  const { codec = 'json', extension = extensionFor(codec) } = options ?? {}
+  const coder = coderFor(codec)
+  const absolute = absolutePath(path)
+  try {
+    await makeDirectory(absolute)
+    const real = await fs.realpath(absolute)
+    await removeAbandoned(real)
+    return new FileStore(real, extension, coder) as Directory as Directory<Value>
+  } catch (cause) {
+    if (hasCode(cause, 'EEXIST', 'ENOTDIR', 'ENAMETOOLONG', 'ELOOP')) throw invalidPath(path, cause)
+    throw failure('open', absolute, cause)
+  }
+}
+
+function absolutePath(path: string | URL): string {
+  let text: string
+  try {
+    text = typeof path === 'string' && !path.startsWith('file:') ? path : fileURLToPath(path)
+  } catch (cause) {
+    throw invalidPath(path, cause)
+  }
+  if (text === '' || text.includes('\0') || !text.isWellFormed()) throw invalidPath(path)
+  return resolve(text)
+}
+
+/** A new directory is durable only once its parent is synced. */
+async function makeDirectory(path: string): Promise<void> {
+  const first = await fs.mkdir(path, { recursive: true })
+  if (first === undefined) return
+  // Windows may put \\?\ before the path that it reports.
+  const top = first.replace(/^\\\\\?\\(UNC(?=\\))?/, (_, share) => (share ? '\\' : ''))
+  for (let made = path; made.length >= top.length && made !== dirname(made); made = dirname(made))
+    await syncDirectory(dirname(made))
+}
+
+function invalidPath(path: unknown, cause?: unknown): CairnError {
+  const reason = cause === undefined ? '' : ` (${messageOf(cause)})`
+  const message = `${show(path)} cannot be a directory${reason}; pass the path or file: URL of one`
+  return new CairnError('INVALID_PATH', message, { cause })
+}

@@ -1,0 +1,2 @@
+export { lru } from './cache.js'
+export type { Lru, LruBackend, LruOptions } from './types.js'

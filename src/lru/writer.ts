@@ -1,0 +1,77 @@
+// Sends entries to the backend, one at a time for each key, and holds those that write-back still owes it.
+//
+// Invariant: an owed entry leaves only when the backend has it, a newer one replaces it, or it is forgotten.
+import { type Entry, keyOf } from './entry.js'
+import type { LruBackend } from './types.js'
+
+/** Enough for a store to share one sync among many, without handing a backend the whole cache at once. */
+const FLUSH_WIDTH = 1000
+
+export class Writer {
+  readonly #backend: LruBackend<unknown>
+  /** The end of each key's last write. These never reject. */
+  readonly #tails = new Map<string, Promise<void>>()
+  readonly #sending = new Map<Entry, Promise<void>>()
+  readonly owed = new Map<string, Entry>()
+  /** Owed entries that the backend refused and the cache has no room for. */
+  readonly stranded = new Map<string, Entry>()
+  strandedBytes = 0
+
+  constructor(backend: LruBackend<unknown>) {
+    this.#backend = backend
+  }
+
+  tail(id: string): Promise<void> | undefined {
+    return this.#tails.get(id)
+  }
+
+  async settled(): Promise<void> {
+    await Promise.all(this.#tails.values())
+  }
+
+  strand(entry: Entry): void {
+    if (this.owed.get(entry.id) !== entry || this.stranded.has(entry.id)) return
+    this.stranded.set(entry.id, entry)
+    this.strandedBytes += entry.bytes
+  }
+
+  unstrand(id: string): void {
+    this.strandedBytes -= this.stranded.get(id)?.bytes ?? 0
+    this.stranded.delete(id)
+  }
+
+  release(id: string): void {
+    this.owed.delete(id)
+    this.unstrand(id)
+  }
+
+  /** `onStored` runs before anything that waits for this key goes on. */
+  send(entry: Entry, onStored?: () => void): Promise<void> {
+    const underWay = this.#sending.get(entry)
+    if (underWay) return underWay
+    const { id, value } = entry
+    const sent = (this.#tails.get(id) ?? Promise.resolve()).then(async () => {
+      await (value === undefined ? this.#backend.delete(keyOf(id)) : this.#backend.put(keyOf(id), value))
+      if (this.owed.get(id) === entry) this.release(id)
+      onStored?.()
+    })
+    const finish = (): void => {
+      this.#sending.delete(entry)
+      if (this.#tails.get(id) === tail) this.#tails.delete(id)
+    }
+    const tail = sent.then(finish, finish)
+    this.#tails.set(id, tail)
+    this.#sending.set(entry, sent)
+    return sent
+  }
+
+  /** Tries what is owed under each of these ids, whatever becomes of the others, and gives the failures. */
+  async pay(ids: string[]): Promise<unknown[]> {
+    const failures: unknown[] = []
+    for (let start = 0; start < ids.length; start += FLUSH_WIDTH) {
+      const entries = ids.slice(start, start + FLUSH_WIDTH).flatMap((id) => this.owed.get(id) ?? [])
+      await Promise.all(entries.map((entry) => this.send(entry).catch((error) => failures.push(error))))
+    }
+    return failures
+  }
+}
