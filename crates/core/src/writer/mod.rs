@@ -83,16 +83,9 @@ pub fn start_log(shared: &Shared) -> Result<()> {
 
 fn run(shared: &Shared) {
     let (mut claims, mut upkeep, mut follower) = (Claims::default(), Upkeep::new(), Follower::new());
-    // A lone writer is never kept waiting for others.
-    let mut had_company = false;
     loop {
-        let deadline = upkeep.due().min(follower.due());
-        if shared.is_shared() && had_company {
-            shared.queue.await_burst(deadline);
-        }
-        match shared.queue.next(deadline) {
+        match shared.queue.next(upkeep.due().min(follower.due())) {
             Work::Group(commits) => {
-                had_company = commits.len() > 1;
                 group::commit(shared, &mut claims, commits);
                 follower.hurry();
             }

@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex};
 
 use super::Commit;
 use crate::shared::Shared;
@@ -14,9 +14,6 @@ use crate::{Error, Result, limits};
 const GROUP_BYTES: usize = 4 << 20;
 /// What a waiting commit costs beside its ops, here and as a promise in JavaScript.
 const COMMIT_OVERHEAD: usize = 512;
-
-const BURST_GAP: Duration = Duration::from_micros(100);
-const LONGEST_BURST: Duration = Duration::from_millis(4);
 
 /// Work that needs the writer to stand still, or to have finished everything before it.
 pub type Task = Box<dyn FnOnce(&Shared) + Send>;
@@ -98,20 +95,6 @@ impl Queue {
 
     pub(super) fn finished(&self, bytes: usize) {
         self.pending_bytes.fetch_sub(bytes, Relaxed);
-    }
-
-    /// Waits a moment for a burst of commits to end, once it has begun. Where a commit costs far more
-    /// than this, a group made of a burst's first few would only delay the rest.
-    pub(super) fn await_burst(&self, deadline: Instant) {
-        let mut inbox = self.inbox.lock();
-        if inbox.jobs.is_empty() && !inbox.closed {
-            self.arrived.wait_until(&mut inbox, deadline);
-        }
-        let (mut seen, until) = (0, Instant::now() + LONGEST_BURST);
-        while inbox.jobs.len() > seen && Instant::now() < until {
-            seen = inbox.jobs.len();
-            MutexGuard::unlocked(&mut inbox, || std::thread::sleep(BURST_GAP));
-        }
     }
 
     /// The next piece of work, or [`Work::Nothing`] at `deadline`.
