@@ -3,7 +3,17 @@ import { CairnError } from '../errors.js'
 import { asCopy, asNothing, request, scratch } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
 import * as ops from '../ops.js'
-import { boolean, checkArgument, checkOptions, isObject, life, name, rule, type Rules } from '../options.js'
+import {
+  boolean,
+  checkArgument,
+  checkOptions,
+  isObject,
+  life,
+  name,
+  oneOf,
+  rule,
+  type Rules,
+} from '../options.js'
 import type { Connection } from '../session.js'
 import type { StoreOptions } from '../store/types.js'
 import { Table } from '../store/table.js'
@@ -18,11 +28,13 @@ const changesRules: Rules<ChangesOptions> = {
   after: rule('the position of a change or a transaction', isPosition),
   stores: rule('an array of names', (names) => Array.isArray(names) && names.every(name.accepts)),
   follow: boolean,
+  customCodecs: oneOf('decode', 'bytes'),
 }
 
 export function changes(connection: Connection, options: ChangesOptions = {}): Feed<LoggedChange> {
   checkOptions('changes', options, changesRules)
   const wanted = options.stores && new Set(options.stores)
+  const tableFor = options.customCodecs === 'bytes' ? undecodedTableOf : tableOf
   let after = options.after ?? ''
   const source: Source<LoggedChange> = {
     subscribe: (message) => message,
@@ -37,7 +49,7 @@ export function changes(connection: Connection, options: ChangesOptions = {}): F
       after = position
       if (wanted && !wanted.has(definition.name)) return undefined
       return {
-        ...decodeChange(change, () => tableOf(connection, definition), 0),
+        ...decodeChange(change, () => tableFor(connection, definition), 0),
         store: definition.name,
         kind: definition.kind,
         position,
@@ -48,9 +60,17 @@ export function changes(connection: Connection, options: ChangesOptions = {}): F
   return new Feed(connection, source, options, 0)
 }
 
+function undecodedTableOf(connection: Connection, definition: Definition): Table {
+  if (definition.kind === 'counters' || isBuiltInCodec(definition.codec))
+    return tableOf(connection, definition)
+  const same = (bytes: unknown): Uint8Array => bytes as Uint8Array
+  return new Table(connection, definition, { codec: { name: definition.codec, encode: same, decode: same } })
+}
+
 function tableOf(connection: Connection, definition: Definition): Table {
   const opened = connection.tables.get(Table.keyOf(definition))
-  if (opened) return opened
+  if (opened && (opened.hasTrueCodec || definition.kind === 'counters' || isBuiltInCodec(definition.codec)))
+    return opened
   if (definition.kind === 'counters') return new Table(connection, definition, {})
   if (isBuiltInCodec(definition.codec))
     return new Table(connection, definition, { codec: definition.codec } as StoreOptions<unknown>)

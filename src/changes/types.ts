@@ -54,6 +54,8 @@ export interface ChangesOptions extends FeedOptions {
   stores?: readonly string[]
   /** With `false` the feed ends at the end of the log, instead of waiting for more. */
   follow?: boolean
+  /** With `'bytes'`, a store that has a custom codec gives what the codec wrote, and need not have been opened. */
+  customCodecs?: 'decode' | 'bytes'
 }
 
 /** For how long committed changes stay in the change log. */

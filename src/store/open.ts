@@ -103,7 +103,10 @@ async function open(
   // No record has the empty key, so this waits for other opens and for drops, but not for updates.
   const stored = await session.order.run(definition.name, [''], () => findOrCreate(scope, presence))
   // A transaction may open a store with a stand-in for its codec, only to delete from it.
-  if (session === session.connection) session.connection.tables.set(Table.keyOf(definition), scope.table)
+  if (session === session.connection) {
+    scope.table.hasTrueCodec = true
+    session.connection.tables.set(Table.keyOf(definition), scope.table)
+  }
   await ensureIndexes(scope, stored, onProgress)
   return scope
 }
@@ -125,7 +128,8 @@ async function findOrCreate({ session, table }: Scope, presence: Presence): Prom
     )
   }
   const message = ops.create(session.beginWrite(), table.definition, presence)
-  for (const { definition } of table.indexer.declared)
+  // A transaction cannot alter a store in the write that creates it. There `ensureIndexes` adds them, as atomically.
+  for (const { definition } of session === connection ? table.indexer.declared : [])
     ops.alter(message, table.id, { defineIndex: definition })
   await session.write(message, asNothing)
   return table.refresh(session)

@@ -42,6 +42,8 @@ export class Table {
   readonly indexer: Indexer
   /** Shared with the other tables of this store on the same database handle. */
   readonly triggers: Triggers
+  /** Opened on the handle itself. Any other table may have a stand-in for a custom codec. */
+  hasTrueCodec = false
 
   constructor(
     connection: Connection,
