@@ -21,6 +21,8 @@ export type ErrorCode =
   | 'KEY_EXISTS'
   | 'KEY_TOO_LARGE'
   | 'LOCKED'
+  | 'MIRROR_INCOMPLETE'
+  | 'MIRROR_MISMATCH'
   | 'NOT_FOUND'
   | 'OUTCOME_UNKNOWN'
   | 'OUTSIDE_TRANSACTION'

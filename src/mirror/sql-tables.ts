@@ -1,0 +1,220 @@
+// Kysely is used through the instance that is passed in, so nothing here loads it.
+import { createHash } from 'node:crypto'
+import type { Kysely } from 'kysely'
+import { CairnError, encodeKey, type Key } from '../../index.js'
+import { checkArgument, checkOptions, isObject, rule } from '../options.js'
+import { parse, print } from './exact-json.js'
+import { asText, type Cell, fieldsOf, freeName, MAX_COLUMNS, SYSTEM_COLUMNS } from './sql-columns.js'
+import { inChunks } from './tables.js'
+import type { Backend, MirrorRecord, StoreBatch } from './types.js'
+
+/** A `Kysely` instance, of any schema, for SQLite or PostgreSQL. */
+export interface KyselyDatabase {
+  withoutPlugins(): unknown
+  transaction(): unknown
+}
+
+/** Options of `sqlTables`. */
+export interface SqlTablesOptions {
+  /** Starts the name of every table, to keep them apart from your own and from another mirror's. */
+  prefix?: string
+}
+
+type Row = Record<string, Cell>
+type Sql = Kysely<Record<string, Row>>
+
+/** Where a store is kept. `columns` gives a column for the JSON of each field's path and type. */
+interface Layout {
+  table: string
+  columns: Record<string, string>
+}
+
+/** At `MAX_COLUMNS`, this keeps a statement under SQLite's 32,766 parameters. */
+const ROWS_PER_STATEMENT = 100
+const CHECKPOINT = 'checkpoint'
+const entryOf = (store: string): string => `store ${JSON.stringify(store)}`
+/** A key may be too long for one of PostgreSQL's indexes. */
+const rowIdOf = (key: Key): string => createHash('sha256').update(encodeKey(key)).digest('hex').slice(0, 32)
+
+/**
+ * A backend that keeps each store as a table in SQLite or PostgreSQL, with a column for each field at any depth.
+ * A batch is one SQL transaction. The Kysely instance stays yours to destroy; its plugins are not used.
+ */
+export function sqlTables(kysely: KyselyDatabase, options?: SqlTablesOptions): Backend {
+  const isKysely = (given: unknown): boolean => isObject(given) && typeof given.withoutPlugins === 'function'
+  checkArgument('the first argument of sqlTables', kysely, rule('a Kysely instance', isKysely))
+  checkOptions<SqlTablesOptions>('sqlTables', options, {
+    prefix: rule(
+      'up to 20 lower-case letters, digits and underscores, starting with a letter',
+      (given) => typeof given === 'string' && /^[a-z][a-z\d_]{0,19}$/.test(given),
+    ),
+  })
+  const sql = kysely.withoutPlugins() as Sql
+  const prefix = options?.prefix ?? ''
+  const catalog = `_${prefix}cairnkv`
+  let hasCatalog = false
+
+  /** Reading creates nothing, so that a role that may only read can restore. */
+  async function lookUp(entry: string): Promise<string | undefined> {
+    try {
+      const row = await sql
+        .selectFrom(catalog)
+        .select('content')
+        .where('entry', '=', entry)
+        .executeTakeFirst()
+      return row?.content as string | undefined
+    } catch (error) {
+      const { code, message } = error as { code?: string; message?: string }
+      if (code !== '42P01' && !message?.includes('no such table')) throw error
+      hasCatalog = false
+      return undefined
+    }
+  }
+
+  return {
+    atomic: true,
+    checkpoint: () => lookUp(CHECKPOINT),
+    async apply({ stores, checkpoint }) {
+      await sql.transaction().execute(async (tx) => {
+        if (!hasCatalog) await createCatalog(tx, catalog)
+        const writer = new Writer(tx, catalog, prefix)
+        for (const store of stores) await writer.apply(store)
+        await writer.note(CHECKPOINT, checkpoint)
+      })
+      hasCatalog = true
+    },
+    async *read(store) {
+      const layout = await lookUp(entryOf(store))
+      if (layout === undefined) return
+      const { table } = JSON.parse(layout) as Layout
+      const page = sql.selectFrom(table).select(['_id', '_exact_key', '_value', '_expires_at']).orderBy('_id')
+      for (let after: Cell | undefined = ''; after !== undefined;) {
+        const rows: Row[] = await page.where('_id', '>', after).limit(ROWS_PER_STATEMENT).execute()
+        yield* rows.map((row) => recordOf(row, table))
+        after = rows[ROWS_PER_STATEMENT - 1]?.['_id']
+      }
+    },
+  }
+}
+
+function createCatalog(sql: Sql, catalog: string): Promise<void> {
+  return sql.schema
+    .createTable(catalog)
+    .ifNotExists()
+    .addColumn('entry', 'text', (column) => column.primaryKey())
+    .addColumn('content', 'text', (column) => column.notNull())
+    .execute()
+}
+
+function recordOf(
+  { _id: id, _exact_key: key, _value: value, _expires_at: expiry }: Row,
+  table: string,
+): MirrorRecord {
+  try {
+    const expiresAt = expiry === null ? undefined : Number(expiry)
+    return { key: parse(key as string) as Key, value: parse(value as string), expiresAt }
+  } catch (cause) {
+    const message = `the row ${id} of ${table} is not as the mirror wrote it; mend it, or mirror with overwrite: true`
+    throw new CairnError('CORRUPTED', message, { cause })
+  }
+}
+
+/** Writes one batch. Layouts are read inside its transaction, so a rollback leaves nothing stale. */
+class Writer {
+  #tables: string[] | undefined
+
+  constructor(
+    private readonly tx: Sql,
+    private readonly catalog: string,
+    private readonly prefix: string,
+  ) {}
+
+  async note(entry: string, content: string): Promise<void> {
+    await this.tx
+      .insertInto(this.catalog)
+      .values({ entry, content })
+      .onConflict((conflict) => conflict.column('entry').doUpdateSet({ content }))
+      .execute()
+  }
+
+  async apply({ name, op, records, deleted }: StoreBatch): Promise<void> {
+    const { tx, catalog } = this
+    const entry = entryOf(name)
+    const known = await tx.selectFrom(catalog).select('content').where('entry', '=', entry).executeTakeFirst()
+    const found = known && (JSON.parse(known.content as string) as Layout)
+    if (op === 'drop') {
+      if (found) await tx.schema.dropTable(found.table).ifExists().execute()
+      await tx.deleteFrom(catalog).where('entry', '=', entry).execute()
+      return
+    }
+    // A new copy also mends a table that somebody has dropped.
+    const isThere = found && (op === 'update' || (await this.#tableNames()).includes(found.table))
+    const layout = isThere ? found : await this.#create(name, found?.table)
+    // The table stays, and with it the views and indexes that people have put on it.
+    if (op === 'replace') await tx.deleteFrom(layout.table).execute()
+    await this.#delete(layout, deleted)
+    for await (const chunk of inChunks(records, ROWS_PER_STATEMENT)) {
+      const rows = []
+      for (const record of chunk) rows.push(await this.#rowOf(layout, record))
+      if (op === 'update')
+        await this.#delete(
+          layout,
+          chunk.map(({ key }) => key),
+        )
+      await tx.insertInto(layout.table).values(rows).execute()
+    }
+    const content = JSON.stringify(layout)
+    if (content !== known?.content) await this.note(entry, content)
+  }
+
+  async #tableNames(): Promise<string[]> {
+    return (this.#tables ??= (await this.tx.introspection.getTables()).map(({ name }) => name.toLowerCase()))
+  }
+
+  async #create(store: string, formerTable: string | undefined): Promise<Layout> {
+    const { tx } = this
+    // Every table counts, so that one of somebody else's is never taken over.
+    const taken = await this.#tableNames()
+    const table = formerTable ?? freeName(store, taken, this.prefix)
+    taken.push(table)
+    await tx.schema
+      .createTable(table)
+      .addColumn('_key', 'text')
+      .addColumn('_exact_key', 'text')
+      .addColumn('_value', 'text')
+      .addColumn('_expires_at', 'double precision')
+      .addColumn('_id', 'text')
+      .addPrimaryKeyConstraint(`_pk_${table}`, ['_id'])
+      .execute()
+    return { table, columns: {} }
+  }
+
+  async #delete({ table }: Layout, keys: readonly Key[]): Promise<void> {
+    for (let at = 0; at < keys.length; at += ROWS_PER_STATEMENT) {
+      const ids = keys.slice(at, at + ROWS_PER_STATEMENT).map(rowIdOf)
+      await this.tx.deleteFrom(table).where('_id', 'in', ids).execute()
+    }
+  }
+
+  async #rowOf({ table, columns }: Layout, { key, value, expiresAt }: MirrorRecord): Promise<Row> {
+    // No prototype, since Kysely looks up every column in every row, and one may be called `constructor`.
+    const row: Row = Object.assign(Object.create(null) as Row, {
+      _id: rowIdOf(key),
+      _key: typeof key === 'string' ? asText(key) : print(key),
+      _exact_key: print(key),
+      _value: print(value),
+      _expires_at: expiresAt ?? null,
+    })
+    for (const { path, type, cell } of fieldsOf(value)) {
+      const field = JSON.stringify([path, type])
+      if (!Object.hasOwn(columns, field)) {
+        const taken = Object.values(columns)
+        if (taken.length >= MAX_COLUMNS) continue
+        columns[field] = freeName(path.length > 0 ? path.join('_') : 'value', [...taken, ...SYSTEM_COLUMNS])
+        await this.tx.schema.alterTable(table).addColumn(columns[field], type).execute()
+      }
+      row[columns[field]] = cell
+    }
+    return row
+  }
+}
