@@ -56,6 +56,11 @@ export class Query<Value = unknown, K extends Key = Key> implements AsyncIterabl
     return this.#with({ kind: 'where', text, path, read: pathReader(path), condition })
   }
 
+  /** Whether `value` passes every `where`. It reads nothing, and the other steps play no part. */
+  matches(value: Value): boolean {
+    return this.#steps.every((step) => step.kind !== 'where' || step.condition.test(step.read(value)))
+  }
+
   /** Keeps the rows that `predicate` accepts. It may be async, and sees one row at a time. */
   filter<Narrow extends Value>(predicate: (value: Value, key: K) => value is Narrow): Query<Narrow, K>
   filter(predicate: (value: Value, key: K) => unknown): Query<Value, K>
