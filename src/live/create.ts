@@ -1,0 +1,73 @@
+import type { Key, Store } from '../../index.js'
+import { CairnError } from '../errors.js'
+import { show } from '../options.js'
+import { currentBatch } from './batch.js'
+import { codeOf } from './follow.js'
+import type { LiveRecord } from './record.js'
+import type { Registry } from './registry.js'
+import { type Fields, setField } from './values.js'
+
+function taken(store: Store, key: Key, cause?: unknown): CairnError {
+  return new CairnError('KEY_EXISTS', `${show(key)} is already in ${store.name}; use get or getOrCreate`, {
+    cause,
+  })
+}
+
+async function putNew(store: Store, key: Key, value: Fields): Promise<Key> {
+  try {
+    await store.put(key, value, { ifVersion: null })
+    return key
+  } catch (error) {
+    throw codeOf(error) === 'VERSION_MISMATCH' ? taken(store, key, error) : error
+  }
+}
+
+/** The key that the store would give `value`, from an insert that is discarded. */
+async function reserveKey(store: Store, value: Fields): Promise<Key> {
+  const tx = await store.database.begin()
+  try {
+    return await store.in(tx).insert(value)
+  } finally {
+    await tx.discard()
+  }
+}
+
+/** Stores a new record, or stages it in the running batch. */
+export async function create(registry: Registry, given: unknown, chosenKey?: Key): Promise<LiveRecord> {
+  registry.checkOpen()
+  const { store, settings } = registry
+  const value = registry.withDefaults(given)
+  let key = chosenKey
+  if (settings.key !== undefined) {
+    if (key !== undefined) setField(value, settings.key, key)
+    key = value[settings.key] as Key | undefined
+    if (key === undefined)
+      throw new CairnError(
+        'INVALID_KEY',
+        `the value has no ${show(settings.key)}, which is the key of this set; give it one`,
+      )
+  }
+
+  const batch = currentBatch()
+  if (batch) {
+    const record = await registry.load(key ?? (await reserveKey(store, value)))
+    if (record.exists) throw taken(store, record.key)
+    if (!batch.isOpen)
+      throw new CairnError(
+        'TRANSACTION_FINISHED',
+        'the batch ended before this add did; await it in the body',
+      )
+    record.stage(batch, value, (inside) => putNew(inside, record.key, value))
+    return record
+  }
+
+  const record = registry.hold(await (key === undefined ? store.insert(value) : putNew(store, key, value)))
+  await record.read().catch((error: unknown) => {
+    // It is stored, so a database that closed meanwhile is no failure of the add.
+    if (codeOf(error) !== 'CLOSED') throw error
+    record.accept(value, 0)
+  })
+  record.show(record.announced?.exists ? 'stored' : undefined)
+  if (record.isStored) registry.announce(record, true)
+  return record
+}
