@@ -2,6 +2,7 @@
 import { avaCounts, cargoCounts } from './lib/counts.mjs'
 import { startPostgres } from './lib/postgres.mjs'
 import { main, requireRust, run, ScriptError, tool } from './lib/process.mjs'
+import { buildSqlite } from './lib/sqlite.mjs'
 import { build } from './lib/targets.mjs'
 
 const total = { passed: 0, failed: 0, skipped: 0 }
@@ -31,6 +32,7 @@ await main(async () => {
   let postgres
   try {
     await build()
+    await buildSqlite()
     requireRust()
     postgres = await startPostgres()
     process.env.CAIRNKV_TEST_POSTGRES = postgres.url

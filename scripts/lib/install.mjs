@@ -41,3 +41,9 @@ export function install() {
 export function installBench() {
   return installIn("Installing the benchmark's dependencies", benchDirectory, ['--ignore-scripts'])
 }
+
+/** The three versions of Node would each claim `node` in .bin, so the tests start every tool by its path. */
+export function installPackaging() {
+  const flags = ['--ignore-scripts', '--no-bin-links']
+  return installIn("Installing the package tests' tools", join(root, 'packaging'), flags)
+}

@@ -13,7 +13,12 @@ const addonsIn = (directory) =>
     (name) => name.startsWith(`cairnkv.${process.platform}-`) && name.endsWith('.node'),
   )
 
-export function buildAddon() {
+export async function buildAddon() {
+  // For testing a binary that was built elsewhere, such as the one about to be released.
+  if (process.env.CAIRNKV_KEEP_ADDON) {
+    if (addonsIn(root).length > 0) return
+    throw new ScriptError(`CAIRNKV_KEEP_ADDON is set, but ${root} holds no addon; unset it to build one.`)
+  }
   const crateFiles = filesBelow('crates').filter((file) => file.split(sep)[2] !== 'tests')
   return refresh({
     name: 'addon',
