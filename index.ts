@@ -1,8 +1,12 @@
-export { destroy, open } from './src/open.js'
+export { open } from './src/open.js'
+export { destroy } from './src/connect.js'
+export { restore } from './src/backup/restore.js'
 export { protobuf } from './src/codec/index.js'
 export { CairnError } from './src/errors.js'
 export { decodeKey, encodeKey } from './src/key/public.js'
 
+export type { DumpStream } from './src/backup/dump.js'
+export type { Copied, CopyOptions } from './src/backup/frames.js'
 export type { Feed } from './src/changes/feed.js'
 export type {
   Change,
@@ -27,7 +31,7 @@ export type {
   IndexValue,
 } from './src/indexes/types.js'
 export type { Key, KeyPart, KeyRange } from './src/key/index.js'
-export type { OpenOptions } from './src/open.js'
+export type { OpenOptions } from './src/connect.js'
 export type {
   Comparable,
   Operands,
@@ -39,7 +43,7 @@ export type {
   Related,
   SortDirection,
 } from './src/query/index.js'
-export type { Compaction, Stats, Verification } from './src/reports.js'
+export type { Compaction, Histogram, Stats, Verification } from './src/reports.js'
 export type { Cursor } from './src/scan/cursor.js'
 export type { ScanOptions } from './src/scan/plan.js'
 export type { Scan } from './src/scan/scan.js'

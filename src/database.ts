@@ -1,3 +1,6 @@
+import { backup } from './backup/copy.js'
+import { dump, type DumpStream } from './backup/dump.js'
+import type { Copied, CopyOptions } from './backup/frames.js'
 import { Catalog } from './catalog.js'
 import type { Feed } from './changes/feed.js'
 import { changes, readChangeLogOptions, setChangeLog } from './changes/log.js'
@@ -88,6 +91,19 @@ export class Database extends Catalog<number> implements AsyncDisposable {
     checkOptions<{ timeout?: number }>('compact', options, { timeout: wait })
     const timeout = options?.timeout ?? COMPACT_TIMEOUT_MS
     return request(this.#background(Request.Compact).f64(timeout), asJson<Compaction>)
+  }
+
+  /**
+   * Copies the database, as it is at one moment, to a new directory that `open` can use. Reads and writes go on.
+   * The copy of an `lsm` database is `lsm`, and any other is `btree`.
+   */
+  backup(directory: string | URL, options?: CopyOptions): Promise<Copied> {
+    return backup(this.#connection, () => this.stats(), directory, options)
+  }
+
+  /** Writes the database, as it is at one moment, to a new file or a stream, from which `restore` makes it on any engine. */
+  dump(destination: string | URL | DumpStream, options?: CopyOptions): Promise<Copied> {
+    return dump(this.#connection, destination, options)
   }
 
   /** Waits for the writes that were accepted, then lets go. Later calls, and open scans and transactions, get `CLOSED`. */

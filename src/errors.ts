@@ -69,3 +69,20 @@ export function aborted(signal: AbortSignal): CairnError {
     cause: signal.reason,
   })
 }
+
+/** The error for a failed call on a file or stream. `action` completes "cannot …". */
+export function fileError(action: string, cause: unknown): CairnError {
+  const problem = `cannot ${action} (${messageOf(cause)})`
+  switch ((cause as { code?: unknown } | undefined)?.code) {
+    case 'ENOSPC':
+    case 'EDQUOT':
+    case 'EFBIG':
+      return new CairnError('DISK_FULL', `${problem}; free some space and try again`, { cause })
+    case 'ENOENT':
+    case 'EISDIR':
+    case 'ENOTDIR':
+      return new CairnError('INVALID_PATH', `${problem}; check the path`, { cause })
+    default:
+      return new CairnError('IO', `${problem}; check the disk and its permissions`, { cause })
+  }
+}

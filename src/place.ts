@@ -32,12 +32,14 @@ export function placeOf({ path: given, engine, table, poolSize }: Given): Place 
   if (engine === 'postgres') throw invalidOption("the 'postgres' engine needs a postgres:// URL as its path")
   if (table !== undefined || poolSize !== undefined)
     throw invalidOption('table and poolSize are for a postgres:// URL; leave them out')
-  if (engine !== 'memory') return { engine, path: directoryOf(path) }
+  if (engine !== 'memory') return { engine, path: pathOf(path) }
   if (path !== undefined) throw invalidOption("the 'memory' engine keeps no files; leave out the path")
   return { engine }
 }
 
-function directoryOf(given: unknown): string {
+/** The absolute form of a path or `file:` URL. */
+export function pathOf(location: unknown): string {
+  const given = isUrl(location) ? location.href : location
   if (typeof given !== 'string' || given === '') throw invalidPath(`the path is ${show(given)}`)
   const path = given.startsWith('file:') ? pathOfUrl(given) : given
   const scheme = /^\s*([a-z][a-z\d+.-]+):\/\//i.exec(path)?.[1]
@@ -58,7 +60,7 @@ function pathOfUrl(url: string): string {
 function invalidPath(problem: string, options?: { cause: unknown }): CairnError {
   return new CairnError(
     'INVALID_PATH',
-    `${problem}; pass the path or file: URL of a directory, or a postgres:// URL`,
+    `${problem}; pass a path or a file: URL, or to open a server a postgres:// URL`,
     options,
   )
 }

@@ -1,3 +1,12 @@
+/** How often values fell at or below each bound, and above the one before. */
+export interface Histogram {
+  bounds: number[]
+  /** One for each bound, and a last for the values above them all. */
+  counts: number[]
+  sum: number
+  count: number
+}
+
 /** What `db.stats()` gives. Counts of events start when this process opens the database. */
 export interface Stats {
   engine: string
@@ -13,6 +22,12 @@ export interface Stats {
   commits: number
   /** The groups that they were committed in; each group shares one sync. */
   groups: number
+  /** Transactions that were begun, each run counted. Queries, cursors and `verify` count as views. */
+  transactions: { updates: number; views: number }
+  /** Seconds from when a commit was accepted to its answer. */
+  commitLatency: Histogram
+  /** Commits in a group. */
+  groupSize: Histogram
   /** Runs of transactions that lost to another write. */
   conflicts: number
   /** Expired records that were removed. */

@@ -128,8 +128,7 @@ async function findOrCreate({ session, table }: Scope, presence: Presence): Prom
     )
   }
   const message = ops.create(session.beginWrite(), table.definition, presence)
-  // A transaction cannot alter a store in the write that creates it. There `ensureIndexes` adds them, as atomically.
-  for (const { definition } of session === connection ? table.indexer.declared : [])
+  for (const { definition } of table.indexer.declared)
     ops.alter(message, table.id, { defineIndex: definition })
   await session.write(message, asNothing)
   return table.refresh(session)

@@ -1,8 +1,8 @@
-//! The databases, transactions and watchers that one port has open, under numbers that JavaScript chose.
+//! What one port has open, under numbers that JavaScript chose.
 
 use std::sync::Arc;
 
-use cairnkv_core::{Database, Error, Result, Transaction, Watcher};
+use cairnkv_core::{Database, Error, Exporter, Importer, Result, Transaction, Watcher};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
@@ -14,6 +14,8 @@ pub enum Object {
     Database(Arc<Database>),
     Transaction(Arc<Slot>),
     Watcher(Arc<Watcher>),
+    Exporter(Arc<Mutex<Exporter>>),
+    Importer(Arc<Mutex<Importer>>),
 }
 
 impl Object {
@@ -22,7 +24,7 @@ impl Object {
         match self {
             Self::Database(database) => database.is_remote(),
             Self::Transaction(slot) => slot.strand.is_some(),
-            Self::Watcher(_) => false,
+            _ => false,
         }
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cairnkv_core::wire::{Reader, Writer};
-use cairnkv_core::{Database, Definition, Error, Reply, Result, StoreId, Transaction, Turn};
+use cairnkv_core::{Database, Definition, Error, Progress, Reply, Result, StoreId, Transaction, Turn};
 
 use self::kind::*;
 use crate::mailbox::Mailbox;
@@ -26,6 +26,8 @@ pub mod kind {
     pub const STORE_ID: u8 = 12;
     pub const RESUME: u8 = 13;
     pub const WATCH: u8 = 14;
+    pub const BEGIN_EXPORT: u8 = 15;
+    pub const BEGIN_IMPORT: u8 = 16;
     pub const WRITE: u8 = 20;
     pub const COMMIT: u8 = 21;
     pub const RELEASE: u8 = 22;
@@ -34,6 +36,7 @@ pub mod kind {
     pub const TOUCH: u8 = 25;
     pub const AWAIT_CHANGES: u8 = 30;
     pub const TAKE_CHANGES: u8 = 31;
+    pub const FRAME: u8 = 32;
 }
 
 #[derive(Clone)]
@@ -94,6 +97,12 @@ pub fn run(
             watcher.take()?.iter().for_each(|(position, change)| reads::put_change(out, *position, change));
         }
         (Some(Object::Watcher(_)), _) => {}
+        (Some(Object::Exporter(exporter)), FRAME) => {
+            let progress = exporter.lock().next(out)?;
+            put_progress(out, progress);
+        }
+        (Some(Object::Importer(importer)), FRAME) => put_progress(out, importer.lock().take(body.rest())?),
+        (Some(_), _) => return Err(Error::malformed()),
         (None, OPEN) => {
             let database = Database::open(&json_field(&mut body)?)?;
             out.put_f64(database.instance_id() as f64);
@@ -126,6 +135,12 @@ fn on_database(
             let transaction = database.begin(read_only)?;
             out.put_f64(transaction.sequence() as f64);
             context.objects.insert_transaction(handle, transaction);
+        }
+        BEGIN_EXPORT => {
+            context.objects.insert(field(body.u32())?, Object::Exporter(Arc::new(database.export()?.into())))
+        }
+        BEGIN_IMPORT => {
+            context.objects.insert(field(body.u32())?, Object::Importer(Arc::new(database.import()?.into())))
         }
         RESUME => database.resume(),
         WATCH => {
@@ -181,6 +196,11 @@ fn on_transaction(
         }
     }
     Ok(Outcome::Answered)
+}
+
+fn put_progress(out: &mut Vec<u8>, progress: Progress) {
+    out.put_f64(progress.done as f64);
+    out.put_f64(progress.total as f64);
 }
 
 fn reply(context: &Context, header: Header) -> Reply {

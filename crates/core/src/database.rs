@@ -10,6 +10,7 @@ use serde::Serialize;
 
 use crate::catalog::StoreId;
 use crate::changes::{Position, Watcher};
+use crate::dump::{Exporter, Importer};
 use crate::engines::EngineKind;
 use crate::instance::Instance;
 use crate::options::Options;
@@ -105,6 +106,8 @@ impl Database {
 
     /// Starts a transaction on the latest state.
     pub fn begin(&self, read_only: bool) -> Result<Transaction> {
+        let counters = &self.shared.counters;
+        (if read_only { &counters.views } else { &counters.updates }).fetch_add(1, Relaxed);
         self.read(|view| Ok(self.transaction(view, self.durability.filter(|_| !read_only))))
     }
 
@@ -126,6 +129,7 @@ impl Database {
         }
         self.shared.queue.check_room(ops.len())?;
         self.shared.queue.commit(Commit {
+            accepted: Instant::now(),
             ops: ops.to_vec(),
             read_bytes: 0,
             reads: None,
@@ -174,6 +178,17 @@ impl Database {
     /// Waits until every write queued so far survives power loss.
     pub fn flush(&self) -> Result<()> {
         self.on_writer(|shared| if shared.read_only { Ok(()) } else { Ok(shared.engine.flush()?) })
+    }
+
+    /// Starts a dump of the latest state.
+    pub fn export(&self) -> Result<Exporter> {
+        self.read(|view| Ok(Exporter::new(self.keep(view))))
+    }
+
+    /// Starts to fill this database, which must be new, from a dump. It is unusable until that is done.
+    pub fn import(&self) -> Result<Importer> {
+        self.writable()?;
+        Importer::new(self.shared.clone())
     }
 
     /// Current figures.

@@ -81,6 +81,14 @@ pub enum Error {
     TransactionFinished,
     #[error("the scan or transaction was idle past idleTimeout and lost its snapshot; start it again")]
     IdleTooLong,
+    #[error(
+        "the database is a restore or backup that has not finished; wait for it, or destroy this and start again"
+    )]
+    Unfinished,
+    #[error("the target already holds a database; choose a new one, or destroy it first")]
+    NotEmpty,
+    #[error("the dump cannot be used: {0}. Nothing was restored; get a whole copy of it")]
+    BadDump(&'static str),
     #[error("there is no database at {path:?}; open it without readOnly to create one")]
     NoDatabase { path: PathBuf },
     #[error("{path:?} {problem}")]
@@ -135,7 +143,8 @@ impl Error {
             Self::Overloaded { .. } => "OVERLOADED",
             Self::Conflict { .. } => "CONFLICT",
             Self::TransactionFinished => "TRANSACTION_FINISHED",
-            Self::InvalidPath { .. } => "INVALID_PATH",
+            Self::InvalidPath { .. } | Self::NotEmpty => "INVALID_PATH",
+            Self::Unfinished | Self::BadDump(_) => "CORRUPTED",
             Self::InvalidOption(_) => "INVALID_OPTION",
             Self::Locked { .. } => "LOCKED",
             Self::UnsupportedFormat { .. } => "UNSUPPORTED_FORMAT",

@@ -22,6 +22,7 @@ pub const FIRST_SPACE: Space = 1;
 pub const WHOLE: Span<'static> = Span { start: &[], end: &[0xff] };
 
 pub const META: &[u8] = b"\0m";
+pub const RESTORING: &[u8] = b"\0u";
 pub const STORES: Span<'static> = Span { start: b"\0c", end: b"\0d" };
 pub const DICTIONARIES: Span<'static> = Span { start: b"\0d", end: b"\0e" };
 pub const CHANGES: Span<'static> = Span { start: b"\0l", end: b"\0m" };

@@ -72,6 +72,9 @@ impl Meta {
         if let Some(meta) = read(snapshot, keyspace::META, |record, _| Self::decode(record.value))? {
             return meta.ok_or_else(|| damaged(keyspace::META));
         }
+        if read(snapshot, keyspace::RESTORING, |_, _| ())?.is_some() {
+            return Err(Error::Unfinished);
+        }
         // Starting again from zero over existing rows would reuse their spaces and versions.
         let everything = Span { start: &[], end: &[0xff; 11] };
         let any_row = scan(snapshot, everything, Direction::Forward, |_, _| Ok(ControlFlow::Break(())))?;

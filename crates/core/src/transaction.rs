@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::time::Instant;
 
 use cairnkv_engine::Durability;
 use parking_lot::Mutex;
@@ -152,7 +153,11 @@ impl Transaction {
                     view.catalog().get(*store).map(|_| false).ok_or(Error::StoreGone)?
                 }
                 Op::Create { definition, .. } => view.find_store(definition).map(|_| true)?,
-                Op::Alter(store, _) => view.store(*store).map(|_| true)?,
+                Op::Alter(store, _) => {
+                    // An earlier op of this list may be the one that creates the store.
+                    view.note_store(*store);
+                    true
+                }
                 Op::Drop { .. } | Op::KeepChanges { .. } => {
                     view.stores();
                     true
@@ -198,7 +203,16 @@ impl Transaction {
         usable?;
         let (Writes { ops, durability, halted, .. }, reads) = (writes, self.reads.take());
         let read_bytes = reads.as_ref().map_or(0, |reads| reads.lock().bytes());
-        self.shared.queue.commit(Commit { ops, read_bytes, reads, halted, turn, durability, reply })?;
+        self.shared.queue.commit(Commit {
+            accepted: Instant::now(),
+            ops,
+            read_bytes,
+            reads,
+            halted,
+            turn,
+            durability,
+            reply,
+        })?;
         Ok(true)
     }
 

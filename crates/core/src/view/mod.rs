@@ -131,7 +131,7 @@ impl<'a> View<'a> {
     }
 
     #[inline]
-    fn note_store(&self, id: StoreId) {
+    pub(crate) fn note_store(&self, id: StoreId) {
         if let Some(reads) = self.reads {
             reads.lock().note_store(id, self.state.catalog.get(id).map(|store| store.shape()));
         }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use cairnkv_engine::Durability;
 
@@ -11,6 +12,7 @@ use super::claims::{self, Claims};
 use crate::edit::Editor;
 use crate::read_set::Contested;
 use crate::shared::Shared;
+use crate::stats::Counters;
 use crate::{Error, Result};
 
 /// Commits a group and answers each of its members. One that fails, fails alone.
@@ -44,12 +46,7 @@ pub fn commit(shared: &Shared, claims: &mut Claims, commits: Vec<Commit>) {
     // When the engine fails, even a refusal may rest on a write that is now not there.
     let answers = answers.unwrap_or_else(|error| vec![Err(error); commits.len()]);
 
-    let stored =
-        commits.iter().zip(&answers).filter(|(commit, answer)| answer.is_ok() && !commit.ops.is_empty());
-    let conflicts = answers.iter().filter(|answer| matches!(answer, Err(Error::Conflict { .. })));
-    shared.counters.commits.fetch_add(stored.count() as u64, Relaxed);
-    shared.counters.conflicts.fetch_add(conflicts.count() as u64, Relaxed);
-    shared.counters.groups.fetch_add(1, Relaxed);
+    count(&shared.counters, &commits, &answers);
     shared.queue.finished(commits.iter().map(Commit::bytes).sum());
 
     for (Commit { reply, ops, .. }, answer) in commits.iter().zip(answers) {
@@ -60,6 +57,25 @@ pub fn commit(shared: &Shared, claims: &mut Claims, commits: Vec<Commit>) {
     }
     for run in commits.chunk_by(|a, b| Arc::ptr_eq(&a.reply.sink, &b.reply.sink)) {
         run[0].reply.sink.wake();
+    }
+}
+
+fn count(counters: &Counters, commits: &[Commit], answers: &[Result<f64>]) {
+    let (now, mut timings, mut stored) = (Instant::now(), counters.timings.lock(), 0);
+    for (commit, answer) in commits.iter().zip(answers) {
+        match answer {
+            Ok(_) if !commit.ops.is_empty() => {
+                stored += 1;
+                timings.commit_latency.observe((now - commit.accepted).as_secs_f64());
+            }
+            Err(Error::Conflict { .. }) => drop(counters.conflicts.fetch_add(1, Relaxed)),
+            _ => {}
+        }
+    }
+    if stored > 0 {
+        counters.commits.fetch_add(stored, Relaxed);
+        counters.groups.fetch_add(1, Relaxed);
+        timings.group_size.observe(stored as f64);
     }
 }
 

@@ -16,6 +16,7 @@ mod upkeep;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::thread::{self, JoinHandle};
+use std::time::Instant;
 
 use cairnkv_engine::Durability;
 use parking_lot::Mutex;
@@ -56,6 +57,7 @@ pub struct Reply {
 
 /// Ops that apply together or not at all.
 pub struct Commit {
+    pub accepted: Instant,
     pub ops: Vec<u8>,
     /// What `reads` took when it was queued.
     pub read_bytes: usize,
