@@ -4,6 +4,7 @@ import { types } from 'node:util'
 import { deserialize, serialize } from 'node:v8'
 import limits from '../../limits.json'
 import { messageOf } from '../errors.js'
+import { adopt } from '../realm.js'
 import { checkDefined, checkSize, Refusal, refuse, type Step } from './refusal.js'
 import { copyOf } from './simple.js'
 import type { Coder } from './types.js'
@@ -27,7 +28,7 @@ export const v8Coder: Coder = {
     return bytes
   },
   // Node returns typed arrays as views of its input, hence the copy.
-  decode: (source, start, end) => deserialize(copyOf(source, start, end)),
+  decode: (source, start, end) => adopt(deserialize(copyOf(source, start, end))),
 }
 
 /** Refuses cycles, deep nesting and what is plainly too large, before V8 spends memory on it. */

@@ -1,4 +1,5 @@
 import { types } from 'node:util'
+import { adopt } from '../realm.js'
 
 /** A deep copy of the data in `value`. Instances of other classes are shared, since a copy would not be one. */
 export function snapshot(value: unknown, copies = new Map<object, unknown>()): unknown {
@@ -6,7 +7,7 @@ export function snapshot(value: unknown, copies = new Map<object, unknown>()): u
   if (copies.has(value)) return copies.get(value)
   if (Buffer.isBuffer(value)) return Buffer.from(value)
   if (types.isDate(value) || ArrayBuffer.isView(value) || types.isArrayBuffer(value))
-    return structuredClone(value)
+    return adopt(structuredClone(value))
   const inner = (item: unknown): unknown => snapshot(item, copies)
   const start = <T>(copy: T): T => (copies.set(value, copy), copy)
   if (types.isMap(value))

@@ -1,0 +1,14 @@
+# Builds one release binary and tests that very file: binary.sh <target> [flags of napi build].
+set -eu
+target=$1
+shift
+
+npm ci --ignore-scripts
+npx napi build --release --platform --no-js --package=cairnkv-binding --target="$target" --output-dir=target/binary "$@"
+cp target/binary/cairnkv.*.node .
+
+export CAIRNKV_KEEP_ADDON=1
+npm run test:package -- release
+npm run build -- sqlite
+# PostgreSQL has no embedded build for some of these platforms, so the `check` job covers it.
+CAIRNKV_TEST_MODES=btree,lsm,memory,multiProcess npx ava
