@@ -2,7 +2,7 @@ import type { Feed } from './changes/feed.js'
 import type { Change, WatchOptions } from './changes/types.js'
 import { watch } from './changes/watch.js'
 import { CairnError } from './errors.js'
-import type { Key, KeyPart } from './key/index.js'
+import type { Key, KeyPart, KeyRange } from './key/index.js'
 import { asNothing, asNumber } from './native/port.js'
 import * as ops from './ops.js'
 import { Life, Presence, Version } from './ops.js'
@@ -66,6 +66,12 @@ export class Counters<K extends Key = Key, Total = number> {
   async delete(key: K): Promise<boolean> {
     this.#scope.session.check()
     return writes.remove(this.#scope, key, Presence.Any, Version.Any)
+  }
+
+  /** Removes the counters of `range` atomically. Clearing them all is instant at any size. */
+  async clear(range?: KeyRange<K>): Promise<void> {
+    this.#scope.session.check()
+    return writes.clear(this.#scope, range)
   }
 
   /** A lazy scan of `[key, total]` pairs. */
