@@ -1,0 +1,6 @@
+import { isObject, rule } from '../options.js'
+
+export const databaseRule = rule(
+  'an open database',
+  (value) => isObject(value) && typeof value.stats === 'function',
+)
