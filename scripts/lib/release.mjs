@@ -22,7 +22,8 @@ function startPackage(folder, manifest) {
 /** @param {string} folder */
 function stageRoot(folder) {
   const manifest = readJson(join(root, 'package.json'))
-  for (const field of ['scripts', 'devDependencies', 'allowScripts', 'ava', 'napi']) delete manifest[field]
+  for (const field of ['scripts', 'devDependencies', 'overrides', 'allowScripts', 'ava', 'napi'])
+    delete manifest[field]
   manifest.files = manifest.files.filter((/** @type {string} */ entry) => !entry.endsWith('.node'))
   manifest.optionalDependencies = {
     ...manifest.optionalDependencies,
