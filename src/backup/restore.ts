@@ -1,3 +1,4 @@
+import { EventEmitter } from 'node:events'
 import { open as openFile } from 'node:fs/promises'
 import { type OpenOptions, readOptions } from '../connect.js'
 import type { Database } from '../database.js'
@@ -5,6 +6,7 @@ import { fileError } from '../errors.js'
 import { attach, open } from '../open.js'
 import { checkOptions, invalidOption } from '../options.js'
 import { pathOf } from '../place.js'
+import { interruptible } from '../transaction/interruptible.js'
 import { fill } from './copy.js'
 import { type CopyOptions, copyRules, splitFrames } from './frames.js'
 
@@ -29,11 +31,33 @@ export async function restore(
     : isStream
       ? (source as AsyncIterable<Uint8Array>)
       : readFile(pathOf(source))
-  const connection = await fill(settings, splitFrames(bytes), options)
+  // A stream may fail while the target is being opened. Unheard, that ends the process; reading it throws the error.
+  if (bytes instanceof EventEmitter) bytes.on('error', () => {})
+  const connection = await fill(settings, splitFrames(untilAborted(bytes, options)), options)
   if (settings.path === undefined) return attach(connection, settings)
   // Opening anew gives it what its mode needs, such as the change log of a shared database.
   await connection.close()
   return open(settings)
+}
+
+/** Ends on an abort even while the source gives nothing. */
+async function* untilAborted(
+  source: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
+  { signal }: CopyOptions,
+): AsyncGenerator<Uint8Array> {
+  const chunks = (async function* () {
+    yield* source
+  })()
+  try {
+    for (;;) {
+      const { done, value } = await interruptible(chunks.next(), { signal })
+      if (done) return
+      yield value
+    }
+  } finally {
+    // Closing a source waits for its pending read.
+    await interruptible(chunks.return(), { signal }).catch(() => {})
+  }
 }
 
 async function* readFile(path: string): AsyncGenerator<Uint8Array> {
