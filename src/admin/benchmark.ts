@@ -2,7 +2,7 @@
 import { randomBytes, randomInt, randomUUID } from 'node:crypto'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Database, Store } from '../../index.js'
-import { aborted } from '../errors.js'
+import { aborted, CairnError } from '../errors.js'
 import { checkOptions, invalidOption, positive, type Rule, rule, signal } from '../options.js'
 
 /** The size of a benchmark. It may write 256 MiB in all, in up to 10,000 batches. */
@@ -77,7 +77,7 @@ export async function runBenchmark(db: Database, options: BenchmarkOptions = {})
   const { records, batchSize } = size
   await dropAbandoned(db)
   const name = `$bench-${Date.now()}-${randomUUID()}`
-  const store: Scratch = await db.store(name, { codec: 'bytes', mustNotExist: true })
+  const store = await createScratch(db, name)
   let result: BenchmarkResult
   try {
     const writing = await write(store, size, options)
@@ -95,6 +95,16 @@ export async function runBenchmark(db: Database, options: BenchmarkOptions = {})
   }
   await db.dropStore(name)
   return result
+}
+
+async function createScratch(db: Database, name: string): Promise<Scratch> {
+  try {
+    return await db.store<Uint8Array, number>(name, { codec: 'bytes', mustNotExist: true })
+  } catch (cause) {
+    // Only a read-only handle says this of a store that it was asked to create.
+    if (!(cause instanceof CairnError) || cause.code !== 'STORE_NOT_FOUND') throw cause
+    throw new CairnError('READ_ONLY', 'a benchmark writes; open the database without readOnly', { cause })
+  }
 }
 
 /** Drops what runs left when their process was killed. */
