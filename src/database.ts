@@ -5,6 +5,7 @@ import { Catalog } from './catalog.js'
 import type { Feed } from './changes/feed.js'
 import { changes, readChangeLogOptions, setChangeLog } from './changes/log.js'
 import type { ChangeLogOptions, ChangesOptions, LoggedChange } from './changes/types.js'
+import { CairnError } from './errors.js'
 import type { Message } from './native/message.js'
 import { asJson, asNothing, request, scratch, sendForNumber } from './native/port.js'
 import { Mode, Request } from './native/protocol.js'
@@ -48,6 +49,21 @@ export class Database extends Catalog<number> implements AsyncDisposable {
     checkOptions<{ readOnly?: boolean }>('begin', options, { readOnly: boolean })
     return new ManualTransaction(
       await TransactionSession.begin(this.#connection, { readOnly: options?.readOnly ?? false }),
+    )
+  }
+
+  /** Like `begin`, without a promise, so the snapshot is that of this very call. */
+  beginSync(options?: { readOnly?: boolean }): ManualTransaction {
+    this.#connection.check()
+    checkOptions<{ readOnly?: boolean }>('beginSync', options, { readOnly: boolean })
+    if (this.#connection.isRemote)
+      throw new CairnError(
+        'SYNC_UNSUPPORTED',
+        'beginSync would block on the PostgreSQL server; await begin instead',
+      )
+    const start = { readOnly: options?.readOnly ?? false }
+    return new ManualTransaction(
+      TransactionSession.begin(this.#connection, start, Mode.Here) as TransactionSession,
     )
   }
 

@@ -70,12 +70,13 @@ export class TransactionSession extends Session {
   }
 
   /** In a transaction, this makes a read-only copy of it. */
-  static begin(source: Session, start: Start): TransactionSession | Promise<TransactionSession> {
+  static begin(
+    source: Session,
+    start: Start,
+    mode = Mode.HereIfQuick,
+  ): TransactionSession | Promise<TransactionSession> {
     const handle = newHandle()
-    const message = scratch
-      .begin(Request.Begin, Mode.HereIfQuick, source.handle)
-      .u32(handle)
-      .flag(start.readOnly)
+    const message = scratch.begin(Request.Begin, mode, source.handle).u32(handle).flag(start.readOnly)
     return request(
       message,
       (response) => new TransactionSession(handle, source, start, asNumber(response, 0)),
