@@ -1,0 +1,3 @@
+export { KeyvCairn } from './keyv.js'
+
+export type { KeyvCairnOptions } from './keyv.js'

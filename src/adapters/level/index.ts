@@ -1,0 +1,3 @@
+export { CairnLevel } from './level.js'
+
+export type { CairnLevelOptions } from './level.js'

@@ -1,0 +1,3 @@
+export { cairnDriver, cairnDriver as default } from './driver.js'
+
+export type { CairnDriver, CairnDriverOptions } from './types.js'
