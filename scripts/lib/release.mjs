@@ -30,10 +30,11 @@ function stageRoot(folder) {
     ...Object.fromEntries(platforms.map((platform) => [`cairnkv-${platform}`, manifest.version])),
   }
   // TypeScript's node10 resolution does not read `exports`.
-  const layers = Object.entries(manifest.exports).filter(([path, entry]) => path !== '.' && entry.types)
-  manifest.typesVersions = {
-    '*': Object.fromEntries(layers.map(([path, { types }]) => [path.slice(2), [types]])),
-  }
+  const layers = Object.entries(manifest.exports).flatMap(([path, entry]) => {
+    const types = entry.types ?? (entry.require ?? entry.default)?.types
+    return path !== '.' && types ? [[path.slice(2), [types]]] : []
+  })
+  manifest.typesVersions = { '*': Object.fromEntries(layers) }
   startPackage(folder, manifest)
   for (const entry of ['README.md', ...manifest.files]) {
     cpSync(join(root, entry), join(folder, entry), { recursive: true })
