@@ -1,0 +1,24 @@
+import { runBenchmark } from '../admin/benchmark.js'
+import type { Call } from './call.js'
+import { grouped } from './output.js'
+import { withScratch } from './scratch.js'
+
+/** `runBenchmark` has the defaults and the bounds. */
+export async function bench(call: Call): Promise<void> {
+  const { output } = call
+  const engine = call.choice('engine', ['btree', 'lsm', 'memory']) ?? 'btree'
+  const options = {
+    records: call.whole('records', 1),
+    valueBytes: call.whole('value-bytes', 1),
+    batchSize: call.whole('batch', 1),
+    signal: call.io.catchInterrupt(),
+  }
+  output.showTime('Measuring')
+  const result = await withScratch({ engine }, (db) => runBenchmark(db, options), call.text('dir'))
+  if (output.isJson) return output.json({ engine, ...result })
+  const rows = Object.entries(result).map(([name, figure]) => [
+    name.replace(/[A-Z]/g, (capital) => ` ${capital.toLowerCase()}`),
+    grouped(Math.round(figure)),
+  ])
+  await output.table(['FIGURE', 'VALUE'], [['engine', engine], ...rows])
+}

@@ -1,0 +1,141 @@
+// Stores, counters and relations behind one face, opened by name alone.
+import {
+  CairnError,
+  type CodecOption,
+  type Counters,
+  type Database,
+  decodeKey,
+  type Description,
+  encodeKey,
+  type Entry,
+  type Key,
+  type ScanOptions,
+  type Store,
+  type Transaction,
+  type TtlOptions,
+} from '../../index.js'
+import { invalidOption } from '../options.js'
+import type { Call } from './call.js'
+import { badValue, brief } from './notation.js'
+
+export interface Collection {
+  entry(key: Key): Promise<Entry<unknown> | undefined>
+  records(range: ScanOptions<Key>): AsyncIterable<Entry<unknown>>
+  put(key: Key, value: unknown, life?: TtlOptions): Promise<void>
+  delete(key: Key): Promise<boolean>
+}
+
+const BUILT_IN_CODECS = ['msgpack', 'json', 'string', 'bytes', 'v8']
+
+/** The command lacks the code of a custom codec, so it reads and writes that codec's bytes. */
+export function codecOf({ kind, codec: name }: Description): CodecOption<unknown> {
+  if (kind === 'counters') return 'msgpack'
+  if (BUILT_IN_CODECS.includes(name)) return name as CodecOption<unknown>
+  const encode = (value: unknown): Uint8Array => {
+    if (value instanceof Uint8Array) return value
+    throw new TypeError(
+      'the command takes the values of a custom codec as bytes; write {"$Uint8Array":"base64"}',
+    )
+  }
+  return { name, encode, decode: (bytes) => bytes }
+}
+
+export async function findDescription(db: Database | Transaction, name: string): Promise<Description> {
+  const all = await db.describe()
+  const found = all.find((each) => each.name === name)
+  if (found) return found
+  const others = all.length > 0 ? `it has ${brief(all.map((each) => each.name))}` : 'it has none yet'
+  throw new CairnError('STORE_NOT_FOUND', `the database has no store named ${brief(name)}; ${others}`)
+}
+
+/** What the second argument names, or else what is to be made for it. */
+export async function describeForPut(call: Call, db: Database | undefined): Promise<Description> {
+  const [name, codec, isCounters] = [call.args[1], call.text('codec'), call.flag('counters')]
+  if (codec && isCounters) throw invalidOption('counters have no codec; give --codec or --counters')
+  const found = (await db?.describe())?.find((each) => each.name === name)
+  if (!found) return { name, kind: isCounters ? 'counters' : 'store', codec: codec ?? 'msgpack', indexes: [] }
+  if ((codec ?? found.codec) !== found.codec || (isCounters && found.kind !== 'counters'))
+    throw invalidOption(
+      `${brief(name)} exists (${found.kind}, codec ${found.codec}); leave out --codec and --counters`,
+    )
+  checkOneWay(found)
+  const isCustom = typeof codecOf(found) !== 'string'
+  const index = found.indexes.find(({ on }) => isCustom || !on)
+  if (!index) return found
+  throw new CairnError(
+    'INDEX_MISMATCH',
+    `the index ${brief(index.name)} needs your ${isCustom ? 'codec' : 'function'} to be kept up; write to ${brief(name)} from your own code`,
+  )
+}
+
+export function checkOneWay({ name, twoWay }: Description): void {
+  if (twoWay)
+    throw invalidOption(
+      `${brief(name)} is a two-way relation, whose edges change in pairs; use cairnkv/relation, or dump and restore`,
+    )
+}
+
+/** Refuses what only this kind of collection cannot hold. */
+export function checkValue({ kind }: Description, value: unknown): void {
+  if (kind === 'counters' && !(typeof value === 'number' && Math.abs(value) <= Number.MAX_SAFE_INTEGER))
+    throw badValue(`a counter cannot be ${brief(value)}; give a number within ±2^53`)
+}
+
+/** An edge's key is given and shown as `[from, to]`. */
+export function storedKey({ kind }: Description, key: Key): Key {
+  if (kind !== 'relation') return key
+  if (Array.isArray(key) && key.length === 2) return key.map((end: Key) => encodeKey(end))
+  throw new CairnError(
+    'INVALID_KEY',
+    `${brief(key)} names no edge; write ["from","to"], with --key-type json`,
+  )
+}
+
+export async function openCollection(tx: Transaction, description: Description): Promise<Collection> {
+  const { name, kind } = description
+  if (kind === 'counters') return ofCounters(await tx.counters(name), description)
+  const codec = codecOf(description)
+  if (kind === 'relation')
+    return ofEdges((await tx.edges(name, { codec, mustExist: true })) as unknown as Store, description)
+  const store = await tx.store(name, { codec })
+  return {
+    entry: (key) => store.getEntry(key),
+    records: (range) => store.records(range),
+    put: (key, value, life) => store.put(key, value, life),
+    delete: (key) => store.delete(key),
+  }
+}
+
+function ofCounters(counters: Counters<Key, void>, description: Description): Collection {
+  return {
+    entry: async (key) => (await counters.records({ gte: key, lte: key }).toArray())[0],
+    records: (range) => counters.records(range),
+    async put(key, value, life) {
+      checkValue(description, value)
+      await counters.delete(key)
+      await counters.add(key, value as number, life)
+    },
+    delete: (key) => counters.delete(key),
+  }
+}
+
+function ofEdges(edges: Store, description: Description): Collection {
+  const stored = (key: Key): Key => storedKey(description, key)
+  return {
+    async entry(key) {
+      const entry = await edges.getEntry(stored(key))
+      return entry && { ...entry, key }
+    },
+    async *records({ prefix, gt, gte, lt, lte, ...rest }) {
+      const [after, from, before, to] = [gt, gte, lt, lte].map((key) =>
+        key === undefined ? key : stored(key),
+      )
+      const bounds = { gt: after, gte: from, lt: before, lte: to }
+      const source = prefix === undefined ? undefined : [encodeKey(prefix)]
+      for await (const entry of edges.records({ ...rest, ...bounds, prefix: source }))
+        yield { ...entry, key: (entry.key as Uint8Array[]).map((end) => decodeKey(end)) as Key }
+    },
+    put: async (key, value, life) => edges.put(stored(key), value, life),
+    delete: async (key) => edges.delete(stored(key)),
+  }
+}

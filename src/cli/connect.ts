@@ -1,0 +1,64 @@
+import { CairnError, type Database, open, type OpenOptions } from '../../index.js'
+import { messageOf } from '../errors.js'
+import type { Call } from './call.js'
+
+/** Only `create` may make a database. */
+export type Access = 'read' | 'change' | 'create'
+
+// The command shares the machine with a server, and reads most pages once.
+export const CACHE = { maxBytes: 32 << 20 }
+
+export function targetOf(call: Call, path: string): OpenOptions {
+  if (/^postgres(ql)?:(?!\/\/)|\bpassword=/i.test(path) && !path.includes('://'))
+    throw new CairnError('INVALID_PATH', 'that looks like a server; give it as postgres://user@host/database')
+  return { path, table: call.text('table'), lockTimeout: call.whole('wait', 0), cache: CACHE }
+}
+
+/** Opens the database that the first argument names. One that is missing is `NOT_FOUND`, unless it may be made. */
+export async function connect(call: Call, access: Access): Promise<Database> {
+  const target = targetOf(call, call.args[0])
+  try {
+    if (access === 'create') return await open(target)
+    const reader = await openReader(target)
+    if (reader && access === 'read') return reader
+    await reader?.close()
+    return await open(target)
+  } catch (cause) {
+    const message = messageOf(cause)
+    if (message.includes('there is no database at')) {
+      const remedy = 'check where it is, or make one with put, import or restore'
+      throw new CairnError('NOT_FOUND', `${message.replace(/;[^;]*$/, '')}; ${remedy}`, { cause })
+    }
+    if (!hasCode(cause, 'LOCKED')) throw cause
+    const remedy =
+      'To work beside a running server, have it open the database with multiProcess: true, or get stats and backups from it through adminHandler of cairnkv/admin'
+    throw new CairnError('LOCKED', `${message}. ${remedy}`, { cause })
+  }
+}
+
+/** Nothing for an `lsm` database, whose refusal to be read-only shows that it exists. */
+async function openReader(target: OpenOptions): Promise<Database | undefined> {
+  try {
+    return await open({ ...target, readOnly: true })
+  } catch (error) {
+    if (hasCode(error, 'INVALID_OPTION') && messageOf(error).startsWith("the 'lsm' engine")) return undefined
+    throw error
+  }
+}
+
+export function hasCode(error: unknown, code: CairnError['code']): boolean {
+  return error instanceof CairnError && error.code === code
+}
+
+export async function withDatabase<T>(
+  call: Call,
+  access: Access,
+  work: (db: Database) => Promise<T>,
+): Promise<T> {
+  const db = await connect(call, access)
+  try {
+    return await work(db)
+  } finally {
+    await db.close()
+  }
+}

@@ -1,0 +1,183 @@
+// Moves checked records into the database: in one transaction if they fit, and else in several, which are
+// taken back if a later one fails.
+import { isDeepStrictEqual } from 'node:util'
+import {
+  CairnError,
+  type Database,
+  type Description,
+  type Entry,
+  type Key,
+  type Store,
+  type Transaction,
+} from '../../../index.js'
+import { aborted, messageOf } from '../../errors.js'
+import { codecOf, type Collection, openCollection } from '../collection.js'
+import { hasCode } from '../connect.js'
+import { brief } from '../notation.js'
+import { grouped, type Output } from '../output.js'
+import { atLine } from './row.js'
+import { inBatches, type Stage, type Staged } from './stage.js'
+
+export interface Plan {
+  existing: 'fail' | 'replace' | 'skip'
+  batch: number
+  signal: AbortSignal
+  output: Output
+}
+
+export interface Tally {
+  added: number
+  replaced: number
+  skipped: number
+  expired: number
+}
+
+interface Written {
+  key: Key
+  slot: Key
+  before: Entry<unknown> | undefined
+}
+
+const TRANSACTION_CHARS = 32 << 20
+
+/** The failure of an import that may have left records behind. */
+export class PartlyImported extends CairnError {}
+
+export class Loader {
+  readonly #tally: Tally = { added: 0, replaced: 0, skipped: 0, expired: 0 }
+  /** How many transactions have their writes in the journal. */
+  #journaled = 0
+  /** The writes of the last transaction, until they are in the journal. */
+  #latest: Written[] = []
+
+  constructor(
+    private readonly db: Database,
+    private readonly target: Description,
+    private readonly stage: Stage,
+    private readonly plan: Plan,
+  ) {}
+
+  async run(): Promise<Tally> {
+    const { db, target, stage, plan } = this
+    const journal = await stage.scratch.store<Written>('journal', { codec: 'v8' })
+    const isNew = !(await db.describe()).some(({ name }) => name === target.name)
+    if (!isNew && plan.existing === 'fail') await this.#checkFree()
+    let done = 0
+    try {
+      for await (const batch of inBatches(stage.facts.values(), plan.batch, TRANSACTION_CHARS)) {
+        plan.output.progress('Importing', done, stage.count)
+        await this.#commit(batch)
+        done += batch.length
+        if (done === stage.count) break
+        await journal.putMany(this.#latest.map((written, at) => [[this.#journaled, at], written]))
+        this.#journaled++
+        this.#latest = []
+      }
+      if (stage.count === 0) await db.transaction((tx) => openCollection(tx, target))
+      return this.#tally
+    } catch (error) {
+      const partly = (why: string): CairnError =>
+        new PartlyImported(
+          error instanceof CairnError ? error.code : 'IO',
+          `${messageOf(error)}. ${why}, so the store may hold part of the file (${grouped(done)} records had been done); see what is there, and finish with --existing skip or replace`,
+          { cause: error },
+        )
+      if (hasCode(error, 'OUTCOME_UNKNOWN')) throw partly('The last transaction may have committed')
+      if (done > 0)
+        await this.#takeBack(journal, isNew).catch((failure: unknown) => {
+          throw partly(`Taking it back failed too (${messageOf(failure)})`)
+        })
+      throw error
+    }
+  }
+
+  /** Finds a taken key before anything is written. Each transaction looks again, for other writers. */
+  async #checkFree(): Promise<void> {
+    const { db, target, stage, plan } = this
+    let done = 0
+    for await (const batch of inBatches(stage.facts.values())) {
+      if (plan.signal.aborted) throw aborted(plan.signal)
+      await db.view(async (tx) => this.#readExisting(await openCollection(tx, target), batch))
+      plan.output.progress('Comparing', (done += batch.length), stage.count)
+    }
+  }
+
+  async #readExisting(into: Collection, batch: Staged[]): Promise<(Entry<unknown> | undefined)[]> {
+    const found = await Promise.all(batch.map(({ key }) => (key === undefined ? undefined : into.entry(key))))
+    const taken = this.plan.existing === 'fail' && batch.find((_, at) => found[at])
+    if (!taken) return found
+    const problem = `the store already has the key ${brief(taken.key)}; give --existing replace or --existing skip`
+    throw atLine(taken.line, new CairnError('KEY_EXISTS', problem))
+  }
+
+  async #commit(batch: Staged[]): Promise<void> {
+    const { db, target, stage, plan } = this
+    const values = await stage.values.getMany(batch.map(({ slot }) => slot))
+    const now = Date.now()
+    const isExpired = ({ expiresAt = Infinity }: Staged): boolean => expiresAt <= now
+    const write = async (tx: Transaction): Promise<Written[]> => {
+      const into = await openCollection(tx, target)
+      const existing = await this.#readExisting(into, batch)
+      const keyless = batch[0].key === undefined && (await tx.store(target.name, { codec: codecOf(target) }))
+      const written: Written[] = []
+      for (const [at, record] of batch.entries()) {
+        const [{ key, slot, line, expiresAt }, before] = [record, existing[at]]
+        if (isExpired(record) || (before && plan.existing === 'skip')) continue
+        try {
+          if (key !== undefined) await into.put(key, values[at], { expiresAt })
+          written.push({ key: key ?? (await (keyless as Store).insert(values[at])), slot, before })
+        } catch (error) {
+          throw hasCode(error, 'CONFLICT') ? error : atLine(line, error)
+        }
+      }
+      return written
+    }
+    const written = await db.transaction(write, { signal: plan.signal }).catch((error: unknown) => {
+      throw withLine(error, batch)
+    })
+    this.#latest = written
+    const [replaced, expired] = [
+      written.filter(({ before }) => before).length,
+      batch.filter(isExpired).length,
+    ]
+    this.#tally.added += written.length - replaced
+    this.#tally.replaced += replaced
+    this.#tally.expired += expired
+    this.#tally.skipped += batch.length - written.length - expired
+  }
+
+  /** Newest first, so that each step returns to a state that the unique indexes allowed. */
+  async #takeBack(journal: Store<Written>, isNew: boolean): Promise<void> {
+    await this.#undo(this.#latest)
+    for (let number = this.#journaled - 1; number >= 0; number--) {
+      this.plan.output.progress('Taking back', this.#journaled - number, this.#journaled)
+      await this.#undo(await journal.values({ prefix: [number] }).toArray())
+    }
+    if (!isNew) return
+    await this.db.transaction(async (tx) => {
+      for await (const _ of (await openCollection(tx, this.target)).records({ limit: 1 })) return
+      await tx.dropStore(this.target.name)
+    })
+  }
+
+  async #undo(written: Written[]): Promise<void> {
+    const ours = await this.stage.values.getMany(written.map(({ slot }) => slot))
+    await this.db.transaction(async (tx) => {
+      const into = await openCollection(tx, this.target)
+      const present = await Promise.all(written.map(({ key }) => into.entry(key)))
+      for (const [at, { key, before }] of written.entries()) {
+        // What someone else has written since is theirs to keep.
+        if (!isDeepStrictEqual(present[at]?.value, ours[at])) continue
+        await (before ? into.put(key, before.value, { expiresAt: before.expiresAt }) : into.delete(key))
+      }
+    })
+  }
+}
+
+/** A unique index refuses at the commit, and names the keys. */
+function withLine(error: unknown, batch: Staged[]): unknown {
+  if (!hasCode(error, 'UNIQUE_VIOLATION')) return error
+  const message = messageOf(error)
+  const named = batch.filter(({ key }) => typeof key === 'string' && message.includes(JSON.stringify(key)))
+  return named.length === 1 ? atLine(named[0].line, error) : error
+}
