@@ -1,10 +1,9 @@
-# Builds one release binary and tests that very file: binary.sh <target> [flags of napi build].
+# Builds one release binary and tests that very file: binary.sh <target>.
 set -eu
 target=$1
-shift
 
 npm ci --ignore-scripts
-npx napi build --release --platform --no-js --package=cairnkv-binding --target="$target" --output-dir=target/binary "$@"
+npx napi build --release --platform --no-js --package=cairnkv-binding --target="$target" --output-dir=target/binary
 cp target/binary/cairnkv.*.node .
 
 export CAIRNKV_KEEP_ADDON=1

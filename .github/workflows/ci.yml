@@ -30,8 +30,10 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
+        # A glibc binary needs the glibc that it was linked with, hence the older Ubuntu. `--use-napi-cross`
+        # would go further back, but its GCC rejects a flag that the build of mimalloc passes.
         include:
-          - { target: x86_64-unknown-linux-gnu, os: ubuntu-24.04, flags: --use-napi-cross }
+          - { target: x86_64-unknown-linux-gnu, os: ubuntu-22.04 }
           - { target: aarch64-unknown-linux-gnu, os: ubuntu-22.04-arm }
           - { target: x86_64-unknown-linux-musl, os: ubuntu-24.04, alpine: true }
           - { target: aarch64-unknown-linux-musl, os: ubuntu-24.04-arm, alpine: true }
@@ -47,7 +49,7 @@ jobs:
       - if: ${{ !matrix.alpine }}
         uses: dtolnay/rust-toolchain@stable
       - if: ${{ !matrix.alpine }}
-        run: sh .github/binary.sh ${{ matrix.target }} ${{ matrix.flags }}
+        run: sh .github/binary.sh ${{ matrix.target }}
       - if: ${{ matrix.alpine }}
         run: |
           docker run --rm --volume "$PWD:/cairnkv" --workdir /cairnkv node:22-alpine sh -ec '
