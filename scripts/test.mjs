@@ -34,7 +34,8 @@ await main(async () => {
     await build()
     await buildSqlite()
     requireRust()
-    postgres = await startPostgres()
+    // Tests that crash a server start their own, so this one need not sync.
+    postgres = await startPostgres({ settings: { fsync: 'off' } })
     process.env.CAIRNKV_TEST_POSTGRES = postgres.url
     await suite(
       'Rust tests',

@@ -1,6 +1,7 @@
 // Copies, compares and merges plain data. Nothing here changes its arguments.
 import { isDeepStrictEqual, types } from 'node:util'
 import { CairnError } from '../errors.js'
+import { adopt } from '../realm.js'
 
 export type Fields = Record<string, unknown>
 export type Kind = 'object' | 'array' | 'map' | 'set'
@@ -50,7 +51,7 @@ export function build(model: unknown, slots: [unknown, unknown][]): object {
 export function copy<T>(value: T, depth = 0): T {
   if (Buffer.isBuffer(value)) return Buffer.from(value) as T
   if (types.isDate(value) || ArrayBuffer.isView(value) || types.isArrayBuffer(value))
-    return structuredClone(value)
+    return adopt(structuredClone(value))
   if (!kindOf(value)) return value
   if (depth > DEEPEST)
     throw new CairnError(

@@ -2,6 +2,7 @@
 // A real field whose name starts with `$` gets a second one, so data never passes for a tag.
 import { types } from 'node:util'
 import { deserialize, serialize } from 'node:v8'
+import { adopt } from '../realm.js'
 
 export type Json = null | boolean | number | string | Json[] | { [field: string]: Json }
 
@@ -90,7 +91,7 @@ function fromTag(tag: string, content: Json): unknown {
   }
   const bytes = Buffer.from(String(content), 'base64')
   if (tag === 'Buffer') return bytes
-  if (tag === 'v8') return deserialize(bytes)
+  if (tag === 'v8') return adopt(deserialize(bytes))
   const { buffer } = new Uint8Array(bytes)
   if (tag === 'ArrayBuffer') return buffer
   const View = VIEWS.has(tag) && (Reflect.get(globalThis, tag) as new (buffer: ArrayBuffer) => unknown)

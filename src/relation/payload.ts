@@ -3,6 +3,7 @@
 import { isDate, isMap, isSet, isUint8Array } from 'node:util/types'
 import { CairnError, type Codec, type CodecOption, type StandardSchema } from '../../index.js'
 import { invalidOption, isObject } from '../options.js'
+import { adopt } from '../realm.js'
 
 const NULL_REFUSED = 'a payload cannot be null; leave it out, or wrap it in an object'
 const NOTHING = new Uint8Array(0)
@@ -114,7 +115,7 @@ export function copyData(value: unknown, copies = new Map<object, unknown>()): u
 
 function cloneOrKeep(value: object): unknown {
   try {
-    return structuredClone(value)
+    return adopt(structuredClone(value))
   } catch {
     // It holds something that is not data, which the codec is better placed to report.
     return value
