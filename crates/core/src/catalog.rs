@@ -198,8 +198,18 @@ impl Catalog {
         stores
     }
 
+    /// Whether both describe the same stores with the same indexes, whatever records those hold.
     pub fn has_same_stores(&self, other: &Self) -> bool {
-        self.by_name == other.by_name
+        fn described(index: &Index) -> (&IndexDefinition, bool) {
+            (&index.definition, index.build_from.is_some())
+        }
+        self.by_id.len() == other.by_id.len()
+            && self.by_id.values().all(|store| {
+                other.get(store.id).is_some_and(|twin| {
+                    store.definition == twin.definition
+                        && store.indexes.iter().map(described).eq(twin.indexes.iter().map(described))
+                })
+            })
     }
 
     /// The store that `wanted` defines. It is an error when its name means something else.

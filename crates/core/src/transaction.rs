@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use crate::catalog::{Kind, StoreId};
 use crate::draft::{Draft, Mark};
 use crate::edit::Editor;
+use crate::keyspace::Key;
 use crate::op::{Condition, Op, Put};
 use crate::pins::Pin;
 use crate::read_set::ReadSet;
@@ -48,8 +49,19 @@ struct Writes {
     ops: Vec<u8>,
     /// How much of `ops` the preview holds.
     previewed: usize,
-    savepoints: Vec<(usize, Mark)>,
+    savepoints: Vec<Savepoint>,
+    /// The ends of the edges that the open savepoints added.
+    ends: Vec<End>,
 }
+
+struct Savepoint {
+    ops_len: usize,
+    ends_len: usize,
+    mark: Mark,
+}
+
+/// The store and row of a record that an edge was found to have in the snapshot.
+type End = (StoreId, Key);
 
 impl Transaction {
     /// Without what a commit needs of its handle, it is read-only.
@@ -65,6 +77,7 @@ impl Transaction {
             ops: Vec::new(),
             previewed: 0,
             savepoints: Vec::new(),
+            ends: Vec::new(),
         });
         let reads = writes.as_ref().map(|_| Arc::new(Mutex::new(ReadSet::at(view.sequence()))));
         Self {
@@ -127,11 +140,15 @@ impl Transaction {
             self.catch_up(&state)?;
             self.rehearse(&state, ops)?;
         }
-        let mut answer = 0.0;
-        if self.note_dependencies(&state, ops)? {
+        let (mut answer, mut ends) = (0.0, Vec::new());
+        if self.note_dependencies(&state, ops, &mut ends)? {
             self.catch_up(&state)?;
-            answer = self.apply_to_preview(&state, ops)?;
-            self.writes()?.previewed += ops.len();
+            answer = self.apply_to_preview(&state, ops).inspect_err(|_| self.note_ends(&state, &ends))?;
+            let writes = self.writes()?;
+            writes.previewed += ops.len();
+            if !writes.savepoints.is_empty() {
+                writes.ends.append(&mut ends);
+            }
         }
         let held = &mut self.writes()?.ops;
         held.reserve(ops.len().max(FIRST_OPS_BYTES.saturating_sub(held.len())));
@@ -140,12 +157,12 @@ impl Transaction {
     }
 
     /// Notes what the answers to `ops` depend on as read, and says whether they depend on anything.
-    fn note_dependencies(&self, state: &Arc<State>, ops: &[u8]) -> Result<bool> {
+    fn note_dependencies(&self, state: &Arc<State>, ops: &[u8], ends: &mut Vec<End>) -> Result<bool> {
         let (view, mut reader, mut depends) = (self.view(state), Reader(ops), false);
         while !reader.is_empty() {
             let op = Op::decode(&mut reader)?;
             depends |= match &op {
-                Op::Put(store, put) => note_put(&view, *store, put)?,
+                Op::Put(store, put) => note_put(&view, *store, put, ends)?,
                 Op::Delete { store, key, .. } | Op::Expire { store, key, .. } => {
                     view.get(*store, key, |_| ()).map(|_| true)?
                 }
@@ -167,13 +184,24 @@ impl Transaction {
         Ok(depends)
     }
 
+    /// An edge that will not reach the commit cannot check its ends there, so they count as read.
+    fn note_ends(&self, state: &Arc<State>, ends: &[End]) {
+        let Some(reads) = &self.reads else { return };
+        for (store, row) in ends {
+            self.view(state).note_store(*store);
+            // The row is noted even when it is over the limit, which the next read then reports.
+            drop(reads.lock().note_row(row, true));
+        }
+    }
+
     /// Starts a savepoint. Savepoints nest, and end in reverse order.
     pub fn begin_savepoint(&mut self) -> Result<()> {
         let state = self.pin.state()?;
         self.catch_up(&state)?;
         if let Some(writes) = &mut self.writes {
             let preview = self.preview.get_or_insert_with(|| Arc::new(Draft::new(&state)));
-            writes.savepoints.push((writes.ops.len(), preview.mark()));
+            let (ops_len, ends_len) = (writes.ops.len(), writes.ends.len());
+            writes.savepoints.push(Savepoint { ops_len, ends_len, mark: preview.mark() });
         }
         Ok(())
     }
@@ -181,12 +209,17 @@ impl Transaction {
     /// Ends the innermost savepoint. Its reads stay in the read set even when its writes go.
     pub fn end_savepoint(&mut self, keep: bool) {
         if let (Some(writes), Some(preview)) = (&mut self.writes, &mut self.preview)
-            && let Some((len, mark)) = writes.savepoints.pop()
+            && let Some(Savepoint { ops_len, ends_len, mark }) = writes.savepoints.pop()
             && !keep
         {
             Arc::make_mut(preview).roll_back(mark);
-            writes.ops.truncate(len);
-            writes.previewed = len;
+            writes.ops.truncate(ops_len);
+            writes.previewed = ops_len;
+            let ends = writes.ends.split_off(ends_len);
+            // A transaction that has lost its snapshot cannot commit.
+            if let Ok(state) = self.pin.state() {
+                self.note_ends(&state, &ends);
+            }
         }
     }
 
@@ -268,7 +301,7 @@ impl Transaction {
 }
 
 /// Notes what a put depends on, and says whether it can fail for what the snapshot holds.
-fn note_put(view: &View<'_>, id: StoreId, put: &Put<'_>) -> Result<bool> {
+fn note_put(view: &View<'_>, id: StoreId, put: &Put<'_>, ends: &mut Vec<End>) -> Result<bool> {
     let store = view.catalog().get(id).ok_or(Error::StoreGone)?;
     if put.index_values.layout != store.layout {
         return Err(Error::Stale(Some(store.clone())));
@@ -283,12 +316,15 @@ fn note_put(view: &View<'_>, id: StoreId, put: &Put<'_>) -> Result<bool> {
     // The commit checks by itself that the ends still exist, so writes to them need not conflict.
     // Only an end that is missing has told the body something.
     for (_, records, key) in view.end_records(store, put.key) {
-        match records {
-            Some(records)
-                if view.peek(&keyspace::row(records.space, &key), |end| view.is_live(&end))?
-                    == Some(true) => {}
-            Some(records) => drop(view.get(records.id, &key, |_| ())?),
-            None => drop(view.stores()),
+        let Some(records) = records else {
+            view.stores();
+            continue;
+        };
+        let row = keyspace::row(records.space, &key);
+        if view.peek(&row, |end| view.is_live(&end))? != Some(true) {
+            view.get(records.id, &key, |_| ())?;
+        } else if view.draft.is_none_or(|draft| !draft.rows.contains_key(&row[..])) {
+            ends.push((records.id, row));
         }
     }
     Ok(true)

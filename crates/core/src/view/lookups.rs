@@ -38,6 +38,10 @@ impl View<'_> {
         if index.build_from.is_some() {
             return Err(Error::IndexNotReady { index: store.show_index(lookup.index) });
         }
+        if self.reads_of(index.space).is_none() {
+            // An index that the draft made has no rows to check, and holds only the keys of the snapshot.
+            self.note_count(store)?;
+        }
         let astray = || {
             Error::corrupted(format!("{} names a record that is not there", store.show_index(lookup.index)))
         };

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 
 pub use self::lookups::Lookup;
 use crate::cache::Reader;
-use crate::catalog::{Catalog, Definition, Store, StoreId};
+use crate::catalog::{Catalog, Definition, Kind, Store, StoreId};
 use crate::draft::Draft;
 use crate::keyspace::{self, Bounds, Key, Space};
 use crate::read_set::ReadSet;
@@ -101,11 +101,20 @@ impl<'a> View<'a> {
             return Ok(count);
         }
         let store = self.store(store)?;
-        if let Some(reads) = self.reads_of(store.space) {
-            let committed = Self { draft: None, reads: None, now: self.now.clone(), ..*self };
-            reads.lock().note_count(store.space, committed.count_store(store)?);
-        }
+        self.note_count(store)?;
         self.count_store(store)
+    }
+
+    fn note_count(&self, store: &Store) -> Result<()> {
+        if let Some(reads) = self.reads_of(store.space) {
+            reads.lock().note_count(store.space, self.committed().count_store(store)?);
+        }
+        Ok(())
+    }
+
+    /// The snapshot without the draft, which is what the read set describes.
+    fn committed(&self) -> Self {
+        Self { draft: None, reads: None, now: self.now.clone(), ..*self }
     }
 
     #[inline]
@@ -159,13 +168,18 @@ impl<'a> View<'a> {
         };
         let mut was_live = false;
         self.shared.cache.read(self.state, &row, Reader::User, |record| {
-            was_live = !hidden && self.is_live(&record);
+            was_live = self.is_live(&record);
             if drafted.is_none() {
                 lend(record);
             }
         })?;
         if let Some(reads) = self.reads_of(space) {
-            reads.lock().note_row(&row, was_live)?;
+            // The draft may have changed whether an end of this edge has expired.
+            let was_hidden = match self.draft {
+                Some(_) if was_live => self.committed().is_hidden_edge(&row)?,
+                _ => hidden,
+            };
+            reads.lock().note_row(&row, was_live && !was_hidden)?;
         }
         if let Some(Some(sealed)) = drafted {
             lend(Record::reopen(&row, sealed)?);
@@ -243,10 +257,18 @@ impl<'a> View<'a> {
         let mut bounds = Bounds::within(space, span);
         let prefix_len = bounds.start.len() - span.start.len();
         let (mut committed_rows, mut stopped_at, fading) = (0, None, self.fading(owner)?);
+        // The draft may have changed whether the ends of edges have expired.
+        let has_two_answers =
+            owner.definition.kind == Kind::Relation && self.draft.is_some() && self.reads_of(space).is_some();
+        let before = has_two_answers.then(|| self.committed());
+        let was_fading = before.as_ref().map(|before| before.fading(owner)).transpose()?.flatten();
         self.merge(bounds.span(), direction, |row, committed, drafted| {
             let committed = committed.map(|sealed| Record::open(row, sealed)).transpose()?;
             let (mut record, mut is_visible) = (committed, self.shows(fading, row, committed)?);
-            committed_rows += u64::from(is_visible);
+            committed_rows += u64::from(match &before {
+                Some(before) => before.shows(was_fading, row, committed)?,
+                None => is_visible,
+            });
             if let Some(drafted) = drafted {
                 record = drafted.as_deref().map(|sealed| Record::reopen(row, sealed)).transpose()?;
                 is_visible = self.shows(fading, row, record)?;
