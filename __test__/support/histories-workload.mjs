@@ -1,0 +1,117 @@
+// Random transactions that append to and read a few lists, recorded as histories-checker.mjs wants them.
+// The seed fixes each client's choices; how the clients interleave is up to the machine.
+import { createHash } from 'node:crypto'
+import { setImmediate as nextTurn } from 'node:timers/promises'
+
+/** How many neighbouring keys are in use at a time, and how long a list gets before clients move on. */
+const WINDOW = 5
+const FULL = 16
+const giveUp = new Error('give up')
+
+/** One clock for every thread and process of a machine. */
+const now = () => Number(process.hrtime.bigint())
+
+class Client {
+  history = []
+  #draws = 0
+  #appends = 0
+  #firstKey = 0
+
+  constructor(db, lists, name, seed) {
+    Object.assign(this, { db, lists, name, seed })
+  }
+
+  #below(bound) {
+    const digest = createHash('sha1').update(`${this.seed} ${this.name} ${this.#draws++}`).digest()
+    return digest.readUInt32LE() % bound
+  }
+
+  #plan(choices) {
+    return Array.from({ length: 1 + this.#below(4) }, () => ({
+      action: choices[this.#below(choices.length)],
+      key: this.#firstKey + this.#below(WINDOW),
+      pauses: this.#below(3) === 0,
+    }))
+  }
+
+  #saw(key, list = []) {
+    if (list.length >= FULL) this.#firstKey = Math.max(this.#firstKey, key + 1)
+    return list
+  }
+
+  async #append(lists, key, ops, op) {
+    const value = `${this.name}:${this.#appends++}`
+    ops.push([op, key, value])
+    await lists.put(key, [...this.#saw(key, await lists.get(key)), value])
+  }
+
+  async #read(lists, { action, key }, ops) {
+    if (action === 'get') return ops.push(['read', key, this.#saw(key, await lists.get(key))])
+    const found = new Map(await lists.entries({ gte: key, lte: key + 2, reverse: key % 2 === 1 }).toArray())
+    for (const each of [key, key + 1, key + 2]) ops.push(['read', each, this.#saw(each, found.get(each))])
+  }
+
+  async #perform(tx, plan, ops) {
+    for (const step of plan) {
+      if (step.pauses) await nextTurn()
+      if (step.action === 'give up') throw giveUp
+      if (step.action === 'append') await this.#append(this.lists.in(tx), step.key, ops, 'append')
+      else if (step.action === 'undo') await this.#undoAppend(tx, step.key, ops)
+      else await this.#read(this.lists.in(tx), step, ops)
+    }
+  }
+
+  async #undoAppend(tx, key, ops) {
+    const savepoint = tx.transaction(async (inner) => {
+      await this.#append(this.lists.in(inner), key, ops, 'undone')
+      throw giveUp
+    })
+    await savepoint.catch((error) => error === giveUp || Promise.reject(error))
+  }
+
+  async #once(body) {
+    const tx = await this.db.begin()
+    try {
+      await body(tx)
+    } catch (error) {
+      await tx.discard()
+      throw error
+    }
+    await tx.commit()
+  }
+
+  /** Makes one call. Each run of its body is a transaction of the history, and only the last can have committed. */
+  async call() {
+    const [start, runs] = [now(), []]
+    const newRun = () => runs[runs.push([]) - 1]
+    const reads = this.#plan(['get', 'scan'])
+    const mixed = this.#plan(['get', 'get', 'scan', 'undo', ...Array(5).fill('append')])
+    if (this.#below(12) === 0) mixed.push({ action: 'give up' })
+    const body = (plan) => (tx) => this.#perform(tx, plan, newRun())
+    const retried = () => this.db.transaction(body(mixed), { timeout: 150_000 })
+    const forms = [
+      () => this.#read(this.lists, reads[0], newRun()),
+      () => this.db.view(body(reads)),
+      () => this.#once(body(mixed)),
+      retried,
+      retried,
+    ]
+    const committed = await forms[this.#below(forms.length)]().then(
+      () => true,
+      (error) => (error === giveUp || error.code === 'CONFLICT' ? false : Promise.reject(error)),
+    )
+    const end = now()
+    for (const ops of runs)
+      this.history.push({ start, end, committed: committed && ops === runs.at(-1), ops })
+  }
+}
+
+/** Runs `clients` at once, each making `calls` calls, and gives their history. */
+export async function runClients(db, lists, { name, seed, clients, calls }) {
+  const histories = Array.from({ length: clients }, async (_, place) => {
+    const client = new Client(db, lists, `${name}.${place}`, seed)
+    for (let made = 0; made < calls; made++) await client.call()
+    return client.history
+  })
+  return (await Promise.all(histories)).flat()
+}
