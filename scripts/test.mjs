@@ -1,56 +1,9 @@
-// Runs every suite, even after one fails, and ends with their combined counts.
-import { avaCounts, cargoCounts } from './lib/counts.mjs'
-import { startPostgres } from './lib/postgres.mjs'
-import { main, requireRust, run, ScriptError, tool } from './lib/process.mjs'
-import { buildSqlite } from './lib/sqlite.mjs'
-import { build } from './lib/targets.mjs'
-
-const total = { passed: 0, failed: 0, skipped: 0 }
-
-/**
- * @param {string} title
- * @param {import('./lib/process.mjs').Command} command
- * @param {(output: string) => import('./lib/counts.mjs').Counts} [count]
- */
-async function suite(title, command, count) {
-  console.log(`\n== ${title}`)
-  let output = ''
-  const code = await run(command, { onOutput: (text) => (output += text) })
-  const { passed, failed, skipped } = count?.(output) ?? { passed: 0, failed: 0, skipped: 0 }
-  const ranNothing = count !== undefined && passed + failed === 0
-  if (code !== 0) console.log(`${title} failed with exit code ${code}.`)
-  else if (ranNothing) console.log(`${title} reported no test, which counts as a failure.`)
-  total.passed += passed
-  total.failed += Math.max(failed, code !== 0 || ranNothing ? 1 : 0)
-  total.skipped += skipped
-}
+import { main, ScriptError } from './lib/process.mjs'
+import { runSuites } from './lib/suites.mjs'
 
 await main(async () => {
   if (process.argv.length > 2) {
     throw new ScriptError('npm test takes no arguments. For one file: npm run build && npx ava <file>')
   }
-  let postgres
-  try {
-    await build()
-    await buildSqlite()
-    requireRust()
-    // Tests that crash a server start their own, so this one need not sync.
-    postgres = await startPostgres({ settings: { fsync: 'off' } })
-    process.env.CAIRNKV_TEST_POSTGRES = postgres.url
-    await suite(
-      'Rust tests',
-      ['cargo', 'test', '--workspace', '--all-features', '--no-fail-fast'],
-      cargoCounts,
-    )
-    await suite('Type tests', [...tool('typescript', 'tsc'), '-p', '__test__/types', '--noEmit'])
-    await suite('Node tests', tool('ava'), avaCounts)
-  } catch (error) {
-    console.error(error instanceof ScriptError ? error.message : error)
-    total.failed += 1
-  } finally {
-    await postgres?.stop()
-  }
-  if (total.skipped > 0) console.log(`\nSkipped: ${total.skipped}`)
-  console.log(`\n${total.passed} passed, ${total.failed} failed`)
-  return total.failed === 0 ? 0 : 1
+  return runSuites()
 })

@@ -5,6 +5,7 @@ import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import test from 'ava'
 import { open } from 'cairnkv'
+import { HOUR, volume } from './checks.mjs'
 import { temporaryTable } from './postgres.mjs'
 
 /** What a test may name in `needs`. */
@@ -61,7 +62,7 @@ for (const name of selected) {
   assert.ok(names.includes(name), `CAIRNKV_TEST_MODES has "${name}"; choose from ${names.join(', ')}`)
 }
 
-const TEST_TIMEOUT_MS = 180_000
+const TEST_TIMEOUT_MS = volume(180_000, 2 * HOUR)
 
 /** Declares a test that opens its own databases, if its mode is selected. */
 export function inMode(name, title, body) {
