@@ -2,7 +2,7 @@ import type { Feed } from './changes/feed.js'
 import type { Change, WatchOptions } from './changes/types.js'
 import { watch } from './changes/watch.js'
 import { CairnError } from './errors.js'
-import type { Key, KeyPart, KeyRange } from './key/index.js'
+import { type Key, type KeyPart, type KeyRange, settleKey } from './key/index.js'
 import { asNothing, asNumber } from './native/port.js'
 import * as ops from './ops.js'
 import { Life, Presence, Version } from './ops.js'
@@ -49,10 +49,11 @@ export class Counters<K extends Key = Key, Total = number> {
       throw new CairnError('INVALID_VALUE', `cannot add ${show(amount)}; pass a finite number`)
     const { life } = termsOf('add', options, ttlRules, Life.Endless)
     const answer = session === session.connection ? asNumber : asNothing
+    const settled = settleKey(key)
     return submitOne<unknown>(
       scope,
-      key,
-      ops.add(session.beginWrite(), scope, key, amount, life),
+      settled,
+      ops.add(session.beginWrite(), scope, settled, amount, life),
       answer,
     ) as Promise<Total>
   }

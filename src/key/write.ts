@@ -36,13 +36,28 @@ export function writeKey(target: Buffer, offset: number, key: unknown, used: num
   return end
 }
 
+/**
+ * The same key, with an array's parts read once. Reading them may run a getter or a proxy, which may call the
+ * database, so this must come before a request or a value is written to a shared buffer.
+ */
+export function settleKey<K>(key: K): K {
+  if (typeof key !== 'object' || !Array.isArray(key)) return key
+  const { length } = key
+  if (length > KEY_BYTES) throw tooLarge(key, 0)
+  const parts: unknown[] = []
+  for (let i = 0; i < length; i++) parts.push(key[i])
+  return parts as K
+}
+
 /** The encoding of `key`, in a buffer that the caller may keep. */
 export function encodeKey(key: unknown, used = 0): Buffer {
   return copyOfScratch(writeKey(scratch, 0, key, used))
 }
 
 /** Encodes like a key, and takes valid Dates too. Gives `undefined` if a part is of no such type. */
-export function encodeIndexValue(parts: readonly unknown[]): Buffer | undefined {
+export function encodeIndexValue(given: readonly unknown[]): Buffer | undefined {
+  // One that is too long to be written is only checked, so it needs no copy.
+  const parts = given.length > KEY_BYTES ? given : settleKey(given)
   // Checked first, so that whether a record is left out does not depend on the size of its other parts.
   if (parts.length === 0) return undefined
   for (const part of parts) if (!isIndexPart(part)) return undefined

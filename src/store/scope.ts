@@ -1,5 +1,5 @@
 import { CairnError } from '../errors.js'
-import { encodeKey, type Key, type KeyPart, type KeyRange, spanOf } from '../key/index.js'
+import { encodeKey, type Key, type KeyPart, type KeyRange, settleKey, spanOf } from '../key/index.js'
 import { type Bytes, type Message, withOwnMessage } from '../native/message.js'
 import { asCopy, asNumber, lastResponse, request, scratch, send } from '../native/port.js'
 import { Layout, Mode, Request } from '../native/protocol.js'
@@ -89,7 +89,8 @@ export class Scope implements Place {
     )
   }
 
-  getEntry(key: Key): Entry<unknown> | undefined | Promise<Entry<unknown> | undefined> {
+  getEntry(given: Key): Entry<unknown> | undefined | Promise<Entry<unknown> | undefined> {
+    const key = settleKey(given)
     return request(this.#getRequest(key, Mode.HereIfQuick, NO_VERSION), (response, length) => {
       if (length === 0) return undefined
       const details = length - Layout.DetailBytes
@@ -121,7 +122,8 @@ export class Scope implements Place {
     return request(this.#getRequest(key, Mode.HereIfQuick, Version.Any), (_, length) => length > 0)
   }
 
-  getMany(keys: readonly Key[]): unknown[] | Promise<unknown[]> {
+  getMany(given: readonly Key[]): unknown[] | Promise<unknown[]> {
+    const keys = given.map(settleKey)
     this.session.checkRead()
     const message = writeStoreId(
       scratch.begin(Request.GetMany, Mode.HereIfQuick, this.session.handle),
@@ -168,13 +170,15 @@ export class Scope implements Place {
 
   #getRequest(key: Key, mode: Mode, knownVersion: number): Message {
     const { session } = this
+    const settled = settleKey(key)
     session.checkRead()
     return writeStoreId(scratch.begin(Request.Get, mode, session.handle), this.id)
       .f64(knownVersion)
-      .key(this.prefix, key)
+      .key(this.prefix, settled)
   }
 
-  #getCached(key: Key, mode: Mode, cache: ValueCache): unknown {
+  #getCached(given: Key, mode: Mode, cache: ValueCache): unknown {
+    const key = settleKey(given)
     const cacheKey = ValueCache.keyOf(this.prefix, key)
     const cached = cache.get(cacheKey)
     return request(this.#getRequest(key, mode, cached?.version ?? NO_VERSION), (response, length) =>

@@ -5,7 +5,7 @@ import type { Database } from '../database.js'
 import { checkIndexName } from '../indexes/declared.js'
 import { Index } from '../indexes/lookup.js'
 import type { IndexDescription } from '../indexes/types.js'
-import { type Key, type KeyPart, type KeyRange, partsOf } from '../key/index.js'
+import { type Key, type KeyPart, type KeyRange, partsOf, settleKey } from '../key/index.js'
 import { asBoolean } from '../native/port.js'
 import * as ops from '../ops.js'
 import { expectedVersion, Life, Presence, type Terms } from '../ops.js'
@@ -185,9 +185,8 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
   /** Removes the records of `keys` atomically, and gives how many there were. */
   async deleteMany(keys: Iterable<K>): Promise<number> {
     checkIterable('deleteMany', 'keys', keys)
-    const all = [...keys]
     this.#scope.session.check()
-    return writes.removeMany(this.#scope, all)
+    return writes.removeMany(this.#scope, keys)
   }
 
   /** Removes the records of `range` atomically. Clearing a whole store is instant at any size. */
@@ -201,10 +200,11 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
     const scope = this.#scope
     scope.session.check()
     checkArgument('the ttl of expire', ttl, ttlRules.ttl)
+    const settled = settleKey(key)
     return submitOne(
       scope,
-      key,
-      ops.expire(scope.session.beginWrite(), scope, key, ttl ?? Life.Endless),
+      settled,
+      ops.expire(scope.session.beginWrite(), scope, settled, ttl ?? Life.Endless),
       asBoolean,
     )
   }

@@ -1,7 +1,7 @@
 // Turns a store's writing calls into ops. Each function may throw; `Store` turns that into a rejection.
 import limits from '../../limits.json'
 import { CairnError } from '../errors.js'
-import { encodeKey, type Key, type KeyRange, readKey } from '../key/index.js'
+import { encodeKey, type Key, type KeyRange, readKey, settleKey } from '../key/index.js'
 import { type Message, withOwnMessage } from '../native/message.js'
 import { asBoolean, asNothing, asNumber, lastResponse, scratch, send } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
@@ -49,7 +49,8 @@ function copyKey(key: unknown): Key {
   return readKey(encoded, 0, encoded.length)
 }
 
-export function put(scope: Scope, key: unknown, value: unknown, terms: Terms): Promise<void> {
+export function put(scope: Scope, given: unknown, value: unknown, terms: Terms): Promise<void> {
+  const key = settleKey(given)
   const checked = check(scope, value)
   if (!isPromise(checked))
     return submitOne(scope, key, encodePut(scope, key, checked.value, terms), asNothing)
@@ -70,7 +71,7 @@ export async function putKeyed(scope: Scope, value: unknown, terms: Terms): Prom
   }
   let key!: Key
   const encode = (checked: Checked): Message =>
-    encodePut(scope, (key = keyOf(checked.value) as Key), checked.value, terms)
+    encodePut(scope, (key = settleKey(keyOf(checked.value) as Key)), checked.value, terms)
   const checked = check(scope, value)
   if (isPromise(checked)) {
     await submitLater(scope, undefined, checked, encode)
@@ -93,36 +94,41 @@ export function putMany(scope: Scope, entries: Iterable<unknown>, terms: Terms):
     session.beginWrite(own)
     for (const entry of all) {
       const pair = pairOf(entry)
-      const encoded = table.encode(scope, pair[0], pair[1])
+      const key = settleKey(pair[0])
+      const encoded = table.encode(scope, key, pair[1])
       checkSize(own.length + encoded.bytes.length)
-      ops.put(own, scope, pair[0], terms, encoded)
-      keys.push(typeof pair[0] === 'object' ? copyKey(pair[0]) : pair[0])
+      ops.put(own, scope, key, terms, encoded)
+      keys.push(typeof key === 'object' ? copyKey(key) : key)
     }
     return own
   }
-  const sendAll = (all: Iterable<unknown>): Promise<void> =>
-    withOwnMessage((own) =>
-      submit(scope, encodeAll(all, own), asNothing, () => keys.map((key) => scope.identify(key))),
+  const checks: { key: Key; pair: unknown }[] = []
+  let mustWait = false
+  /** Gives each entry as soon as it is checked, so that a batch over the limit is not read to its end. */
+  function* checkAll(): Generator<unknown> {
+    for (const entry of entries) {
+      const [given, value] = pairOf(entry)
+      const key = copyKey(given)
+      const checked = check(scope, value)
+      const pair = isPromise(checked) ? checked.then((late) => [key, late.value]) : [key, checked.value]
+      checks.push({ key, pair })
+      if (!Array.isArray(pair)) {
+        pair.then(undefined, () => {})
+        mustWait = true
+      }
+      if (!mustWait) yield pair
+    }
+  }
+  return withOwnMessage((own) => {
+    const message = encodeAll(table.schema ? checkAll() : entries, own)
+    if (!mustWait) return submit(scope, message, asNothing, () => keys.map((key) => scope.identify(key)))
+    return submitLater(
+      scope,
+      checks.map(({ key }) => scope.identify(key)),
+      Promise.all(checks.map(({ pair }) => pair)),
+      encodeAll,
     )
-  if (!table.schema) return sendAll(entries)
-
-  const checks = Array.from(entries, (entry) => {
-    const [key, value] = pairOf(entry)
-    const copy = copyKey(key)
-    const checked = check(scope, value)
-    if (!isPromise(checked)) return { key: copy, pair: [copy, checked.value] }
-    const pair = checked.then((late) => [copy, late.value])
-    pair.then(undefined, () => {})
-    return { key: copy, pair }
   })
-  const pairs = checks.map(({ pair }) => pair)
-  if (!pairs.some(isPromise)) return sendAll(pairs)
-  return submitLater(
-    scope,
-    checks.map(({ key }) => scope.identify(key)),
-    Promise.all(pairs),
-    encodeAll,
-  )
 }
 
 function pairOf(entry: unknown): readonly unknown[] {
@@ -138,7 +144,8 @@ function checkSize(bytes: number): void {
   )
 }
 
-export function remove(scope: Scope, key: unknown, presence: Presence, version: number): Promise<boolean> {
+export function remove(scope: Scope, given: unknown, presence: Presence, version: number): Promise<boolean> {
+  const key = settleKey(given)
   return submitOne(
     scope,
     key,
@@ -147,10 +154,20 @@ export function remove(scope: Scope, key: unknown, presence: Presence, version: 
   )
 }
 
-export function removeMany(scope: Scope, keys: readonly unknown[]): Promise<number> {
-  const message = scope.session.beginWrite()
-  for (const key of keys) checkSize(ops.remove(message, scope, key, Presence.Any, Version.Any).length)
-  return submit(scope, message, asNumber, () => keys.map((key) => scope.identify(key)))
+/** Takes the keys one at a time, so that too many are refused before all of them are in memory. */
+export function removeMany(scope: Scope, given: Iterable<unknown>): Promise<number> {
+  return withOwnMessage((own) => {
+    const keys: unknown[] = []
+    scope.session.beginWrite(own)
+    for (const each of given) {
+      const key = settleKey(each)
+      checkSize(ops.remove(own, scope, key, Presence.Any, Version.Any).length)
+      keys.push(key)
+    }
+    // The iterator may have closed the database or ended the transaction.
+    scope.session.check()
+    return submit(scope, own, asNumber, () => keys.map((key) => scope.identify(key)))
+  })
 }
 
 export function clear(scope: Scope, range: KeyRange<Key> | undefined): Promise<void> {
