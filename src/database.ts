@@ -64,6 +64,7 @@ export class Database extends Catalog<number> implements AsyncDisposable {
     const start = { readOnly: options?.readOnly ?? false }
     return new ManualTransaction(
       TransactionSession.begin(this.#connection, start, Mode.Here) as TransactionSession,
+      true,
     )
   }
 

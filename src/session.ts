@@ -14,9 +14,19 @@ import { WriteOrder } from './write-order.js'
 /** Frees the snapshot of a scan or transaction that was dropped unfinished. */
 const abandoned = new FinalizationRegistry<Held>((held) => held.release())
 
+/**
+ * Finalizers run only when the event loop does, so what a synchronous loop drops would pile up without end.
+ * Once more than this many are open, those that were not used while as many others were opened expire.
+ */
+const CROWD = 50_000
+const expirable = new Set<Held>()
+let opened = 0
+
 /** A snapshot in the addon that outlives the call that made it. */
 export class Held {
   readonly #all: Set<Held>
+  #usedAt = 0
+  #expired = false
 
   /** It is released with its session, or when `user` is collected, whichever is first. */
   constructor(
@@ -28,8 +38,30 @@ export class Held {
     abandoned.register(user, this, this)
   }
 
+  /** For what can be opened without yielding. Its owner must call `use` before each request. */
+  expireInCrowd(): void {
+    this.#usedAt = ++opened
+    expirable.add(this)
+    if (opened % CROWD !== 0 || expirable.size <= CROWD) return
+    for (const held of expirable) {
+      if (held.#usedAt >= opened - CROWD) continue
+      held.#expired = true
+      held.release()
+    }
+  }
+
+  use(): void {
+    this.#usedAt = opened
+    if (!this.#expired) return
+    throw new CairnError(
+      'SNAPSHOT_EXPIRED',
+      `this scan or transaction lost its snapshot, since it lay unused while ${CROWD} others were opened and as many were left open; end those, and start it again`,
+    )
+  }
+
   release(): void {
     if (!this.#all.delete(this)) return
+    expirable.delete(this)
     abandoned.unregister(this)
     release(this.handle)
   }

@@ -62,11 +62,31 @@ export const jsonCoder: Coder = {
 
 function stringify(value: unknown): string | undefined {
   try {
-    return JSON.stringify(value)
+    return JSON.stringify(value, sizeGuard())
   } catch (cause) {
+    if (cause instanceof Refusal) throw cause.toError('json')
     const message = messageOf(cause)
     if (message === 'Invalid string length') throw Refusal.tooLarge().toError('json')
     throw refuse('json', `${message}; pass data that JSON.stringify accepts`, { cause })
+  }
+}
+
+/**
+ * A replacer that changes nothing, and stops once the text must be over the limit. Left alone, `JSON.stringify`
+ * spends gigabytes on a value that shares its parts, and may never return.
+ */
+function sizeGuard(): (this: unknown, name: string, item: unknown) => unknown {
+  let leastBytes = 0
+  return function (name, item) {
+    if (item === undefined || typeof item === 'function' || typeof item === 'symbol') return item
+    if (!Array.isArray(this)) leastBytes += name.length
+    if (typeof item === 'string') leastBytes += item.length + 2
+    else if (Array.isArray(item)) leastBytes += item.length + 1
+    else leastBytes += 1
+    // A typed array becomes an object, all of whose names are listed before the first is written.
+    const ahead = typeof item === 'object' && types.isTypedArray(item) ? '"0":0,'.length * item.length : 0
+    if (leastBytes + ahead > limits.valueBytes) throw Refusal.tooLarge()
+    return item
   }
 }
 

@@ -56,6 +56,7 @@ export class Rows<Row> {
     const handle = newHandle()
     send(scratch.begin(Request.Begin, Mode.Unanswered, session.handle).u32(handle).flag(true))
     this.#held = new Held(handle, session, this)
+    this.#held.expireInCrowd()
   }
 
   /** Starts again on another span of the same snapshot. */
@@ -75,7 +76,9 @@ export class Rows<Row> {
   advanceSync(): boolean {
     if (this.#isBuffered()) return true
     if (this.#isExhausted()) return false
+    const wasHeld = this.#held !== undefined
     void this.#fetch(Mode.Here)
+    if (!wasHeld) this.#held?.expireInCrowd()
     return this.#at < this.#batchEnd
   }
 
@@ -141,6 +144,7 @@ export class Rows<Row> {
     if (this.#batch === NO_BYTES) scope.session.checkRead()
     else scope.session.checkOpen()
     if (signal?.aborted) throw aborted(signal)
+    this.#held?.use()
     return this.hasBuffered
   }
 

@@ -14,7 +14,7 @@ import {
 } from '../native/port.js'
 import { Layout, Mode, Request } from '../native/protocol.js'
 import { invalidOption, show } from '../options.js'
-import { type Connection, Session } from '../session.js'
+import { type Connection, type Held, Session } from '../session.js'
 import type { Table } from '../store/table.js'
 import type { StoredStore } from '../stored.js'
 import { WriteOrder } from '../write-order.js'
@@ -41,6 +41,8 @@ export class TransactionSession extends Session {
   readonly connection: Connection
   readonly slowReadMode = Mode.HereIfQuick
   finished = false
+  /** Its snapshot, if that can expire while it lies unused. */
+  expirable: Held | undefined
   /** The savepoint that is open in it. */
   #inner: TransactionSession | undefined
   #lastSavepoint: Promise<void> | undefined
@@ -104,6 +106,7 @@ export class TransactionSession extends Session {
         'the transaction has ended; await every call inside it, or start a new one',
       )
     }
+    this.expirable?.use()
   }
 
   write<T>(message: Message, answer: NumberReader<T>, table?: Table): Promise<T> {
@@ -181,6 +184,7 @@ export class TransactionSession extends Session {
       order,
       this,
     ))
+    inner.expirable = this.expirable
     try {
       const result = await body(inner)
       await inner.unfinishedWork()

@@ -42,10 +42,13 @@ export class ManualTransaction extends Transaction implements AsyncDisposable {
   readonly #held: Held
 
   /** @internal */
-  constructor(session: TransactionSession) {
+  constructor(session: TransactionSession, begunSync = false) {
     super(session)
     this.#session = session
     this.#held = new Held(session.handle, session.connection, session)
+    if (!begunSync) return
+    session.expirable = this.#held
+    this.#held.expireInCrowd()
   }
 
   /** Stores the writes. Rejects with `CONFLICT`, and stores nothing, if something that was read has changed. */
