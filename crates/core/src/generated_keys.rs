@@ -33,7 +33,7 @@ impl KeyGenerator {
 
     pub fn next(&self) -> [u8; 20] {
         self.pass(clock::now() << 16);
-        let tick = self.tick.fetch_add(1, Relaxed) + 1;
+        let tick = self.tick.fetch_add(1, Relaxed).wrapping_add(1);
         let number = u128::from(tick) << ORIGIN_BITS | u128::from(self.origin);
         std::array::from_fn(|place| DIGITS[(number >> (5 * (19 - place))) as usize & 31])
     }

@@ -50,9 +50,9 @@ impl Meta {
     fn decode(bytes: &[u8]) -> Option<Self> {
         let mut reader = Reader(bytes);
         Some(Self {
-            sequence: reader.varint()?,
-            catalog_changed: reader.varint()?,
-            next_space: reader.varint()?,
+            sequence: reader.count()?,
+            catalog_changed: reader.count()?,
+            next_space: reader.count()?,
             key_tick: reader.varint()?,
             log_keep_ms: reader.varint()?,
             log_floor: Position::from_bytes(reader.take(12)?)?,
@@ -102,6 +102,10 @@ pub fn load_catalog(snapshot: &dyn Snapshot, dictionaries: &Dictionaries) -> Res
     let mut catalog = Catalog::default();
     for_each(snapshot, keyspace::STORES, |row, record| {
         let store: Store = serde_json::from_slice(record.value).map_err(|_| damaged(row))?;
+        // No store has had this many indexes, and the next number must not wrap.
+        if store.last_index > u32::MAX / 2 {
+            return Err(damaged(row));
+        }
         let id = store.definition.id();
         if let Some(lost) = store.dictionaries.iter().find(|name| !stored.contains(&(id, **name))) {
             return Err(damaged(&keyspace::dictionary(id, *lost)));

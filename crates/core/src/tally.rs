@@ -23,10 +23,10 @@ impl Tally {
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let mut reader = Reader(bytes);
         Some(Self {
-            records: reader.varint()?,
-            expiring: reader.varint()?,
-            resized: reader.varint()?,
-            changed: reader.varint()?,
+            records: reader.count()?,
+            expiring: reader.count()?,
+            resized: reader.count()?,
+            changed: reader.count()?,
         })
     }
 }

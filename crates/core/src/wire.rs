@@ -78,6 +78,13 @@ impl<'a> Reader<'a> {
         None
     }
 
+    /// A varint that counts something. None that we wrote is past what a double holds exactly, and
+    /// refusing those that are lets callers add to it freely.
+    #[inline]
+    pub(crate) fn count(&mut self) -> Option<u64> {
+        self.varint().filter(|count| *count <= 1 << f64::MANTISSA_DIGITS)
+    }
+
     /// Bytes behind a varint length.
     #[inline]
     pub fn varint_bytes(&mut self) -> Option<&'a [u8]> {
