@@ -4,4 +4,9 @@
 
 mod commits;
 mod damage;
+mod failing_disk;
+mod fuzz;
+mod power_loss;
+mod seeds;
+mod simulation;
 mod support;

@@ -32,9 +32,17 @@ pub fn encode(ops: &[Op<'_>]) -> Vec<u8> {
 }
 
 pub fn send(database: &Database, ops: &[Op<'_>]) -> mpsc::Receiver<Result<f64>> {
+    send_encoded(database, &encode(ops))
+}
+
+pub fn send_encoded(database: &Database, ops: &[u8]) -> mpsc::Receiver<Result<f64>> {
     let (reply, answer) = reply();
-    database.write(&encode(ops), reply).unwrap();
+    database.write(ops, reply).unwrap();
     answer
+}
+
+pub fn write_encoded(database: &Database, ops: &[u8]) -> Result<f64> {
+    send_encoded(database, ops).recv().unwrap()
 }
 
 pub fn write(database: &Database, ops: &[Op<'_>]) -> Result<f64> {
