@@ -6,7 +6,7 @@ import { join } from 'node:path'
 import { open } from 'cairnkv'
 import { assertBalanced, BATCH, recordOf } from './fixtures/chaos/ledger.mjs'
 import { randomOf } from './fixtures/chaos/random.mjs'
-import { volume } from './support/checks.mjs'
+import { outcome, storeWith, times, volume } from './support/checks.mjs'
 import { assertSound, eachEngine, temporaryDirectory } from './support/modes.mjs'
 import { startChild } from './support/programs.mjs'
 
@@ -90,4 +90,21 @@ eachEngine(
     t.true(tally.records > 0 && tally.receipts > 0)
   },
   { needs: volume(['exclusive', 'pages'], ['durable']) },
+)
+
+eachEngine(
+  'a read that is under way when its database closes gives its answer or CLOSED',
+  async (t, first, mode) => {
+    await storeWith(first, 'notes', { a: 1 })
+    for (let round = 0; round < volume(5, 50); round++) {
+      const db = await mode.reopen()
+      const store = await db.store('notes')
+      const reads = times(10, (n) => [store.cursor().next(), store.get(n), store.count({ gte: n })])
+      const outcomes = Promise.all([...reads.flat(), db.stats(), db.verify()].map(outcome))
+      await db.close()
+      const unexpected = (await outcomes).filter((result) => result !== 'ok' && result !== 'CLOSED')
+      t.deepEqual(unexpected, [])
+    }
+  },
+  { needs: ['durable'] },
 )

@@ -1,6 +1,6 @@
 import { Counters } from './counters.js'
 import type { Key } from './key/index.js'
-import { asBoolean, asJson, request, scratch } from './native/port.js'
+import { asBoolean, asJson, scratch } from './native/port.js'
 import { Mode, Request } from './native/protocol.js'
 import * as ops from './ops.js'
 import { checkArgument, name as nameRule } from './options.js'
@@ -96,7 +96,7 @@ export class Catalog<CounterTotal = void> {
   async describe(): Promise<Description[]> {
     this.#session.check()
     const message = scratch.begin(Request.Describe, Mode.HereIfQuick, this.#session.handle)
-    return (await request(message, asJson<StoredStore[]>)).map(describe)
+    return (await this.#session.request(message, asJson<StoredStore[]>)).map(describe)
   }
 
   #checkName(name: unknown): void {

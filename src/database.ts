@@ -7,7 +7,7 @@ import { changes, readChangeLogOptions, setChangeLog } from './changes/log.js'
 import type { ChangeLogOptions, ChangesOptions, LoggedChange } from './changes/types.js'
 import { CairnError } from './errors.js'
 import type { Message } from './native/message.js'
-import { asJson, asNothing, request, scratch, sendForNumber } from './native/port.js'
+import { asJson, asNothing, scratch, sendForNumber } from './native/port.js'
 import { Mode, Request } from './native/protocol.js'
 import { boolean, checkOptions, wait } from './options.js'
 import type { Compaction, Stats, Verification } from './reports.js'
@@ -92,12 +92,12 @@ export class Database extends Catalog<number> implements AsyncDisposable {
 
   /** Current figures. */
   async stats(): Promise<Stats> {
-    return request(this.#background(Request.Stats), asJson<Stats>)
+    return this.#connection.request(this.#background(Request.Stats), asJson<Stats>)
   }
 
   /** Checks every checksum and count. It changes nothing, and reads and writes go on beside it. */
   async verify(): Promise<Verification> {
-    return request(this.#background(Request.Verify), asJson<Verification>)
+    return this.#connection.request(this.#background(Request.Verify), asJson<Verification>)
   }
 
   /**
@@ -107,7 +107,7 @@ export class Database extends Catalog<number> implements AsyncDisposable {
   async compact(options?: { timeout?: number }): Promise<Compaction> {
     checkOptions<{ timeout?: number }>('compact', options, { timeout: wait })
     const timeout = options?.timeout ?? COMPACT_TIMEOUT_MS
-    return request(this.#background(Request.Compact).f64(timeout), asJson<Compaction>)
+    return this.#connection.request(this.#background(Request.Compact).f64(timeout), asJson<Compaction>)
   }
 
   /**

@@ -2,7 +2,16 @@ import { AsyncLocalStorage } from 'node:async_hooks'
 import type { Database } from './database.js'
 import { CairnError, messageOf } from './errors.js'
 import type { Message } from './native/message.js'
-import { asNothing, hasWaiters, type NumberReader, release, scratch, sendForNumber } from './native/port.js'
+import {
+  asNothing,
+  hasWaiters,
+  type NumberReader,
+  type Reader,
+  release,
+  request,
+  scratch,
+  sendForNumber,
+} from './native/port.js'
 import { Mode, Request } from './native/protocol.js'
 import { Resender } from './resend.js'
 import type { Table } from './store/table.js'
@@ -94,6 +103,11 @@ export abstract class Session {
 
   /** Sends the ops in `message`, which `beginWrite` started. Puts need the `table` that encoded them. */
   abstract write<T>(message: Message, answer: NumberReader<T>, table?: Table): Promise<T>
+
+  /** Sends a read, which is `CLOSED` if the database closes under it. */
+  request<T>(message: Message, read: Reader<T>): T | Promise<T> {
+    return request(message, read, this.connection)
+  }
 
   beginWrite(message: Message = scratch): Message {
     return message.begin(Request.Write, Mode.Here, this.handle)

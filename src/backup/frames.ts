@@ -56,7 +56,7 @@ export async function* exportFrames(
   try {
     for (;;) {
       checkGoingOn(connection, options)
-      const frame = await request(
+      const frame = await connection.request(
         scratch.begin(Request.Frame, Mode.Background, handle),
         (response, length) => {
           if (length > PROGRESS_BYTES) copied.records = report(response, length, options)

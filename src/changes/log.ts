@@ -1,6 +1,6 @@
 import { isBuiltInCodec } from '../codec/index.js'
 import { CairnError } from '../errors.js'
-import { asCopy, asNothing, request, scratch } from '../native/port.js'
+import { asCopy, asNothing, scratch } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
 import * as ops from '../ops.js'
 import {
@@ -42,7 +42,7 @@ export function changes(connection: Connection, options: ChangesOptions = {}): F
       // Whatever is committed after this wakes the feed, and whatever came before is in the read below.
       await takeChanges(watcher)
       const message = scratch.begin(Request.Changes, Mode.HereIfQuick, connection.handle)
-      return request(message.raw(Buffer.from(after, 'hex')), asCopy)
+      return connection.request(message.raw(Buffer.from(after, 'hex')), asCopy)
     },
     decode(change) {
       const { position, definition } = change

@@ -133,11 +133,20 @@ export const asNothing: NumberReader<void> = () => {}
 export const asNumber: NumberReader<number> = (reply, start) => reply.view.getFloat64(start, true)
 export const asBoolean: NumberReader<boolean> = (reply, start) => asNumber(reply, start) !== 0
 
+export type Reader<T> = (response: Bytes, length: number) => T
+
 /** Sends a request, and gives what `read` makes of the response: at once if it is there at once. */
-export function request<T>(message: Message, read: (response: Bytes, length: number) => T): T | Promise<T> {
+export function request<T>(message: Message, read: Reader<T>, owner?: { checkOpen(): void }): T | Promise<T> {
   const length = send(message)
   if (length !== Status.Pending) return read(lastResponse(), length)
-  return awaitReply(copyReply).then((reply) => read(reply, reply.buffer.length))
+  return awaitReply(copyReply).then(
+    (reply) => read(reply, reply.buffer.length),
+    (error: CairnError) => {
+      // An engine that closes takes its snapshots along, and the close is what the caller must hear of.
+      if (error.code === 'SNAPSHOT_EXPIRED') owner?.checkOpen()
+      throw error
+    },
+  )
 }
 
 export function asCopy(reply: Bytes, length: number): Buffer {

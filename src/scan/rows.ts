@@ -5,7 +5,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import { aborted } from '../errors.js'
 import { readKey } from '../key/index.js'
 import { Bytes } from '../native/message.js'
-import { newHandle, release, request, scratch, send } from '../native/port.js'
+import { newHandle, release, scratch, send } from '../native/port.js'
 import { Layout, Mode, Request } from '../native/protocol.js'
 import { writeStoreId } from '../ops.js'
 import { Held } from '../session.js'
@@ -181,7 +181,7 @@ export class Rows<Row> {
       .flag(rows === this.#rowsLeft)
       .u32(keepAs)
     if (index) message.bytes(index).bytes(scope.prefix)
-    return request(message, (response, length) => this.#accept(response, length, keepAs))
+    return scope.session.request(message, (response, length) => this.#accept(response, length, keepAs))
   }
 
   #accept(response: Bytes, length: number, keptAs: number): boolean {

@@ -1,7 +1,7 @@
 import { CairnError } from '../errors.js'
 import { encodeKey, type Key, type KeyPart, type KeyRange, settleKey, spanOf } from '../key/index.js'
 import { type Bytes, type Message, withOwnMessage } from '../native/message.js'
-import { asCopy, asNumber, lastResponse, request, scratch, send } from '../native/port.js'
+import { asCopy, asNumber, lastResponse, scratch, send } from '../native/port.js'
 import { Layout, Mode, Request } from '../native/protocol.js'
 import { type Place, type Span, type StoreId, Version, writeStoreId } from '../ops.js'
 import { anything, checkOptions, type Rules } from '../options.js'
@@ -84,14 +84,14 @@ export class Scope implements Place {
   /** The value, or a promise of it when the addon cannot answer at once. */
   get(key: Key): unknown {
     if (this.table.cache) return this.#getCached(key, Mode.HereIfQuick, this.table.cache)
-    return request(this.#getRequest(key, Mode.HereIfQuick, NO_VERSION), (response, length) =>
+    return this.session.request(this.#getRequest(key, Mode.HereIfQuick, NO_VERSION), (response, length) =>
       length === 0 ? undefined : this.#decode(key, response, 0, length - Layout.DetailBytes),
     )
   }
 
   getEntry(given: Key): Entry<unknown> | undefined | Promise<Entry<unknown> | undefined> {
     const key = settleKey(given)
-    return request(this.#getRequest(key, Mode.HereIfQuick, NO_VERSION), (response, length) => {
+    return this.session.request(this.#getRequest(key, Mode.HereIfQuick, NO_VERSION), (response, length) => {
       if (length === 0) return undefined
       const details = length - Layout.DetailBytes
       // The details are read first, because a codec may call the database.
@@ -102,7 +102,7 @@ export class Scope implements Place {
   }
 
   getRaw(key: Key): RawRecord | undefined | Promise<RawRecord | undefined> {
-    return request(this.#getRequest(key, Mode.HereIfQuick, NO_VERSION), (response, length) => {
+    return this.session.request(this.#getRequest(key, Mode.HereIfQuick, NO_VERSION), (response, length) => {
       if (length === 0) return undefined
       const details = length - Layout.DetailBytes
       const { view } = response
@@ -119,7 +119,10 @@ export class Scope implements Place {
   }
 
   has(key: Key): boolean | Promise<boolean> {
-    return request(this.#getRequest(key, Mode.HereIfQuick, Version.Any), (_, length) => length > 0)
+    return this.session.request(
+      this.#getRequest(key, Mode.HereIfQuick, Version.Any),
+      (_, length) => length > 0,
+    )
   }
 
   getMany(given: readonly Key[]): unknown[] | Promise<unknown[]> {
@@ -130,7 +133,7 @@ export class Scope implements Place {
       this.id,
     )
     for (const key of keys) message.key(this.prefix, key)
-    return request(message, (response, length) =>
+    return this.session.request(message, (response, length) =>
       // A codec may call the database between two values, so they are decoded from a copy.
       withOwnMessage((own) => {
         own.length = 0
@@ -158,7 +161,7 @@ export class Scope implements Place {
       .bytes(start)
       .bytes(end)
     if (index) message.bytes(index).bytes(this.prefix)
-    return request(message, (response) => asNumber(response, 0))
+    return this.session.request(message, (response) => asNumber(response, 0))
   }
 
   notFound(key: unknown): CairnError {
@@ -181,10 +184,12 @@ export class Scope implements Place {
     const key = settleKey(given)
     const cacheKey = ValueCache.keyOf(this.prefix, key)
     const cached = cache.get(cacheKey)
-    return request(this.#getRequest(key, mode, cached?.version ?? NO_VERSION), (response, length) =>
-      length === 0
-        ? undefined
-        : this.#reuse(cache, cacheKey, cached, key, response, 0, length - Layout.DetailBytes),
+    return this.session.request(
+      this.#getRequest(key, mode, cached?.version ?? NO_VERSION),
+      (response, length) =>
+        length === 0
+          ? undefined
+          : this.#reuse(cache, cacheKey, cached, key, response, 0, length - Layout.DetailBytes),
     )
   }
 

@@ -3,7 +3,7 @@ import { CairnError, messageOf } from '../errors.js'
 import { declareIndexes } from '../indexes/declared.js'
 import { Indexer, NO_VALUES } from '../indexes/indexer.js'
 import { type Key, readKey, showKey } from '../key/index.js'
-import { asJson, lastResponse, request, scratch, send, sendAside } from '../native/port.js'
+import { asJson, lastResponse, scratch, send, sendAside } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
 import { type Encoded, Life, readRecordOps, type StoreId, Tag, writeStoreId } from '../ops.js'
 import type { Connection, Session } from '../session.js'
@@ -74,7 +74,7 @@ export class Table {
 
   /** Looks the store up as `session` sees it, and takes note of its indexes. */
   find(session: Session): StoredStore | undefined | Promise<StoredStore | undefined> {
-    return request(
+    return session.request(
       scratch.begin(Request.FindStore, Mode.HereIfQuick, session.handle).json(this.definition),
       (response, length) => {
         const stored = asJson<StoredStore | null>(response, length) ?? undefined
