@@ -269,3 +269,26 @@ eachEngine('a record that expires before the commit defeats every read that saw 
     return
   }
 })
+
+const blindWrites = {
+  put: ({ empty }) => empty.put('a', 1),
+  clear: ({ empty }) => empty.clear(),
+}
+
+eachEngine('a write that is refused or undone has still seen whether its store exists', async (t, db) => {
+  const notes = await db.store('notes')
+  for (const [name, write] of Object.entries(blindWrites)) {
+    const world = { db, notes, empty: await db.store('empty') }
+    const rehearse = ({ tx }) => dryRun(world, tx, write)
+    const [spared, undone] = [await decide(world, rehearse), await decide(world, rehearse)]
+    await world.empty.put('b', 1)
+    await world.empty.clear()
+    t.is(await outcome(spared.tx.commit()), 'ok', name)
+    await db.dropStore('empty')
+    t.is(await outcome(undone.tx.commit()), 'CONFLICT', `an undone ${name}`)
+
+    const refused = await decide(world, (stores) => outcome(write(stores)))
+    await db.store('empty')
+    t.deepEqual([refused.answer, await outcome(refused.tx.commit())], ['STORE_NOT_FOUND', 'CONFLICT'], name)
+  }
+})

@@ -30,6 +30,8 @@ pub struct ReadSet {
     ranges: Vec<(Space, Bounds, u64)>,
     counts: Vec<(Space, u64)>,
     stores: SmallVec<[(StoreId, Option<Shape>); 2]>,
+    /// Stores of which it knows only whether they exist.
+    presences: Vec<(StoreId, bool)>,
     catalog: Option<Arc<Catalog>>,
     bytes: usize,
 }
@@ -82,6 +84,12 @@ impl ReadSet {
         }
     }
 
+    pub fn note_presence(&mut self, id: StoreId, exists: bool) {
+        if !self.presences.contains(&(id, exists)) {
+            self.presences.push((id, exists));
+        }
+    }
+
     pub fn note_catalog(&mut self, catalog: &Arc<Catalog>) {
         self.catalog = Some(catalog.clone());
     }
@@ -106,7 +114,9 @@ impl ReadSet {
     /// The first read that `latest` would answer otherwise.
     pub fn first_changed(&self, latest: &View<'_>) -> Result<Option<Contested>> {
         let catalog = latest.catalog();
-        if self.catalog.as_ref().is_some_and(|seen| !seen.has_same_stores(catalog)) {
+        if self.catalog.as_ref().is_some_and(|seen| !seen.has_same_stores(catalog))
+            || self.presences.iter().any(|&(id, existed)| catalog.get(id).is_some() != existed)
+        {
             return Ok(Some(Contested::Catalog));
         }
         for &(id, seen) in &self.stores {

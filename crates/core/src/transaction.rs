@@ -141,9 +141,11 @@ impl Transaction {
             self.rehearse(&state, ops)?;
         }
         let (mut answer, mut ends) = (0.0, Vec::new());
-        if self.note_dependencies(&state, ops, &mut ends)? {
+        let depends = self.note_dependencies(&state, ops, &mut ends);
+        if depends.inspect_err(|_| self.note_abandoned(&state, ops, &ends))? {
             self.catch_up(&state)?;
-            answer = self.apply_to_preview(&state, ops).inspect_err(|_| self.note_ends(&state, &ends))?;
+            let applied = self.apply_to_preview(&state, ops);
+            answer = applied.inspect_err(|_| self.note_abandoned(&state, ops, &ends))?;
             let writes = self.writes()?;
             writes.previewed += ops.len();
             if !writes.savepoints.is_empty() {
@@ -184,9 +186,15 @@ impl Transaction {
         Ok(depends)
     }
 
-    /// An edge that will not reach the commit cannot check its ends there, so they count as read.
-    fn note_ends(&self, state: &Arc<State>, ends: &[End]) {
+    /// Ops that will not reach the commit cannot check their stores and ends there, so those count as read.
+    fn note_abandoned(&self, state: &Arc<State>, ops: &[u8], ends: &[End]) {
         let Some(reads) = &self.reads else { return };
+        let mut reader = Reader(ops);
+        while let Ok(op) = Op::decode(&mut reader) {
+            if let Op::Put(store, _) | Op::Add { store, .. } | Op::Clear { store, .. } = op {
+                reads.lock().note_presence(store, state.catalog.get(store).is_some());
+            }
+        }
         for (store, row) in ends {
             self.view(state).note_store(*store);
             // The row is noted even when it is over the limit, which the next read then reports.
@@ -213,12 +221,11 @@ impl Transaction {
             && !keep
         {
             Arc::make_mut(preview).roll_back(mark);
-            writes.ops.truncate(ops_len);
             writes.previewed = ops_len;
-            let ends = writes.ends.split_off(ends_len);
+            let (ops, ends) = (writes.ops.split_off(ops_len), writes.ends.split_off(ends_len));
             // A transaction that has lost its snapshot cannot commit.
             if let Ok(state) = self.pin.state() {
-                self.note_ends(&state, &ends);
+                self.note_abandoned(&state, &ops, &ends);
             }
         }
     }
