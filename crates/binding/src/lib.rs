@@ -12,6 +12,8 @@ mod reads;
 mod request;
 mod strand;
 
+use std::sync::Once;
+
 use napi::Env;
 use napi::bindgen_prelude::{Buffer, BufferSlice};
 use napi_derive::napi;
@@ -23,9 +25,21 @@ use crate::mailbox::Doorbell;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+/// A panic, which is how redb and fjall meet some damage, is caught and becomes an error with the same
+/// text, so printing it is noise. The hook is this library's own: other addons keep theirs.
+fn quieten_panics() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        if std::env::var_os("RUST_BACKTRACE").is_none() {
+            std::panic::set_hook(Box::new(|_| {}));
+        }
+    });
+}
+
 /// Opens a port on this thread. `doorbell` is called when `collect` has replies to give.
 #[napi(catch_unwind)]
 pub fn attach(env: Env, input: Buffer, output: Buffer, doorbell: Doorbell) -> napi::Result<u32> {
+    quieten_panics();
     let port = port::attach(input, output, doorbell);
     // Hooks run newest first, so this one runs before Node frees the doorbell.
     env.add_env_cleanup_hook(port, port::detach)?;

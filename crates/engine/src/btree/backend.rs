@@ -143,10 +143,15 @@ impl StorageBackend for Backend {
 
     fn read(&self, offset: u64, out: &mut [u8]) -> std::result::Result<(), BackendError> {
         let storage = self.0.storage.read();
-        self.report(match &storage.overlay {
+        let outcome = match &storage.overlay {
             Some(overlay) => overlay.read(&*storage.file, offset, out),
             None => storage.file.read(offset, out),
-        })
+        };
+        match outcome {
+            // Only damage points beyond the file. The tree keeps that error from redb, which so stays usable.
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(error.into()),
+            outcome => self.report(outcome),
+        }
     }
 
     fn set_len(&self, size: u64) -> std::result::Result<(), BackendError> {

@@ -2,6 +2,7 @@
 
 mod guard;
 mod row_key;
+mod screen;
 mod shared;
 mod snapshot;
 
@@ -17,6 +18,7 @@ use crate::logged::Base;
 use guard::guarded;
 pub(crate) use guard::panic_text;
 use row_key::RowKey;
+use screen::Screened;
 pub(crate) use shared::TreeReader;
 pub(crate) use snapshot::TreeSnapshot;
 
@@ -54,8 +56,9 @@ impl Tree {
     }
 
     pub fn open(backend: impl StorageBackend, cache_bytes: usize) -> Result<Self> {
-        let database =
-            guarded(|| Ok(Builder::new().set_cache_size(cache_bytes).create_with_backend(backend)?))?;
+        let database = guarded(|| {
+            Ok(Builder::new().set_cache_size(cache_bytes).create_with_backend(Screened(backend))?)
+        })?;
         Ok(Self { database: Some(database) })
     }
 

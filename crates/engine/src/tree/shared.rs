@@ -3,6 +3,7 @@
 use redb::{Builder, ConcurrencyMode, ReadOnlyDatabase, ReadableDatabase, StorageBackend, WriteTransaction};
 
 use super::guard::guarded;
+use super::screen::Screened;
 use super::{Change, ROWS, Tree, TreeSnapshot, write_rows};
 use crate::Result;
 
@@ -15,7 +16,7 @@ fn builder(cache_bytes: usize) -> Builder {
 impl Tree {
     /// Opens the tree beside other writers, and repairs what a killed one left.
     pub fn open_shared(backend: impl StorageBackend, cache_bytes: usize) -> Result<Self> {
-        let database = guarded(|| Ok(builder(cache_bytes).create_with_backend(backend)?))?;
+        let database = guarded(|| Ok(builder(cache_bytes).create_with_backend(Screened(backend))?))?;
         Ok(Self { database: Some(database) })
     }
 
@@ -58,7 +59,7 @@ impl TreeReader {
     }
 
     fn open_with(builder: &Builder, backend: impl StorageBackend) -> Result<Self> {
-        guarded(|| Ok(Self(Some(builder.open_read_only_with_backend(backend)?))))
+        guarded(|| Ok(Self(Some(builder.open_read_only_with_backend(Screened(backend))?))))
     }
 
     pub fn snapshot(&self) -> Result<TreeSnapshot> {

@@ -2,7 +2,7 @@
 
 use std::ops::{Bound, ControlFlow};
 
-use redb::{ReadOnlyTable, ReadableTable, ReadableTableMetadata};
+use redb::{AccessGuard, ReadOnlyTable, ReadableTable, ReadableTableMetadata};
 
 use super::guard::guarded;
 use super::row_key::RowKey;
@@ -28,7 +28,7 @@ impl BaseState for TreeSnapshot {
         while let Some((key, value)) = guarded(|| Ok(rows.next().transpose()?))? {
             let (key, value) = guarded(|| Ok((key.value(), value.value())))?;
             if key <= &reached[..] {
-                return Err(Error::Corrupted("the keys of the tree are out of order".into()));
+                return Err(out_of_order());
             }
             key.clone_into(reached);
             if visit(key, value).is_break() {
@@ -56,12 +56,30 @@ impl Snapshot for TreeSnapshot {
             Direction::Forward => rows.next(),
             Direction::Reverse => rows.next_back(),
         };
-        while let Some((key, value)) = guarded(|| Ok(step().transpose()?))? {
-            let (key, value) = guarded(|| Ok((key.value(), value.value())))?;
+        // A damaged pointer leads to rows that pass their checksums but belong elsewhere, even in another
+        // store. Each key must lie between the last and the span's far end, so none strays or repeats.
+        let mut last: Option<AccessGuard<'_, RowKey>> = None;
+        while let Some((held, value)) = guarded(|| Ok(step().transpose()?))? {
+            let (key, value, before) =
+                guarded(|| Ok((held.value(), value.value(), last.as_ref().map(AccessGuard::value))))?;
+            let is_in_place = match (direction, before) {
+                (_, None) => span.start <= key && key < span.end,
+                (Direction::Forward, Some(before)) => before < key && key < span.end,
+                (Direction::Reverse, Some(before)) => span.start <= key && key < before,
+            };
+            if !is_in_place {
+                return Err(out_of_order());
+            }
             if visit(key, value).is_break() {
                 break;
             }
+            last = Some(held);
         }
         Ok(())
     }
+}
+
+#[cold]
+fn out_of_order() -> Error {
+    Error::Corrupted("the keys of the tree are out of order".into())
 }
