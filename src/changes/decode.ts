@@ -1,4 +1,5 @@
 // Reads the layout of `crates/core/src/changes`.
+import { CairnError } from '../errors.js'
 import { readKey } from '../key/index.js'
 import { Layout } from '../native/protocol.js'
 import type { RawValue, Table } from '../store/table.js'
@@ -6,6 +7,7 @@ import type { Definition, Kind } from '../stored.js'
 import type { Change } from './types.js'
 
 const OPS = ['insert', 'update', 'delete', 'expire', 'clear', 'drop'] as const
+const RECORDS_OF = { insert: 1, update: 2, delete: 1, expire: 1, clear: 0, drop: 0 }
 const KINDS: readonly Kind[] = ['store', 'counters', 'relation']
 const POSITION_BYTES = 12
 /** The commit's time and the store's id, which only the core needs. */
@@ -33,14 +35,18 @@ export function isPosition(position: unknown): boolean {
 
 export function* readChanges(batch: Buffer): Generator<RawChange, undefined> {
   let at = 0
-  const skip = (bytes: number): number => (at += bytes) - bytes
+  const skip = (bytes: number): number => {
+    if (bytes > batch.length - at) throw malformed()
+    return (at += bytes) - bytes
+  }
   const bytes = (): Buffer => {
     const length = batch.readUInt32LE(skip(4))
     return batch.subarray(skip(length), at)
   }
   while (at < batch.length) {
-    const version = Number(batch.readBigUInt64BE(at))
-    const position = batch.toString('hex', skip(POSITION_BYTES), at)
+    const start = skip(POSITION_BYTES)
+    const version = Number(batch.readBigUInt64BE(start))
+    const position = batch.toString('hex', start, at)
     const end = batch.readUInt32LE(skip(4)) + at
     skip(HEADING_BYTES)
     const [key, op, kind] = [bytes(), OPS[batch[skip(1)]], KINDS[batch[skip(1)]]]
@@ -55,8 +61,13 @@ export function* readChanges(batch: Buffer): Generator<RawChange, undefined> {
         expiresAt: batch.readDoubleLE(details + Layout.ExpiryAt),
       })
     }
+    if (at !== end || kind === undefined || records.length !== RECORDS_OF[op]) throw malformed()
     yield { position, version, op, definition, key, records }
   }
+}
+
+function malformed(): CairnError {
+  return new CairnError('CORRUPTED', 'a change is malformed; run verify() and restore a backup')
 }
 
 export function decodeChange(
