@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cairnkv_core::{Database, Error, Result};
+use cairnkv_core::wire::Reader;
+use cairnkv_core::{Database, Error, Op, Result};
 use cairnkv_engine::disk::simulated::SimulatedDisk;
 use fastrand::Rng;
 
@@ -67,7 +68,11 @@ impl Run {
 
     fn transact(&mut self, ops: Vec<u8>) {
         let answer = self.database.begin(false).and_then(|mut transaction| {
-            transaction.write(&ops)?;
+            // One op to a call, since a call's ops may name only stores that were made before it.
+            let mut reader = Reader(&ops);
+            while !reader.is_empty() {
+                transaction.write(&encode(&[Op::decode(&mut reader)?]))?;
+            }
             transaction.read(|view| view.get(id("counters"), &key(0), |_| ()))?;
             transaction.begin_savepoint()?;
             transaction.write(&encode(&[put(id("counters"), &key(1), b"undone")]))?;
