@@ -8,7 +8,6 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::workload::{KEYS, WHOLE, indexes_of, key};
 
-const DELETE: u8 = 2;
 const EXPIRE: u8 = 3;
 const CLEAR: u8 = 4;
 
@@ -84,8 +83,9 @@ fn changes(view: &View<'_>) -> Result<u64> {
 fn add_change(hash: &mut Xxh3, mut change: Reader<'_>) -> Option<()> {
     let (_, store, key) = (change.time()?, change.u64()?, change.bytes()?);
     let (action, kind) = (change.u8()?, change.u8()?);
-    // The sweeper logs expiries and the edges that go with them, and may leave nothing to clear.
-    if action == EXPIRE || action == CLEAR || (action == DELETE && kind == Kind::Relation as u8) {
+    // The sweeper logs expiries and the edges that go with them. Whether it came first decides if a
+    // later edge is an insert or an update, and if there is anything to clear.
+    if action == EXPIRE || action == CLEAR || kind == Kind::Relation as u8 {
         return Some(());
     }
     for part in [&store.to_le_bytes(), key, &[action], change.bytes()?, change.bytes()?] {
