@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
+import limits from '../limits.json'
 import type { Database } from './database.js'
 import { CairnError, messageOf } from './errors.js'
 import type { Message } from './native/message.js'
@@ -27,7 +28,7 @@ const abandoned = new FinalizationRegistry<Held>((held) => held.release())
  * Finalizers run only when the event loop does, so what a synchronous loop drops would pile up without end.
  * Once more than this many are open, those that were not used while as many others were opened expire.
  */
-const CROWD = 50_000
+const CROWD = limits.unusedSnapshots
 const expirable = new Set<Held>()
 let opened = 0
 

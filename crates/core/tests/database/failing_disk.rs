@@ -164,7 +164,6 @@ fn any_call_may_fail_once() {
 }
 
 #[test]
-#[ignore = "finds an open fault: now and then the tree cannot be opened after a full disk"]
 fn the_disk_may_fill_up_at_any_call() {
     fail_each_call(Failure::Full);
 }

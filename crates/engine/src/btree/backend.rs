@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::{fmt, io};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use redb::{BackendError, StorageBackend};
 
 use super::overlay::Overlay;
@@ -52,6 +52,8 @@ struct Inner {
     storage: RwLock<Storage>,
     size: AtomicU64,
     written: AtomicU64,
+    /// The offset and length of each write since the last sync that succeeded.
+    unsynced: Mutex<Vec<(u64, usize)>>,
     absorbs: AtomicBool,
     poisoned: AtomicBool,
     on_poison: Arc<Signal>,
@@ -70,6 +72,7 @@ impl Backend {
             storage: RwLock::new(Storage { file, overlay, failure: None }),
             size: AtomicU64::new(size),
             written: AtomicU64::new(0),
+            unsynced: Mutex::default(),
             absorbs: AtomicBool::new(true),
             poisoned: AtomicBool::new(false),
             on_poison,
@@ -86,6 +89,47 @@ impl Backend {
         let storage = self.0.storage.read();
         if let Some((_, change)) = &storage.failure {
             change.apply(file)?;
+        }
+        Ok(())
+    }
+
+    /// A backend for the reopened tree. Until the file can be secured, it is detached.
+    pub fn successor(&self, file: Arc<dyn File>, read_only: bool) -> Result<Self> {
+        let refusal = if read_only { None } else { self.secure(&*file).err() };
+        let next = Self::new(file, read_only || refusal.is_some(), self.0.on_poison.clone())?;
+        next.0.storage.write().failure = refusal.map(|error| (error.into(), Change::Sync));
+        *next.0.unsynced.lock() = std::mem::take(&mut self.0.unsynced.lock());
+        Ok(next)
+    }
+
+    /// Makes what the file shows durable. After a failed sync, earlier writes may stay readable and
+    /// yet never reach the disk, and a reopened redb would build on them.
+    fn secure(&self, file: &dyn File) -> io::Result<()> {
+        let mut unsynced = self.0.unsynced.lock();
+        let size = file.size()?;
+        file.resize(size)?;
+        // The header, at offset 0, must not become durable before the pages that it points to.
+        for header in [false, true] {
+            for &(offset, len) in unsynced.iter().filter(|(offset, _)| (*offset == 0) == header) {
+                let mut bytes = vec![0; len.min(size.saturating_sub(offset) as usize)];
+                if !bytes.is_empty() {
+                    file.read(offset, &mut bytes)?;
+                    file.write(offset, &bytes)?;
+                }
+            }
+            file.sync()?;
+        }
+        unsynced.clear();
+        Ok(())
+    }
+
+    fn apply(&self, change: &Change<&[u8]>, file: &dyn File) -> io::Result<()> {
+        if let Change::Write(offset, data) = change {
+            self.0.unsynced.lock().push((*offset, data.len()));
+        }
+        change.apply(file)?;
+        if matches!(change, Change::Sync) {
+            self.0.unsynced.lock().clear();
         }
         Ok(())
     }
@@ -119,7 +163,7 @@ impl Backend {
         let file = storage.file.clone();
         let attached = storage.overlay.is_none();
         drop(storage);
-        let failure = match attached.then(|| change.apply(&*file)) {
+        let failure = match attached.then(|| self.apply(&change, &*file)) {
             Some(Err(error)) if self.0.absorbs.load(Relaxed) => Some((error.into(), change.keep())),
             Some(outcome) => return outcome,
             None => None,

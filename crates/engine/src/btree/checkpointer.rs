@@ -108,7 +108,7 @@ impl Checkpointer {
 
     fn open_tree(&mut self) -> Result<()> {
         let options = &self.shared.options;
-        self.backend = Backend::new(self.file.clone(), options.read_only, self.shared.work.clone())?;
+        self.backend = self.backend.successor(self.file.clone(), options.read_only)?;
         self.tree = Tree::open(self.backend.clone(), options.page_cache_bytes())?;
         Ok(())
     }
