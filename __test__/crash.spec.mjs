@@ -5,7 +5,7 @@ import { seed } from './support/model.mjs'
 import { assertSound, eachEngine } from './support/modes.mjs'
 import { startChild } from './support/programs.mjs'
 
-const KILLS = volume(10, 50)
+const killsOn = (mode) => (mode.name === 'btree' ? 50 : volume(10, 50))
 const accountCount = 8
 const batchSize = 10
 
@@ -49,7 +49,7 @@ eachEngine(
     await db.close()
 
     const resolved = []
-    const delays = fc.sample(fc.noBias(fc.nat(40)), { seed, numRuns: KILLS })
+    const delays = fc.sample(fc.noBias(fc.nat(40)), { seed, numRuns: killsOn(mode) })
     for (const [round, delay] of delays.entries()) {
       const child = startChild(t, 'doomed-writer', { target: mode.target, round, accountCount, batchSize })
       // Every fifth child is shot while it opens, with the mess of the one before still to recover.

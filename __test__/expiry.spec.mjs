@@ -15,7 +15,7 @@ import {
 } from './support/checks.mjs'
 import { eachEngine } from './support/modes.mjs'
 
-const MASS_EXPIRY_RECORDS = Number(process.env.EXPIRY_RECORDS ?? volume(20_000, 100_000))
+const MASS_EXPIRY_RECORDS = Number(process.env.EXPIRY_RECORDS ?? volume(20_000, 1_000_000))
 
 const expiryOf = async (store, key) => (await store.getEntry(key)).expiresAt
 

@@ -121,7 +121,7 @@ eachEngine(
 )
 
 eachEngine('abandoned cursors show in stats and hinder no read', async (t, db, mode) => {
-  const count = volume(200, 1000)
+  const count = mode.name === 'btree' ? 1000 : volume(200, 1000)
   const store = await db.store('notes')
   const cursors = []
   for (const round of times(count)) {

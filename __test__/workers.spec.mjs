@@ -94,7 +94,7 @@ eachEngine(
   'workers in turn write and exit without closing, in a process that never loads the package itself',
   async (t, db, mode) => {
     await db.close()
-    const count = volume(12, 50)
+    const count = mode.name === 'btree' ? 50 : volume(12, 50)
     const { code, stderr } = await startChild(t, 'workers-in-turn', { target: mode.target, count }).ended
     t.is(code, 0, stderr)
     t.deepEqual(await (await (await mode.reopen()).store('turns')).keys().toArray(), times(count))
