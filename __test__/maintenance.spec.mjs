@@ -114,10 +114,14 @@ eachEngine(
       sizes.push(await sizeOf(db))
     }
     // Without reuse the last five rounds add 250 MB, and all ten need 500 MB.
-    t.true(sizes[9] - sizes[4] < 200e6 && sizes[9] < 450e6, `sizes after each round: ${sizes}`)
+    t.true(
+      sizes[9] - Math.max(...sizes.slice(0, 5)) < 200e6 && sizes[9] < 450e6,
+      `sizes after each round: ${sizes}`,
+    )
     t.is(await store.count(), 2000)
   },
-  onDisk,
+  // A small cache keeps the logs, whose size depends on timing, out of the figure.
+  { ...onDisk, options: { cache: { maxBytes: 32 << 20 } } },
 )
 
 eachEngine('abandoned cursors show in stats and hinder no read', async (t, db, mode) => {

@@ -6,6 +6,7 @@
 use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use fjall::compaction::Leveled;
@@ -26,6 +27,7 @@ use crate::{Error, Result};
 const ROWS: &str = "rows";
 const BLOCK_BYTES: u32 = 4 << 10;
 const TABLE_BYTES: u64 = 32 << 20;
+const LEAST_BYTES_TO_PURGE: u64 = 8 << 20;
 const FILTER_BITS_PER_KEY: f32 = 10.0;
 
 pub(super) struct Tables {
@@ -38,6 +40,8 @@ pub(super) struct Tables {
     pins: Mutex<Vec<Weak<Pin>>>,
     /// Shared by everything that writes files.
     writing: RwLock<()>,
+    /// The removals that the last full merge had to keep for open snapshots.
+    kept_removals: AtomicU64,
 }
 
 fn open_database(path: &Path, cache_bytes: usize) -> fjall::Result<Database> {
@@ -70,8 +74,8 @@ impl Tables {
         let keyspace = guarded(|| database.keyspace(ROWS, layout))?;
         let tree = keyspace.tree.clone();
         let lent = Arc::new(RwLock::new(Some(tree.clone())));
-        let (pins, writing) = Default::default();
-        Ok(Self { path: path.to_owned(), tree, lent, keyspace, database, pins, writing })
+        let (pins, writing, kept_removals) = Default::default();
+        Ok(Self { path: path.to_owned(), tree, lent, keyspace, database, pins, writing, kept_removals })
     }
 
     /// Moves whenever the set of tables changes.
@@ -112,6 +116,9 @@ impl Tables {
     /// Does the most urgent merge, and returns whether the tables changed.
     pub fn merge(&self) -> Result<bool> {
         let before = self.version();
+        if self.is_much_removed()? {
+            return self.merge_all().map(|()| true);
+        }
         let strategy = Arc::new(Leveled::default().with_table_target_size(TABLE_BYTES));
         self.write(|| Ok(self.tree.compact(strategy, self.oldest_read())?))?;
         Ok(self.version() != before)
@@ -119,7 +126,21 @@ impl Tables {
 
     /// Rewrites all tables as one run.
     pub fn merge_all(&self) -> Result<()> {
-        self.write(|| Ok(self.tree.major_compact(TABLE_BYTES, self.oldest_read())?))
+        self.write(|| {
+            self.tree.major_compact(TABLE_BYTES, self.oldest_read())?;
+            self.kept_removals.store(self.tree.tombstone_count(), Relaxed);
+            Ok(())
+        })
+    }
+
+    /// Whether a third or more of the rows have been removed. Levels merge by size and removals are
+    /// tiny, so they might otherwise never meet the rows whose space they free.
+    fn is_much_removed(&self) -> Result<bool> {
+        guarded(|| {
+            let (removals, entries) = (self.tree.tombstone_count(), self.tree.approximate_len() as u64);
+            let are_new = removals > 2 * self.kept_removals.load(Relaxed);
+            Ok(are_new && 4 * removals >= entries && self.tree.disk_space() >= LEAST_BYTES_TO_PURGE)
+        })
     }
 
     fn write(&self, work: impl FnOnce() -> fjall::Result<()>) -> Result<()> {
