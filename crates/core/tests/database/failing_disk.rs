@@ -144,9 +144,15 @@ fn go_on(run: &mut Run, disk: &SimulatedDisk) {
 fn fail_each_call(failure: Failure) {
     let mut counts = Counts::new();
     let stride = if is_soak() { 1 } else { 79 };
+    // `CALLS=1100..1200` narrows a run to the calls around a failure.
+    let calls = std::env::var("CALLS").ok().map(|range| {
+        let (first, end) = range.split_once("..").unwrap();
+        first.parse().unwrap()..end.parse().unwrap()
+    });
     let seeds = for_each_seed(1, 1, |random| {
         let start = Start::new(random);
-        for call in (random.usize(..stride)..).step_by(stride) {
+        let first = random.usize(..stride);
+        for call in calls.clone().unwrap_or(first..usize::MAX).step_by(stride) {
             let trial = AssertUnwindSafe(|| start.trial(failure, call, random.bool(), &mut counts));
             let outcome = catch_unwind(trial).inspect_err(|_| eprintln!("{failure:?} at call {call}"));
             if !outcome.unwrap_or_else(|panic| resume_unwind(panic)) {

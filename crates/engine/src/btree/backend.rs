@@ -17,6 +17,13 @@ use crate::disk::{ClosedFile, File};
 use crate::logged::Signal;
 use crate::{Error, Result};
 
+/// redb's header starts the file, and has a byte of flags.
+const HEADER_PAGE_BYTES: usize = 4096;
+const FLAGS_OFFSET: u64 = 9;
+const WAS_NOT_CLOSED: u8 = 2;
+const WAS_TWO_PHASE: u8 = 4;
+const PIECE_BYTES: usize = 1 << 20;
+
 enum Change<Data> {
     Write(u64, Data),
     Resize(u64),
@@ -91,6 +98,27 @@ impl Backend {
             change.apply(file)?;
         }
         Ok(())
+    }
+
+    /// A backend for a file whose last user may have ended between a failed sync and its repair.
+    pub fn inherit(file: Arc<dyn File>, read_only: bool, on_poison: Arc<Signal>) -> Result<Self> {
+        let found = Self::new(file.clone(), read_only, on_poison)?;
+        let (size, mut flags) = (found.0.size.load(Relaxed), [0]);
+        if size > FLAGS_OFFSET {
+            file.read(FLAGS_OFFSET, &mut flags)?;
+        }
+        if read_only || flags[0] & WAS_NOT_CLOSED == 0 {
+            return Ok(found);
+        }
+        let mut unsynced = vec![(0, HEADER_PAGE_BYTES)];
+        // After a two-phase commit redb trusts only synced pages. After any other, as in a compaction,
+        // it takes whatever it can read, and reads the whole tree to do so.
+        if flags[0] & WAS_TWO_PHASE == 0 {
+            let pieces = (HEADER_PAGE_BYTES as u64..size).step_by(PIECE_BYTES);
+            unsynced.extend(pieces.map(|offset| (offset, PIECE_BYTES)));
+        }
+        *found.0.unsynced.lock() = unsynced;
+        found.successor(file, read_only)
     }
 
     /// A backend for the reopened tree. Until the file can be secured, it is detached.

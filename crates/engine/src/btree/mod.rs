@@ -32,7 +32,7 @@ impl Btree {
     pub fn open(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
         let (file, logs) = files::open(&*disk, &options)?;
         let work = Arc::new(Signal::default());
-        let backend = Backend::new(file.clone(), options.read_only, work.clone())?;
+        let backend = Backend::inherit(file.clone(), options.read_only, work.clone())?;
         let tree = Tree::open(backend.clone(), options.page_cache_bytes())?;
         let mut filter = FilterKeeper::new(&options, work.clone());
         let opened = Opened {
