@@ -159,6 +159,16 @@ impl Error {
         Self::Engine(EngineError::Corrupted(what.into()))
     }
 
+    /// For work on a snapshot that the caller never held. If that is lost, it is the disk that failed.
+    pub(crate) fn of_own_snapshot(self) -> Self {
+        match self {
+            Self::Engine(EngineError::SnapshotExpired) => {
+                std::io::Error::other("the storage was reopened after an error").into()
+            }
+            other => other,
+        }
+    }
+
     pub(crate) fn is_corruption(&self) -> bool {
         matches!(self, Self::Engine(EngineError::Corrupted(_)))
     }

@@ -61,7 +61,7 @@ impl Instance {
     ) -> Result<Arc<Self>> {
         let shared = Arc::new(Shared::new(engine, kind, options.read_only, options.record_cache_bytes()));
         // A damaged catalog is reported by `open`, not by whichever call comes first.
-        let is_logged = shared.latest()?.meta.log_keep_ms > 0;
+        let is_logged = shared.latest().map_err(Error::of_own_snapshot)?.meta.log_keep_ms > 0;
         if shared.is_shared() && !is_logged && !options.read_only {
             writer::start_log(&shared)?;
         }

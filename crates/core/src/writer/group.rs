@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use cairnkv_engine::{Durability, Error as EngineError};
+use cairnkv_engine::Durability;
 
 use super::Commit;
 use super::batch::{Pass, write};
@@ -44,13 +44,8 @@ pub fn commit(shared: &Shared, claims: &mut Claims, commits: Vec<Commit>) {
         write(shared, durability, edit)
     };
     // When the engine fails, even a refusal may rest on a write that is now not there.
-    let mut answers = answers.unwrap_or_else(|error| vec![Err(error); commits.len()]);
-    for answer in &mut answers {
-        // That snapshot was the writer's own, so to the caller it is the disk that failed.
-        if matches!(answer, Err(Error::Engine(EngineError::SnapshotExpired))) {
-            *answer = Err(std::io::Error::other("the storage was reopened after an error").into());
-        }
-    }
+    let answers = answers.unwrap_or_else(|error| vec![Err(error); commits.len()]);
+    let answers: Vec<_> = answers.into_iter().map(|answer| answer.map_err(Error::of_own_snapshot)).collect();
 
     count(&shared.counters, &commits, &answers);
     shared.queue.finished(commits.iter().map(Commit::bytes).sum());
