@@ -246,7 +246,7 @@ impl Database {
     ) -> Result<T> {
         let (sender, receiver) = mpsc::channel();
         self.shared.queue.task(move |shared| drop(sender.send(catch_panic(|| work(shared)))))?;
-        receiver.recv().unwrap_or(Err(Error::CLOSED))
+        receiver.recv().unwrap_or(Err(Error::CLOSED)).map_err(Error::of_own_snapshot)
     }
 }
 
