@@ -212,17 +212,18 @@ test('a commit that is cut off and overtaken by another process is made again', 
 test('when the server stays away after a lost answer, the error tells the truth', async (t) => {
   const { db, relay } = await openThroughRelay(t, { lockTimeout: 500 })
   const hits = await db.counters('hits')
-  const seen = new Set()
-  for (let round = 0; round < 40 && !seen.has('OUTCOME_UNKNOWN'); round++) {
+  const aimedAtCommit = new Set()
+  for (let round = 0; round < 12; round++) {
     await hits.add('warm')
-    void relay.loseAnswer((round % 8) + 1, { stayClosed: true })
+    if (round < 8) void relay.loseAnswer(round + 1, { stayClosed: true })
+    else relay.loseCommitAnswer()
     const result = await outcome(hits.add(round))
     relay.mend()
     await hits.add('warm')
     const allowed = { ok: [1], UNAVAILABLE: [0], OUTCOME_UNKNOWN: [0, 1] }[result]
     t.true(allowed?.includes(await hits.get(round)), `${result} in round ${round}`)
-    seen.add(result)
+    if (round >= 8) aimedAtCommit.add(result)
   }
-  t.true(seen.has('OUTCOME_UNKNOWN'))
+  t.true(aimedAtCommit.has('OUTCOME_UNKNOWN'))
   await assertSound(db)
 })

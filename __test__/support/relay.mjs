@@ -11,6 +11,7 @@ export async function startRelay(t, serverUrl) {
   let state = 'open'
   let answersLeft = Infinity
   let onLoss
+  let awaitsCommit = false
 
   function cut(next = 'open') {
     state = next
@@ -30,9 +31,14 @@ export async function startRelay(t, serverUrl) {
     links.add(link)
     relay.mostConnections = Math.max(relay.mostConnections, links.size)
     for (const socket of [client, server]) socket.on('error', link.end).on('close', link.end)
-    client.on('data', (data) => state === 'open' && server.write(data))
+    let committing = false
+    client.on('data', (data) => {
+      committing ||= awaitsCommit && data.includes('COMMIT\0')
+      if (state === 'open') server.write(data)
+    })
     server.on('data', (data) => {
-      if (--answersLeft === 0) onLoss()
+      if (committing) cut('closed')
+      else if (--answersLeft === 0) onLoss()
       else if (state === 'open') client.write(data)
     })
   }).listen(0, '127.0.0.1')
@@ -53,9 +59,12 @@ export async function startRelay(t, serverUrl) {
     silence: () => void (state = 'silent'),
     /** Drops what is left of the old connections, and lets new ones through. */
     mend() {
+      awaitsCommit = false
       answersLeft = Infinity
       cut()
     },
+    /** Closes in place of the answer to the next COMMIT. No count finds it: answers split and merge in transit. */
+    loseCommitAnswer: () => void (awaitsCommit = true),
     /** Resolves on dropping every connection in place of the `nth` answer, whose request has taken effect. */
     loseAnswer(nth, { stayClosed = false } = {}) {
       answersLeft = nth
