@@ -25,6 +25,7 @@ await main(async () => {
     'tsc (examples)': () => run([...tsc, '-p', 'examples', '--noEmit']),
     'tsc (bench)': () => run([...tsc, '-p', 'bench', '--noEmit']),
     'tsc (scripts)': () => run([...tsc, '-p', 'scripts']),
+    docs: () => run([process.execPath, 'scripts/docs.mjs', '--check']),
   }
 
   const failed = []

@@ -1,0 +1,5 @@
+import type { Store } from 'cairnkv'
+
+declare global {
+  const accounts: Store<number, string>
+}

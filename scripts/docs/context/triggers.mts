@@ -1,0 +1,6 @@
+import type { Store } from 'cairnkv'
+
+declare global {
+  const orders: Store<{ total: number }, string>
+  const audit: Store<{ order: string; total: number }, string>
+}
