@@ -12,6 +12,8 @@ export interface City {
   adminCode: string
   population: number
   loc: { type: 'Point'; coordinates: [number, number] }
+  /** Only in the rows with large values. */
+  text?: string
 }
 
 export type Entry = [key: string, value: City]
@@ -56,18 +58,29 @@ export class Dataset {
   readonly size: number
   /** The one field that writes change. A row that writes keeps it in step with the store. */
   readonly population: Int32Array
-  /** The sort values of all records, ascending. */
-  readonly order: Uint32Array
+  /** How many records the harness writes or reads at a time. */
+  readonly batchSize: number = 1000
   readonly #columns: Columns
   readonly #file: string
+  #order: Uint32Array | undefined
 
-  constructor(file: string, size: number) {
+  /** Another thread or process passes the `population` that the writes so far have left. */
+  constructor(file: string, size: number, population?: Int32Array) {
     this.#columns = JSON.parse(readFileSync(file, 'latin1'))
-    const { population } = this.#columns
     this.#file = file
     this.size = size
-    this.population = new Int32Array(size).map((_, id) => population[id % population.length])
-    this.order = new Uint32Array(size).map((_, id) => sortValueOf(id)).sort()
+    this.population = population ?? new Int32Array(size)
+    if (population) return
+    const original = this.#columns.population
+    for (let id = 0; id < size; id++) this.population[id] = original[id % original.length]
+  }
+
+  /** The sort values of all records, ascending. Made on demand, since only scans and ranges need it. */
+  get order(): Uint32Array {
+    if (this.#order) return this.#order
+    const order = new Uint32Array(this.size)
+    for (let id = 0; id < this.size; id++) order[id] = sortValueOf(id)
+    return (this.#order = order.sort())
   }
 
   /** The first `size` records as they were before any write, for another database. */
@@ -122,5 +135,12 @@ export class Dataset {
     if (!isRight) {
       throw new Error(`key ${keyOf(id)} gave ${JSON.stringify(actual)}, not ${JSON.stringify(expected)}`)
     }
+  }
+
+  /** Like `check`, for a record whose puts after the population `least` may not have landed. */
+  checkSince(id: number, actual: City | undefined, least: number): asserts actual is City {
+    const latest = this.population[id]
+    const isEarlier = actual !== undefined && actual.population >= least && actual.population < latest
+    this.check(id, isEarlier ? { ...actual, population: latest } : actual)
   }
 }

@@ -1,13 +1,15 @@
 import { fork } from 'node:child_process'
 import { once } from 'node:events'
-import { mkdirSync, mkdtempSync, rmSync } from 'node:fs'
+import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
-import type { Job, RunResult } from './child.js'
+import { drawChart } from './chart.js'
 import { writeColumns } from './dataset.js'
+import type { Job, RunResult } from './job.js'
 import { type Options, parseOptions, recordsFor, USAGE } from './options.js'
+import { readSummary } from './saved.js'
 import { type Server, startServer } from './server.js'
 import { STORES } from './stores/index.js'
-import { summarize } from './summary.js'
+import { summarize, type Summary } from './summary.js'
 import { render } from './table.js'
 
 async function runChild(job: Job, interrupted: AbortSignal): Promise<RunResult> {
@@ -34,7 +36,7 @@ async function measure(
   workspace: string,
   serverUrl: string,
 ): Promise<Record<string, RunResult[]>> {
-  const { stores, runs, seconds, rows } = options
+  const { stores, runs, seconds, rows, cacheBytes } = options
   const interruption = new AbortController()
   for (const signal of ['SIGINT', 'SIGTERM']) {
     process.once(signal, () => interruption.abort(new Error(`Stopped by ${signal}`)))
@@ -51,29 +53,34 @@ async function measure(
       const start = performance.now()
       process.stderr.write(`Run ${run + 1} of ${runs}: ${store}… `)
       const records = recordsFor(store, options)
-      const job = { store, directory, columnsFile, records, seconds, rows, serverUrl }
+      const job = { store, directory, columnsFile, records, seconds, rows, serverUrl, cacheBytes }
       results[store].push(await runChild(job, interruption.signal))
-      rmSync(directory, { recursive: true })
       console.error(`${Math.round((performance.now() - start) / 1000)} s`)
     }
   }
   return results
 }
 
-async function main(): Promise<void> {
-  const options = parseOptions()
-  if (options.help) return console.log(USAGE)
+async function benchmark(options: Options): Promise<Summary> {
   mkdirSync(options.dir, { recursive: true })
   const workspace = mkdtempSync(join(options.dir, 'run-'))
   let server: Server | undefined
   try {
     if (options.stores.some((store) => STORES[store].onServer)) server = await startServer()
-    const summary = summarize(options, await measure(options, workspace, server?.url ?? ''))
-    console.log(options.json ? JSON.stringify(summary, null, 2) : `\n${render(summary)}`)
+    return summarize(options, await measure(options, workspace, server?.url ?? ''))
   } finally {
     await server?.stop()
     rmSync(workspace, { recursive: true, force: true })
   }
+}
+
+async function main(): Promise<void> {
+  const options = parseOptions()
+  if (options.help) return console.log(USAGE)
+  const summary = options.from === undefined ? await benchmark(options) : readSummary(options.from)
+  // The figures come first, so that a chart that cannot be written does not lose them.
+  console.log(options.json ? JSON.stringify(summary, null, 2) : `\n${render(summary)}`)
+  if (options.chart !== undefined) writeFileSync(options.chart, drawChart(summary))
 }
 
 try {

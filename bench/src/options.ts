@@ -1,6 +1,8 @@
 import { fileURLToPath } from 'node:url'
 import { parseArgs } from 'node:util'
 import { ROWS } from './rows/index.js'
+import { LONG_ROW } from './rows/writes.js'
+import { DEFAULT_CACHE_BYTES } from './stores/adapter.js'
 import { STORES } from './stores/index.js'
 
 export interface Options {
@@ -8,10 +10,13 @@ export interface Options {
   serverRecords: number
   runs: number
   seconds: number
+  cacheBytes: number
   rows: string[]
   stores: string[]
   dir: string
   json: boolean
+  chart?: string
+  from?: string
   help: boolean
 }
 
@@ -20,11 +25,14 @@ export const USAGE = `Usage: npm run bench -- [flags]
   --server-records N
                  the most to load into a store on PostgreSQL (default 100000)
   --runs N       interleaved runs; the median is shown (default 3)
-  --seconds N    length of each timed row (default 1)
+  --seconds N    length of each timed row; puts, transfers and loop-delay take ${LONG_ROW} times that (default 1)
+  --cache-mib N  each store's cache of bytes (default an eighth of memory, at most 2048)
   --rows a,b     ${Object.keys(ROWS).join(', ')}
   --stores a,b   ${Object.keys(STORES).join(', ')}
   --dir PATH     where to put the databases (default target/bench)
-  --json         print JSON, with the figures of every run`
+  --json         print JSON, with the figures of every run
+  --chart FILE   also draw cairnkv's ratios as an SVG chart
+  --from FILE    report on saved --json output, without measuring`
 
 function wholeNumber(flag: string, text: string, least: number): number {
   const value = Number(text)
@@ -62,20 +70,26 @@ export function parseOptions(): Options {
       'server-records': { type: 'string', default: '100000' },
       runs: { type: 'string', default: '3' },
       seconds: { type: 'string', default: '1' },
+      'cache-mib': { type: 'string' },
       rows: { type: 'string', default: Object.keys(ROWS).join() },
       stores: { type: 'string', default: usualStores.join() },
       // The system's temporary directory is often in memory, where a sync costs nothing.
       dir: { type: 'string', default: fileURLToPath(new URL('../../target/bench', import.meta.url)) },
       json: { type: 'boolean', default: false },
+      chart: { type: 'string' },
+      from: { type: 'string' },
       help: { type: 'boolean', default: false },
     },
   })
+  const cacheMib = values['cache-mib']
   return {
     ...values,
     records: wholeNumber('records', values.records, 1000),
     serverRecords: wholeNumber('server-records', values['server-records'], 1000),
     runs: wholeNumber('runs', values.runs, 1),
     seconds: duration(values.seconds),
+    cacheBytes:
+      cacheMib === undefined ? DEFAULT_CACHE_BYTES : wholeNumber('cache-mib', cacheMib, 1) * 2 ** 20,
     rows: selection('rows', values.rows, ROWS),
     stores: selection('stores', values.stores, STORES),
   }

@@ -1,10 +1,10 @@
-import { mkdirSync, readdirSync, statSync } from 'node:fs'
+import { mkdirSync, readdirSync, rmSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { type Dataset, keyOf } from './dataset.js'
+import type { Job } from './job.js'
 import type { Adapter, Connection } from './stores/adapter.js'
 
-const CHECK_BATCH = 1000
 const QUIET_MS = 40
 const MAX_SETTLE_MS = 10_000
 
@@ -18,10 +18,19 @@ export class Subject {
     readonly adapter: Adapter,
     readonly directory: string,
     readonly data: Dataset,
-    /** How long a timed row runs. */
-    readonly seconds: number,
+    readonly job: Job,
   ) {
-    mkdirSync(directory)
+    mkdirSync(directory, { recursive: true })
+  }
+
+  /** How long a timed row runs. */
+  get seconds(): number {
+    return this.job.seconds
+  }
+
+  /** Another database of the same store, for a row that needs its own. */
+  sibling(name: string, data: Dataset, adapter: Adapter = this.adapter): Subject {
+    return new Subject(adapter, `${this.directory}_${name}`, data, this.job)
   }
 
   /** Opens the store if it is closed. */
@@ -35,18 +44,19 @@ export class Subject {
     await this.indexed?.close()
   }
 
-  /** Closes the store for good, and leaves no table for the next one to share the server with. */
+  /** Closes the store for good, and leaves no files or table for the next one. */
   async finish(): Promise<void> {
     await this.close()
     await this.adapter.server?.drop(this.directory)
     await this.indexed?.finish()
+    rmSync(this.directory, { recursive: true })
   }
 
   /** Reads these records back, and throws unless each is as the model says. */
   async checkRecords(ids: number[]): Promise<void> {
     const store = await this.connect()
-    for (let first = 0; first < ids.length; first += CHECK_BATCH) {
-      const batch = ids.slice(first, first + CHECK_BATCH)
+    for (let first = 0; first < ids.length; first += this.data.batchSize) {
+      const batch = ids.slice(first, first + this.data.batchSize)
       const values = await store.getMany(batch.map(keyOf))
       batch.forEach((id, at) => this.data.check(id, values[at]))
     }

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs'
 import { arch, availableParallelism, cpus, release, totalmem, type } from 'node:os'
-import type { RunResult } from './child.js'
+import type { RunResult } from './job.js'
 import type { Options } from './options.js'
 import { type Metric, ROWS } from './rows/index.js'
 import { STORES } from './stores/index.js'
@@ -16,7 +16,10 @@ export interface Line extends Metric {
   bestPeer?: string
 }
 
-export interface Summary extends Pick<Options, 'records' | 'serverRecords' | 'runs' | 'seconds'> {
+export interface Summary extends Pick<
+  Options,
+  'records' | 'serverRecords' | 'runs' | 'seconds' | 'cacheBytes'
+> {
   machine: string
   /** The version of each store. */
   stores: Record<string, string>
@@ -65,12 +68,13 @@ function lineFor(row: string, metric: string, results: Record<string, RunResult[
 }
 
 export function summarize(options: Options, results: Record<string, RunResult[]>): Summary {
-  const { records, runs, seconds } = options
+  const { records, runs, seconds, cacheBytes } = options
   return {
     records,
     serverRecords: Math.min(records, options.serverRecords),
     runs,
     seconds,
+    cacheBytes,
     machine: [
       cpus().at(0)?.model.trim() ?? 'unknown CPU',
       `${availableParallelism()} cores`,

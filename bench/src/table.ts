@@ -1,3 +1,4 @@
+import { LONG_ROW } from './rows/writes.js'
 import { STORES } from './stores/index.js'
 import { isComparedWith, type Summary } from './summary.js'
 
@@ -5,24 +6,38 @@ function figure(value: number | undefined): string {
   return value?.toLocaleString('en-US', { maximumSignificantDigits: 3 }) ?? '-'
 }
 
+/** What was measured, in one line. */
+export function conditionsOf({ records, runs, seconds, cacheBytes }: Summary): string {
+  return [
+    `${records.toLocaleString('en-US')} records`,
+    `${Math.round(cacheBytes / 2 ** 20).toLocaleString('en-US')} MiB of cache`,
+    `${seconds} s a timed row (${figure(seconds * LONG_ROW)} s for puts, transfers and loop-delay)`,
+    runs === 1 ? 'one run' : `median of ${runs} runs`,
+  ].join(', ')
+}
+
 /** A Markdown table that also reads well in a terminal. */
-export function render({ records, serverRecords, runs, seconds, machine, stores, lines }: Summary): string {
+export function render(summary: Summary): string {
+  const { serverRecords, machine, stores, lines } = summary
   const names = Object.keys(stores)
   const compared = names.filter((store) => names.some((other) => isComparedWith(store, other)))
+  const namesBest = lines.some((line) => line.bestPeer !== undefined)
   const header = [
     'Row',
     'Unit',
     ...names,
     ...compared.map((store) => `${store} / ${STORES[store].rival ?? 'best'}`),
+    ...(namesBest ? ['Best peer'] : []),
   ]
   const body = lines.map((line) => [
     line.label,
     line.unit,
     ...names.map((store) => figure(line.medians[store])),
     ...compared.map((store) => line.ratios[store]?.toFixed(2) ?? '-'),
+    ...(namesBest ? [line.bestPeer ?? '-'] : []),
   ])
   const widths = header.map((_, column) => Math.max(...[header, ...body].map((row) => row[column].length)))
-  const isText = (column: number): boolean => column < 2
+  const isText = (column: number): boolean => column < 2 || header[column] === 'Best peer'
   const rule = widths.map((width, column) => (isText(column) ? '-' : ':').padStart(width, '-'))
   const pad = (cell: string, column: number): string =>
     isText(column) ? cell.padEnd(widths[column]) : cell.padStart(widths[column])
@@ -38,7 +53,7 @@ export function render({ records, serverRecords, runs, seconds, machine, stores,
           `On PostgreSQL: ${serverRecords.toLocaleString('en-US')} records, a server on this machine with fsync on, and its memory not counted`,
         ]
       : []),
-    `${records.toLocaleString('en-US')} records, ${seconds} s a timed row, ${runs === 1 ? 'one run' : `median of ${runs} runs`}`,
+    conditionsOf(summary),
     names.map((store) => `${store} ${stores[store]}`).join(', '),
     machine,
   ].join('\n')

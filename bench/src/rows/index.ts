@@ -1,8 +1,14 @@
+import { peakMemory } from '../memory.js'
 import type { Subject } from '../subject.js'
-import { compactedSize, memory, size } from './footprint.js'
+import { openAfterCrash } from './crash.js'
+import { compactedSize, size } from './footprint.js'
 import { indexedPuts, indexLookups } from './indexes.js'
+import { largeValues } from './large-values.js'
+import { loopDelay } from './loop-delay.js'
+import { getsBesidePuts, OFFERED_PUTS } from './mixed.js'
 import { cachedSkewedGets, firstGets, fullScans, manyGets, ranges, skewedGets, uniformGets } from './reads.js'
-import { load, puts, transfers, WRITERS } from './writes.js'
+import { threadedGets, THREADS } from './threads.js'
+import { load, LONG_ROW, puts, transfers, WRITERS } from './writes.js'
 
 /** One line of the printed table. */
 export interface Metric {
@@ -32,7 +38,17 @@ function single(metric: Metric, measure: (subject: Subject) => Promise<number | 
 
 const warm = (row: Row): Row => ({ ...row, warm: true })
 
-/** Rows run in this order, on one database. The last two have a second one, with indexes. */
+function large(kilobytes: number, writers: number): Row {
+  return {
+    metrics: {
+      gets: speed(`${kilobytes} KB values, uniform get`),
+      puts: speed(`${kilobytes} KB values, ${writers} putters`),
+    },
+    measure: (subject) => largeValues(subject, kilobytes * 1000, writers),
+  }
+}
+
+/** Rows run in this order, on one database. Those with indexes or large values have their own. */
 export const ROWS: Record<string, Row> = {
   load: { ...single(speed('Load, batches of 1,000', 'records/s'), load), required: true },
   size: { ...single(cost('Size on disk', 'MiB'), size), required: true },
@@ -50,15 +66,37 @@ export const ROWS: Record<string, Row> = {
       p99: cost('  p99 latency', 'ms'),
       worst: cost('  worst latency', 'ms'),
     },
-    measure: (subject) => puts(subject, WRITERS),
+    measure: (subject) => puts(subject, WRITERS, { seconds: subject.seconds * LONG_ROW }),
   }),
   transfers: warm({ metrics: { rate: speed(`${WRITERS} concurrent transfers`) }, measure: transfers }),
   memory: {
-    metrics: { peak: cost('Peak memory', 'MiB'), anonymous: cost('  without mapped files', 'MiB') },
-    measure: async () => memory(),
+    metrics: {
+      peak: cost('Peak memory', 'MiB'),
+      anonymous: cost('  without mapped files', 'MiB'),
+      native: cost('  native memory', 'MiB'),
+    },
+    measure: async () => peakMemory(),
   },
   'zipf-cached': single(speed('Get, Zipf, object cache on'), cachedSkewedGets),
   compacted: single(cost('Size after compaction', 'MiB'), compactedSize),
   'index-lookup': single(speed('Index lookup of 20'), indexLookups),
   'index-puts': single(speed(`${WRITERS} putters, two indexes`), indexedPuts),
+  'values-4k': large(4, WRITERS),
+  'values-100k': large(100, 64),
+  threads: single(speed(`Get, uniform, ${THREADS} threads`), threadedGets),
+  mixed: {
+    metrics: {
+      gets: speed('Get, uniform, beside writers'),
+      puts: speed(`  puts, of ${OFFERED_PUTS.toLocaleString('en-US')} offered`),
+    },
+    measure: getsBesidePuts,
+  },
+  'loop-delay': {
+    metrics: { p99: cost('Event-loop delay, p99', 'ms'), worst: cost('  worst', 'ms') },
+    measure: loopDelay,
+  },
+  crash: {
+    metrics: { get: cost('Open after a crash, to first get', 'ms'), put: cost('  to first put', 'ms') },
+    measure: openAfterCrash,
+  },
 }

@@ -1,10 +1,9 @@
 // These rows have a database of their own, so that no other row pays for its indexes.
 import assert from 'node:assert/strict'
-import { join } from 'node:path'
 import { type Dataset, type Entry, keyOf, sortValueOf } from '../dataset.js'
 import { uniform } from '../random.js'
 import type { Indexes } from '../stores/adapter.js'
-import { settle, Subject } from '../subject.js'
+import { settle, type Subject } from '../subject.js'
 import { draw, inTurn, rate, scanAll } from './reads.js'
 import { load, puts, WRITERS } from './writes.js'
 
@@ -13,16 +12,12 @@ const LOOKUP_ROWS = 20
 
 /** Loads the second database the first time. Gives nothing for a store that has no indexes. */
 async function withIndexes(subject: Subject): Promise<{ indexed: Subject; indexes: Indexes } | undefined> {
-  const { adapter, directory, data, seconds } = subject
+  const { adapter, data } = subject
   if (!adapter.openIndexed) return undefined
   if (!subject.indexed) {
     await subject.close()
-    subject.indexed = new Subject(
-      { ...adapter, open: adapter.openIndexed },
-      join(directory, 'indexed'),
-      data.fresh(Math.min(data.size, MOST_RECORDS)),
-      seconds,
-    )
+    const records = data.fresh(Math.min(data.size, MOST_RECORDS))
+    subject.indexed = subject.sibling('indexed', records, { ...adapter, open: adapter.openIndexed })
     await load(subject.indexed)
     await subject.indexed.close()
     await scanAll(subject.indexed)

@@ -1,40 +1,42 @@
 import assert from 'node:assert/strict'
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import { type City, type Entry, keyOf, sortValueOf } from '../dataset.js'
+import { type City, type Dataset, type Entry, keyOf, sortValueOf } from '../dataset.js'
 import { uniform, zipf } from '../random.js'
 import type { Connection } from '../stores/adapter.js'
 import { settle, type Subject } from '../subject.js'
 
 const RANGE_ROWS = 20
 const MOST_FIRST_GETS = 2_000_000
-const WARM_UP_SHARE = 0.2
+export const WARM_UP_SHARE = 0.2
 
 /** One slice of a row. Only `run` is timed: keys are made before it, and answers checked after. */
-interface Slice<Answer> {
+export interface Slice<Answer> {
   operations: number
   run(): Answer | Promise<Answer>
   check(answer: Answer): void
 }
 
-export async function rate<Answer>(seconds: number, nextSlice: () => Slice<Answer>): Promise<number> {
-  async function runFor(limitMs: number): Promise<number> {
-    let operations = 0
-    let elapsed = 0
-    while (elapsed < limitMs) {
-      const slice = nextSlice()
-      const start = performance.now()
-      const answer = await slice.run()
-      // Stores leave work to the event loop, such as ending a snapshot. It counts.
-      await nextTurn()
-      elapsed += performance.now() - start
-      operations += slice.operations
-      slice.check(answer)
-    }
-    return (operations / elapsed) * 1000
+/** Operations a second, with no warm-up. */
+export async function timeSlices<Answer>(seconds: number, nextSlice: () => Slice<Answer>): Promise<number> {
+  let operations = 0
+  let elapsed = 0
+  while (elapsed < seconds * 1000) {
+    const slice = nextSlice()
+    const start = performance.now()
+    const answer = await slice.run()
+    // Stores leave work to the event loop, such as ending a snapshot. It counts.
+    await nextTurn()
+    elapsed += performance.now() - start
+    operations += slice.operations
+    slice.check(answer)
   }
-  await runFor(seconds * 1000 * WARM_UP_SHARE)
+  return (operations / elapsed) * 1000
+}
+
+export async function rate<Answer>(seconds: number, nextSlice: () => Slice<Answer>): Promise<number> {
+  await timeSlices(seconds * WARM_UP_SHARE, nextSlice)
   await settle()
-  return runFor(seconds * 1000)
+  return timeSlices(seconds, nextSlice)
 }
 
 export function draw(count: number, nextId: () => number): number[] {
@@ -44,7 +46,7 @@ export function draw(count: number, nextId: () => number): number[] {
 }
 
 /** Gets one key after another. A store that answers at once is not made to wait. */
-async function getEach(store: Connection, keys: string[]): Promise<(City | undefined)[]> {
+export async function getEach(store: Connection, keys: string[]): Promise<(City | undefined)[]> {
   const values: (City | undefined)[] = []
   for (const key of keys) {
     const value = store.get(key)
@@ -53,26 +55,36 @@ async function getEach(store: Connection, keys: string[]): Promise<(City | undef
   return values
 }
 
+export function sliceOfGets(
+  store: Connection,
+  data: Dataset,
+  nextId: () => number,
+): Slice<(City | undefined)[]> {
+  const ids = draw(data.batchSize, nextId)
+  const keys = ids.map(keyOf)
+  return {
+    operations: keys.length,
+    run: () => getEach(store, keys),
+    check: (values) => ids.forEach((id, at) => data.check(id, values[at])),
+  }
+}
+
 async function gets(subject: Subject, nextId: () => number): Promise<number> {
   const store = await subject.connect()
-  return rate<(City | undefined)[]>(subject.seconds, () => {
-    const ids = draw(1000, nextId)
-    const keys = ids.map(keyOf)
-    return {
-      operations: keys.length,
-      run: () => getEach(store, keys),
-      check: (values) => ids.forEach((id, at) => subject.data.check(id, values[at])),
-    }
-  })
+  return rate(subject.seconds, () => sliceOfGets(store, subject.data, nextId))
 }
+
+const warmed = new WeakSet<Connection>()
 
 /** Reads records that nothing has asked for by key yet, each once. That also warms caches of records. */
 export async function firstGets(subject: Subject): Promise<number> {
   const store = await subject.connect()
   const count = Math.min(subject.data.size, MOST_FIRST_GETS)
+  const { batchSize } = subject.data
+  warmed.add(store)
   let elapsed = 0
-  for (let first = 0; first < count; first += 1000) {
-    const ids = Array.from({ length: Math.min(1000, count - first) }, (_, at) => first + at)
+  for (let first = 0; first < count; first += batchSize) {
+    const ids = Array.from({ length: Math.min(batchSize, count - first) }, (_, at) => first + at)
     const keys = ids.map(keyOf)
     const start = performance.now()
     const values = await getEach(store, keys)
@@ -81,6 +93,18 @@ export async function firstGets(subject: Subject): Promise<number> {
     ids.forEach((id, at) => subject.data.check(id, values[at]))
   }
   return (count / elapsed) * 1000
+}
+
+/** Brings a store that an earlier row has closed back to where `firstGets` left it. */
+export async function connectWarm(subject: Subject): Promise<Connection> {
+  await subject.indexed?.close()
+  const store = await subject.connect()
+  if (warmed.has(store)) return store
+  // Below that size, the gets reach every page.
+  if (subject.data.size > MOST_FIRST_GETS) await scanAll(subject)
+  await firstGets(subject)
+  await settle()
+  return store
 }
 
 export function uniformGets(subject: Subject): Promise<number> {
@@ -165,9 +189,10 @@ export async function ranges(subject: Subject): Promise<number | undefined> {
 export async function scanAll(subject: Subject): Promise<void> {
   const { data } = subject
   const store = await subject.connect()
+  const { order } = data
   let seen = 0
   await store.scan((key, value) => {
-    if (sortValueOf(value.id) !== data.order[seen]) throw new Error(`${key} is not row ${seen} of a scan`)
+    if (sortValueOf(value.id) !== order[seen]) throw new Error(`${key} is not row ${seen} of a scan`)
     if (seen++ % 256 === 0) {
       assert.equal(key, keyOf(value.id))
       data.check(value.id, value)

@@ -1,25 +1,28 @@
 import assert from 'node:assert/strict'
 import { createHistogram } from 'node:perf_hooks'
 import { type Entry, keyOf } from '../dataset.js'
+import { sampleMemory } from '../memory.js'
 import { uniform } from '../random.js'
 import type { Connection } from '../stores/adapter.js'
 import { settle, type Subject } from '../subject.js'
+import { WARM_UP_SHARE } from './reads.js'
 
 export const WRITERS = 256
-const BATCH_SIZE = 1000
-const WARM_UP_SHARE = 0.2
+/** How many times `--seconds` a row runs if it has to see checkpoints. */
+export const LONG_ROW = 3
 const WARM_UP_BATCHES = 20
 
 export async function load(subject: Subject): Promise<number> {
   const { data } = subject
   const store = await subject.connect()
   let elapsed = 0
-  for (let first = 0; first < data.size; first += BATCH_SIZE) {
+  for (let first = 0; first < data.size; first += data.batchSize) {
     const batch: Entry[] = []
-    for (let id = first; id < Math.min(first + BATCH_SIZE, data.size); id++) batch.push(data.entry(id))
+    for (let id = first; id < Math.min(first + data.batchSize, data.size); id++) batch.push(data.entry(id))
     const start = performance.now()
     await store.putMany(batch)
     elapsed += performance.now() - start
+    sampleMemory()
   }
   return (data.size / elapsed) * 1000
 }
@@ -27,13 +30,13 @@ export async function load(subject: Subject): Promise<number> {
 const warmed = new WeakSet<Connection>()
 
 /** Rewrites some records, since a log that is still growing syncs slower than one being reused. */
-async function connectForWrites(subject: Subject): Promise<Connection> {
+export async function connectForWrites(subject: Subject): Promise<Connection> {
   const store = await subject.connect()
   if (warmed.has(store)) return store
   warmed.add(store)
   const nextId = uniform(subject.data.size, 6)
   for (let batch = 0; batch < WARM_UP_BATCHES; batch++) {
-    await store.putMany(Array.from({ length: BATCH_SIZE }, () => subject.data.entry(nextId())))
+    await store.putMany(Array.from({ length: subject.data.batchSize }, () => subject.data.entry(nextId())))
   }
   return store
 }
@@ -41,10 +44,17 @@ async function connectForWrites(subject: Subject): Promise<Connection> {
 /** Operations a second, and latencies in milliseconds. */
 export type Throughput = Record<'rate' | 'p50' | 'p99' | 'worst', number>
 
+interface Timing {
+  seconds: number
+  /** Called as the timed part starts. What it returns is called as that ends. */
+  watch?: () => () => void
+}
+
 /** Keeps `writers` writes in flight, then reads back every record that `write` marked as touched. */
 async function drive(
   subject: Subject,
   writers: number,
+  { seconds, watch }: Timing,
   write: (store: Connection, writer: number, touched: Uint8Array) => Promise<unknown>,
 ): Promise<Throughput> {
   const store = await connectForWrites(subject)
@@ -70,9 +80,10 @@ async function drive(
     }
   }
 
-  await runFor(subject.seconds * 1000 * WARM_UP_SHARE)
+  await runFor(seconds * 1000 * WARM_UP_SHARE)
   await settle()
-  const result = await runFor(subject.seconds * 1000)
+  const stopWatching = watch?.()
+  const result = await runFor(seconds * 1000).finally(stopWatching)
   assert.ok(touched.includes(1), 'the row wrote nothing')
   const ids: number[] = []
   touched.forEach((wasTouched, id) => wasTouched && ids.push(id))
@@ -80,11 +91,15 @@ async function drive(
   return result
 }
 
-export function puts(subject: Subject, writers: number): Promise<Throughput> {
+export function puts(
+  subject: Subject,
+  writers: number,
+  timing: Timing = { seconds: subject.seconds },
+): Promise<Throughput> {
   const { data } = subject
   // Each writer has records of its own, so the last value of each is known.
   const nextSlot = uniform(Math.floor(data.size / writers), 7 + writers)
-  return drive(subject, writers, (store, writer, touched) => {
+  return drive(subject, writers, timing, (store, writer, touched) => {
     const id = nextSlot() * writers + writer
     touched[id] = 1
     data.population[id] += 1
@@ -99,7 +114,7 @@ export async function transfers(subject: Subject): Promise<Partial<Throughput>> 
   const { data } = subject
   const nextId = uniform(data.size, 9)
   const nextDistance = uniform(data.size - 1, 10)
-  return drive(subject, WRITERS, (_store, writer, touched) => {
+  return drive(subject, WRITERS, { seconds: subject.seconds * LONG_ROW }, (_store, writer, touched) => {
     const from = nextId()
     const to = (from + 1 + nextDistance()) % data.size
     const amount = writer + 1

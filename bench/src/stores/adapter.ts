@@ -2,12 +2,20 @@ import { totalmem } from 'node:os'
 import { basename } from 'node:path'
 import type { City, Entry } from '../dataset.js'
 
-/** cairnkv's default budget for pages and records. Peers with a cache of bytes get the same. */
-export const CACHE_BYTES = Math.floor(
+/** cairnkv's default budget for pages and records. */
+export const DEFAULT_CACHE_BYTES = Math.floor(
   Math.min(Math.min(totalmem(), process.constrainedMemory() || Infinity) / 8, 2 ** 31),
 )
 
 export const OBJECT_CACHE_ENTRIES = 2 ** 17
+
+/** What every store of one run is given. */
+export interface Setup {
+  /** The budget of a store that has a cache of bytes. */
+  cacheBytes: number
+  /** Empty when no store needs a server. */
+  serverUrl: string
+}
 
 /** An open store. Reads give decoded records, and a write is on disk when it resolves. */
 export interface Connection {
@@ -40,8 +48,15 @@ export interface Adapter {
   open(directory: string, options: { objectCache: boolean }): Promise<Connection>
   /** Opens a store that keeps both indexes in the same commit as each write, if it has such indexes. */
   openIndexed?(directory: string): Promise<Connection>
+  /**
+   * For a store whose `open` keeps other threads out: opens one of several readers, while it is
+   * otherwise closed. Other stores stay open, and each thread calls `open`.
+   */
+  openReader?(directory: string): Promise<Connection>
   /** Shrinks a closed store by its own means, and leaves it closed. */
   compact?(directory: string): Promise<void>
+  /** For a store that compacts only into a copy, which goes into an empty directory. */
+  compactInto?(directory: string, copy: string): Promise<void>
   /** For a store on a server, where `directory` stays empty and only names the table. */
   server?: {
     bytesStored(directory: string): Promise<number>

@@ -1,22 +1,34 @@
+import assert from 'node:assert/strict'
 import { join } from 'node:path'
 import Sqlite from 'better-sqlite3'
 import type { City } from '../dataset.js'
-import { type Adapter, CACHE_BYTES, type Connection, withPopulationChange } from './adapter.js'
+import {
+  type Adapter,
+  type Connection,
+  DEFAULT_CACHE_BYTES,
+  type Setup,
+  withPopulationChange,
+} from './adapter.js'
 import { groupCommit } from './group.js'
 import { decode, encode } from './msgpack.js'
 
 type StoredRow = [key: string, value: Buffer]
 
-function openDatabase(directory: string): Sqlite.Database {
+function openDatabase(
+  directory: string,
+  cacheBytes: number,
+  locking: 'EXCLUSIVE' | 'NORMAL' = 'EXCLUSIVE',
+): Sqlite.Database {
   const db = new Sqlite(join(directory, 'cities.sqlite'))
-  // cairnkv also keeps other processes out, and this spares SQLite a file lock for each read.
-  db.pragma('locking_mode = EXCLUSIVE')
+  // cairnkv also keeps other processes out, and an exclusive lock spares SQLite a file lock for each read.
+  db.pragma(`locking_mode = ${locking}`)
   db.pragma('journal_mode = WAL')
   db.pragma('synchronous = FULL')
   // A plain fsync on macOS stops at the drive's cache. Other systems ignore this.
   db.pragma('fullfsync = ON')
-  db.pragma(`cache_size = -${Math.floor(CACHE_BYTES / 1024)}`)
-  db.pragma(`mmap_size = ${CACHE_BYTES}`)
+  db.pragma(`cache_size = -${Math.floor(cacheBytes / 1024)}`)
+  // Mapped pages are the kernel's cache, as lmdb's are, so a small budget does not shrink the map.
+  db.pragma(`mmap_size = ${Math.max(cacheBytes, DEFAULT_CACHE_BYTES)}`)
   db.pragma('wal_autocheckpoint = 16384')
   return db
 }
@@ -64,11 +76,11 @@ function connect(db: Sqlite.Database, set: (key: string, value: City) => void): 
   }
 }
 
-export const betterSqlite3: Adapter = {
+export const betterSqlite3 = ({ cacheBytes }: Setup): Adapter => ({
   hasObjectCache: false,
 
   async open(directory) {
-    const db = openDatabase(directory)
+    const db = openDatabase(directory, cacheBytes)
     db.exec('CREATE TABLE IF NOT EXISTS cities (key TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID')
     const upsert = db.prepare<StoredRow>(
       'INSERT INTO cities VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value',
@@ -76,8 +88,25 @@ export const betterSqlite3: Adapter = {
     return connect(db, (key, value) => void upsert.run(key, encode(value)))
   },
 
+  async openReader(directory) {
+    const db = openDatabase(directory, cacheBytes, 'NORMAL')
+    const reader = connect(db, () => assert.fail('a reader was asked to write'))
+    const [begin, commit] = ['BEGIN', 'COMMIT'].map((sql) => db.prepare(sql))
+    return {
+      ...reader,
+      // The gets of one event-loop turn share a transaction, as lmdb's do, and so one file lock.
+      get(key) {
+        if (!db.inTransaction) {
+          begin.run()
+          setImmediate(() => db.open && commit.run())
+        }
+        return reader.get(key)
+      },
+    }
+  },
+
   async openIndexed(directory) {
-    const db = openDatabase(directory)
+    const db = openDatabase(directory, cacheBytes)
     db.exec(`
       CREATE TABLE IF NOT EXISTS cities (
         key TEXT PRIMARY KEY, country TEXT NOT NULL, population INTEGER NOT NULL, value BLOB NOT NULL
@@ -117,6 +146,6 @@ export const betterSqlite3: Adapter = {
   },
 
   async compact(directory) {
-    openDatabase(directory).exec('VACUUM').close()
+    openDatabase(directory, cacheBytes).exec('VACUUM').close()
   },
-}
+})

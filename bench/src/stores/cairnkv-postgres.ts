@@ -4,6 +4,7 @@ import {
   type Adapter,
   type Connection,
   OBJECT_CACHE_ENTRIES,
+  type Setup,
   tableFor,
   withPopulationChange,
 } from './adapter.js'
@@ -32,8 +33,9 @@ function connect(db: Database, cities: Store<City, string>): Connection {
   }
 }
 
-export function cairnkvPostgres(url: string): Adapter {
-  const openTable = (directory: string): Promise<Database> => open(url, { table: tableFor(directory) })
+export function cairnkvPostgres({ serverUrl: url, cacheBytes }: Setup): Adapter {
+  const openTable = (directory: string): Promise<Database> =>
+    open(url, { table: tableFor(directory), cache: { maxBytes: cacheBytes } })
 
   async function briefly<Result>(directory: string, use: (db: Database) => Promise<Result>): Promise<Result> {
     const db = await openTable(directory)

@@ -1,6 +1,12 @@
 import { type Database, open, type OpenOptions, type Store } from '../../../dist/index.js'
 import type { City, Entry } from '../dataset.js'
-import { type Adapter, type Connection, OBJECT_CACHE_ENTRIES, withPopulationChange } from './adapter.js'
+import {
+  type Adapter,
+  type Connection,
+  OBJECT_CACHE_ENTRIES,
+  type Setup,
+  withPopulationChange,
+} from './adapter.js'
 
 function connect(db: Database, cities: Store<City, string>): Connection {
   return {
@@ -28,7 +34,8 @@ function connect(db: Database, cities: Store<City, string>): Connection {
 
 export const INDEXES = { country: 'country', population: 'population' } as const
 
-export function cairnkv(options: OpenOptions): Adapter {
+export function cairnkv({ cacheBytes }: Setup, engine: OpenOptions): Adapter {
+  const options: OpenOptions = { ...engine, cache: { maxBytes: cacheBytes } }
   return {
     hasObjectCache: true,
 

@@ -1,6 +1,6 @@
 import { ClassicLevel } from 'classic-level'
 import type { City } from '../dataset.js'
-import { type Adapter, CACHE_BYTES, withPopulationChange } from './adapter.js'
+import { type Adapter, type Setup, withPopulationChange } from './adapter.js'
 import { groupCommit } from './group.js'
 import { decode, encode } from './msgpack.js'
 
@@ -10,21 +10,22 @@ const SYNC = { sync: true }
 /** Adds to the records that its group is about to write. */
 type Write = (group: Map<string, City>) => void
 
-async function openDatabase(directory: string): Promise<ClassicLevel<string, City>> {
+async function openDatabase(directory: string, cacheBytes: number): Promise<ClassicLevel<string, City>> {
   const db = new ClassicLevel<string, City>(directory, {
     valueEncoding: { name: 'msgpack', format: 'buffer', encode, decode },
-    cacheSize: CACHE_BYTES,
+    cacheSize: cacheBytes,
+    multithreading: true,
     writeBufferSize: 64 * 2 ** 20,
   })
   await db.open()
   return db
 }
 
-export const classicLevel: Adapter = {
+export const classicLevel = ({ cacheBytes }: Setup): Adapter => ({
   hasObjectCache: false,
 
   async open(directory) {
-    const db = await openDatabase(directory)
+    const db = await openDatabase(directory, cacheBytes)
 
     function putMany(entries: Iterable<[string, City]>): Promise<void> {
       const batch = db.batch()
@@ -69,8 +70,8 @@ export const classicLevel: Adapter = {
   },
 
   async compact(directory) {
-    const db = await openDatabase(directory)
+    const db = await openDatabase(directory, cacheBytes)
     await db.compactRange('\u0000', '\uffff')
     await db.close()
   },
-}
+})

@@ -1,4 +1,4 @@
-import type { Adapter } from './adapter.js'
+import type { Adapter, Setup } from './adapter.js'
 
 export interface Column {
   /** The peer's package in bench/node_modules. Our own columns have none. */
@@ -10,26 +10,26 @@ export interface Column {
   /** Keeps its data on the PostgreSQL server whose URL `load` is given. */
   onServer?: boolean
   /** Imports on demand, so that a process holds only the store that it measures. */
-  load(serverUrl: string): Promise<Adapter>
+  load(setup: Setup): Promise<Adapter>
 }
 
 export const STORES: Record<string, Column> = {
-  cairnkv: { load: async () => (await import('./cairnkv.js')).cairnkv({}) },
+  cairnkv: { load: async (setup) => (await import('./cairnkv.js')).cairnkv(setup, {}) },
   'cairnkv-lsm': {
     onRequest: true,
     rival: 'classic-level',
-    load: async () => (await import('./cairnkv.js')).cairnkv({ engine: 'lsm' }),
+    load: async (setup) => (await import('./cairnkv.js')).cairnkv(setup, { engine: 'lsm' }),
   },
   'cairnkv-multi': {
     onRequest: true,
     rival: 'lmdb',
-    load: async () => (await import('./cairnkv.js')).cairnkv({ multiProcess: true }),
+    load: async (setup) => (await import('./cairnkv.js')).cairnkv(setup, { multiProcess: true }),
   },
   'cairnkv-postgres': {
     onRequest: true,
     onServer: true,
     rival: 'keyv-postgres',
-    load: async (url) => (await import('./cairnkv-postgres.js')).cairnkvPostgres(url),
+    load: async (setup) => (await import('./cairnkv-postgres.js')).cairnkvPostgres(setup),
   },
   lmdb: { peer: 'lmdb', load: async () => (await import('./lmdb.js')).lmdb({ overlappingSync: false }) },
   'lmdb-overlapping': {
@@ -39,16 +39,16 @@ export const STORES: Record<string, Column> = {
   },
   'classic-level': {
     peer: 'classic-level',
-    load: async () => (await import('./classic-level.js')).classicLevel,
+    load: async (setup) => (await import('./classic-level.js')).classicLevel(setup),
   },
   'better-sqlite3': {
     peer: 'better-sqlite3',
-    load: async () => (await import('./better-sqlite3.js')).betterSqlite3,
+    load: async (setup) => (await import('./better-sqlite3.js')).betterSqlite3(setup),
   },
   'keyv-postgres': {
     peer: '@keyv/postgres',
     onRequest: true,
     onServer: true,
-    load: async (url) => (await import('./keyv-postgres.js')).keyvPostgres(url),
+    load: async (setup) => (await import('./keyv-postgres.js')).keyvPostgres(setup.serverUrl),
   },
 }

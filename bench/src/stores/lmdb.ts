@@ -1,4 +1,3 @@
-import { mkdirSync, renameSync, rmSync } from 'node:fs'
 import { open, type RootDatabase } from 'lmdb'
 import type { City, Entry } from '../dataset.js'
 import { type Adapter, OBJECT_CACHE_ENTRIES, withPopulationChange } from './adapter.js'
@@ -58,15 +57,11 @@ export function lmdb({ overlappingSync }: { overlappingSync: boolean }): Adapter
       }
     },
 
-    // LMDB compacts only into a copy.
-    async compact(directory) {
-      const copy = `${directory}-compacted`
-      mkdirSync(copy)
+    // The copy does not replace the original, because lmdb 3.5 crashes or fails to commit when writing to it.
+    async compactInto(directory, copy) {
       const db = openDatabase(directory, false)
       await db.backup(copy, true)
       await db.close()
-      rmSync(directory, { recursive: true })
-      renameSync(copy, directory)
     },
   }
 }

@@ -2,8 +2,10 @@
 import { Packr } from 'msgpackr'
 import type { City } from '../dataset.js'
 
-// The shared structures last as long as the process, which outlives the store.
-const packr = new Packr({ structures: [] })
+const CITY_FIELDS = ['id', 'name', 'country', 'featureCode', 'adminCode', 'population', 'loc']
+
+// The shared structures are fixed, so that each thread and process reads what another wrote.
+const packr = new Packr({ structures: [CITY_FIELDS, ['type', 'coordinates'], [...CITY_FIELDS, 'text']] })
 
 export function encode(city: City): Buffer {
   return packr.pack(city)
