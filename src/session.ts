@@ -5,12 +5,15 @@ import { CairnError, messageOf } from './errors.js'
 import type { Message } from './native/message.js'
 import {
   asNothing,
+  asNumber,
   hasWaiters,
+  lastResponse,
   type NumberReader,
   type Reader,
   release,
   request,
   scratch,
+  send,
   sendForNumber,
 } from './native/port.js'
 import { Mode, Request } from './native/protocol.js'
@@ -205,6 +208,12 @@ export class Connection extends Session {
     this.#instance.writes++
     if (this.#resender.isActive) return this.#resender.hold(message.copyBody(), answer, table)
     return sendForNumber(message, answer, this.#resender, table)
+  }
+
+  /** The number of the last commit, or NaN where asking could mean a wait. */
+  sequence(): number {
+    send(scratch.begin(Request.Sequence, Mode.Here, this.handle))
+    return asNumber(lastResponse(), 0)
   }
 
   /** Passes on an error that has no caller to go to. */

@@ -4,14 +4,14 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { aborted } from '../errors.js'
 import { readKey } from '../key/index.js'
-import { Bytes } from '../native/message.js'
+import { Bytes, type Message } from '../native/message.js'
 import { newHandle, release, scratch, send } from '../native/port.js'
 import { Layout, Mode, Request } from '../native/protocol.js'
 import { writeStoreId } from '../ops.js'
 import { Held } from '../session.js'
+import { freeze } from '../store/freeze.js'
 import { entryOf } from '../store/scope.js'
 import type { RawValue } from '../store/table.js'
-import { freeze } from '../store/value-cache.js'
 import { type Plan, Shape } from './plan.js'
 
 /** Few enough that a scan which ends early has read little in vain. Later batches are larger. */
@@ -163,25 +163,21 @@ export class Rows<Row> {
   }
 
   #fetch(mode: Mode): boolean | Promise<boolean> {
-    const { scope, shape, reverse, index } = this.plan
-    const rows = Math.min(
-      this.#rowsLeft,
-      this.#rowsLeft <= MOST_BATCH_ROWS ? MOST_BATCH_ROWS : this.#batchRows,
-    )
+    const rows = this.#rowsLeft <= MOST_BATCH_ROWS ? this.#rowsLeft : this.#batchRows
     this.#batchRows = Math.min(4 * this.#batchRows, MOST_BATCH_ROWS)
     const keepAs = this.#held ? 0 : newHandle()
-    const message = scratch.begin(Request.Scan, mode, this.#held?.handle ?? scope.session.handle)
-    writeStoreId(message, scope.id)
-      .bytes(this.#start)
-      .bytes(this.#end)
-      .flag(reverse)
-      .flag(shape !== Shape.Key)
-    message
-      .u32(rows)
-      .flag(rows === this.#rowsLeft)
-      .u32(keepAs)
-    if (index) message.bytes(index).bytes(scope.prefix)
-    return scope.session.request(message, (response, length) => this.#accept(response, length, keepAs))
+    return this.plan.scope.session.request(this.#request(Request.Scan, mode, rows, keepAs), (response, length) =>
+      this.#accept(response, length, keepAs),
+    )
+  }
+
+  #request(kind: Request, mode: Mode, rows: number, keepAs: number): Message {
+    const { scope, shape, reverse, index } = this.plan
+    const message = scratch.begin(kind, mode, this.#held?.handle ?? scope.session.handle)
+    writeStoreId(message, scope.id).bytes(this.#start).bytes(this.#end)
+    message.flag(reverse).flag(shape !== Shape.Key)
+    message.u32(rows).flag(rows === this.#rowsLeft).u32(keepAs)
+    return index ? message.bytes(index).bytes(scope.prefix) : message
   }
 
   #accept(response: Bytes, length: number, keptAs: number): boolean {
@@ -194,8 +190,12 @@ export class Rows<Row> {
       return false
     }
     if (this.#batch === NO_BYTES || this.#batch.buffer.length < rowsEnd) {
-      if (spare && rowsEnd <= BATCH_BYTES) [this.#batch, spare] = [spare, undefined]
-      else this.#batch = new Bytes(Buffer.allocUnsafeSlow(Math.max(rowsEnd, BATCH_BYTES)))
+      if (spare && rowsEnd <= BATCH_BYTES) {
+        this.#batch = spare
+        spare = undefined
+      } else {
+        this.#batch = new Bytes(Buffer.allocUnsafeSlow(Math.max(rowsEnd, BATCH_BYTES)))
+      }
     }
     response.buffer.copy(this.#batch.buffer, 0, 0, rowsEnd)
     this.#at = 0
@@ -206,7 +206,18 @@ export class Rows<Row> {
       else this.#start = after(position)
     }
     if (kept) this.#held = new Held(keptAs, this.plan.scope.session, this)
+    if (this.#isLong()) send(this.#request(Request.ExpectScan, Mode.Here, MOST_BATCH_ROWS, 0))
     return rowsEnd > 0
+  }
+
+  /** Whether a further full batch is likely to be wanted, and so worth fetching while this one is decoded. */
+  #isLong(): boolean {
+    return (
+      this.#batchRows === MOST_BATCH_ROWS &&
+      this.#rowsLeft > 2 * MOST_BATCH_ROWS &&
+      !this.#fetchedAll &&
+      !this.plan.scope.session.connection.isRemote
+    )
   }
 }
 

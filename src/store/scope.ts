@@ -9,7 +9,7 @@ import type { Session } from '../session.js'
 import { sessionOf } from '../transaction/session.js'
 import type { RawRecord, Table } from './table.js'
 import type { Entry } from './types.js'
-import { type Cached, type CacheKey, ValueCache } from './value-cache.js'
+import { UNCONFIRMED, ValueCache } from './value-cache.js'
 
 /** A version that no record has, so that the addon always sends the value. */
 const NO_VERSION = Version.Absent
@@ -27,6 +27,10 @@ export const rangeRules: Rules<KeyRange<Key>> = {
 export function entryOf(key: Key, value: unknown, view: DataView, details: number): Entry<unknown> {
   const version = view.getFloat64(details + Layout.VersionAt, true)
   return { key, value, version, expiresAt: view.getFloat64(details + Layout.ExpiryAt, true) || undefined }
+}
+
+function versionOf(source: Bytes, details: number): number {
+  return source.view.getFloat64(details + Layout.VersionAt, true)
 }
 
 /** The records of one table, below a key prefix, as one session sees them: and the point reads on them. */
@@ -109,7 +113,7 @@ export class Scope implements Place {
       return {
         bytes: asCopy(response, details),
         dictionary: view.getUint32(details, true),
-        version: view.getFloat64(details + Layout.VersionAt, true),
+        version: versionOf(response, details),
       }
     })
   }
@@ -181,37 +185,41 @@ export class Scope implements Place {
   }
 
   #getCached(given: Key, mode: Mode, cache: ValueCache): unknown {
+    const { session } = this
     const key = settleKey(given)
     const cacheKey = ValueCache.keyOf(this.prefix, key)
     const cached = cache.get(cacheKey)
-    return this.session.request(
-      this.#getRequest(key, mode, cached?.version ?? NO_VERSION),
-      (response, length) =>
-        length === 0
-          ? undefined
-          : this.#reuse(cache, cacheKey, cached, key, response, 0, length - Layout.DetailBytes),
-    )
+    // A transaction reads an older state, and must note what it reads.
+    const isLatest = session === session.connection
+    if (isLatest && cached !== undefined) {
+      session.checkRead()
+      cache.sequence = session.connection.sequence()
+      if (cached.confirmedAt === cache.sequence) return cached.value
+    }
+    const sequence = isLatest && cache.sequence >= 0 ? cache.sequence : UNCONFIRMED
+    // The entry may have changed by the time a late answer comes.
+    const version = cached?.version ?? NO_VERSION
+    const value = cached?.value
+    return session.request(this.#getRequest(key, mode, version), (response, length) => {
+      if (length === 0) return undefined
+      const details = length - Layout.DetailBytes
+      const found = versionOf(response, details)
+      const expires = response.view.getFloat64(details + Layout.ExpiryAt, true) !== 0
+      const confirmedAt = expires ? UNCONFIRMED : sequence
+      if (found !== version) return cache.admit(cacheKey, this.#decode(key, response, 0, details), found, confirmedAt)
+      if (cached?.version === found) cached.confirmedAt = confirmedAt
+      return value
+    })
   }
 
   #decodeThroughCache(key: Key, source: Bytes, start: number, end: number): unknown {
     const { cache } = this.table
     if (!cache) return this.#decode(key, source, start, end)
     const cacheKey = ValueCache.keyOf(this.prefix, key)
-    return this.#reuse(cache, cacheKey, cache.get(cacheKey), key, source, start, end)
-  }
-
-  #reuse(
-    cache: ValueCache,
-    cacheKey: CacheKey,
-    cached: Cached | undefined,
-    key: Key,
-    source: Bytes,
-    start: number,
-    end: number,
-  ): unknown {
-    const version = source.view.getFloat64(end + Layout.VersionAt, true)
+    const cached = cache.get(cacheKey)
+    const version = versionOf(source, end)
     if (version === cached?.version) return cached.value
-    return cache.admit(cacheKey, version, this.#decode(key, source, start, end))
+    return cache.admit(cacheKey, this.#decode(key, source, start, end), version, UNCONFIRMED)
   }
 
   /** The record's details follow its value, at `end`. */

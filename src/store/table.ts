@@ -9,9 +9,10 @@ import { type Encoded, Life, readRecordOps, type StoreId, Tag, writeStoreId } fr
 import type { Connection, Session } from '../session.js'
 import type { Definition, StoredStore } from '../stored.js'
 import { Triggers } from '../triggers/registry.js'
+import { freeze } from './freeze.js'
 import type { StandardSchema } from './schema.js'
 import type { StoreOptions } from './types.js'
-import { freeze, ValueCache } from './value-cache.js'
+import { ValueCache } from './value-cache.js'
 
 /** A value as it is stored. */
 export interface RawValue {

@@ -8,6 +8,7 @@ mod dispatch;
 mod mailbox;
 mod objects;
 mod port;
+mod read_ahead;
 mod reads;
 mod request;
 mod strand;

@@ -6,6 +6,7 @@ use cairnkv_core::{Database, Error, Exporter, Importer, Result, Transaction, Wat
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use crate::read_ahead::ReadAhead;
 use crate::request::kind;
 use crate::strand::Strand;
 
@@ -34,13 +35,19 @@ pub struct Slot {
     transaction: Mutex<Result<Transaction>>,
     /// On a remote engine, where its requests wait their turn.
     pub strand: Option<Arc<Strand>>,
+    /// Locked only under `transaction`.
+    pub ahead: Mutex<ReadAhead>,
 }
 
 impl Slot {
+    fn new(transaction: Result<Transaction>, strand: Option<Arc<Strand>>) -> Self {
+        Self { transaction: Mutex::new(transaction), strand, ahead: Mutex::default() }
+    }
+
     /// For a remote transaction that has yet to begin, as a fork of `parent` if there is one.
     pub fn awaited(parent: Option<&Self>) -> Self {
         let strand = parent.and_then(|parent| parent.strand.clone()).unwrap_or_default();
-        Self { transaction: Mutex::new(Err(Error::TransactionFinished)), strand: Some(strand) }
+        Self::new(Err(Error::TransactionFinished), Some(strand))
     }
 
     #[inline]
@@ -48,7 +55,25 @@ impl Slot {
         work(self.transaction.lock().as_mut().map_err(|error| error.clone())?)
     }
 
-    /// Ends it with an error that nobody was waiting for, so that every later request reports it.
+    /// Has another thread fetch the answer to a scan request that is about to come.
+    pub fn read_ahead(self: Arc<Self>, request: &[u8]) -> Result<()> {
+        self.with(|transaction| {
+            if transaction.is_snapshot() {
+                self.ahead.lock().expect(request);
+                let slot = self.clone();
+                let fetch = move || {
+                    slot.with(|snapshot| {
+                        slot.ahead.lock().fetch(snapshot);
+                        Ok(())
+                    })
+                };
+                blocking::unblock(fetch).detach();
+            }
+            Ok(())
+        })
+    }
+
+    /// Ends it, so that every later request reports `error`.
     pub fn fail(&self, error: Error) {
         *self.transaction.lock() = Err(error);
     }
@@ -97,7 +122,7 @@ impl Objects {
             Some(Ok(Object::Transaction(awaited))) => *awaited.transaction.lock() = Ok(transaction),
             _ => {
                 let slot =
-                    Slot { transaction: Mutex::new(Ok(transaction)), strand: is_remote.then(Arc::default) };
+                    Slot::new(Ok(transaction), is_remote.then(Arc::default));
                 self.insert(handle, Object::Transaction(Arc::new(slot)));
             }
         }

@@ -3,15 +3,15 @@
 use std::ops::ControlFlow;
 
 use cairnkv_core::wire::{Reader, Writer};
-use cairnkv_core::{Direction, Error, Lookup, Position, Record, Result, Span, Store, View, limits};
+use cairnkv_core::{Direction, Error, Lookup, Position, Record, Result, Span, Store, StoreId, View, limits};
 
 use crate::request::{field, json_field, put_json, store_id};
 
 /// Every kind from here up is a read.
 pub const FIRST_KIND: u8 = 40;
-const GET: u8 = 40;
+pub const GET: u8 = 40;
 const GET_MANY: u8 = 41;
-const SCAN: u8 = 42;
+pub const SCAN: u8 = 42;
 const COUNT: u8 = 43;
 const FIND_STORE: u8 = 44;
 const DESCRIBE: u8 = 45;
@@ -20,7 +20,7 @@ const CHANGES: u8 = 46;
 /// In place of a version that the caller already has the value of: it wants no value at all.
 const ANY_VERSION: f64 = -1.0;
 /// A batch of rows ends once it is this large, which keeps it inside the port's output.
-const BATCH_BYTES: usize = 48 << 10;
+pub const BATCH_BYTES: usize = 48 << 10;
 
 /// Writes the response. Returns the handle under which the caller wants `view` kept, if it does.
 #[inline]
@@ -43,11 +43,17 @@ pub fn run(kind: u8, view: &View<'_>, mut body: Reader<'_>, out: &mut Vec<u8>) -
     Ok(None)
 }
 
+/// A get's store, the version that its caller has the value of, and its key.
+#[inline]
+pub fn get_fields<'a>(body: &mut Reader<'a>) -> Result<(StoreId, f64, &'a [u8])> {
+    Ok((store_id(body)?, field(body.f64())?, field(body.bytes())?))
+}
+
 /// Nothing for a missing record. Otherwise its value comes first, where codecs decode fastest.
 #[inline]
 fn get(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
-    let (store, known_version) = (store_id(body)?, field(body.f64())?);
-    let found = view.get(store, field(body.bytes())?, |record| {
+    let (store, known_version, key) = get_fields(body)?;
+    let found = view.get(store, key, |record| {
         if known_version != ANY_VERSION && known_version != record.version as f64 {
             out.put(record.value);
         }
@@ -59,11 +65,14 @@ fn get(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> 
 /// For each key, whether it was found, and then its record.
 fn get_many(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
     let store = store_id(body)?;
-    if view.is_remote() {
-        let mut keys = *body;
-        view.expect_keys(store, std::iter::from_fn(|| keys.bytes()))?;
-    }
+    let mut expected = 0;
     while !body.is_empty() {
+        if expected == 0 {
+            let mut keys = *body;
+            expected = view.keys_to_expect();
+            view.expect_keys(store, std::iter::from_fn(|| keys.bytes()).take(expected))?;
+        }
+        expected -= 1;
         let found = view.get(store, field(body.bytes())?, |record| {
             out.put_u8(1);
             record.encode(out);

@@ -28,12 +28,14 @@ pub mod kind {
     pub const WATCH: u8 = 14;
     pub const BEGIN_EXPORT: u8 = 15;
     pub const BEGIN_IMPORT: u8 = 16;
+    pub const SEQUENCE: u8 = 17;
     pub const WRITE: u8 = 20;
     pub const COMMIT: u8 = 21;
     pub const RELEASE: u8 = 22;
     pub const BEGIN_SAVEPOINT: u8 = 23;
     pub const END_SAVEPOINT: u8 = 24;
     pub const TOUCH: u8 = 25;
+    pub const EXPECT_SCAN: u8 = 26;
     pub const AWAIT_CHANGES: u8 = 30;
     pub const TAKE_CHANGES: u8 = 31;
     pub const FRAME: u8 = 32;
@@ -83,12 +85,26 @@ pub fn run(
 ) -> Result<Outcome> {
     match (object, header.kind) {
         (Some(Object::Database(database)), _) => return on_database(context, header, &database, body, out),
-        (_, RELEASE) => drop(context.objects.remove(header.handle)),
+        (_, RELEASE) => {
+            // A read ahead may share the slot, and must not keep its snapshot.
+            if let Some(Object::Transaction(slot)) = context.objects.remove(header.handle) {
+                slot.fail(Error::TransactionFinished);
+            }
+        }
+        (Some(Object::Transaction(slot)), EXPECT_SCAN) => slot.read_ahead(body.rest())?,
         (Some(Object::Transaction(slot)), _) => {
             if header.kind == COMMIT {
                 context.objects.remove(header.handle);
             }
-            return slot.with(|transaction| on_transaction(context, header, transaction, body, out));
+            return slot.with(|transaction| {
+                if header.kind == reads::SCAN
+                    && let Some(response) = slot.ahead.lock().take(body.0)
+                {
+                    *out = response;
+                    return transaction.read(|_| Ok(Outcome::Answered));
+                }
+                on_transaction(context, header, transaction, body, out)
+            });
         }
         (Some(Object::Watcher(watcher)), AWAIT_CHANGES) if watcher.wait(reply(context, header)) => {
             return Ok(Outcome::Pending);
@@ -142,6 +158,8 @@ fn on_database(
         BEGIN_IMPORT => {
             context.objects.insert(field(body.u32())?, Object::Importer(Arc::new(database.import()?.into())))
         }
+        SEQUENCE if database.would_block() => out.put_f64(f64::NAN),
+        SEQUENCE => out.put_f64(database.read(|view| Ok(view.sequence()))? as f64),
         RESUME => database.resume(),
         WATCH => {
             let (handle, capacity) = (field(body.u32())?, field(body.f64())? as usize);
@@ -189,6 +207,10 @@ fn on_transaction(
             context.objects.insert_transaction(field(body.u32())?, transaction.fork()?);
         }
         TOUCH => transaction.read(|_| Ok(()))?,
+        reads::GET => {
+            let (store, _, key) = reads::get_fields(&mut { body })?;
+            transaction.read_record(store, key, |view| reads::run(reads::GET, view, body, out))?;
+        }
         kind => {
             if let Some(handle) = transaction.read(|view| reads::run(kind, view, body, out))? {
                 context.objects.insert_transaction(handle, transaction.fork()?);

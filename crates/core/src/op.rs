@@ -153,6 +153,12 @@ const KEPT: f64 = -2.0;
 const UNTIL: f64 = -3.0;
 
 impl<'a> Op<'a> {
+    /// The ops in `bytes`, up to the first that is malformed.
+    pub(crate) fn each(bytes: &'a [u8]) -> impl Iterator<Item = Self> {
+        let mut reader = Reader(bytes);
+        std::iter::from_fn(move || if reader.is_empty() { None } else { Self::decode(&mut reader).ok() })
+    }
+
     /// Takes one op off the front of `reader`, and checks it against the limits.
     pub fn decode(reader: &mut Reader<'a>) -> Result<Self> {
         let op = Self::parse(reader).ok_or_else(Error::malformed)?;

@@ -28,6 +28,8 @@ use crate::{Error, Result, keyspace, limits};
 
 /// Enough that a transaction of a few small writes allocates once.
 const FIRST_OPS_BYTES: usize = 384;
+/// Up to this size, looking through the writes for a key is cheaper than previewing them.
+const SEARCHED_OPS_BYTES: usize = 2048;
 
 /// An optimistic, serializable transaction, or a read-only snapshot. Dropping it discards it.
 ///
@@ -104,8 +106,8 @@ impl Transaction {
     /// Whether [`Transaction::write`] would take these ops without reading anything.
     pub fn is_blind(&self, ops: &[u8]) -> bool {
         let Ok(state) = self.pin.state() else { return true };
-        let (catalog, mut reader) = (self.view(&state).catalog(), Reader(ops));
-        std::iter::from_fn(|| Op::decode(&mut reader).ok()).all(|op| match op {
+        let catalog = self.view(&state).catalog();
+        Op::each(ops).all(|op| match op {
             Op::Put(store, put) => {
                 put.condition == Condition::default()
                     && catalog.get(store).is_none_or(|store| store.definition.kind != Kind::Relation)
@@ -119,6 +121,37 @@ impl Transaction {
         let state = self.pin.state()?;
         self.catch_up(&state)?;
         work(&self.view(&state))
+    }
+
+    /// Like [`Transaction::read`], for `work` that gets this one record and nothing else.
+    pub fn read_record<T>(
+        &mut self,
+        store: StoreId,
+        key: &[u8],
+        work: impl FnOnce(&View<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let state = self.pin.state()?;
+        if self.awaits_preview(&state, store, key) {
+            self.catch_up(&state)?;
+        }
+        work(&self.view(&state))
+    }
+
+    /// Whether the writes that the preview lacks may change this record.
+    fn awaits_preview(&self, state: &Arc<State>, id: StoreId, key: &[u8]) -> bool {
+        let lacking = self.writes.as_ref().map_or(&[][..], |writes| &writes.ops[writes.previewed..]);
+        // An edge also changes with the records at its ends.
+        let is_edge =
+            || self.view(state).catalog().get(id).is_none_or(|store| store.definition.kind == Kind::Relation);
+        !lacking.is_empty()
+            && (lacking.len() > SEARCHED_OPS_BYTES
+                || is_edge()
+                || Op::each(lacking).any(|op| op.record().is_none_or(|record| record == (id, key))))
+    }
+
+    /// Whether it can neither write nor make another transaction conflict.
+    pub fn is_snapshot(&self) -> bool {
+        self.reads.is_none() && self.writes.is_none()
     }
 
     /// A read-only copy that later writes do not change, for a scan to go on from. Its reads count
@@ -189,8 +222,7 @@ impl Transaction {
     /// Ops that will not reach the commit cannot check their stores and ends there, so those count as read.
     fn note_abandoned(&self, state: &Arc<State>, ops: &[u8], ends: &[End]) {
         let Some(reads) = &self.reads else { return };
-        let mut reader = Reader(ops);
-        while let Ok(op) = Op::decode(&mut reader) {
+        for op in Op::each(ops) {
             if let Op::Put(store, _) | Op::Add { store, .. } | Op::Clear { store, .. } = op {
                 reads.lock().note_presence(store, state.catalog.get(store).is_some());
             }

@@ -87,8 +87,8 @@ pub trait Snapshot: Send + Sync {
     /// Visits the rows of `span` in order until `visit` breaks.
     fn scan(&self, span: Span<'_>, direction: Direction, visit: &mut Visitor<'_>) -> Result<()>;
 
-    /// Announces gets and scans, so that a [`Sharing::Remote`] engine can fetch them all in one
-    /// round trip and answer them from memory. It changes no answer.
+    /// Announces gets and scans, so that the engine can wait for them all at once: in one round trip
+    /// if it is [`Sharing::Remote`], and else in one wait for memory. It changes no answer.
     fn prefetch(&self, _keys: &[&[u8]], _scans: &[Stretch<'_>]) -> Result<()> {
         Ok(())
     }
@@ -120,6 +120,10 @@ pub trait Engine: Send + Sync {
         durability: Durability,
         prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch,
     ) -> Result<()>;
+
+    /// Does the work that the last commit left for later, such as once its result has been passed on.
+    /// It changes no answer, and an engine must cope with its never being called.
+    fn tidy(&self) {}
 
     /// Makes every commit that has returned survive power loss.
     fn flush(&self) -> Result<()>;

@@ -17,4 +17,4 @@ mod tree;
 
 pub use contract::{Batch, Bytes, Direction, Durability, Engine, Sharing, Snapshot, Span, Stretch, Visitor};
 pub use error::{Error, Result};
-pub use prefetch::prefetch;
+pub use prefetch::{prefetch, prefetch_span};

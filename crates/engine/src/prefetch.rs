@@ -11,3 +11,12 @@ pub fn prefetch<T>(address: *const T) {
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
 }
+
+/// Like [`prefetch`], for `bytes` from `start` on.
+#[inline]
+pub fn prefetch_span<T>(start: *const T, bytes: usize) {
+    const CACHE_LINE_BYTES: usize = 64;
+    for offset in (0..bytes).step_by(CACHE_LINE_BYTES) {
+        prefetch(start.wrapping_byte_add(offset));
+    }
+}

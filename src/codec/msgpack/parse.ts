@@ -115,15 +115,18 @@ function uint16(): number {
 }
 
 function int32(): number {
-  const at = take(4)
-  const source = cursor.source
+  return wordAt(cursor.source, take(4))
+}
+
+function wordAt(source: Buffer, at: number): number {
   return (source[at] << 24) | (source[at + 1] << 16) | (source[at + 2] << 8) | source[at + 3]
 }
 
 /** Copying eight bytes spares us a DataView for each source. */
 function loadWord(): void {
-  word.setInt32(0, int32())
-  word.setInt32(4, int32())
+  const at = take(8)
+  word.setInt32(0, wordAt(cursor.source, at))
+  word.setInt32(4, wordAt(cursor.source, at + 4))
 }
 
 function deeper(depth: number): number {

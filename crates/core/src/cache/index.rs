@@ -3,6 +3,8 @@
 //! A general hash table costs two, since it must hold whatever it is given. This one is as wide as
 //! a cache line and never probes further: where a line is full, an entry gives way.
 
+use cairnkv_engine::prefetch;
+
 const WAYS: usize = 8;
 /// At this many entries a line, about one in a hundred has had to give way.
 const MOST_PER_LINE: usize = WAYS / 2;
@@ -47,6 +49,12 @@ impl Index {
     #[inline]
     fn line_of(&self, hash: u32) -> usize {
         (hash >> 1) as usize & self.lines.len().wrapping_sub(1)
+    }
+
+    /// Starts to fetch from memory what [`Index::get`] looks at.
+    #[inline]
+    pub fn expect(&self, hash: u32) {
+        prefetch(self.lines.as_ptr().wrapping_add(self.line_of(hash)));
     }
 
     /// The one entry with this hash. It may belong to another key.

@@ -17,6 +17,7 @@ use serde::Serialize;
 
 use self::shard::Shard;
 use crate::Result;
+use crate::keyspace::Key;
 use crate::record::Record;
 use crate::state::{self, State};
 
@@ -64,6 +65,19 @@ impl RecordCache {
         let hash = self.hasher.hash_one(row);
         let class = (hash >> 32) as usize;
         (hash as u32, &self.shards[class % SHARDS], &self.fences[class % FENCES])
+    }
+
+    /// Announces reads of `rows`. Each would wait for memory twice; this way they all wait together.
+    pub fn expect(&self, state: &State, rows: &[Key]) -> Result<()> {
+        for (hash, shard, _) in rows.iter().map(|row| self.locate(row)) {
+            shard.lock().expect_place(hash);
+        }
+        let is_missing = |row: &&[u8]| {
+            let (hash, shard, _) = self.locate(row);
+            !shard.lock().expect_entry(hash)
+        };
+        let missing: Vec<_> = rows.iter().map(|row| &row[..]).filter(is_missing).collect();
+        Ok(state.snapshot.prefetch(&missing, &[])?)
     }
 
     /// Lends what `state` holds under `row` to `found`, which must not read the cache itself.

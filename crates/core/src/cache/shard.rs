@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use cairnkv_engine::prefetch;
+use cairnkv_engine::prefetch_span;
 
 use super::index::{Index, Place};
 
@@ -19,6 +19,8 @@ const MOST_SEGMENTS: usize = 1 << (Place::BITS - OFFSET_BITS);
 /// and then the row and the record.
 const HEADER_BYTES: usize = 9;
 const STATE: usize = 8;
+/// So much of an entry is fetched from memory together with its start.
+const FETCHED_BYTES: usize = 192;
 const DEAD: u8 = 0;
 const UNUSED: u8 = 1;
 const USED: u8 = 2;
@@ -91,11 +93,21 @@ impl Shard {
     #[inline]
     fn find(&mut self, hash: u32, row: &[u8]) -> Option<(&mut [u8], Header)> {
         let entry = self.at(self.index.get(hash)?);
-        // The rest of a small entry then arrives together with its start.
-        prefetch(entry.as_ptr().wrapping_add(64));
-        prefetch(entry.as_ptr().wrapping_add(128));
+        prefetch_span(entry.as_ptr(), FETCHED_BYTES);
         let header = Header::of(entry);
         (entry[HEADER_BYTES..][..header.row_len] == *row).then_some((entry, header))
+    }
+
+    /// Starts to fetch from memory the index's word on `hash`.
+    #[inline]
+    pub fn expect_place(&self, hash: u32) {
+        self.index.expect(hash);
+    }
+
+    /// Starts to fetch from memory the entry that has `hash`, and says whether there is one.
+    #[inline]
+    pub fn expect_entry(&mut self, hash: u32) -> bool {
+        self.index.get(hash).map(|place| prefetch_span(self.at(place).as_ptr(), FETCHED_BYTES)).is_some()
     }
 
     /// The sealed record of `row`, which now counts as used.

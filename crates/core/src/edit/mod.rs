@@ -19,12 +19,14 @@ use crate::op::{Alteration, Op};
 use crate::record::Record;
 use crate::shared::Shared;
 use crate::state::State;
-use crate::view::View;
+use crate::view::{NEARBY_RECORDS, View};
 use crate::wire::Reader;
 use crate::{Error, Result, catch_panic, limits};
 
 /// What a draft spends on a row beside its bytes.
 const ROW_OVERHEAD: usize = 64;
+/// Ops of up to this size have too few records to announce by themselves, so their group does it.
+pub const FEW_OPS_BYTES: usize = 1024;
 
 pub struct Editor<'a> {
     shared: &'a Shared,
@@ -79,19 +81,20 @@ impl<'a> Editor<'a> {
     /// Applies encoded ops, and returns the sum of what they yield.
     pub fn apply_all(&mut self, ops: &[u8]) -> Result<f64> {
         self.spend(ops.len())?;
-        let (mut reader, mut sum) = (Reader(ops), 0.0);
+        let (mut reader, mut sum, mut applied) = (Reader(ops), 0.0, 0);
         while !reader.is_empty() {
+            if applied % NEARBY_RECORDS == 0 && reader.0.len() > FEW_OPS_BYTES {
+                self.view().expect_ops(Op::each(reader.0));
+            }
             sum += self.apply(&Op::decode(&mut reader)?)?;
+            applied += 1;
         }
         Ok(sum)
     }
 
     /// Applies as many of the ops as it can, since in a rehearsal each may fail for want of a row.
     pub fn rehearse(&mut self, ops: &[u8]) {
-        let mut reader = Reader(ops);
-        while let Ok(op) = Op::decode(&mut reader) {
-            drop(self.apply(&op));
-        }
+        Op::each(ops).for_each(|op| drop(self.apply(&op)));
     }
 
     fn apply(&mut self, op: &Op<'_>) -> Result<f64> {

@@ -1,4 +1,4 @@
-//! Tells a remote engine what is about to be read. On any other engine these do nothing.
+//! Announces what is about to be read, so that many reads share one wait for the network or for memory.
 
 use std::ops::ControlFlow;
 
@@ -8,19 +8,44 @@ use super::{Lookup, View};
 use crate::Result;
 use crate::catalog::StoreId;
 use crate::keyspace::{self, Bounds, Key};
+use crate::op::Op;
+
+/// The most records to announce at once where they lie in memory. More would push the first ones out
+/// of the processor's cache.
+pub(crate) const NEARBY_RECORDS: usize = 64;
 
 impl View<'_> {
-    /// Whether announcing reads saves anything.
+    /// Whether reads wait for the network.
     #[inline]
     pub fn is_remote(&self) -> bool {
         self.shared.is_remote()
+    }
+
+    /// How many keys are best announced at once.
+    pub fn keys_to_expect(&self) -> usize {
+        if self.is_remote() { usize::MAX } else { NEARBY_RECORDS }
     }
 
     /// Announces a get of each key.
     pub fn expect_keys(&self, store: StoreId, keys: impl Iterator<Item = impl AsRef<[u8]>>) -> Result<()> {
         let space = self.store(store)?.space;
         let rows: Vec<_> = keys.map(|key| keyspace::row(space, key.as_ref())).collect();
-        Ok(self.state.snapshot.prefetch(&rows.iter().map(|row| &row[..]).collect::<Vec<_>>(), &[])?)
+        self.shared.cache.expect(self.state, &rows)
+    }
+
+    /// Announces the records that the first of `ops` replace. A remote engine has rehearsals for that.
+    pub(crate) fn expect_ops<'a>(&self, ops: impl Iterator<Item = Op<'a>>) {
+        if self.is_remote() {
+            return;
+        }
+        let row_of = |op: Op<'_>| {
+            let (store, key) = op.record()?;
+            Some(keyspace::row(self.catalog().get(store)?.space, key))
+        };
+        let mut rows = Vec::with_capacity(NEARBY_RECORDS);
+        rows.extend(ops.take(NEARBY_RECORDS).filter_map(row_of));
+        // The reads themselves meet any failure.
+        drop(self.shared.cache.expect(self.state, &rows));
     }
 
     /// Announces a scan, or a lookup along with its records, of about `rows` rows.

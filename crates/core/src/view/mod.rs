@@ -16,6 +16,7 @@ use std::sync::Arc;
 use cairnkv_engine::{Bytes, Direction, Span};
 use parking_lot::Mutex;
 
+pub(crate) use self::ahead::NEARBY_RECORDS;
 pub use self::lookups::Lookup;
 use crate::cache::Reader;
 use crate::catalog::{Catalog, Definition, Kind, Store, StoreId};

@@ -9,11 +9,15 @@ use cairnkv_engine::Durability;
 use super::Commit;
 use super::batch::{Pass, write};
 use super::claims::{self, Claims};
-use crate::edit::Editor;
+use crate::edit::{Editor, FEW_OPS_BYTES};
+use crate::op::Op;
 use crate::read_set::Contested;
 use crate::shared::Shared;
 use crate::stats::Counters;
 use crate::{Error, Result};
+
+/// The records of this many small commits are announced together.
+const NEARBY_COMMITS: usize = 32;
 
 /// Commits a group and answers each of its members. One that fails, fails alone.
 pub fn commit(shared: &Shared, claims: &mut Claims, commits: Vec<Commit>) {
@@ -22,7 +26,13 @@ pub fn commit(shared: &Shared, claims: &mut Claims, commits: Vec<Commit>) {
     let durability = if any_full { Durability::Full } else { Durability::Relaxed };
     let edit = |editor: &mut Editor<'_>, pass: Pass<'_, Vec<Result<f64>>>| {
         let answer = |(at, commit): (usize, &Commit)| match pass {
-            Pass::Real => editor.commit(|editor| apply(editor, claims, commit)),
+            Pass::Real => {
+                if at % NEARBY_COMMITS == 0 && at + 1 < commits.len() {
+                    let nearby = commits[at..].iter().take(NEARBY_COMMITS).map(|commit| &commit.ops[..]);
+                    editor.view().expect_ops(nearby.filter(|ops| ops.len() <= FEW_OPS_BYTES).flat_map(Op::each));
+                }
+                editor.commit(|editor| apply(editor, claims, commit))
+            }
             Pass::Again(answers) => {
                 answers[at].clone().and_then(|_| editor.commit(|editor| editor.apply_all(&commit.ops)))
             }

@@ -25,7 +25,7 @@ use self::claims::Claims;
 pub use self::claims::Turn;
 use self::follow::Follower;
 pub use self::queue::Queue;
-use self::queue::Work;
+use self::queue::{Pace, Work};
 pub use self::upkeep::Upkeep;
 use crate::read_set::ReadSet;
 use crate::shared::Shared;
@@ -85,10 +85,15 @@ pub fn start_log(shared: &Shared) -> Result<()> {
 
 fn run(shared: &Shared) {
     let (mut claims, mut upkeep, mut follower) = (Claims::default(), Upkeep::new(), Follower::new());
+    let mut pace = Pace::Slow;
     loop {
-        match shared.queue.next(upkeep.due().min(follower.due())) {
+        match shared.queue.next(upkeep.due().min(follower.due()), &mut pace) {
             Work::Group(commits) => {
                 group::commit(shared, &mut claims, commits);
+                drop(catch_panic(|| {
+                    shared.engine.tidy();
+                    Ok(())
+                }));
                 follower.hurry();
             }
             Work::Task(task) => drop(catch_panic(|| {

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
@@ -14,6 +14,17 @@ use crate::{Error, Result, limits};
 const GROUP_BYTES: usize = 4 << 20;
 /// What a waiting commit costs beside its ops, here and as a promise in JavaScript.
 const COMMIT_OVERHEAD: usize = 512;
+
+/// For how long the writer stays awake for the next commit. Waking it would cost about half of this.
+const VIGIL: Duration = Duration::from_micros(200);
+
+/// How soon the last commit followed the answer to the one before.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Pace {
+    /// Within [`VIGIL`], as when a program awaits one write after another.
+    Quick,
+    Slow,
+}
 
 /// Work that needs the writer to stand still, or to have finished everything before it.
 pub type Task = Box<dyn FnOnce(&Shared) + Send>;
@@ -98,11 +109,20 @@ impl Queue {
     }
 
     /// The next piece of work, or [`Work::Nothing`] at `deadline`.
-    pub(super) fn next(&self, deadline: Instant) -> Work {
+    pub(super) fn next(&self, deadline: Instant, pace: &mut Pace) -> Work {
+        let idle_since = Instant::now();
+        let awake_until = deadline.min(idle_since + VIGIL);
+        while *pace == Pace::Quick && self.pending_bytes() == 0 && Instant::now() < awake_until {
+            std::thread::yield_now();
+        }
         let mut inbox = self.inbox.lock();
         if inbox.jobs.is_empty() && !inbox.closed {
             self.arrived.wait_until(&mut inbox, deadline);
         }
+        *pace = match inbox.jobs.front() {
+            Some(Job::Commit(next)) if next.accepted < idle_since + VIGIL => Pace::Quick,
+            _ => Pace::Slow,
+        };
         let (mut group, mut bytes) = (Vec::new(), 0);
         while bytes < GROUP_BYTES {
             match inbox.jobs.pop_front() {

@@ -9,7 +9,7 @@ use super::backend::Backend;
 use crate::disk::File;
 use crate::logged::{FilterKeeper, Frozen, Keeper, Shared, TreeView};
 use crate::tree::{Change, Progress, Tree};
-use crate::{Error, Result, Snapshot};
+use crate::{Error, Result, Snapshot, prefetch};
 
 const PAGE_BYTES: usize = 4096;
 const VERIFY_CACHE_BYTES: usize = 4 << 20;
@@ -59,6 +59,7 @@ impl Checkpointer {
             let mut bytes = 0;
             chunk.clear();
             for (key, value) in (&mut *changes).take(chunk_keys) {
+                prefetch(key.as_ptr());
                 chunk.push((key, value));
                 bytes += key.len() + value.map_or(0, <[u8]>::len);
                 if bytes >= target_bytes {

@@ -62,10 +62,15 @@ impl Bloom {
         &self.blocks[((u128::from(hash) * self.blocks.len() as u128) >> 64) as usize]
     }
 
+    /// Starts to fetch from memory what [`Bloom::may_hold`] looks at.
+    pub fn expect(&self, hash: u64) {
+        prefetch(self.block(hash));
+    }
+
     pub fn add(&self, hashes: &[u64]) {
         let mut new_keys = 0;
         for group in hashes.chunks(GROUP) {
-            group.iter().for_each(|&hash| prefetch(self.block(hash)));
+            group.iter().for_each(|&hash| self.expect(hash));
             for &hash in group.iter().filter(|&&hash| !self.may_hold(hash)) {
                 self.block(hash)
                     .bits(hash)

@@ -1,4 +1,5 @@
-//! The path of a commit: log, sync, memtable, publish. It never touches the tree.
+//! The path of a commit: log, sync, publish. It enters the memtable afterwards, so that its caller
+//! need not wait for that, and it never touches the tree.
 //!
 //! Invariant: a commit becomes visible only once its log entry is as durable as it asked to be.
 
@@ -31,6 +32,7 @@ impl Shared {
         }
         self.keep_pace()?;
         let gate = self.gate.lock();
+        self.absorb(&gate);
         let state = self.state.lock();
         state.check_writable()?;
         let is_full = self.fill(&state) >= 1.0;
@@ -48,8 +50,8 @@ impl Shared {
         drop(state);
         self.logs[active_log].lock().append(sequence, &batch, durability)?;
         let was_empty = active.bytes() == 0;
-        active.insert(sequence, batch);
-        self.publish(|state| state.sequence = sequence);
+        active.count(&batch);
+        self.publish(|state| (state.sequence, state.newest) = (sequence, Some(Arc::new(batch))));
         if was_empty {
             self.work.raise();
         }

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::bloom::Bloom;
 use super::signal::Signal;
-use crate::{Direction, Result, Snapshot, Span, Visitor};
+use crate::{Direction, Result, Snapshot, Span, Stretch, Visitor};
 
 /// Asking the filter costs about this fraction of a search of the tree.
 const GETS_PER_ABSENCE: u8 = 16;
@@ -61,5 +61,12 @@ impl<S: Snapshot> Snapshot for Filtered<S> {
 
     fn scan(&self, span: Span<'_>, direction: Direction, visit: &mut Visitor<'_>) -> Result<()> {
         self.tree.scan(span, direction, visit)
+    }
+
+    fn prefetch(&self, keys: &[&[u8]], _: &[Stretch<'_>]) -> Result<()> {
+        if let Some(bloom) = self.bloom.as_ref().filter(|_| GETS_TO_FILTER.get() > 0) {
+            keys.iter().for_each(|key| bloom.expect(Bloom::hash(key)));
+        }
+        Ok(())
     }
 }

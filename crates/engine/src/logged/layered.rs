@@ -1,11 +1,12 @@
-//! A snapshot in which a memtable hides what an older snapshot says of the same keys.
+//! Snapshots in which later commits hide what an older snapshot says of the same keys.
 
-use std::ops::ControlFlow;
+use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
 
 use super::memtable::Memtable;
-use crate::{Direction, Result, Snapshot, Span, Visitor};
+use crate::{Batch, Bytes, Direction, Result, Snapshot, Span, Stretch, Visitor};
 
+/// The commits of a memtable up to `sequence`, over `base`.
 pub(super) struct Layered {
     memtable: Arc<Memtable>,
     sequence: u64,
@@ -13,7 +14,7 @@ pub(super) struct Layered {
 }
 
 impl Layered {
-    /// The commits of `memtable` up to `sequence`, over `base`. An empty memtable costs reads nothing.
+    /// An empty memtable costs reads nothing.
     pub fn over(base: Arc<dyn Snapshot>, memtable: &Arc<Memtable>, sequence: u64) -> Arc<dyn Snapshot> {
         if memtable.bytes() == 0 {
             base
@@ -25,46 +26,103 @@ impl Layered {
 
 impl Snapshot for Layered {
     fn get(&self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
-        match self.memtable.get(key, self.sequence) {
-            Some(Some(value)) => found(&value),
-            Some(None) => {}
-            None => self.base.get(key, found)?,
-        }
-        Ok(())
+        get_over(&*self.base, self.memtable.get(key, self.sequence).as_ref(), key, found)
     }
 
     fn scan(&self, span: Span<'_>, direction: Direction, visit: &mut Visitor<'_>) -> Result<()> {
         if span.is_empty() {
             return Ok(());
         }
-        let mut changes = self.memtable.changes(span, direction, self.sequence);
-        let mut merge = |base_key: &[u8], base_value: &[u8]| {
-            let is_due = |key: &[u8]| match direction {
-                Direction::Forward => key <= base_key,
-                Direction::Reverse => key >= base_key,
-            };
-            while let Some((key, value)) = changes.next_if(is_due) {
-                if let Some(value) = value {
-                    visit(&key, &value)?;
-                }
-                if *key == *base_key {
-                    return ControlFlow::Continue(());
-                }
-            }
-            visit(base_key, base_value)
+        scan_over(&*self.base, self.memtable.changes(span, direction, self.sequence), span, direction, visit)
+    }
+
+    fn prefetch(&self, keys: &[&[u8]], scans: &[Stretch<'_>]) -> Result<()> {
+        keys.iter().for_each(|key| self.memtable.expect(key));
+        self.base.prefetch(keys, scans)
+    }
+}
+
+/// A commit that has yet to enter its memtable, over `base`.
+pub(super) struct Newest {
+    pub batch: Arc<Batch>,
+    pub base: Arc<dyn Snapshot>,
+}
+
+impl Snapshot for Newest {
+    fn get(&self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
+        get_over(&*self.base, self.batch.get(key), key, found)
+    }
+
+    fn scan(&self, span: Span<'_>, direction: Direction, visit: &mut Visitor<'_>) -> Result<()> {
+        if span.is_empty() {
+            return Ok(());
+        }
+        let mut range = self.batch.range::<[u8], _>((Bound::Included(span.start), Bound::Excluded(span.end)));
+        let changes = std::iter::from_fn(|| match direction {
+            Direction::Forward => range.next(),
+            Direction::Reverse => range.next_back(),
+        });
+        scan_over(&*self.base, changes.map(|(key, value)| (key.clone(), value.clone())), span, direction, visit)
+    }
+
+    fn prefetch(&self, keys: &[&[u8]], scans: &[Stretch<'_>]) -> Result<()> {
+        self.base.prefetch(keys, scans)
+    }
+}
+
+#[inline]
+fn get_over(
+    base: &dyn Snapshot,
+    change: Option<&Option<Bytes>>,
+    key: &[u8],
+    found: &mut dyn FnMut(&[u8]),
+) -> Result<()> {
+    match change {
+        Some(Some(value)) => found(value),
+        Some(None) => {}
+        None => base.get(key, found)?,
+    }
+    Ok(())
+}
+
+/// `changes` are those to `span`, in the order of the scan.
+fn scan_over(
+    base: &dyn Snapshot,
+    changes: impl Iterator<Item = (Bytes, Option<Bytes>)>,
+    span: Span<'_>,
+    direction: Direction,
+    visit: &mut Visitor<'_>,
+) -> Result<()> {
+    let mut changes = changes.peekable();
+    if changes.peek().is_none() {
+        return base.scan(span, direction, visit);
+    }
+    let mut merge = |base_key: &[u8], base_value: &[u8]| {
+        let is_due = |(key, _): &(Bytes, _)| match direction {
+            Direction::Forward => **key <= *base_key,
+            Direction::Reverse => **key >= *base_key,
         };
-        let mut flow = ControlFlow::Continue(());
-        self.base.scan(span, direction, &mut |key, value| {
-            flow = merge(key, value);
-            flow
-        })?;
-        while flow.is_continue()
-            && let Some((key, value)) = changes.next_if(|_| true)
-        {
+        while let Some((key, value)) = changes.next_if(is_due) {
             if let Some(value) = value {
-                flow = visit(&key, &value);
+                visit(&key, &value)?;
+            }
+            if *key == *base_key {
+                return ControlFlow::Continue(());
             }
         }
-        Ok(())
+        visit(base_key, base_value)
+    };
+    let mut flow = ControlFlow::Continue(());
+    base.scan(span, direction, &mut |key, value| {
+        flow = merge(key, value);
+        flow
+    })?;
+    while flow.is_continue()
+        && let Some((key, value)) = changes.next()
+    {
+        if let Some(value) = value {
+            flow = visit(&key, &value);
+        }
     }
+    Ok(())
 }

@@ -18,7 +18,8 @@ use crate::{Batch, Bytes, Direction, Span, prefetch};
 pub(crate) const MUTATION_BYTES: usize = 160;
 /// The most keys handled under one hold of the lock.
 const KEYS_PER_HOLD: usize = 256;
-const PREFETCHED_KEYS: usize = 2048;
+/// The places of this many keys are fetched from memory together.
+const KEYS_PER_FETCH: usize = 16;
 
 struct Version {
     sequence: u64,
@@ -64,7 +65,7 @@ impl Memtable {
         }
     }
 
-    /// Roughly the memory held; 0 exactly when empty.
+    /// Roughly the memory held, or about to be; 0 exactly when nothing has been counted.
     pub fn bytes(&self) -> usize {
         self.bytes.load(Relaxed)
     }
@@ -75,19 +76,28 @@ impl Memtable {
         (&self.filter[hash as usize & (self.filter.len() - 1)], bits)
     }
 
+    /// Counts a commit towards [`Memtable::bytes`]. This comes before its insertion.
+    pub fn count(&self, batch: &Batch) {
+        let sizes = batch.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, |value| value.len()));
+        self.bytes.fetch_add(sizes.sum::<usize>() + batch.len() * MUTATION_BYTES, Relaxed);
+    }
+
     /// Adds a commit whose `sequence` is above all earlier ones.
-    pub fn insert(&self, sequence: u64, batch: Batch) {
-        let mut bytes = 0;
-        // Fetched together, these cost far less than one wait for memory each.
-        batch.keys().take(PREFETCHED_KEYS).for_each(|key| prefetch(self.filter_bits(key).0));
+    pub fn insert(&self, sequence: u64, batch: &Batch) {
+        let mut upcoming = batch.keys();
         let mut keys = self.keys.write();
-        for (index, (key, value)) in batch.into_iter().enumerate() {
-            bytes += MUTATION_BYTES + key.len() + value.as_ref().map_or(0, |value| value.len());
-            let (word, bits) = self.filter_bits(&key);
+        for (index, (key, value)) in batch.iter().enumerate() {
+            if index % KEYS_PER_FETCH == 0 {
+                for key in upcoming.by_ref().take(KEYS_PER_FETCH) {
+                    self.expect(key);
+                    keys.expect(key);
+                }
+            }
+            let (word, bits) = self.filter_bits(key);
             word.store(word.load(Relaxed) | bits, Relaxed);
             keys.insert(
-                key,
-                History { latest: Version { sequence, value }, earlier: None },
+                key.clone(),
+                History { latest: Version { sequence, value: value.clone() }, earlier: None },
                 |history, new| {
                     let replaced = std::mem::replace(&mut history.latest, new.latest);
                     history.earlier.get_or_insert_default().push(replaced);
@@ -97,7 +107,11 @@ impl Memtable {
                 RwLockWriteGuard::bump(&mut keys);
             }
         }
-        self.bytes.fetch_add(bytes, Relaxed);
+    }
+
+    /// Starts to fetch from memory what a get of `key` looks at first.
+    pub fn expect(&self, key: &[u8]) {
+        prefetch(self.filter_bits(key).0);
     }
 
     /// The last change to `key` up to `sequence`, where `Some(None)` is a removal.
@@ -138,10 +152,11 @@ pub(crate) struct Changes<'a> {
     ready: Vec<(Bytes, Option<Bytes>)>,
 }
 
-impl Changes<'_> {
-    /// Takes the next change, if there is one and its key is `wanted`.
+impl Iterator for Changes<'_> {
+    type Item = (Bytes, Option<Bytes>);
+
     #[inline]
-    pub fn next_if(&mut self, wanted: impl FnOnce(&[u8]) -> bool) -> Option<(Bytes, Option<Bytes>)> {
+    fn next(&mut self) -> Option<Self::Item> {
         while self.ready.is_empty() {
             let resume = self.resume.take()?;
             self.read_stride(match self.direction {
@@ -149,9 +164,11 @@ impl Changes<'_> {
                 Direction::Reverse => Span { end: &resume, ..self.span },
             });
         }
-        self.ready.pop_if(|(key, _)| wanted(key))
+        self.ready.pop()
     }
+}
 
+impl Changes<'_> {
     fn read_stride(&mut self, unread: Span<'_>) {
         let keys = self.memtable.keys.read();
         let mut range = keys.range(unread, self.direction);

@@ -60,7 +60,10 @@ impl<K: Keeper> Logged<K> {
         let Opened { mut logs, progress, tree, fault, work } = opened;
         let new_memtable = || Arc::new(Memtable::new(options.memtable_limit()));
         let memtable = new_memtable();
-        let found = log::replay(&mut logs, progress, |sequence, batch| memtable.insert(sequence, batch))?;
+        let found = log::replay(&mut logs, progress, |sequence, batch| {
+            memtable.count(&batch);
+            memtable.insert(sequence, &batch);
+        })?;
         if !options.read_only {
             // A killed process may have left entries unsynced. If the disk refuses, reads should
             // still work: the checkpoint tries again and reports it.
@@ -70,6 +73,7 @@ impl<K: Keeper> Logged<K> {
         let state = State {
             sequence,
             active: new_memtable(),
+            newest: None,
             active_log: 0,
             frozen: (!found.pristine).then_some(Frozen { memtable, sequence, replayed: true, done: 0.0 }),
             tree: TreeView::Ready(tree),
@@ -147,7 +151,7 @@ impl<K: Keeper> Logged<K> {
         }
         shared.publish(|state| {
             state.tree = TreeView::Lost(Error::Closed);
-            state.frozen = None;
+            (state.frozen, state.newest) = (None, None);
             state.active = Arc::new(Memtable::new(0));
         });
         *checkpointer = None;
@@ -181,6 +185,11 @@ macro_rules! logged_engine {
                 prepare: &mut dyn FnMut(std::sync::Arc<dyn $crate::Snapshot>) -> $crate::Batch,
             ) -> $crate::Result<()> {
                 self.logged.shared.commit(durability, prepare)
+            }
+
+            fn tidy(&self) {
+                let shared = &self.logged.shared;
+                shared.absorb(&shared.gate.lock());
             }
 
             fn flush(&self) -> $crate::Result<()> {

@@ -8,11 +8,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Options;
-use super::layered::Layered;
+use super::layered::{Layered, Newest};
 use super::log::Log;
 use super::memtable::Memtable;
 use super::signal::Signal;
-use crate::{Error, Result, Snapshot};
+use crate::{Batch, Error, Result, Snapshot};
 
 /// Proof that no commit is under way.
 pub(crate) type Gate<'a> = MutexGuard<'a, ()>;
@@ -43,6 +43,8 @@ pub(crate) struct State {
     /// The last visible commit.
     pub sequence: u64,
     pub active: Arc<Memtable>,
+    /// The last commit, until it has entered `active`, which counts it already.
+    pub newest: Option<Arc<Batch>>,
     /// Which log belongs to `active`. The other is empty unless there is a frozen memtable.
     pub active_log: usize,
     pub frozen: Option<Frozen>,
@@ -80,7 +82,11 @@ impl Shared {
                     if let Some(frozen) = &state.frozen {
                         base = Layered::over(base, &frozen.memtable, frozen.sequence);
                     }
-                    state.latest = Some(Layered::over(base, &state.active, state.sequence));
+                    base = Layered::over(base, &state.active, state.sequence);
+                    if let Some(batch) = state.newest.clone() {
+                        base = Arc::new(Newest { batch, base });
+                    }
+                    state.latest = Some(base);
                 }
                 TreeView::Away => self.state_changed.wait(&mut state),
                 TreeView::Lost(error) => return Err(error.clone()),
@@ -119,8 +125,23 @@ impl Shared {
         }
     }
 
+    /// Enters the last commit in the active memtable, unless it is there.
+    pub fn absorb(&self, _: &Gate<'_>) {
+        let state = self.state.lock();
+        let Some(batch) = state.newest.clone() else { return };
+        let (sequence, active) = (state.sequence, state.active.clone());
+        drop(state);
+        active.insert(sequence, &batch);
+        // Snapshots that still have the batch say the same, so the revision stands.
+        let mut state = self.state.lock();
+        let replaced = (state.newest.take(), state.latest.take());
+        drop(state);
+        drop(replaced);
+    }
+
     /// Hands the active memtable to the checkpointer, unless it is empty or one is frozen already.
-    pub fn freeze(&self, _: &Gate<'_>) -> Result<()> {
+    pub fn freeze(&self, gate: &Gate<'_>) -> Result<()> {
+        self.absorb(gate);
         let state = self.state.lock();
         if state.frozen.is_some() || state.active.bytes() == 0 {
             return Ok(());

@@ -5,7 +5,7 @@
 
 use std::cmp::Ordering;
 
-use crate::{Bytes, Direction, Span, prefetch};
+use crate::{Bytes, Direction, Span, prefetch, prefetch_span};
 
 const SLOTS: usize = 32;
 const NO_NODE: u32 = u32::MAX;
@@ -94,9 +94,7 @@ impl<V> SortedMap<V> {
     #[inline]
     fn search(&self, node: u32, first: usize, head: Head, key: &[u8]) -> Result<usize, usize> {
         let node = &self.nodes[node as usize];
-        for offset in (0..size_of::<Node>()).step_by(64) {
-            prefetch(std::ptr::from_ref(node).wrapping_byte_add(offset));
-        }
+        prefetch_span(std::ptr::from_ref(node), size_of::<Node>());
         let mut low = first + node.heads[first..node.len].partition_point(|other| *other < head);
         let mut high = low + node.heads[low..node.len].iter().take_while(|other| **other == head).count();
         while low < high {
@@ -116,10 +114,20 @@ impl<V> SortedMap<V> {
         (at, self.nodes[branch as usize].children[at])
     }
 
+    fn leaf_of(&self, head: Head, key: &[u8]) -> u32 {
+        (0..self.branch_levels).fold(self.root, |branch, _| self.descend(branch, head, key).1)
+    }
+
     fn locate(&self, key: &[u8]) -> (&Node, Result<usize, usize>) {
         let head = head_of(key);
-        let leaf = (0..self.branch_levels).fold(self.root, |branch, _| self.descend(branch, head, key).1);
+        let leaf = self.leaf_of(head, key);
         (&self.nodes[leaf as usize], self.search(leaf, 0, head, key))
+    }
+
+    /// Starts to fetch the leaf of `key` from memory.
+    pub fn expect(&self, key: &[u8]) {
+        let leaf = &self.nodes[self.leaf_of(head_of(key), key) as usize];
+        prefetch_span(std::ptr::from_ref(leaf), std::mem::offset_of!(Node, children));
     }
 
     pub fn get(&self, key: &[u8]) -> Option<&V> {

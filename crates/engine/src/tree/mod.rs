@@ -13,8 +13,8 @@ use redb::{
     Table, TableDefinition,
 };
 
-use crate::Result;
 use crate::logged::Base;
+use crate::{Result, prefetch_span};
 use guard::guarded;
 pub(crate) use guard::panic_text;
 use row_key::RowKey;
@@ -29,6 +29,8 @@ const PROGRESS: TableDefinition<(), (u64, u64)> = TableDefinition::new("progress
 const CURSOR_RUN: usize = 8;
 /// How many keys go in singly before the next look for such a run.
 const SINGLE_RUN: usize = 64;
+/// A memtable's values lie in order of arrival, so each is fetched from memory this many changes early.
+const FETCH_AHEAD: usize = 4;
 
 /// A key with its new value, or with `None` to remove it.
 pub(crate) type Change<'a> = (&'a [u8], Option<&'a [u8]>);
@@ -141,7 +143,8 @@ fn write_rows(
         let mut done = if changes.len() >= CURSOR_RUN { insert_run(table, changes)? } else { 0 };
         if done == 0 {
             done = changes.len().min(SINGLE_RUN);
-            for &(key, value) in &changes[..done] {
+            for (at, &(key, value)) in changes[..done].iter().enumerate() {
+                expect(changes.get(at + FETCH_AHEAD));
                 match value {
                     Some(value) => table.insert(key, value)?,
                     None => table.remove(key)?,
@@ -151,6 +154,13 @@ fn write_rows(
         changes = &changes[done..];
     }
     Ok(())
+}
+
+fn expect(change: Option<&Change<'_>>) {
+    if let Some((key, value)) = change {
+        prefetch_span(key.as_ptr(), 1);
+        value.iter().for_each(|value| prefetch_span(value.as_ptr(), (value.len() + 63).min(256)));
+    }
 }
 
 /// Applies the leading changes that share one gap of the table, if they are many. Returns how many.
@@ -166,7 +176,8 @@ fn insert_run(
     if run < CURSOR_RUN {
         run = 0;
     }
-    for &(key, value) in &changes[..run] {
+    for (at, &(key, value)) in changes[..run].iter().enumerate() {
+        expect(changes.get(at + FETCH_AHEAD));
         // A key inside a gap is absent, so there is nothing to remove.
         if let Some(value) = value {
             cursor.insert_before(key, value)?;

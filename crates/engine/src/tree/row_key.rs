@@ -5,11 +5,10 @@ use std::cmp::Ordering;
 
 use redb::{Key, TypeName, Value};
 
-use crate::prefetch;
+use crate::prefetch_span;
 
 /// How far to either side of a probed key the next probes of a binary search mostly land.
-const NEIGHBOURHOOD_BYTES: isize = 320;
-const CACHE_LINE_BYTES: usize = 64;
+const NEIGHBOURHOOD_BYTES: usize = 320;
 
 #[derive(Debug)]
 pub(super) struct RowKey;
@@ -43,10 +42,7 @@ impl Key for RowKey {
     #[inline]
     fn compare(wanted: &[u8], probed: &[u8]) -> Ordering {
         prefetch_around(probed);
-        match (wanted.first_chunk(), probed.first_chunk()) {
-            (Some(a), Some(b)) if a != b => u64::from_be_bytes(*a).cmp(&u64::from_be_bytes(*b)),
-            _ => wanted.cmp(probed),
-        }
+        order(wanted, probed)
     }
 
     fn separator<'a>(left: &'a [u8], right: &'a [u8]) -> Cow<'a, [u8]> {
@@ -54,11 +50,45 @@ impl Key for RowKey {
     }
 }
 
+/// Byte order, without a call to `memcmp` where the first eight bytes decide it.
+#[inline]
+pub(super) fn order(a: &[u8], b: &[u8]) -> Ordering {
+    head_of(a).cmp(&head_of(b)).then_with(|| a.cmp(b))
+}
+
+/// Sorts as the key does, except that different keys may tie. The keys of branches are often short.
+#[inline]
+fn head_of(key: &[u8]) -> u64 {
+    match (key.first_chunk(), key.first_chunk().zip(key.last_chunk())) {
+        (Some(head), _) => u64::from_be_bytes(*head),
+        (_, Some((first, last))) => {
+            u64::from(u32::from_be_bytes(*first)) << 32
+                | u64::from(u32::from_be_bytes(*last)) << (64 - 8 * key.len())
+        }
+        _ => key.iter().zip([56, 48, 40]).fold(0, |head, (byte, shift)| head | u64::from(*byte) << shift),
+    }
+}
+
 /// A page is seldom in the processor's cache. Asking for the nearby keys together turns one wait
 /// for memory at each probe into one for the whole search.
 #[inline]
 fn prefetch_around(key: &[u8]) {
-    for offset in (-NEIGHBOURHOOD_BYTES..=NEIGHBOURHOOD_BYTES).step_by(CACHE_LINE_BYTES) {
-        prefetch(key.as_ptr().wrapping_offset(offset));
+    prefetch_span(key.as_ptr().wrapping_sub(NEIGHBOURHOOD_BYTES), 2 * NEIGHBOURHOOD_BYTES + 1);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_of_every_length_are_in_byte_order() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut key = || -> Vec<u8> {
+            (0..random.usize(..12)).map(|_| [0, 0, 0, 0, 1, 0xff][random.usize(..6)]).collect()
+        };
+        for _ in 0..200_000 {
+            let (a, b) = (key(), key());
+            assert_eq!(order(&a, &b), a.cmp(&b), "{a:?} and {b:?}");
+        }
     }
 }

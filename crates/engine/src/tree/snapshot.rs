@@ -5,9 +5,12 @@ use std::ops::{Bound, ControlFlow};
 use redb::{AccessGuard, ReadOnlyTable, ReadableTable, ReadableTableMetadata};
 
 use super::guard::guarded;
-use super::row_key::RowKey;
+use super::row_key::{RowKey, order};
 use crate::logged::BaseState;
-use crate::{Direction, Error, Result, Snapshot, Span, Visitor};
+use crate::{Direction, Error, Result, Snapshot, Span, Visitor, prefetch_span};
+
+/// A page keeps its values together, so the next rows' lie within this distance.
+const SCAN_FETCH_BYTES: usize = 512;
 
 pub(crate) struct TreeSnapshot(ReadOnlyTable<RowKey, &'static [u8]>);
 
@@ -62,10 +65,15 @@ impl Snapshot for TreeSnapshot {
         while let Some((held, value)) = guarded(|| Ok(step().transpose()?))? {
             let (key, value, before) =
                 guarded(|| Ok((held.value(), value.value(), last.as_ref().map(AccessGuard::value))))?;
+            let next_values = match direction {
+                Direction::Forward => value.as_ptr(),
+                Direction::Reverse => value.as_ptr_range().end.wrapping_sub(SCAN_FETCH_BYTES),
+            };
+            prefetch_span(next_values, SCAN_FETCH_BYTES);
             let is_in_place = match (direction, before) {
                 (_, None) => span.start <= key && key < span.end,
-                (Direction::Forward, Some(before)) => before < key && key < span.end,
-                (Direction::Reverse, Some(before)) => span.start <= key && key < before,
+                (Direction::Forward, Some(before)) => order(before, key).is_lt() && order(key, span.end).is_lt(),
+                (Direction::Reverse, Some(before)) => order(span.start, key).is_le() && order(key, before).is_lt(),
             };
             if !is_in_place {
                 return Err(out_of_order());
