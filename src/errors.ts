@@ -63,6 +63,11 @@ export function messageOf(thrown: unknown): string {
   return typeof message === 'string' ? message : String(thrown)
 }
 
+/** Whether anything that was thrown has one of these codes: ours, or the system's. */
+export function hasCode(thrown: unknown, ...codes: (ErrorCode | `E${Uppercase<string>}`)[]): boolean {
+  return (codes as unknown[]).includes((thrown as { code?: unknown } | null | undefined)?.code)
+}
+
 /** The error for work that `signal` has called off. */
 export function aborted(signal: AbortSignal): CairnError {
   return new CairnError('ABORTED', `the work was aborted: ${messageOf(signal.reason)}`, {
@@ -70,19 +75,16 @@ export function aborted(signal: AbortSignal): CairnError {
   })
 }
 
+export function checkSignal(signal: AbortSignal | undefined): void {
+  if (signal?.aborted) throw aborted(signal)
+}
+
 /** The error for a failed call on a file or stream. `action` completes "cannot …". */
 export function fileError(action: string, cause: unknown): CairnError {
   const problem = `cannot ${action} (${messageOf(cause)})`
-  switch ((cause as { code?: unknown } | undefined)?.code) {
-    case 'ENOSPC':
-    case 'EDQUOT':
-    case 'EFBIG':
-      return new CairnError('DISK_FULL', `${problem}; free some space and try again`, { cause })
-    case 'ENOENT':
-    case 'EISDIR':
-    case 'ENOTDIR':
-      return new CairnError('INVALID_PATH', `${problem}; check the path`, { cause })
-    default:
-      return new CairnError('IO', `${problem}; check the disk and its permissions`, { cause })
-  }
+  if (hasCode(cause, 'ENOSPC', 'EDQUOT', 'EFBIG'))
+    return new CairnError('DISK_FULL', `${problem}; free some space and try again`, { cause })
+  if (hasCode(cause, 'ENOENT', 'EISDIR', 'ENOTDIR'))
+    return new CairnError('INVALID_PATH', `${problem}; check the path`, { cause })
+  return new CairnError('IO', `${problem}; check the disk and its permissions`, { cause })
 }

@@ -2,7 +2,8 @@
 //
 // A store orders plain writes itself. A transaction takes its place in that order only when it commits,
 // so later writes wait until the commit has been sent, though not for the disk.
-import type { CairnError, Key, KeyRange, Store, TtlOptions } from '../../index.js'
+import type { Key, KeyRange, Store, TtlOptions } from '../../index.js'
+import { hasCode } from '../errors.js'
 
 const KEYS_PER_DELETE = 1000
 
@@ -78,7 +79,7 @@ export class Writer<Value, K extends Key> {
       try {
         await this.store.clear(range)
       } catch (error) {
-        if ((error as CairnError).code !== 'TRANSACTION_TOO_LARGE') throw error
+        if (!hasCode(error, 'TRANSACTION_TOO_LARGE')) throw error
         await deleteEach(this.store, this.store.keys(range))
       }
     })

@@ -2,7 +2,7 @@
 import { randomBytes, randomInt, randomUUID } from 'node:crypto'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Database, Store } from '../../index.js'
-import { aborted, CairnError } from '../errors.js'
+import { CairnError, checkSignal, hasCode } from '../errors.js'
 import { checkOptions, invalidOption, positive, type Rule, rule, signal } from '../options.js'
 
 /** The size of a benchmark. It may write 256 MiB in all, in up to 10,000 batches. */
@@ -102,7 +102,7 @@ async function createScratch(db: Database, name: string): Promise<Scratch> {
     return await db.store<Uint8Array, number>(name, { codec: 'bytes', mustNotExist: true })
   } catch (cause) {
     // Only a read-only handle says this of a store that it was asked to create.
-    if (!(cause instanceof CairnError) || cause.code !== 'STORE_NOT_FOUND') throw cause
+    if (!hasCode(cause, 'STORE_NOT_FOUND')) throw cause
     throw new CairnError('READ_ONLY', 'a benchmark writes; open the database without readOnly', { cause })
   }
 }
@@ -155,7 +155,7 @@ async function scanRate(store: Scratch, options: BenchmarkOptions): Promise<numb
 /** Local reads resolve at once, so a loop of them would keep a server from answering. */
 async function giveWay(options: BenchmarkOptions): Promise<void> {
   await nextTurn()
-  if (options.signal?.aborted) throw aborted(options.signal)
+  checkSignal(options.signal)
 }
 
 function rate(count: number, milliseconds: number): number {

@@ -1,5 +1,5 @@
 // Moves a dump's frames out of and into the addon, which makes and checks them.
-import { aborted, CairnError } from '../errors.js'
+import { CairnError, checkSignal } from '../errors.js'
 import { type Bytes, withOwnMessage } from '../native/message.js'
 import { asCopy, asNothing, newHandle, release, request, scratch, sendForNumber } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
@@ -36,7 +36,7 @@ function report({ view }: Bytes, length: number, { onProgress }: CopyOptions): n
 }
 
 function checkGoingOn(connection: Connection, options: CopyOptions): void {
-  if (options.signal?.aborted) throw aborted(options.signal)
+  checkSignal(options.signal)
   connection.checkOpen()
 }
 

@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import { aborted } from '../errors.js'
+import { checkSignal } from '../errors.js'
 import type { Message } from '../native/message.js'
 import { asNothing, newHandle, scratch, send, sendUnreferenced, sendForNumber } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
@@ -96,7 +96,7 @@ export class Feed<Item> implements AsyncIterableIterator<Item>, AsyncDisposable 
   #isOpen(): boolean {
     const { signal } = this.#options
     if (this.#closed) return false
-    if (signal?.aborted) throw aborted(signal)
+    checkSignal(signal)
     this.#connection.checkOpen()
     return true
   }

@@ -1,5 +1,5 @@
 import { CairnError, type Database, open, type OpenOptions } from '../../index.js'
-import { messageOf } from '../errors.js'
+import { hasCode, messageOf } from '../errors.js'
 import type { Call } from './call.js'
 
 /** Only `create` may make a database. */
@@ -44,10 +44,6 @@ async function openReader(target: OpenOptions): Promise<Database | undefined> {
     if (hasCode(error, 'INVALID_OPTION') && messageOf(error).startsWith("the 'lsm' engine")) return undefined
     throw error
   }
-}
-
-export function hasCode(error: unknown, code: CairnError['code']): boolean {
-  return error instanceof CairnError && error.code === code
 }
 
 export async function withDatabase<T>(

@@ -1,5 +1,6 @@
 // Everything that is printed passes through here. Results go to standard output, and the rest to standard error.
 import type { Readable, Writable } from 'node:stream'
+import { hasCode } from '../errors.js'
 
 type Screen = Writable & { isTTY?: boolean; columns?: number }
 
@@ -128,9 +129,9 @@ export class Output {
     stderr.write(`\r${line.slice(0, (stderr.columns || 80) - 1)}\x1b[K`)
   }
 
-  #noteFailure(error: NodeJS.ErrnoException): void {
+  #noteFailure(error: Error): void {
     // Windows reports a closed pipe as EOF, and a socket as a reset.
-    if (['EPIPE', 'EOF', 'ECONNRESET'].includes(error.code ?? '')) this.isClosed = true
+    if (hasCode(error, 'EPIPE', 'EOF', 'ECONNRESET')) this.isClosed = true
   }
 }
 

@@ -6,7 +6,7 @@ import { hostname } from 'node:os'
 import { dirname, join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import limits from '../../limits.json'
-import { CairnError, type ErrorCode, messageOf } from '../errors.js'
+import { CairnError, type ErrorCode, hasCode, messageOf } from '../errors.js'
 
 const HOST = createHash('sha256').update(hostname()).digest('hex').slice(0, 8)
 /** No key's name starts with a dot. */
@@ -15,10 +15,6 @@ const ABANDONED_AFTER_MS = 3_600_000
 const WINDOWS_TRIES = 10
 
 const onWindows = (): boolean => process.platform === 'win32'
-
-export function hasCode(error: unknown, ...codes: string[]): boolean {
-  return codes.includes((error as NodeJS.ErrnoException | undefined)?.code ?? '')
-}
 
 export function failure(action: string, path: string, cause: unknown): CairnError {
   if (cause instanceof CairnError) return cause

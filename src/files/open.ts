@@ -1,11 +1,11 @@
 import fs from 'node:fs/promises'
 import { dirname, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { CairnError, messageOf } from '../errors.js'
+import { CairnError, hasCode, messageOf } from '../errors.js'
 import { anything, checkOptions, rule, show } from '../options.js'
 import { coderFor, extensionFor } from './coders.js'
 import { FileStore } from './directory.js'
-import { failure, hasCode, removeAbandoned, syncDirectory } from './disk.js'
+import { failure, removeAbandoned, syncDirectory } from './disk.js'
 import type { Directory, DirectoryOptions } from './types.js'
 
 const rules = {

@@ -1,8 +1,7 @@
 import type { Key, Store } from '../../index.js'
-import { CairnError } from '../errors.js'
+import { CairnError, hasCode } from '../errors.js'
 import { show } from '../options.js'
 import { currentBatch } from './batch.js'
-import { codeOf } from './follow.js'
 import type { LiveRecord } from './record.js'
 import type { Registry } from './registry.js'
 import { type Fields, setField } from './values.js'
@@ -18,7 +17,7 @@ async function putNew(store: Store, key: Key, value: Fields): Promise<Key> {
     await store.put(key, value, { ifVersion: null })
     return key
   } catch (error) {
-    throw codeOf(error) === 'VERSION_MISMATCH' ? taken(store, key, error) : error
+    throw hasCode(error, 'VERSION_MISMATCH') ? taken(store, key, error) : error
   }
 }
 
@@ -64,7 +63,7 @@ export async function create(registry: Registry, given: unknown, chosenKey?: Key
   const record = registry.hold(await (key === undefined ? store.insert(value) : putNew(store, key, value)))
   await record.read().catch((error: unknown) => {
     // It is stored, so a database that closed meanwhile is no failure of the add.
-    if (codeOf(error) !== 'CLOSED') throw error
+    if (!hasCode(error, 'CLOSED')) throw error
     record.accept(value, 0)
   })
   record.show(record.announced?.exists ? 'stored' : undefined)

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises'
+import { hasCode } from '../errors.js'
 import { outsideBatch } from './batch.js'
 
 const RETRY_MS = 1000
@@ -26,22 +27,17 @@ export function follow<Event>(follower: Follower<Event>): void {
           try {
             await follower.hear(event)
           } catch (error) {
-            if (codeOf(error) !== 'CLOSED' && !follower.signal.aborted) follower.report(error)
+            if (!hasCode(error, 'CLOSED') && !follower.signal.aborted) follower.report(error)
           }
         }
         return
       } catch (error) {
-        const code = codeOf(error)
-        if (follower.signal.aborted || code === 'CLOSED' || code === 'STORE_NOT_FOUND') return
+        if (follower.signal.aborted || hasCode(error, 'CLOSED', 'STORE_NOT_FOUND')) return
         await feed?.[Symbol.asyncIterator]().return?.()
-        if (code === 'WATCH_OVERFLOW') continue
+        if (hasCode(error, 'WATCH_OVERFLOW')) continue
         follower.report(error)
         await sleep(RETRY_MS, undefined, { ref: false })
       }
     }
   })
-}
-
-export function codeOf(error: unknown): unknown {
-  return (error as { code?: unknown } | null | undefined)?.code
 }

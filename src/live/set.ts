@@ -1,8 +1,8 @@
 import type { FieldAt, FieldPath, Key, Operands, Operator } from '../../index.js'
+import { hasCode } from '../errors.js'
 import { currentBatch } from './batch.js'
 import { Collection } from './collection.js'
 import { create } from './create.js'
-import { codeOf } from './follow.js'
 import type { LiveRecord } from './record.js'
 import type { Registry } from './registry.js'
 import { LiveView } from './view.js'
@@ -43,7 +43,7 @@ export class LiveSet<T extends object = object, K extends Key = Key, New = T, Va
     try {
       return (await create(this.#registry, initial ?? {}, key)).object as T
     } catch (error) {
-      const winner = codeOf(error) === 'KEY_EXISTS' && (await this.get(key))
+      const winner = hasCode(error, 'KEY_EXISTS') && (await this.get(key))
       if (winner) return winner
       throw error
     }
@@ -71,7 +71,7 @@ export class LiveSet<T extends object = object, K extends Key = Key, New = T, Va
     }
     const record = registry.isHeard ? await registry.load(key) : registry.peek(key)
     const removed = await registry.store.delete(key)
-    await record?.read().catch((error: unknown) => codeOf(error) === 'CLOSED' || registry.report(error))
+    await record?.read().catch((error: unknown) => hasCode(error, 'CLOSED') || registry.report(error))
     return removed
   }
 

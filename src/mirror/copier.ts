@@ -1,5 +1,6 @@
 // Moves one backend up to the database's present: through the log where it can, else by a new copy.
 import { CairnError, type Database, type Description, type Transaction } from '../../index.js'
+import { hasCode } from '../errors.js'
 import { type Checkpoint, identify, IDS, loadCheckpoint, printCheckpoint } from './checkpoint.js'
 import { dropOf, Pending } from './pending.js'
 import { recordsOf } from './tables.js'
@@ -8,8 +9,6 @@ import type { Backend, MirrorOptions, MirrorRecord, StoreBatch } from './types.j
 const KEEP_MS = 3_600_000
 /** Changes to other stores move the position too, and one that is never saved would fall out of the log. */
 const SAVE_EVERY_MS = 60_000
-
-export const codeOf = (error: unknown): unknown => (error as { code?: unknown } | null | undefined)?.code
 
 export class Copier {
   readonly #db: Database
@@ -42,7 +41,7 @@ export class Copier {
   async attach(): Promise<Checkpoint> {
     const { life, families } = await identify(this.#db)
     const found = await loadCheckpoint(this.#backend).catch((error: unknown) => {
-      if (this.#overwrite && codeOf(error) === 'UNSUPPORTED_FORMAT') return undefined
+      if (this.#overwrite && hasCode(error, 'UNSUPPORTED_FORMAT')) return undefined
       throw error
     })
     const isOwn = found?.life === life
@@ -75,7 +74,7 @@ export class Copier {
         try {
           return await this.#follow(held, held.position)
         } catch (error) {
-          if (codeOf(error) !== 'POSITION_EXPIRED' && codeOf(error) !== 'CHANGE_LOG_OFF') throw error
+          if (!hasCode(error, 'POSITION_EXPIRED', 'CHANGE_LOG_OFF')) throw error
         }
       }
       return await this.#copy(this.#held ?? held)
@@ -107,7 +106,7 @@ export class Copier {
   /** Relaxed commits that a crash took back would leave the backend with a history that never was. */
   async #flush(): Promise<void> {
     await this.#db.flush().catch((error: unknown) => {
-      if (codeOf(error) !== 'READ_ONLY') throw error
+      if (!hasCode(error, 'READ_ONLY')) throw error
     })
   }
 

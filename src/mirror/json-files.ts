@@ -5,9 +5,8 @@ import { mkdir, open, readdir, readFile, rename, rm, writeFile } from 'node:fs/p
 import { join, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { CairnError, type Key } from '../../index.js'
-import { messageOf } from '../errors.js'
+import { hasCode, messageOf } from '../errors.js'
 import { checkArgument, rule } from '../options.js'
-import { codeOf } from './copier.js'
 import { fromJson, type Json, print } from './exact-json.js'
 import type { Backend, Batch, MirrorRecord, StoreBatch } from './types.js'
 
@@ -57,7 +56,7 @@ function fileOf(store: string): string {
 }
 
 function unlessMissing(error: unknown): undefined {
-  if (codeOf(error) !== 'ENOENT') throw error
+  if (!hasCode(error, 'ENOENT')) throw error
 }
 
 function damaged(path: string, cause: unknown): CairnError {
@@ -194,7 +193,7 @@ async function* asArray(lines: AsyncIterable<string>): AsyncGenerator<string> {
 /** The lines that hold records, without their commas. */
 async function* linesOf(path: string): AsyncGenerator<string> {
   const file = await open(path).catch((error: unknown) => {
-    throw codeOf(error) === 'ENOENT' ? damaged(path, error) : error
+    throw hasCode(error, 'ENOENT') ? damaged(path, error) : error
   })
   let [rest, last] = ['', '']
   for await (const chunk of file.createReadStream({ encoding: 'utf8' })) {

@@ -1,8 +1,8 @@
 import { CairnError, type Database } from '../../index.js'
-import { aborted, messageOf } from '../errors.js'
+import { aborted, checkSignal, hasCode, messageOf } from '../errors.js'
 import * as is from '../options.js'
 import { checkArguments } from './checkpoint.js'
-import { codeOf, Copier } from './copier.js'
+import { Copier } from './copier.js'
 import type { Backend, Mirror, MirrorOptions } from './types.js'
 
 const FIRST_RETRY_MS = 50
@@ -43,8 +43,7 @@ interface Waiter {
 }
 
 /** Trying again cannot mend these. */
-const isRefusal = (error: unknown): boolean =>
-  codeOf(error) === 'MIRROR_MISMATCH' || codeOf(error) === 'UNSUPPORTED_FORMAT'
+const isRefusal = (error: unknown): boolean => hasCode(error, 'MIRROR_MISMATCH', 'UNSUPPORTED_FORMAT')
 
 function warn(error: unknown): void {
   process.emitWarning(`a mirror failed: ${messageOf(error)}`, { type: 'CairnWarning' })
@@ -89,7 +88,7 @@ class Follower {
     is.checkOptions<{ signal?: AbortSignal }>('caughtUp', options, { signal: is.signal })
     const signal = options?.signal
     this.#stop.signal.throwIfAborted()
-    if (signal?.aborted) throw aborted(signal)
+    checkSignal(signal)
     let waiter!: Waiter
     const done = new Promise<void>((resolve, reject) => this.#waiters.add((waiter = { resolve, reject })))
     const abort = (): void => signal && waiter.reject(aborted(signal))
@@ -152,7 +151,7 @@ class Follower {
     const interrupted = new Promise<void>((resolve) => (this.#interrupt = resolve))
     // Whatever is wrong with the log, the copier meets it next and knows what to do.
     await Promise.race([feed.next(), interrupted]).catch((error: unknown) => {
-      if (codeOf(error) !== 'POSITION_EXPIRED' && codeOf(error) !== 'CHANGE_LOG_OFF') throw error
+      if (!hasCode(error, 'POSITION_EXPIRED', 'CHANGE_LOG_OFF')) throw error
     })
   }
 
@@ -170,7 +169,7 @@ class Follower {
   #isDatabaseClosed(): Promise<boolean> {
     return this.#db.describe().then(
       () => false,
-      (error: unknown) => codeOf(error) === 'CLOSED',
+      (error: unknown) => hasCode(error, 'CLOSED'),
     )
   }
 

@@ -6,8 +6,8 @@ import {
   type Store,
   type Transaction,
 } from '../../index.js'
+import { hasCode } from '../errors.js'
 import { checkArguments, joinFamily, loadCheckpoint } from './checkpoint.js'
-import { codeOf } from './copier.js'
 import { codecOf, hasCustomCodec, inChunks } from './tables.js'
 import type { Backend, MirrorRecord } from './types.js'
 
@@ -111,7 +111,7 @@ async function commit(db: Database, store: Description, chunk: MirrorRecord[]): 
     try {
       return await db.transaction((tx) => write(tx, store, chunk))
     } catch (error) {
-      if (codeOf(error) !== 'NOT_FOUND' || attempt === chunk.length) throw error
+      if (!hasCode(error, 'NOT_FOUND') || attempt === chunk.length) throw error
     }
   }
 }

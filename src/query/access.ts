@@ -2,7 +2,7 @@
 //
 // Invariant: the lookups give every record that passes the conditions, and give such a record once. They may
 // give others too, since every condition is tested again on the rows.
-import { CairnError } from '../errors.js'
+import { hasCode } from '../errors.js'
 import { encodeIndexValue } from '../key/index.js'
 import { type Condition, copyOf, type Extent, type Interval } from './condition.js'
 import { compare, successor } from './order.js'
@@ -142,7 +142,7 @@ function isWithinKeyLimit(lookup: PlannedLookup): boolean {
     for (const bound of Object.values(lookup)) encodeIndexValue(Array.isArray(bound) ? bound : [bound])
     return true
   } catch (error) {
-    if (error instanceof CairnError && error.code === 'KEY_TOO_LARGE') return false
+    if (hasCode(error, 'KEY_TOO_LARGE')) return false
     throw error
   }
 }

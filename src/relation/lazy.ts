@@ -1,5 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import { CairnError } from '../../index.js'
+import { checkSignal } from '../errors.js'
 
 const LONGEST_TURN_MS = 4
 
@@ -45,11 +45,6 @@ export function bounded<Row>(
       checkSignal(signal)
     }
   })
-}
-
-function checkSignal(signal: AbortSignal | undefined): void {
-  if (!signal?.aborted) return
-  throw new CairnError('ABORTED', 'the scan was aborted by its signal', { cause: signal.reason })
 }
 
 /** A long scan lets the event loop run, but many short ones in a row do not. Await this between them. */

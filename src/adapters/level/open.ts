@@ -2,6 +2,7 @@
 import { readdir } from 'node:fs/promises'
 import type { AbstractOpenOptions } from 'abstract-level'
 import { CairnError } from '../../../index.js'
+import { hasCode, messageOf } from '../../errors.js'
 import { type AdapterOptions, attach, type Attachment, isDatabase, type Source } from '../attachment.js'
 
 export async function openForLevel(
@@ -31,11 +32,11 @@ export async function openForLevel(
     return attachment
   } catch (cause) {
     await attachment?.close()
-    const { code, message } = cause as CairnError
-    if (code === 'STORE_NOT_FOUND') throw missing()
-    if (code === 'STORE_EXISTS') throw present()
-    if (code === 'SYNC_UNSUPPORTED') throw remote()
-    if (code === 'LOCKED') throw Object.assign(new Error(message, { cause }), { code: 'LEVEL_LOCKED' })
+    if (hasCode(cause, 'STORE_NOT_FOUND')) throw missing()
+    if (hasCode(cause, 'STORE_EXISTS')) throw present()
+    if (hasCode(cause, 'SYNC_UNSUPPORTED')) throw remote()
+    if (hasCode(cause, 'LOCKED'))
+      throw Object.assign(new Error(messageOf(cause), { cause }), { code: 'LEVEL_LOCKED' })
     throw cause
   }
 }
@@ -45,7 +46,7 @@ async function isVacant(path: string): Promise<boolean> {
     return (await readdir(path.startsWith('file:') ? new URL(path) : path)).length === 0
   } catch (error) {
     // `open` explains any other failure.
-    return (error as NodeJS.ErrnoException).code === 'ENOENT'
+    return hasCode(error, 'ENOENT')
   }
 }
 

@@ -1,4 +1,5 @@
-import type { CairnError, Store } from '../../../index.js'
+import type { Store } from '../../../index.js'
+import { hasCode } from '../../errors.js'
 import type { WatchCallback } from './types.js'
 
 /** Tells `callback` of every change to an item from now on, until the function that it gives is called. */
@@ -21,9 +22,8 @@ export function watchItems(
           tell(op === 'insert' || op === 'update' ? 'update' : 'remove', key).catch(report)
       }
     } catch (error) {
-      const { code } = error as CairnError
-      if (stopped || code === 'CLOSED') return
-      if (code !== 'WATCH_OVERFLOW') throw error
+      if (stopped || hasCode(error, 'CLOSED')) return
+      if (!hasCode(error, 'WATCH_OVERFLOW')) throw error
       feed = store.watch()
       follow().catch(report)
       report(error)

@@ -10,9 +10,8 @@ import {
   type Store,
   type Transaction,
 } from '../../../index.js'
-import { aborted, messageOf } from '../../errors.js'
+import { checkSignal, hasCode, messageOf } from '../../errors.js'
 import { codecOf, type Collection, openCollection } from '../collection.js'
-import { hasCode } from '../connect.js'
 import { brief } from '../notation.js'
 import { grouped, type Output } from '../output.js'
 import { atLine } from './row.js'
@@ -96,7 +95,7 @@ export class Loader {
     const { db, target, stage, plan } = this
     let done = 0
     for await (const batch of inBatches(stage.facts.values())) {
-      if (plan.signal.aborted) throw aborted(plan.signal)
+      checkSignal(plan.signal)
       await db.view(async (tx) => this.#readExisting(await openCollection(tx, target), batch))
       plan.output.progress('Comparing', (done += batch.length), stage.count)
     }
