@@ -7,6 +7,7 @@ import { Mode, Request } from './native/protocol.js'
 import * as is from './options.js'
 import { checkOptions, invalidOption, isObject, type Rules } from './options.js'
 import { isUrl, placeOf } from './place.js'
+import { reporter } from './reporter.js'
 import { Connection } from './session.js'
 
 /** How to open a database. Durations are in milliseconds. */
@@ -85,7 +86,11 @@ export async function connect(options: OpenOptions): Promise<Connection> {
     scratch.begin(Request.Open, Mode.Background, handle).json(settings),
     asNumber,
   )
-  return new Connection(handle, instanceId, { ...options, engine: place.engine })
+  return new Connection(handle, instanceId, {
+    ...options,
+    engine: place.engine,
+    onError: reporter(options.onError),
+  })
 }
 
 /**

@@ -1,7 +1,7 @@
 import type { Database } from '../../index.js'
-import { messageOf } from '../errors.js'
 import * as is from '../options.js'
 import { pathOf } from '../place.js'
+import { reporter } from '../reporter.js'
 import { gatekeeper } from './access.js'
 import { Exchange } from './exchange.js'
 import { badRequest, Refusal, refusalFor } from './refusal.js'
@@ -38,13 +38,13 @@ export function adminHandler<Request extends AdminRequest = AdminRequest>(
     throw is.invalidOption('adminHandler needs options with a token or an authorize function')
   is.checkOptions('adminHandler', options, rules)
   const admits = gatekeeper(options)
-  const { backupDirectory, onReset, onError = warn } = options
+  const { backupDirectory, onReset, onError } = options
   const prefix = options.prefix?.replace(/\/+$/, '')
   const context: Context = {
     db,
     backupDirectory: backupDirectory === undefined ? undefined : pathOf(backupDirectory),
     onReset,
-    report: (error) => void Promise.resolve(error).then(onError).catch(warn),
+    report: reporter(onError),
   }
 
   return async (request, response) => {
@@ -98,8 +98,4 @@ function unauthorized(): Refusal {
   return new Refusal(401, 'UNAUTHORIZED', 'the credentials are missing or wrong', {
     'www-authenticate': 'Bearer',
   })
-}
-
-function warn(error: unknown): void {
-  process.emitWarning(error instanceof Error ? error : messageOf(error))
 }

@@ -1,7 +1,8 @@
 // The objects of one live set, and the watcher that keeps them current.
 import { type Change, decodeKey, encodeKey, type Key, type Store } from '../../index.js'
-import { CairnError, messageOf } from '../errors.js'
+import { CairnError } from '../errors.js'
 import { show } from '../options.js'
+import { type Report, reporter } from '../reporter.js'
 import { outsideBatch } from './batch.js'
 import { follow } from './follow.js'
 import type { LinkDefinition } from './link-definition.js'
@@ -22,23 +23,13 @@ export interface Filter {
   readonly listeners: Listeners
 }
 
-function warn(error: unknown): void {
-  process.emitWarning(messageOf(error), { type: 'CairnWarning', detail: (error as Error | undefined)?.stack })
-}
-
 export function identify(key: Key): string {
   return Buffer.from(encodeKey(key)).toString('latin1')
 }
 
 export class Registry {
-  readonly report = (error: unknown): void => {
-    try {
-      ;(this.settings.onError ?? warn)(error)
-    } catch (thrown) {
-      warn(thrown)
-    }
-  }
-  readonly listeners = new Listeners(this.report)
+  readonly report: Report
+  readonly listeners: Listeners
   readonly links = new Map<string, LinkDefinition>()
   /** The views that have listeners. */
   readonly views = new Set<Filter>()
@@ -57,6 +48,8 @@ export class Registry {
     readonly store: Store,
     readonly settings: Settings,
   ) {
+    this.report = reporter(settings.onError)
+    this.listeners = new Listeners(this.report)
     const { signal } = this.closing
     follow({
       watch: () => store.watch({ persistent: false, signal, buffer: settings.buffer }),

@@ -3,6 +3,7 @@
 import type { Key } from '../../index.js'
 import { CairnError, messageOf } from '../errors.js'
 import { callable, checkOptions, invalidOption, isObject, oneOf, positive, rule, show } from '../options.js'
+import { type Report, reporter } from '../reporter.js'
 import { type Entry, idOf, keyOf } from './entry.js'
 import { Recent } from './recent.js'
 import type { Lru, LruBackend, LruOptions } from './types.js'
@@ -40,7 +41,7 @@ export function lru<Value = unknown, K extends Key = Key>(options: LruOptions<Va
 class Cache implements Lru {
   readonly #backend: LruBackend<unknown>
   readonly #writesBack: boolean
-  readonly #onError: (error: unknown) => void
+  readonly #report: Report
   readonly #recent: Recent
   readonly #writer: Writer
   readonly #claims = new Map<string, object>()
@@ -51,7 +52,7 @@ class Cache implements Lru {
   constructor(options: LruOptions<unknown>) {
     this.#backend = options.over ?? nowhere
     this.#writesBack = options.mode === 'write-back'
-    this.#onError = options.onError ?? warn
+    this.#report = reporter(options.onError, 'an evicted entry was not stored, and waits for flush(): ')
     this.#recent = new Recent(options.maxEntries, options.maxBytes, options.sizeOf)
     this.#writer = new Writer(this.#backend)
   }
@@ -208,11 +209,7 @@ class Cache implements Lru {
 
   #keep(entry: Entry, error: unknown): void {
     if (!this.#recent.holds(entry)) this.#writer.strand(entry)
-    try {
-      this.#onError(error)
-    } catch (thrown) {
-      warn(thrown)
-    }
+    this.#report(error)
   }
 
   /** A failing backend may leave us holding as much again as the limits allow. */
@@ -240,11 +237,4 @@ class Cache implements Lru {
 function startsWith(key: Key, prefix: string): boolean {
   const first: unknown = Array.isArray(key) ? key[0] : key
   return typeof first === 'string' && first.startsWith(prefix)
-}
-
-function warn(error: unknown): void {
-  process.emitWarning(
-    `an evicted entry was not stored, and waits for flush(): ${messageOf(error)}`,
-    'CairnWarning',
-  )
 }

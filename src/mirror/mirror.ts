@@ -1,6 +1,7 @@
 import { CairnError, type Database } from '../../index.js'
-import { aborted, checkSignal, hasCode, messageOf } from '../errors.js'
+import { aborted, checkSignal, hasCode } from '../errors.js'
 import * as is from '../options.js'
+import { type Report, reporter } from '../reporter.js'
 import { checkArguments } from './checkpoint.js'
 import { Copier } from './copier.js'
 import type { Backend, Mirror, MirrorOptions } from './types.js'
@@ -45,16 +46,13 @@ interface Waiter {
 /** Trying again cannot mend these. */
 const isRefusal = (error: unknown): boolean => hasCode(error, 'MIRROR_MISMATCH', 'UNSUPPORTED_FORMAT')
 
-function warn(error: unknown): void {
-  process.emitWarning(`a mirror failed: ${messageOf(error)}`, { type: 'CairnWarning' })
-}
-
 /** Decides when the copier runs: on a change, on `caughtUp`, and after a pause when it has failed. */
 class Follower {
   readonly #db: Database
   readonly #backend: Backend
   readonly #options: MirrorOptions
   readonly #copier: Copier
+  readonly #report: Report
   /** Its reason is what `caughtUp` rejects with. */
   readonly #stop = new AbortController()
   readonly #waiters = new Set<Waiter>()
@@ -66,6 +64,7 @@ class Follower {
     this.#db = db
     this.#backend = backend
     this.#options = options
+    this.#report = reporter(options.onError, 'a mirror failed: ')
     this.#copier = new Copier(db, backend, options, this.#stop.signal)
   }
 
@@ -171,13 +170,5 @@ class Follower {
       () => false,
       (error: unknown) => hasCode(error, 'CLOSED'),
     )
-  }
-
-  #report(error: unknown): void {
-    try {
-      ;(this.#options.onError ?? warn)(error)
-    } catch (thrown) {
-      warn(thrown)
-    }
   }
 }

@@ -1,7 +1,7 @@
 import { types } from 'node:util'
 import type { TtlOptions } from '../../../index.js'
-import { messageOf } from '../../errors.js'
 import { callable, checkArgument, checkOptions, invalidOption, rule, type Rules } from '../../options.js'
+import { reporter } from '../../reporter.js'
 import { adapterRules, checkSource, databaseRule, LazyAttachment, pathRule } from '../attachment.js'
 import type { CairnDriver, CairnDriverOptions, ItemOptions } from './types.js'
 import { watchItems } from './watch.js'
@@ -18,14 +18,7 @@ const rules: Rules<CairnDriverOptions> = {
 /** An unstorage driver that keeps its items in one store. */
 export function cairnDriver(options: CairnDriverOptions): CairnDriver {
   checkOptions('cairnDriver', options, rules)
-  const {
-    path,
-    db,
-    store: name = 'unstorage',
-    openOptions,
-    ttl: defaultTtl = 0,
-    onError = warn,
-  } = options ?? {}
+  const { path, db, store: name = 'unstorage', openOptions, ttl: defaultTtl = 0, onError } = options ?? {}
   const source = path ?? db
   if (source === undefined || (path !== undefined && db !== undefined))
     throw invalidOption(`cairnDriver got ${source ? 'both path and db' : 'neither path nor db'}; pass one`)
@@ -81,7 +74,7 @@ export function cairnDriver(options: CairnDriverOptions): CairnDriver {
     clear: (base = '') => attachment.use((writer) => writer.clear({ prefix: base })),
     watch: (callback) =>
       attachment.use(({ store }) => {
-        const stop = watchItems(store, callback, onError)
+        const stop = watchItems(store, callback, reporter(onError))
         watchers.add(stop)
         return () => {
           watchers.delete(stop)
@@ -100,8 +93,4 @@ function textOf(value: unknown): string | null {
   if (value === undefined) return null
   if (types.isUint8Array(value) || types.isArrayBuffer(value)) return new TextDecoder().decode(value)
   return typeof value === 'object' ? JSON.stringify(value) : String(value)
-}
-
-function warn(error: unknown): void {
-  process.emitWarning(error instanceof Error ? error : messageOf(error))
 }
