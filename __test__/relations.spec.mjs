@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict'
 import { encodeKey } from 'cairnkv'
 import { relation } from 'cairnkv/relation'
 import { z } from 'zod'
@@ -298,4 +299,20 @@ eachEngine('bad input is a coded error and changes nothing', async (t, db) => {
   const owns = await relation(db, 'owns', { from: users, to: pets })
   throws(t, 'INVALID_OPTION', () => owns.walk('a'))
   t.is(await shown(links.edges()), 'a>b')
+})
+
+eachEngine('a payload whose write has to wait is stored as it was at the call', async (t, db) => {
+  const links = await graph(db, 'a>x')
+  const make = () => ({
+    buffer: bytes(1).buffer,
+    files: new Map([['a', Buffer.of(2)]]),
+    bare: Object.assign(Object.create(null), { n: 3 }),
+  })
+  const payload = make()
+  const writes = [links.removeTo('x'), links.add('a', 'y', payload)]
+  new Uint8Array(payload.buffer).fill(0)
+  payload.files.get('a').fill(0)
+  await Promise.all(writes)
+  assert.deepEqual((await links.get('a', 'y')).payload, make())
+  t.deepEqual(await links.targets('a'), ['y'])
 })

@@ -1,5 +1,6 @@
 import type { Entry } from '../../index.js'
-import { invalidOption } from '../options.js'
+import { isPlain } from '../data.js'
+import { invalidOption, isObject } from '../options.js'
 import type { Call } from './call.js'
 import { badValue, exact, rangeOf, recordLine } from './notation.js'
 import { reading } from './records.js'
@@ -52,9 +53,7 @@ async function* csvLines(pass: Pass, hasBom: boolean): AsyncGenerator<string> {
 }
 
 function fieldsOf(value: unknown): Map<string, unknown> {
-  const isPlain =
-    typeof value === 'object' && value && [Object.prototype, null].includes(Object.getPrototypeOf(value))
-  return new Map(isPlain ? Object.entries(value) : [['value', value]])
+  return new Map(isObject(value) && isPlain(value) ? Object.entries(value) : [['value', value]])
 }
 
 function cell(value: unknown): string {

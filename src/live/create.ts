@@ -1,10 +1,11 @@
 import type { Key, Store } from '../../index.js'
+import { setField } from '../data.js'
 import { CairnError, hasCode } from '../errors.js'
 import { show } from '../options.js'
 import { currentBatch } from './batch.js'
 import type { LiveRecord } from './record.js'
 import type { Registry } from './registry.js'
-import { type Fields, setField } from './values.js'
+import type { Fields } from './values.js'
 
 function taken(store: Store, key: Key, cause?: unknown): CairnError {
   return new CairnError('KEY_EXISTS', `${show(key)} is already in ${store.name}; use get or getOrCreate`, {

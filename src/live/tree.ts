@@ -1,4 +1,5 @@
 // The observable form of a value. Invariant: a node has one parent, as in the stored record, so it has one path.
+import { setField } from '../data.js'
 import { CairnError } from '../errors.js'
 import {
   ABSENT,
@@ -9,7 +10,6 @@ import {
   type Kind,
   kindOf,
   same,
-  setField,
   slotsOf,
 } from './values.js'
 

@@ -1,12 +1,12 @@
 // Copies, compares and merges plain data. Nothing here changes its arguments.
 import { isDeepStrictEqual, types } from 'node:util'
+import limits from '../../limits.json'
+import { copyLeaf, isPlain, setField } from '../data.js'
 import { CairnError } from '../errors.js'
-import { adopt } from '../realm.js'
 
 export type Fields = Record<string, unknown>
 export type Kind = 'object' | 'array' | 'map' | 'set'
 
-const DEEPEST = 256
 /** Stands for a field that is not there, which differs from one that holds `undefined`. */
 export const ABSENT = Symbol('absent')
 
@@ -16,24 +16,13 @@ export function kindOf(value: unknown): Kind | undefined {
   if (Array.isArray(value)) return 'array'
   if (types.isMap(value)) return 'map'
   if (types.isSet(value)) return 'set'
-  const prototype: unknown = Object.getPrototypeOf(value)
-  return prototype === null || Object.getPrototypeOf(prototype) === null ? 'object' : undefined
+  return isPlain(value) ? 'object' : undefined
 }
 
 /** The slots of a container. A Set's item is its own slot. */
 export function slotsOf(container: unknown): [slot: unknown, item: unknown][] {
   if (kindOf(container) === 'object') return Object.entries(container as Fields)
   return [...(container as Map<unknown, unknown>).entries()]
-}
-
-/** Defines rather than assigns, so that `__proto__` is a field like any other. */
-export function setField(target: object, field: unknown, value: unknown): void {
-  Object.defineProperty(target, field as string, {
-    value,
-    enumerable: true,
-    writable: true,
-    configurable: true,
-  })
 }
 
 /** A container like `model` that holds `slots`. */
@@ -49,14 +38,11 @@ export function build(model: unknown, slots: [unknown, unknown][]): object {
 
 /** A deep copy that is neither live nor frozen. Instances of other classes are shared. */
 export function copy<T>(value: T, depth = 0): T {
-  if (Buffer.isBuffer(value)) return Buffer.from(value) as T
-  if (types.isDate(value) || ArrayBuffer.isView(value) || types.isArrayBuffer(value))
-    return adopt(structuredClone(value))
-  if (!kindOf(value)) return value
-  if (depth > DEEPEST)
+  if (!kindOf(value)) return copyLeaf(value)
+  if (depth > limits.valueDepth)
     throw new CairnError(
       'INVALID_VALUE',
-      `the value has a cycle or over ${DEEPEST} levels; flatten it, or use a reference`,
+      `the value has a cycle or over ${limits.valueDepth} levels; flatten it, or use a reference`,
     )
   return build(
     value,

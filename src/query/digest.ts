@@ -2,9 +2,9 @@
 import { createHash } from 'node:crypto'
 import { types } from 'node:util'
 import limits from '../../limits.json'
+import { isPlain } from '../data.js'
 import { CairnError } from '../errors.js'
 import { show } from '../options.js'
-import { isPlain } from '../store/snapshot.js'
 
 /** About the size of a hash, which shorter content is spared. */
 const MOST_PLAIN_CHARACTERS = 48

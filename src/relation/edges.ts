@@ -1,8 +1,9 @@
 // The edge store under a relation, seen from one of its two sides. Nodes are encoded keys here.
 import { type Database, decodeKey, type Store, type Transaction } from '../../index.js'
+import { copyData } from '../data.js'
 import type { End } from './ends.js'
 import { BLIND, Order } from './order.js'
-import { copyData, fromStored } from './payload.js'
+import { fromStored } from './payload.js'
 import type { Edge, EdgeScanOptions } from './types.js'
 
 export type Node = Uint8Array

@@ -1,9 +1,8 @@
 // A store cannot hold `undefined`, so an edge without a payload holds `null`, and `null` is no payload.
 // Payloads are stored unwrapped, so that any handle can maintain an index on one of their fields.
-import { isDate, isMap, isSet, isUint8Array } from 'node:util/types'
+import { isUint8Array } from 'node:util/types'
 import { CairnError, type Codec, type CodecOption, type StandardSchema } from '../../index.js'
 import { invalidOption, isObject } from '../options.js'
-import { adopt } from '../realm.js'
 
 const NULL_REFUSED = 'a payload cannot be null; leave it out, or wrap it in an object'
 const NOTHING = new Uint8Array(0)
@@ -94,30 +93,4 @@ export function storedIndexes<Indexes>(indexes: Indexes): Indexes {
     isObject(index) ? { ...index, on: guard(index.on) } : guard(index),
   ])
   return Object.fromEntries(guarded) as Indexes
-}
-
-/**
- * Copies the data of a value whose write has to wait, so that the caller may go on to change it.
- * An instance of a class is kept as it is, since only its codec knows what it holds.
- */
-export function copyData(value: unknown, copies = new Map<object, unknown>()): unknown {
-  if (typeof value !== 'object' || value === null) return value
-  if (copies.has(value)) return copies.get(value)
-  if (Buffer.isBuffer(value)) return Buffer.from(value)
-  if (isDate(value) || isMap(value) || isSet(value) || ArrayBuffer.isView(value)) return cloneOrKeep(value)
-  const prototype = Object.getPrototypeOf(value) as object | null
-  if (!Array.isArray(value) && prototype && Object.getPrototypeOf(prototype)) return value
-  const copy: object = Array.isArray(value) ? value.slice() : { ...value }
-  copies.set(value, copy)
-  for (const [field, inner] of Object.entries(copy)) Reflect.set(copy, field, copyData(inner, copies))
-  return copy
-}
-
-function cloneOrKeep(value: object): unknown {
-  try {
-    return adopt(structuredClone(value))
-  } catch {
-    // It holds something that is not data, which the codec is better placed to report.
-    return value
-  }
 }

@@ -1,5 +1,6 @@
 // The writes of a relation. Each function may throw; `Relation` turns that into a rejection.
 import { encodeKey, type Key, type TtlOptions } from '../../index.js'
+import { copyData } from '../data.js'
 import {
   anything,
   checkArgument,
@@ -12,7 +13,7 @@ import {
   show,
 } from '../options.js'
 import { copyRows, type EdgeKey, type Edges, type EdgeStore, identify, type Node, type Row } from './edges.js'
-import { copyData, toStored } from './payload.js'
+import { toStored } from './payload.js'
 
 const REMOVED_AT_ONCE = 10_000
 
