@@ -1,6 +1,5 @@
 export { adminHandler } from './handler.js'
 export { collectMetrics } from './metrics.js'
 
-export type { BenchmarkResult } from './benchmark.js'
 export type { MetricsOptions, MetricsRegistry } from './metrics.js'
 export type { AdminHandler, AdminOptions, AdminRequest, ResetEvent } from './types.js'

@@ -15,6 +15,7 @@ import {
   type TtlOptions,
 } from '../../index.js'
 import { invalidOption } from '../options.js'
+import { codecOf, hasCustomCodec } from '../shared/described.js'
 import type { Call } from './call.js'
 import { badValue, brief } from './notation.js'
 
@@ -25,19 +26,16 @@ export interface Collection {
   delete(key: Key): Promise<boolean>
 }
 
-const BUILT_IN_CODECS = ['msgpack', 'json', 'string', 'bytes', 'v8']
-
 /** The command lacks the code of a custom codec, so it reads and writes that codec's bytes. */
-export function codecOf({ kind, codec: name }: Description): CodecOption<unknown> {
-  if (kind === 'counters') return 'msgpack'
-  if (BUILT_IN_CODECS.includes(name)) return name as CodecOption<unknown>
+export function codecForCommand(description: Description): CodecOption<unknown> {
+  if (description.kind === 'counters') return 'msgpack'
   const encode = (value: unknown): Uint8Array => {
     if (value instanceof Uint8Array) return value
     throw new TypeError(
       'the command takes the values of a custom codec as bytes; write {"$Uint8Array":"base64"}',
     )
   }
-  return { name, encode, decode: (bytes) => bytes }
+  return codecOf(description, { encode, decode: (bytes) => bytes })
 }
 
 export async function findDescription(db: Database | Transaction, name: string): Promise<Description> {
@@ -59,7 +57,7 @@ export async function describeForPut(call: Call, db: Database | undefined): Prom
       `${brief(name)} exists (${found.kind}, codec ${found.codec}); leave out --codec and --counters`,
     )
   checkOneWay(found)
-  const isCustom = typeof codecOf(found) !== 'string'
+  const isCustom = hasCustomCodec(found)
   const index = found.indexes.find(({ on }) => isCustom || !on)
   if (!index) return found
   throw new CairnError(
@@ -94,7 +92,7 @@ export function storedKey({ kind }: Description, key: Key): Key {
 export async function openCollection(tx: Transaction, description: Description): Promise<Collection> {
   const { name, kind } = description
   if (kind === 'counters') return ofCounters(await tx.counters(name), description)
-  const codec = codecOf(description)
+  const codec = codecForCommand(description)
   if (kind === 'relation')
     return ofEdges((await tx.edges(name, { codec, mustExist: true })) as unknown as Store, description)
   const store = await tx.store(name, { codec })

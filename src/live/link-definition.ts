@@ -1,10 +1,11 @@
 // One child set or reference of a live set: the relation behind it, opened when it is first used.
 import { type EdgeChange, relation, type Relation } from '../relation/index.js'
+import { idOf } from '../shared/key-id.js'
 import { outsideBatch } from './batch.js'
 import { follow } from './follow.js'
 import { Link } from './link.js'
 import type { LiveRecord } from './record.js'
-import { identify, type Registry } from './registry.js'
+import type { Registry } from './registry.js'
 
 export class LinkDefinition {
   #opening: Promise<Relation> | undefined
@@ -38,7 +39,7 @@ export class LinkDefinition {
       settings: { buffer },
     } = this.parents
     const view =
-      store.prefix.length > 0 ? `@${Buffer.from(identify(store.prefix), 'latin1').toString('hex')}` : ''
+      store.prefix.length > 0 ? `@${Buffer.from(idOf(store.prefix), 'latin1').toString('hex')}` : ''
     const edges = await relation(store.database, `${store.name}${view}.${this.field}`, {
       from: store,
       to: this.target().store,

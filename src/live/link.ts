@@ -1,12 +1,12 @@
 // The edges of one object in one relation, which callers see as a child set or a reference.
 import type { Key } from '../../index.js'
 import type { Relation } from '../relation/index.js'
+import { idOf } from '../shared/key-id.js'
 import { type Batch, currentBatch, type Participant } from './batch.js'
 import { ChildSet, Reference } from './children.js'
 import type { LinkDefinition } from './link-definition.js'
 import { Listeners } from './listeners.js'
 import type { LiveRecord } from './record.js'
-import { identify } from './registry.js'
 import type { LiveChange } from './types.js'
 
 export class Link implements Participant {
@@ -32,7 +32,7 @@ export class Link implements Participant {
 
   async keys(): Promise<Key[]> {
     const stored = await (await this.definition.edges()).targets(this.parent.key)
-    const keys = new Map(stored.map((key) => [identify(key), key]))
+    const keys = new Map(stored.map((key) => [idOf(key), key]))
     for (const [child, isIn] of this.#overlay() ?? []) {
       if (isIn) keys.set(child.id, child.key)
       else keys.delete(child.id)

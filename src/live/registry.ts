@@ -3,6 +3,7 @@ import { type Change, decodeKey, encodeKey, type Key, type Store } from '../../i
 import { CairnError } from '../errors.js'
 import { show } from '../options.js'
 import { type Report, reporter } from '../reporter.js'
+import { idOf } from '../shared/key-id.js'
 import { outsideBatch } from './batch.js'
 import { follow } from './follow.js'
 import type { LinkDefinition } from './link-definition.js'
@@ -21,10 +22,6 @@ export interface Settings {
 export interface Filter {
   matches(record: LiveRecord): boolean
   readonly listeners: Listeners
-}
-
-export function identify(key: Key): string {
-  return Buffer.from(encodeKey(key)).toString('latin1')
 }
 
 export class Registry {
@@ -105,14 +102,14 @@ export class Registry {
   }
 
   peek(key: Key): LiveRecord | undefined {
-    return this.#held.get(identify(key))?.deref()
+    return this.#held.get(idOf(key))?.deref()
   }
 
   /** The key's one record. It is registered before it is read, so no event can fall between the two. */
   hold(key: Key): LiveRecord {
     const known = this.peek(key)
     if (known) return known
-    const record = new LiveRecord(this, decodeKey(encodeKey(key)), identify(key))
+    const record = new LiveRecord(this, decodeKey(encodeKey(key)), idOf(key))
     this.#held.set(record.id, new WeakRef(record))
     this.#collected.register(record, record.id)
     return record

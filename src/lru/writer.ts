@@ -1,7 +1,8 @@
 // Sends entries to the backend, one at a time for each key, and holds those that write-back still owes it.
 //
 // Invariant: an owed entry leaves only when the backend has it, a newer one replaces it, or it is forgotten.
-import { type Entry, keyOf } from './entry.js'
+import { keyOf } from '../shared/key-id.js'
+import type { Entry } from './entry.js'
 import type { LruBackend } from './types.js'
 
 /** Enough for a store to share one sync among many, without handing a backend the whole cache at once. */

@@ -4,11 +4,10 @@
 import { randomUUID } from 'node:crypto'
 import { CairnError, type Database, type Description, type Transaction } from '../../index.js'
 import { checkArgument, isObject, rule } from '../options.js'
-import { fromJson, type Json, toJson } from './exact-json.js'
+import { MIRROR_IDS } from '../shared/described.js'
+import { fromJson, type Json, toJson } from '../shared/exact-json.js'
 import type { Backend } from './types.js'
 
-/** Counters, so that `storeNames` does not show them. */
-export const IDS = '$mirror'
 const FORMAT = 1
 
 export interface Checkpoint {
@@ -65,8 +64,8 @@ function mapEnds(store: Description, convert: (prefix: unknown) => unknown): Des
 }
 
 async function idsOf(tx: Transaction, kind: 'life' | 'family'): Promise<string[]> {
-  if (!(await tx.describe()).some(({ name }) => name === IDS)) return []
-  const entries = await (await tx.counters(IDS)).under<string>(kind).entries().toArray()
+  if (!(await tx.describe()).some(({ name }) => name === MIRROR_IDS)) return []
+  const entries = await (await tx.counters(MIRROR_IDS)).under<string>(kind).entries().toArray()
   return entries.map(([id]) => id)
 }
 
@@ -76,7 +75,7 @@ export function identify(db: Database): Promise<Identity> {
     families: await idsOf(tx, 'family'),
   })
   const create = async (tx: Transaction): Promise<Identity> => {
-    const ids = await tx.counters(IDS)
+    const ids = await tx.counters(MIRROR_IDS)
     const { life, families } = await find(tx)
     if (life) return { life, families }
     const born = randomUUID()
@@ -88,5 +87,5 @@ export function identify(db: Database): Promise<Identity> {
 }
 
 export function joinFamily(db: Database, family: string): Promise<void> {
-  return db.transaction(async (tx) => (await tx.counters(IDS)).add(['family', family]))
+  return db.transaction(async (tx) => (await tx.counters(MIRROR_IDS)).add(['family', family]))
 }

@@ -1,9 +1,9 @@
 // Moves one backend up to the database's present: through the log where it can, else by a new copy.
 import { CairnError, type Database, type Description, type Transaction } from '../../index.js'
 import { hasCode } from '../errors.js'
-import { type Checkpoint, identify, IDS, loadCheckpoint, printCheckpoint } from './checkpoint.js'
+import { MIRROR_IDS, openAny } from '../shared/described.js'
+import { type Checkpoint, identify, loadCheckpoint, printCheckpoint } from './checkpoint.js'
 import { dropOf, Pending } from './pending.js'
-import { recordsOf } from './tables.js'
 import type { Backend, MirrorOptions, MirrorRecord, StoreBatch } from './types.js'
 
 const KEEP_MS = 3_600_000
@@ -89,7 +89,7 @@ export class Copier {
   }
 
   #wants(name: string): boolean {
-    return name !== IDS && (this.#selection?.includes(name) ?? true)
+    return name !== MIRROR_IDS && (this.#selection?.includes(name) ?? true)
   }
 
   #select(all: Description[]): Description[] {
@@ -131,9 +131,9 @@ export class Copier {
   }
 
   async *#scan(tx: Transaction, store: Description): AsyncGenerator<MirrorRecord> {
-    for await (const record of recordsOf(tx, store)) {
+    for await (const { key, value, expiresAt } of (await openAny(tx, store)).records()) {
       this.#stop.throwIfAborted()
-      yield record
+      yield { key, value, expiresAt }
     }
   }
 

@@ -7,7 +7,7 @@ import { fileURLToPath } from 'node:url'
 import { CairnError, type Key } from '../../index.js'
 import { hasCode, messageOf } from '../errors.js'
 import { checkArgument, rule } from '../options.js'
-import { fromJson, type Json, print } from './exact-json.js'
+import { fromJson, type Json, print } from '../shared/exact-json.js'
 import type { Backend, Batch, MirrorRecord, StoreBatch } from './types.js'
 
 const STATE = '.mirror.json'

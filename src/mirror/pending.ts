@@ -1,6 +1,8 @@
 import type { Description, Key, LoggedChange } from '../../index.js'
-import { BATCH_BYTES, idOf, streamOf, weigh } from './tables.js'
+import { idOf } from '../shared/key-id.js'
+import { streamOf } from '../shared/streams.js'
 import type { MirrorRecord, StoreBatch } from './types.js'
+import { BATCH_BYTES, weigh } from './weight.js'
 
 interface Net {
   emptied: boolean

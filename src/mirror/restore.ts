@@ -7,9 +7,11 @@ import {
   type Transaction,
 } from '../../index.js'
 import { hasCode } from '../errors.js'
+import { codecOf, hasCustomCodec, openStore } from '../shared/described.js'
+import { inBatches } from '../shared/streams.js'
 import { checkArguments, joinFamily, loadCheckpoint } from './checkpoint.js'
-import { codecOf, hasCustomCodec, inChunks } from './tables.js'
 import type { Backend, MirrorRecord } from './types.js'
+import { BATCH_BYTES, weigh } from './weight.js'
 
 const RECORDS_PER_COMMIT = 2000
 
@@ -43,7 +45,7 @@ export async function restoreFrom(db: Database, backend: Backend): Promise<numbe
     for (const store of stores) {
       await db.transaction((tx) => create(tx, store, stores))
       begun.push(store)
-      for await (const chunk of inChunks(backend.read(store.name), RECORDS_PER_COMMIT))
+      for await (const chunk of inBatches(backend.read(store.name), weigh, RECORDS_PER_COMMIT, BATCH_BYTES))
         count += await commit(db, store, chunk)
     }
     const now = await loadCheckpoint(backend)
@@ -126,11 +128,8 @@ async function write(tx: Transaction, store: Description, chunk: MirrorRecord[])
     )
     return records.length
   }
-  const options = { codec: codecOf(store) }
   if (store.kind === 'relation') records = await withEnds(tx, store, records)
-  const table = (await (store.kind === 'store'
-    ? tx.store(store.name, options)
-    : tx.edges(store.name, options))) as Store
+  const table = await openStore(tx, store)
   await Promise.all(records.map(({ key, value, expiresAt }) => table.put(key, value, { expiresAt })))
   return records.length
 }

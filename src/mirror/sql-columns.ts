@@ -1,6 +1,6 @@
 // The columns that people query. They are a view of the value and are never read back, so they may lose detail.
 import { isDate } from 'node:util/types'
-import { print, typeOf } from './exact-json.js'
+import { print, typeOf } from '../shared/exact-json.js'
 
 export type SqlType = 'text' | 'double precision' | 'boolean'
 export type Cell = string | number | null

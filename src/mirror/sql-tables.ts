@@ -3,10 +3,11 @@ import { createHash } from 'node:crypto'
 import type { Kysely } from 'kysely'
 import { CairnError, encodeKey, type Key } from '../../index.js'
 import { checkArgument, checkOptions, isObject, rule } from '../options.js'
-import { parse, print } from './exact-json.js'
+import { parse, print } from '../shared/exact-json.js'
+import { inBatches } from '../shared/streams.js'
 import { asText, type Cell, fieldsOf, freeName, MAX_COLUMNS, SYSTEM_COLUMNS } from './sql-columns.js'
-import { inChunks } from './tables.js'
 import type { Backend, MirrorRecord, StoreBatch } from './types.js'
+import { BATCH_BYTES, weigh } from './weight.js'
 
 /** A `Kysely` instance, of any schema, for SQLite or PostgreSQL. */
 export interface KyselyDatabase {
@@ -153,7 +154,7 @@ class Writer {
     // The table stays, and with it the views and indexes that people have put on it.
     if (op === 'replace') await tx.deleteFrom(layout.table).execute()
     await this.#delete(layout, deleted)
-    for await (const chunk of inChunks(records, ROWS_PER_STATEMENT)) {
+    for await (const chunk of inBatches(records, weigh, ROWS_PER_STATEMENT, BATCH_BYTES)) {
       const rows = []
       for (const record of chunk) rows.push(await this.#rowOf(layout, record))
       if (op === 'update')

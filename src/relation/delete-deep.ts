@@ -1,7 +1,9 @@
 import { type Description, encodeKey, type KeyPart, type Store, type Transaction } from '../../index.js'
 import { checkArgument } from '../options.js'
-import { type EdgeStore, identify } from './edges.js'
-import { below, codecOf, openByName, partsOf, storeRule } from './ends.js'
+import { codecOf } from '../shared/described.js'
+import { idOf } from '../shared/key-id.js'
+import type { EdgeStore } from './edges.js'
+import { below, openByName, partsOf, storeRule } from './ends.js'
 import { pacer } from './lazy.js'
 import type { AnyStore, KeyOf } from './types.js'
 
@@ -46,7 +48,7 @@ async function reachable(
   const queue: Found[] = []
   const visit = (found: Found): void => {
     const keys = seen.get(found.store) ?? new Map<string, readonly KeyPart[]>()
-    const id = identify(encodeKey(found.parts))
+    const id = idOf(found.parts)
     if (keys.has(id)) return
     seen.set(found.store, keys.set(id, found.parts))
     queue.push(found)

@@ -1,6 +1,7 @@
 // The edge store under a relation, seen from one of its two sides. Nodes are encoded keys here.
 import { type Database, decodeKey, type Store, type Transaction } from '../../index.js'
 import { copyData } from '../data.js'
+import { idOfEncoded } from '../shared/key-id.js'
 import type { End } from './ends.js'
 import { BLIND, Order } from './order.js'
 import { fromStored } from './payload.js'
@@ -20,11 +21,6 @@ export interface Shape {
 }
 
 const BY_TARGET = '$to'
-
-/** The same text for equal nodes. */
-export function identify(node: Node): string {
-  return Buffer.from(node.buffer, node.byteOffset, node.length).toString('latin1')
-}
 
 export class Edges {
   constructor(
@@ -134,7 +130,7 @@ export class Edges {
   rewrite<T>(from: Node, write: (edges: Edges) => Promise<T>): Promise<T> {
     if (this.inTransaction) return this.#savepoint(write)
     // Two sources have no edge in common, unless each edge is stored both ways.
-    const node = this.shape.twoWay ? '' : identify(from)
+    const node = this.shape.twoWay ? '' : idOfEncoded(from)
     return Order.of(this.owner, this.store.name).run(this.flipped ? 'to' : 'from', node, () =>
       this.store.transaction((tx) => write(this.in(tx))),
     )

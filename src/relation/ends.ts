@@ -1,8 +1,6 @@
 // The stores at the ends of a relation. The database names them, so this handle may never have opened them.
 import {
   CairnError,
-  type Codec,
-  type CodecOption,
   decodeKey,
   type Description,
   encodeKey,
@@ -12,6 +10,7 @@ import {
   type Transaction,
 } from '../../index.js'
 import { invalidOption, isObject, rule } from '../options.js'
+import { codecOf } from '../shared/described.js'
 import type { Edges, Node } from './edges.js'
 
 /** The records of a store below a prefix. */
@@ -24,8 +23,6 @@ export interface End extends Place {
   /** The store that the caller passed for this end, with its codec, key and schema. */
   given?: Store
 }
-
-const BUILT_IN_CODECS = new Set(['msgpack', 'json', 'string', 'bytes', 'v8'])
 
 export const storeRule = rule('a store', (value) => isObject(value) && typeof value.putMany === 'function')
 
@@ -52,18 +49,17 @@ export function partsOf(node: Node): readonly KeyPart[] {
   return Array.isArray(key) ? key : [key as KeyPart]
 }
 
-/** A codec known only by name. A custom one serves for keys and deletes, and cannot read values. */
-export function codecOf({ name, codec }: Description): CodecOption<unknown> {
-  if (BUILT_IN_CODECS.has(codec)) return codec as CodecOption<unknown>
+/** With a custom codec the store serves for keys and deletes, and cannot read values. */
+export async function openByName(tx: Transaction, catalog: Description[], name: string): Promise<Store> {
+  const description = catalog.find((entry) => entry.name === name)
   const refuse = (): never => {
     throw new Error(`open ${JSON.stringify(name)} with its codec, and pass it to the relation as from or to`)
   }
-  return { name: codec, encode: refuse, decode: refuse } satisfies Codec<unknown>
-}
-
-export async function openByName(tx: Transaction, catalog: Description[], name: string): Promise<Store> {
-  const description = catalog.find((entry) => entry.name === name)
-  if (description) return tx.store(name, { codec: codecOf(description), mustExist: true })
+  if (description)
+    return tx.store(name, {
+      codec: codecOf(description, { encode: refuse, decode: refuse }),
+      mustExist: true,
+    })
   throw new CairnError('STORE_NOT_FOUND', `there is no store named ${JSON.stringify(name)}; open it first`)
 }
 

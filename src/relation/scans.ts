@@ -1,6 +1,7 @@
 // The scans that take more than one pass over the edge store, or fold its rows.
 import { decodeKey, type Key } from '../../index.js'
-import { type Edges, identify, type Node } from './edges.js'
+import { idOfEncoded } from '../shared/key-id.js'
+import type { Edges, Node } from './edges.js'
 import { pacer } from './lazy.js'
 import type { EdgeScanOptions, Step, WalkOptions } from './types.js'
 
@@ -48,14 +49,14 @@ export async function* groups(
 export async function* walk(edges: Edges, start: Node, options: WalkOptions): AsyncGenerator<Step> {
   const { depth: deepest = Infinity, signal } = options
   const pace = pacer()
-  const seen = new Set([identify(start)])
+  const seen = new Set([idOfEncoded(start)])
   let frontier = [start]
   for (let depth = 1; depth <= deepest && frontier.length > 0; depth++) {
     const next: Node[] = []
     for (const parent of frontier) {
       for await (const key of edges.keys(parent, { signal })) {
         const node = edges.targetOf(key)
-        const id = identify(node)
+        const id = idOfEncoded(node)
         if (seen.has(id)) continue
         seen.add(id)
         next.push(node)

@@ -12,7 +12,8 @@ import {
   rule,
   show,
 } from '../options.js'
-import { copyRows, type EdgeKey, type Edges, type EdgeStore, identify, type Node, type Row } from './edges.js'
+import { idOfEncoded } from '../shared/key-id.js'
+import { copyRows, type EdgeKey, type Edges, type EdgeStore, type Node, type Row } from './edges.js'
 import { toStored } from './payload.js'
 
 const REMOVED_AT_ONCE = 10_000
@@ -91,10 +92,10 @@ export function replace(edges: Edges, source: Key, targets: unknown, options?: T
       ? { to: target, payload: undefined }
       : fieldsOf('replace', target, 'a key or { to, payload }')
     const [row] = copyRows([rowOf(source, to, payload)])
-    wanted.set(identify(row[1]), { row, bare })
+    wanted.set(idOfEncoded(row[1]), { row, bare })
   }
   return edges.rewrite(from, async (inside) => {
-    const present = new Map((await inside.targets(from)).map((to) => [identify(to), to]))
+    const present = new Map((await inside.targets(from)).map((to) => [idOfEncoded(to), to]))
     const stale = [...present].flatMap(([id, to]) => (wanted.has(id) ? [] : inside.keysOf(from, to)))
     const fresh = [...wanted].flatMap(([id, { row, bare }]) => (bare && present.has(id) ? [] : [row]))
     await inside.store.deleteMany(stale)

@@ -1,8 +1,9 @@
 import assert from 'node:assert/strict'
 import { type Key, open } from '../../index.js'
 import { type Backend, mirror, type MirrorRecord, restoreFrom, type StoreBatch } from '../mirror/index.js'
-import { idOf, streamOf } from '../mirror/tables.js'
 import { callable, checkArgument } from '../options.js'
+import { idOf } from '../shared/key-id.js'
+import { streamOf } from '../shared/streams.js'
 import { awkwardKeys, awkwardNames, awkwardValues } from './samples.js'
 import { casesOf, type Defer, type TestFunction } from './suite.js'
 

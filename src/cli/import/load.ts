@@ -11,11 +11,11 @@ import {
   type Transaction,
 } from '../../../index.js'
 import { checkSignal, hasCode, messageOf } from '../../errors.js'
-import { codecOf, type Collection, openCollection } from '../collection.js'
+import { codecForCommand, type Collection, openCollection } from '../collection.js'
 import { brief } from '../notation.js'
 import { grouped, type Output } from '../output.js'
 import { atLine } from './row.js'
-import { inBatches, type Stage, type Staged } from './stage.js'
+import { batchesOf, type Stage, type Staged } from './stage.js'
 
 export interface Plan {
   existing: 'fail' | 'replace' | 'skip'
@@ -63,7 +63,7 @@ export class Loader {
     if (!isNew && plan.existing === 'fail') await this.#checkFree()
     let done = 0
     try {
-      for await (const batch of inBatches(stage.facts.values(), plan.batch, TRANSACTION_CHARS)) {
+      for await (const batch of batchesOf(stage.facts.values(), plan.batch, TRANSACTION_CHARS)) {
         plan.output.progress('Importing', done, stage.count)
         await this.#commit(batch)
         done += batch.length
@@ -94,7 +94,7 @@ export class Loader {
   async #checkFree(): Promise<void> {
     const { db, target, stage, plan } = this
     let done = 0
-    for await (const batch of inBatches(stage.facts.values())) {
+    for await (const batch of batchesOf(stage.facts.values())) {
       checkSignal(plan.signal)
       await db.view(async (tx) => this.#readExisting(await openCollection(tx, target), batch))
       plan.output.progress('Comparing', (done += batch.length), stage.count)
@@ -117,7 +117,8 @@ export class Loader {
     const write = async (tx: Transaction): Promise<Written[]> => {
       const into = await openCollection(tx, target)
       const existing = await this.#readExisting(into, batch)
-      const keyless = batch[0].key === undefined && (await tx.store(target.name, { codec: codecOf(target) }))
+      const keyless =
+        batch[0].key === undefined && (await tx.store(target.name, { codec: codecForCommand(target) }))
       const written: Written[] = []
       for (const [at, record] of batch.entries()) {
         const [{ key, slot, line, expiresAt }, before] = [record, existing[at]]

@@ -9,7 +9,9 @@ import {
   type Store,
 } from '../../../index.js'
 import { invalidOption } from '../../options.js'
-import { checkValue, codecOf, storedKey } from '../collection.js'
+import { idOf } from '../../shared/key-id.js'
+import { inBatches } from '../../shared/streams.js'
+import { checkValue, codecForCommand, storedKey } from '../collection.js'
 import { brief } from '../notation.js'
 import { atLine } from './row.js'
 import type { Incoming } from './source.js'
@@ -27,21 +29,12 @@ export interface Stage {
 const ROWS_AT_ONCE = 2000
 const CHARS_AT_ONCE = 4 << 20
 
-export async function* inBatches<Item extends { size: number }>(
+export function batchesOf<Item extends { size: number }>(
   items: AsyncIterable<Item>,
   mostItems = ROWS_AT_ONCE,
   mostChars = CHARS_AT_ONCE,
 ): AsyncGenerator<Item[]> {
-  let [batch, chars]: [Item[], number] = [[], 0]
-  for await (const item of items) {
-    if (batch.length > 0 && (batch.length === mostItems || chars + item.size > mostChars)) {
-      yield batch
-      ;[batch, chars] = [[], 0]
-    }
-    batch.push(item)
-    chars += item.size
-  }
-  if (batch.length > 0) yield batch
+  return inBatches(items, ({ size }) => size, mostItems, mostChars)
 }
 
 export async function stage(
@@ -54,9 +47,9 @@ export async function stage(
     unique.map(({ name, on = [], multi }) => [name, { on, multi, unique: true }]),
   )
   const facts = await scratch.store<Staged>('facts')
-  const values = await scratch.store<unknown>('values', { codec: codecOf(target), indexes })
+  const values = await scratch.store<unknown>('values', { codec: codecForCommand(target), indexes })
   let count = 0
-  for await (const batch of inBatches(records)) {
+  for await (const batch of batchesOf(records)) {
     const staged = batch.map(({ value, ...known }): Staged => {
       count++
       return { ...known, slot: slotOf(target, { ...known, value }) ?? count }
@@ -88,7 +81,7 @@ async function checkDuplicates(facts: Store<Staged>, batch: Staged[]): Promise<v
   const earlier = await facts.getMany(batch.map(({ slot }) => slot))
   const lines = new Map<string, number>()
   for (const [at, { slot, key, line }] of batch.entries()) {
-    const id = Buffer.from(encodeKey(slot)).toString('latin1')
+    const id = idOf(slot)
     const first = earlier[at]?.line ?? lines.get(id)
     if (first !== undefined) {
       const problem = `the key ${brief(key)} is also on line ${first}; remove one, or choose another --key`

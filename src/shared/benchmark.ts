@@ -49,7 +49,7 @@ function upTo(most: number): Rule {
   return rule(`a whole number from 1 to ${most}`, (value) => positive.accepts(value) && Number(value) <= most)
 }
 
-/** Fills in the defaults, and refuses a size that is out of bounds. @internal */
+/** Fills in the defaults, and refuses a size that is out of bounds. */
 export function sizeOf(options: BenchmarkOptions): Size {
   checkOptions<BenchmarkOptions>('the benchmark', options, {
     records: upTo(1_000_000),
