@@ -8,6 +8,7 @@ import * as is from './options.js'
 import { checkOptions, invalidOption, isObject, type Rules } from './options.js'
 import { isUrl, placeOf } from './place.js'
 import { reporter } from './reporter.js'
+import { lifeOrInfinity } from './rules.js'
 import { Connection } from './session.js'
 
 /** How to open a database. Durations are in milliseconds. */
@@ -59,7 +60,7 @@ const openRules: Rules<OpenOptions> = {
   readOnly: is.boolean,
   strictTransactions: is.boolean,
   lockTimeout: is.wait,
-  idleTimeout: is.rule(is.life.wants, (value) => value === Infinity || is.life.accepts(value)),
+  idleTimeout: lifeOrInfinity,
   cache: is.object,
   changeLog: is.anything,
   onError: is.callable,

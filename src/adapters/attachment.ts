@@ -7,7 +7,8 @@ import {
   type OpenOptions,
   type StoreOptions,
 } from '../../index.js'
-import { checkArgument, invalidOption, isObject, name, object, rule, type Rules } from '../options.js'
+import { checkArgument, invalidOption, name, object, rule, type Rules } from '../options.js'
+import { databaseRule, pathRule } from '../rules.js'
 import { Writer } from './writer.js'
 
 /** A directory or URL, which the adapter opens and closes, or a database, which it leaves open. */
@@ -24,15 +25,9 @@ export interface AdapterOptions {
 export const adapterRules: Rules<AdapterOptions> = { store: name, openOptions: object }
 
 export function isDatabase(value: unknown): value is Database {
-  return isObject(value) && typeof value.store === 'function' && typeof value.begin === 'function'
+  return databaseRule.accepts(value)
 }
 
-export const pathRule = rule(
-  'a path or a URL',
-  (value) =>
-    (typeof value === 'string' && value !== '') || (isObject(value) && typeof value.href === 'string'),
-)
-export const databaseRule = rule('a database from open(), awaited', isDatabase)
 const sourceRule = rule(
   `${pathRule.wants}, or ${databaseRule.wants}`,
   (value) => pathRule.accepts(value) || isDatabase(value),

@@ -2,11 +2,11 @@ import type { Database } from '../../index.js'
 import * as is from '../options.js'
 import { pathOf } from '../place.js'
 import { reporter } from '../reporter.js'
+import { databaseRule } from '../rules.js'
 import { gatekeeper } from './access.js'
 import { Exchange } from './exchange.js'
 import { badRequest, Refusal, refusalFor } from './refusal.js'
 import { type Context, routeOf } from './routes.js'
-import { databaseRule } from './rules.js'
 import type { AdminHandler, AdminOptions, AdminRequest } from './types.js'
 
 const rules: is.Rules<AdminOptions> = {

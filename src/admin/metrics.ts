@@ -1,8 +1,8 @@
 // Gives a prom-client registry the figures of `db.stats()`. The database has counted them already, and prom-client's
 // own histogram can only be fed one value at a time, so these are objects with the `get` that a registry calls.
 import type { Database, Stats } from '../../index.js'
-import { checkArgument, checkOptions, invalidOption, isObject, rule } from '../options.js'
-import { databaseRule } from './rules.js'
+import { checkArgument, checkOptions, invalidOption, rule } from '../options.js'
+import { databaseRule, having } from '../rules.js'
 
 /** The part of a prom-client `Registry` that is used. */
 export interface MetricsRegistry {
@@ -110,10 +110,7 @@ const definitions: Definition[] = [
   ),
 ]
 
-const registryRule = rule(
-  'a prom-client Registry',
-  (value) => isObject(value) && typeof value.registerMetric === 'function',
-)
+const registryRule = having('a prom-client Registry', 'registerMetric')
 const prefixRule = rule(
   'letters, digits and underscores that start with no digit',
   (value) => typeof value === 'string' && /^[a-z_]\w*$/i.test(value),

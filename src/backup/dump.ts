@@ -5,6 +5,7 @@ import { CairnError, fileError } from '../errors.js'
 import { checkOptions, isObject } from '../options.js'
 import { pathOf } from '../place.js'
 import type { Connection } from '../session.js'
+import { syncDirectory } from '../sync-directory.js'
 import { interruptible } from '../transaction/interruptible.js'
 import { type Copied, type CopyOptions, copyRules, exportFrames } from './frames.js'
 
@@ -57,8 +58,5 @@ async function writeFile(path: string, frames: AsyncIterable<Buffer>): Promise<v
     await rm(draft, { force: true }).catch(() => {})
     throw error
   }
-  // Windows makes a rename durable by itself, and cannot open a directory.
-  if (process.platform === 'win32') return
-  const directory = await attempt(open(dirname(path)))
-  await attempt(directory.sync().finally(() => directory.close()))
+  await attempt(syncDirectory(dirname(path)))
 }

@@ -3,17 +3,8 @@ import { CairnError } from '../errors.js'
 import { asCopy, asNothing, scratch } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
 import * as ops from '../ops.js'
-import {
-  boolean,
-  checkArgument,
-  checkOptions,
-  isObject,
-  life,
-  name,
-  oneOf,
-  rule,
-  type Rules,
-} from '../options.js'
+import { boolean, checkArgument, checkOptions, isObject, oneOf, rule, type Rules } from '../options.js'
+import { lifeOrInfinity, namesRule } from '../rules.js'
 import type { Connection } from '../session.js'
 import type { StoreOptions } from '../store/types.js'
 import { Table } from '../store/table.js'
@@ -26,7 +17,7 @@ import { feedRules, takeChanges } from './watch.js'
 const changesRules: Rules<ChangesOptions> = {
   ...feedRules,
   after: rule('the position of a change or a transaction', isPosition),
-  stores: rule('an array of names', (names) => Array.isArray(names) && names.every(name.accepts)),
+  stores: namesRule,
   follow: boolean,
   customCodecs: oneOf('decode', 'bytes'),
 }
@@ -89,9 +80,8 @@ export function readChangeLogOptions(options: unknown): number {
     rule('{ keepMs } or false', (given) => given === false || isObject(given)),
   )
   if (options === false) return 0
-  const keepMs = rule(life.wants, (given) => given === Infinity || life.accepts(given))
-  checkOptions<ChangeLogOptions>('changeLog', options, { keepMs })
-  checkArgument('the keepMs of changeLog', (options as ChangeLogOptions).keepMs, keepMs)
+  checkOptions<ChangeLogOptions>('changeLog', options, { keepMs: lifeOrInfinity })
+  checkArgument('the keepMs of changeLog', (options as ChangeLogOptions).keepMs, lifeOrInfinity)
   return Math.min((options as ChangeLogOptions).keepMs, Number.MAX_SAFE_INTEGER)
 }
 

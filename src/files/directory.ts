@@ -4,9 +4,11 @@ import { join } from 'node:path'
 import limits from '../../limits.json'
 import type { Coder } from '../codec/index.js'
 import { CairnError, messageOf } from '../errors.js'
-import { anything, checkOptions, rule } from '../options.js'
+import { anything, checkOptions } from '../options.js'
+import { keysRules } from '../rules.js'
+import { syncDirectory } from '../sync-directory.js'
 import { coderFor } from './coders.js'
-import { failure, listFiles, readFile, removeFile, replaceFile, syncDirectory } from './disk.js'
+import { failure, listFiles, readFile, removeFile, replaceFile } from './disk.js'
 import { keyOf, nameOf } from './names.js'
 import { Limiter, shared } from './turns.js'
 import type { Directory } from './types.js'
@@ -30,9 +32,6 @@ const readers = new Limiter(8)
 const syncers = new Limiter(4)
 
 const callRules = { codec: anything }
-const keysRules = {
-  prefix: rule('a well-formed string', (value) => typeof value === 'string' && value.isWellFormed()),
-}
 
 export class FileStore implements Directory {
   readonly path: string

@@ -102,18 +102,6 @@ export async function removeFile(path: string): Promise<boolean> {
   }
 }
 
-/** Makes renames and removals durable, on file systems that have a way to. */
-export async function syncDirectory(path: string): Promise<void> {
-  try {
-    // Windows flushes only through a handle that may write; Unix gives no such handle on a directory.
-    const directory = await fs.open(path, onWindows() ? 'r+' : 'r')
-    await directory.sync().finally(() => directory.close())
-  } catch (error) {
-    if (hasCode(error, 'EINVAL', 'ENOTSUP') || (onWindows() && hasCode(error, 'EPERM', 'EISDIR'))) return
-    throw error
-  }
-}
-
 export async function listFiles(path: string): Promise<string[]> {
   const entries = await fs.readdir(path, { withFileTypes: true })
   return entries.filter((entry) => entry.isFile()).map((entry) => entry.name)

@@ -1,11 +1,12 @@
 import fs from 'node:fs/promises'
-import { dirname, resolve } from 'node:path'
-import { fileURLToPath } from 'node:url'
+import { dirname } from 'node:path'
 import { CairnError, hasCode, messageOf } from '../errors.js'
 import { anything, checkOptions, rule, show } from '../options.js'
+import { pathOf } from '../place.js'
+import { syncDirectory } from '../sync-directory.js'
 import { coderFor, extensionFor } from './coders.js'
 import { FileStore } from './directory.js'
-import { failure, removeAbandoned, syncDirectory } from './disk.js'
+import { failure, removeAbandoned } from './disk.js'
 import type { Directory, DirectoryOptions } from './types.js'
 
 const rules = {
@@ -24,27 +25,19 @@ export async function openDirectory<Value = unknown>(
   checkOptions('openDirectory', options, rules)
   const { codec = 'json', extension = extensionFor(codec) } = options ?? {}
   const coder = coderFor(codec)
-  const absolute = absolutePath(path)
+  const absolute = pathOf(path)
   try {
     await makeDirectory(absolute)
     const real = await fs.realpath(absolute)
     await removeAbandoned(real)
     return new FileStore(real, extension, coder) as Directory as Directory<Value>
   } catch (cause) {
-    if (hasCode(cause, 'EEXIST', 'ENOTDIR', 'ENAMETOOLONG', 'ELOOP')) throw invalidPath(path, cause)
+    if (hasCode(cause, 'EEXIST', 'ENOTDIR', 'ENAMETOOLONG', 'ELOOP')) {
+      const message = `${show(path)} cannot be a directory (${messageOf(cause)}); pass the path or file: URL of one`
+      throw new CairnError('INVALID_PATH', message, { cause })
+    }
     throw failure('open', absolute, cause)
   }
-}
-
-function absolutePath(path: string | URL): string {
-  let text: string
-  try {
-    text = typeof path === 'string' && !path.startsWith('file:') ? path : fileURLToPath(path)
-  } catch (cause) {
-    throw invalidPath(path, cause)
-  }
-  if (text === '' || text.includes('\0') || !text.isWellFormed()) throw invalidPath(path)
-  return resolve(text)
 }
 
 /** A new directory is durable only once its parent is synced. */
@@ -55,10 +48,4 @@ async function makeDirectory(path: string): Promise<void> {
   const top = first.replace(/^\\\\\?\\(UNC(?=\\))?/, (_, share) => (share ? '\\' : ''))
   for (let made = path; made.length >= top.length && made !== dirname(made); made = dirname(made))
     await syncDirectory(dirname(made))
-}
-
-function invalidPath(path: unknown, cause?: unknown): CairnError {
-  const reason = cause === undefined ? '' : ` (${messageOf(cause)})`
-  const message = `${show(path)} cannot be a directory${reason}; pass the path or file: URL of one`
-  return new CairnError('INVALID_PATH', message, { cause })
 }

@@ -10,6 +10,7 @@ import {
   rule,
   show,
 } from '../options.js'
+import { storeRule } from '../rules.js'
 import { LinkDefinition } from './link-definition.js'
 import { type Handlers, type LiveRecord, recordOf } from './record.js'
 import { Registry } from './registry.js'
@@ -19,10 +20,6 @@ import { copy, type Fields } from './values.js'
 
 type Options = LiveOptions<Fields, string, Targets, Targets>
 
-const storeRule = rule(
-  'a store',
-  (value) => isObject(value) && typeof value.update === 'function' && typeof value.watch === 'function',
-)
 const targets = rule(
   'an object of live sets, or of functions that give one',
   (value) =>

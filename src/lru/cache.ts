@@ -2,8 +2,9 @@
 // of the key takes away. Without that, a slow read or write would bring back an old value.
 import type { Key } from '../../index.js'
 import { CairnError, messageOf } from '../errors.js'
-import { callable, checkOptions, invalidOption, isObject, oneOf, positive, rule, show } from '../options.js'
+import { callable, checkOptions, invalidOption, oneOf, positive, show } from '../options.js'
 import { type Report, reporter } from '../reporter.js'
+import { having, keysRules } from '../rules.js'
 import { idOf, keyOf } from '../shared/key-id.js'
 import type { Entry } from './entry.js'
 import { Recent } from './recent.js'
@@ -11,19 +12,12 @@ import type { Lru, LruBackend, LruOptions } from './types.js'
 import { Writer } from './writer.js'
 
 const rules = {
-  over: rule(
-    'an object with get, put, delete and keys methods',
-    (value) =>
-      isObject(value) && ['get', 'put', 'delete', 'keys'].every((name) => callable.accepts(value[name])),
-  ),
+  over: having('an object with get, put, delete and keys methods', 'get', 'put', 'delete', 'keys'),
   maxEntries: positive,
   maxBytes: positive,
   mode: oneOf('write-through', 'write-back'),
   sizeOf: callable,
   onError: callable,
-}
-const keysRules = {
-  prefix: rule('a well-formed string', (value) => typeof value === 'string' && value.isWellFormed()),
 }
 const nowhere: LruBackend<unknown> = { get() {}, put() {}, delete() {}, keys: () => [] }
 

@@ -3,7 +3,8 @@
 // families that it has joined through `restoreFrom`, whose backends it may overwrite.
 import { randomUUID } from 'node:crypto'
 import { CairnError, type Database, type Description, type Transaction } from '../../index.js'
-import { checkArgument, isObject, rule } from '../options.js'
+import { checkArgument } from '../options.js'
+import { databaseRule, having } from '../rules.js'
 import { MIRROR_IDS } from '../shared/described.js'
 import { fromJson, type Json, toJson } from '../shared/exact-json.js'
 import type { Backend } from './types.js'
@@ -25,11 +26,8 @@ export interface Identity {
   families: string[]
 }
 
-const having = (wants: string, ...methods: string[]) =>
-  rule(wants, (given) => isObject(given) && methods.every((method) => typeof given[method] === 'function'))
-
 export function checkArguments(call: string, db: unknown, backend: unknown): void {
-  checkArgument(`the first argument of ${call}`, db, having('an open database', 'changes', 'begin'))
+  checkArgument(`the first argument of ${call}`, db, databaseRule)
   const wants = 'a backend: jsonFiles(…), sqlTables(…) or { checkpoint, apply, read }'
   checkArgument(`the second argument of ${call}`, backend, having(wants, 'checkpoint', 'apply', 'read'))
 }

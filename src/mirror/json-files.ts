@@ -2,12 +2,14 @@
 // due, commits it; whoever comes next finishes them. So a crash leaves all of a batch or none, across files too.
 import { createHash, randomUUID } from 'node:crypto'
 import { mkdir, open, readdir, readFile, rename, rm, writeFile } from 'node:fs/promises'
-import { join, resolve } from 'node:path'
-import { fileURLToPath } from 'node:url'
+import { join } from 'node:path'
 import { CairnError, type Key } from '../../index.js'
 import { hasCode, messageOf } from '../errors.js'
-import { checkArgument, rule } from '../options.js'
+import { checkArgument } from '../options.js'
+import { pathOf } from '../place.js'
+import { pathRule } from '../rules.js'
 import { fromJson, type Json, print } from '../shared/exact-json.js'
+import { syncDirectory } from '../sync-directory.js'
 import type { Backend, Batch, MirrorRecord, StoreBatch } from './types.js'
 
 const STATE = '.mirror.json'
@@ -28,13 +30,8 @@ interface State {
  * if it is missing. A batch rewrites each file that it changes, so this suits stores of modest size.
  */
 export function jsonFiles(directory: string | URL): Backend {
-  const isPath = (given: unknown): boolean =>
-    given instanceof URL ? given.protocol === 'file:' : typeof given === 'string' && /^[^\0]+$/.test(given)
-  checkArgument('the directory of jsonFiles', directory, rule('a path or a file: URL', isPath))
-  const root =
-    typeof directory === 'string' && !directory.startsWith('file:')
-      ? resolve(directory)
-      : fileURLToPath(directory)
+  checkArgument('the directory of jsonFiles', directory, pathRule)
+  const root = pathOf(directory)
   return {
     atomic: true,
     checkpoint: async () => (await recover(root))?.checkpoint,
@@ -135,13 +132,6 @@ async function writeTemporary(root: string, text: string | AsyncIterable<string>
     await file.close()
   }
   return name
-}
-
-async function syncDirectory(root: string): Promise<void> {
-  // Windows cannot open a directory.
-  if (process.platform === 'win32') return
-  const directory = await open(root, 'r')
-  await directory.sync().finally(() => directory.close())
 }
 
 /** Inside a JSON string a quote is escaped, and no key has a field called `value`, so this ends the key. */

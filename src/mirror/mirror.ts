@@ -2,6 +2,7 @@ import { CairnError, type Database } from '../../index.js'
 import { aborted, checkSignal, hasCode } from '../errors.js'
 import * as is from '../options.js'
 import { type Report, reporter } from '../reporter.js'
+import { lifeOrInfinity, namesRule } from '../rules.js'
 import { checkArguments } from './checkpoint.js'
 import { Copier } from './copier.js'
 import type { Backend, Mirror, MirrorOptions } from './types.js'
@@ -11,9 +12,9 @@ const MAX_RETRY_MS = 30_000
 const LONGEST_TIMER_MS = 2 ** 31 - 1
 
 const rules: is.Rules<MirrorOptions> = {
-  stores: is.rule('an array of names', (names) => Array.isArray(names) && names.every(is.name.accepts)),
+  stores: namesRule,
   overwrite: is.boolean,
-  keepMs: is.rule(is.life.wants, (given) => given === Infinity || is.life.accepts(given)),
+  keepMs: lifeOrInfinity,
   maxRetryDelay: is.life,
   onError: is.callable,
 }

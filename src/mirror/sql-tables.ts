@@ -2,7 +2,8 @@
 import { createHash } from 'node:crypto'
 import type { Kysely } from 'kysely'
 import { CairnError, encodeKey, type Key } from '../../index.js'
-import { checkArgument, checkOptions, isObject, rule } from '../options.js'
+import { checkArgument, checkOptions, rule } from '../options.js'
+import { having } from '../rules.js'
 import { parse, print } from '../shared/exact-json.js'
 import { inBatches } from '../shared/streams.js'
 import { asText, type Cell, fieldsOf, freeName, MAX_COLUMNS, SYSTEM_COLUMNS } from './sql-columns.js'
@@ -42,8 +43,7 @@ const rowIdOf = (key: Key): string => createHash('sha256').update(encodeKey(key)
  * A batch is one SQL transaction. The Kysely instance stays yours to destroy; its plugins are not used.
  */
 export function sqlTables(kysely: KyselyDatabase, options?: SqlTablesOptions): Backend {
-  const isKysely = (given: unknown): boolean => isObject(given) && typeof given.withoutPlugins === 'function'
-  checkArgument('the first argument of sqlTables', kysely, rule('a Kysely instance', isKysely))
+  checkArgument('the first argument of sqlTables', kysely, having('a Kysely instance', 'withoutPlugins'))
   checkOptions<SqlTablesOptions>('sqlTables', options, {
     prefix: rule(
       'up to 20 lower-case letters, digits and underscores, starting with a letter',

@@ -1,6 +1,7 @@
 import { type FieldAt, type FieldPath, isPath, pathReader } from '../indexes/paths.js'
 import type { Key } from '../key/index.js'
-import { callable, checkArgument, isObject, limit, oneOf, rule, show } from '../options.js'
+import { callable, checkArgument, limit, oneOf, rule, show } from '../options.js'
+import { having } from '../rules.js'
 import type { Store } from '../store/store.js'
 import type { Transaction } from '../transaction/transaction.js'
 import { conditionOf } from './condition.js'
@@ -22,7 +23,7 @@ const pathOrFunction = rule(
   `${fieldPath.wants}, or a function`,
   (value) => fieldPath.accepts(value) || callable.accepts(value),
 )
-const related = rule('a relation', (value) => isObject(value) && typeof value.in === 'function')
+const related = having('a relation', 'in')
 const sortDirection = oneOf('asc', 'desc')
 
 /**

@@ -1,9 +1,10 @@
 import { type Description, encodeKey, type KeyPart, type Store, type Transaction } from '../../index.js'
 import { checkArgument } from '../options.js'
+import { storeRule } from '../rules.js'
 import { codecOf } from '../shared/described.js'
 import { idOf } from '../shared/key-id.js'
 import type { EdgeStore } from './edges.js'
-import { below, openByName, partsOf, storeRule } from './ends.js'
+import { below, openByName, partsOf } from './ends.js'
 import { pacer } from './lazy.js'
 import type { AnyStore, KeyOf } from './types.js'
 

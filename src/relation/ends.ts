@@ -9,7 +9,7 @@ import {
   type Store,
   type Transaction,
 } from '../../index.js'
-import { invalidOption, isObject, rule } from '../options.js'
+import { invalidOption } from '../options.js'
 import { codecOf } from '../shared/described.js'
 import type { Edges, Node } from './edges.js'
 
@@ -23,8 +23,6 @@ export interface End extends Place {
   /** The store that the caller passed for this end, with its codec, key and schema. */
   given?: Store
 }
-
-export const storeRule = rule('a store', (value) => isObject(value) && typeof value.putMany === 'function')
 
 export function placeOf(store: Pick<Store, 'name' | 'prefix'>): Place {
   return { store: store.name, prefix: store.prefix }

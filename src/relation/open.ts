@@ -6,19 +6,16 @@ import {
   checkOptions,
   invalidOption,
   isObject,
-  rule,
   type Rules,
 } from '../options.js'
+import { having, storeRule } from '../rules.js'
 import { Edges } from './edges.js'
-import { type End, isSamePlace, type Place, placeOf, storeRule } from './ends.js'
+import { type End, isSamePlace, type Place, placeOf } from './ends.js'
 import { storedCodec, storedIndexes, storedSchema } from './payload.js'
 import { Relation } from './relation.js'
 import type { AnyStore, RelationOptions } from './types.js'
 
-const catalogRule = rule(
-  'a database or a transaction',
-  (value) => isObject(value) && typeof value.describe === 'function',
-)
+const catalogRule = having('a database or a transaction', 'describe')
 
 // What is `anything` here is checked by the edge store.
 const rules: Rules<RelationOptions> = {

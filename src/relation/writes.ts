@@ -3,13 +3,12 @@ import { encodeKey, type Key, type TtlOptions } from '../../index.js'
 import { copyData } from '../data.js'
 import {
   anything,
-  checkArgument,
+  checkIterable,
   checkOptions,
   invalidOption,
   isObject,
   life,
   orNull,
-  rule,
   show,
 } from '../options.js'
 import { idOfEncoded } from '../shared/key-id.js'
@@ -18,14 +17,8 @@ import { toStored } from './payload.js'
 
 const REMOVED_AT_ONCE = 10_000
 
-const iterable = rule(
-  'an array or other iterable',
-  (value) =>
-    typeof value === 'object' && value !== null && Symbol.iterator in value && !ArrayBuffer.isView(value),
-)
-
-function listOf(what: string, items: unknown): unknown[] {
-  checkArgument(what, items, iterable)
+function listOf(call: string, what: string, items: unknown): unknown[] {
+  checkIterable(call, what, items)
   return [...(items as Iterable<unknown>)]
 }
 
@@ -47,7 +40,7 @@ function fieldsOf(call: string, edge: unknown, shape: string): Record<string, un
 }
 
 export function rowsOf(call: string, edges: unknown): Row[] {
-  return listOf(`the argument of ${call}`, edges).map((edge) => {
+  return listOf(call, 'edges', edges).map((edge) => {
     const { from, to, payload } = fieldsOf(call, edge, '{ from, to } or { from, to, payload }')
     return rowOf(from, to, payload)
   })
@@ -86,7 +79,7 @@ export function removeFrom(edges: Edges, from: Node): Promise<void> {
 export function replace(edges: Edges, source: Key, targets: unknown, options?: TtlOptions): Promise<void> {
   const from = encodeKey(source)
   const wanted = new Map<string, { row: Row; bare: boolean }>()
-  for (const target of listOf('the second argument of replace', targets)) {
+  for (const target of listOf('replace', 'targets', targets)) {
     const bare = !isObject(target) || ArrayBuffer.isView(target)
     const { to, payload } = bare
       ? { to: target, payload: undefined }
@@ -116,7 +109,7 @@ export function addNew(
     throw invalidOption(`addNew needs the store to insert into; open the relation with the option ${option}`)
   }
   const from = encodeKey(source)
-  const records = listOf('the second argument of addNew', values).map((value) => copyData(value))
+  const records = listOf('addNew', 'values', values).map((value) => copyData(value))
   const stored = copyData(toStored(payload))
   return edges.withRecords(async (inside, tx) => {
     const keys: Key[] = []

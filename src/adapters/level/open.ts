@@ -3,6 +3,7 @@ import { readdir } from 'node:fs/promises'
 import type { AbstractOpenOptions } from 'abstract-level'
 import { CairnError } from '../../../index.js'
 import { hasCode, messageOf } from '../../errors.js'
+import { isServerUrl, pathOf } from '../../place.js'
 import { type AdapterOptions, attach, type Attachment, isDatabase, type Source } from '../attachment.js'
 
 export async function openForLevel(
@@ -11,7 +12,7 @@ export async function openForLevel(
   { createIfMissing = true, errorIfExists = false }: AbstractOpenOptions,
 ): Promise<Attachment<Uint8Array, Uint8Array>> {
   const path = isDatabase(source) ? undefined : String(source)
-  if (path && /^postgres(ql)?:\/\//i.test(path)) throw remote()
+  if (path && isServerUrl(path)) throw remote()
   const what = `the store ${JSON.stringify(options.store)}${path ? ` in ${path}` : ''}`
   const missing = (): CairnError =>
     new CairnError(
@@ -43,7 +44,7 @@ export async function openForLevel(
 
 async function isVacant(path: string): Promise<boolean> {
   try {
-    return (await readdir(path.startsWith('file:') ? new URL(path) : path)).length === 0
+    return (await readdir(pathOf(path))).length === 0
   } catch (error) {
     // `open` explains any other failure.
     return hasCode(error, 'ENOENT')
