@@ -242,3 +242,14 @@ test('a closed pipe ends the command quietly', async (t) => {
     t.deepEqual({ code, err }, { code: 0, err: '' })
   }
 })
+
+eachEngine(
+  'a database that is missing is named, with the commands that make one',
+  async (t, _db, { target, remote }) => {
+    const other = remote ? { ...target, table: `${target.table}_2` } : { path: `${target.path}2` }
+    const { code, err } = await cli(['compact', ...on(other)])
+    t.is(code, 3)
+    t.regex(err, /NOT_FOUND: there is no database .*2"; .*put, import or restore/)
+  },
+  { needs: ['durable'] },
+)

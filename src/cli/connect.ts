@@ -1,5 +1,6 @@
 import { CairnError, type Database, open, type OpenOptions } from '../../index.js'
 import { hasCode, messageOf } from '../errors.js'
+import { isServerUrl, pathOf } from '../place.js'
 import type { Call } from './call.js'
 
 /** Only `create` may make a database. */
@@ -24,24 +25,34 @@ export async function connect(call: Call, access: Access): Promise<Database> {
     await reader?.close()
     return await open(target)
   } catch (cause) {
-    const message = messageOf(cause)
-    if (message.includes('there is no database at')) {
+    if (hasCode(cause, 'NOT_FOUND')) {
       const remedy = 'check where it is, or make one with put, import or restore'
-      throw new CairnError('NOT_FOUND', `${message.replace(/;[^;]*$/, '')}; ${remedy}`, { cause })
+      throw new CairnError('NOT_FOUND', `there is no database ${whereIs(call)}; ${remedy}`, { cause })
     }
     if (!hasCode(cause, 'LOCKED')) throw cause
     const remedy =
       'To work beside a running server, have it open the database with multiProcess: true, or get stats and backups from it through adminHandler of cairnkv/admin'
-    throw new CairnError('LOCKED', `${message}. ${remedy}`, { cause })
+    throw new CairnError('LOCKED', `${messageOf(cause)}. ${remedy}`, { cause })
   }
 }
 
-/** Nothing for an `lsm` database, whose refusal to be read-only shows that it exists. */
+/** A server's URL is left out, since it may hold a password. */
+function whereIs(call: Call): string {
+  const [path] = call.args
+  if (!isServerUrl(path)) return `at ${JSON.stringify(pathOf(path))}`
+  const table = call.text('table')
+  return table === undefined ? 'on that server' : `on that server with the table ${JSON.stringify(table)}`
+}
+
+/**
+ * Nothing if an option is refused. Either that is `readOnly`, which only an `lsm` database that exists refuses,
+ * or an open without it is refused in the same way.
+ */
 async function openReader(target: OpenOptions): Promise<Database | undefined> {
   try {
     return await open({ ...target, readOnly: true })
   } catch (error) {
-    if (hasCode(error, 'INVALID_OPTION') && messageOf(error).startsWith("the 'lsm' engine")) return undefined
+    if (hasCode(error, 'INVALID_OPTION')) return undefined
     throw error
   }
 }
