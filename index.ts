@@ -33,7 +33,6 @@ export type {
 export type { Key, KeyPart, KeyRange } from './src/key/index.js'
 export type { OpenOptions } from './src/connect.js'
 export type {
-  Comparable,
   Operands,
   Operator,
   PlannedLookup,

@@ -1,4 +1,5 @@
 // Catalog entries as the addon gives them, and as users see them.
+import { isBuiltInCodec } from './codec/index.js'
 import type { IndexDefinition } from './indexes/declared.js'
 import type { IndexDescription } from './indexes/types.js'
 import { type KeyPart, partsOf } from './key/index.js'
@@ -52,6 +53,10 @@ export interface StoredIndex extends IndexDefinition {
 export interface StoredStore extends Definition {
   indexes: StoredIndex[]
   layout: number
+}
+
+export function hasCustomCodec({ kind, codec }: Pick<Definition, 'kind' | 'codec'>): boolean {
+  return kind !== 'counters' && !isBuiltInCodec(codec)
 }
 
 export function describe({ name, kind, codec, indexes, from, to, twoWay = false }: StoredStore): Description {

@@ -16,7 +16,7 @@ export interface Context {
   report(error: unknown): void
 }
 
-export interface Route {
+interface Route {
   methods: string[]
   /** The fields that its body may have. */
   fields?: string[]

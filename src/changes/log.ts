@@ -1,4 +1,3 @@
-import { isBuiltInCodec } from '../codec/index.js'
 import { CairnError } from '../errors.js'
 import { asCopy, asNothing, scratch } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
@@ -8,7 +7,7 @@ import { lifeOrInfinity, namesRule } from '../rules.js'
 import type { Connection } from '../session.js'
 import type { StoreOptions } from '../store/types.js'
 import { Table } from '../store/table.js'
-import type { Definition } from '../stored.js'
+import { type Definition, hasCustomCodec } from '../stored.js'
 import { decodeChange, isPosition } from './decode.js'
 import { Feed, type Source } from './feed.js'
 import type { ChangeLogOptions, ChangesOptions, LoggedChange } from './types.js'
@@ -52,18 +51,16 @@ export function changes(connection: Connection, options: ChangesOptions = {}): F
 }
 
 function undecodedTableOf(connection: Connection, definition: Definition): Table {
-  if (definition.kind === 'counters' || isBuiltInCodec(definition.codec))
-    return tableOf(connection, definition)
+  if (!hasCustomCodec(definition)) return tableOf(connection, definition)
   const same = (bytes: unknown): Uint8Array => bytes as Uint8Array
   return new Table(connection, definition, { codec: { name: definition.codec, encode: same, decode: same } })
 }
 
 function tableOf(connection: Connection, definition: Definition): Table {
   const opened = connection.tables.get(Table.keyOf(definition))
-  if (opened && (opened.hasTrueCodec || definition.kind === 'counters' || isBuiltInCodec(definition.codec)))
-    return opened
-  if (definition.kind === 'counters') return new Table(connection, definition, {})
-  if (isBuiltInCodec(definition.codec))
+  const isCustom = hasCustomCodec(definition)
+  if (opened && (opened.hasTrueCodec || !isCustom)) return opened
+  if (!isCustom)
     return new Table(connection, definition, { codec: definition.codec } as StoreOptions<unknown>)
   const what = `${JSON.stringify(definition.name)} has the codec ${JSON.stringify(definition.codec)}`
   throw new CairnError(

@@ -15,7 +15,8 @@ import {
   type TtlOptions,
 } from '../../index.js'
 import { invalidOption } from '../options.js'
-import { codecOf, hasCustomCodec } from '../shared/described.js'
+import { codecOf } from '../shared/described.js'
+import { hasCustomCodec } from '../stored.js'
 import type { Call } from './call.js'
 import { badValue, brief } from './notation.js'
 

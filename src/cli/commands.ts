@@ -1,7 +1,7 @@
 // What each command takes. Its code, and with it the addon and the parsers, loads only when it runs.
 import type { Call } from './call.js'
 
-export interface Command {
+interface Command {
   does: string
   takes: string[]
   /** What each option does, by its name and, after a space, the form of its value. */

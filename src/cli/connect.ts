@@ -4,7 +4,7 @@ import { isServerUrl, pathOf } from '../place.js'
 import type { Call } from './call.js'
 
 /** Only `create` may make a database. */
-export type Access = 'read' | 'change' | 'create'
+type Access = 'read' | 'change' | 'create'
 
 // The command shares the machine with a server, and reads most pages once.
 export const CACHE = { maxBytes: 32 << 20 }

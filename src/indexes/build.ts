@@ -12,7 +12,7 @@ import { after, Rows } from '../scan/rows.js'
 import type { Scope } from '../store/scope.js'
 import type { Entry } from '../store/types.js'
 import type { StoredIndex, StoredStore } from '../stored.js'
-import { isSameIndex } from './declared.js'
+import { type IndexDefinition, isSameIndex } from './declared.js'
 import { type Extractor, packValues } from './indexer.js'
 import type { IndexProgress } from './types.js'
 
@@ -22,18 +22,16 @@ const BATCH_BYTES = 8 << 20
 /** The records themselves rule the index out, so a later attempt would fail too. */
 const HOPELESS = new Set(['UNIQUE_VIOLATION', 'INVALID_VALUE', 'KEY_TOO_LARGE', 'DECODE_FAILED'])
 
-type Report = ((progress: IndexProgress) => void) | undefined
+type OnProgress = ((progress: IndexProgress) => void) | undefined
 
-export async function ensureIndexes(scope: Scope, store: StoredStore, onProgress: Report): Promise<void> {
+export async function ensureIndexes(scope: Scope, store: StoredStore, onProgress: OnProgress): Promise<void> {
   const { session, table } = scope
   const storedAs = (name: string): StoredIndex | undefined =>
     store.indexes.find((index) => index.name === name)
   const definitions = table.indexer.declared.map(({ definition }) => definition)
+  const isNewer = ({ name, version }: IndexDefinition): boolean => version > (storedAs(name)?.version ?? -1)
   // Those that can only be a mismatch go first, so that nothing has changed when one is refused.
-  const [kept, added] = [true, false].map((side) =>
-    definitions.filter(({ name, version }) => (storedAs(name)?.version ?? -1) >= version === side),
-  )
-  for (const definition of [...kept, ...added]) {
+  for (const definition of definitions.toSorted((a, b) => Number(isNewer(a)) - Number(isNewer(b)))) {
     const stored = storedAs(definition.name)
     if (stored && isSameIndex(stored, definition)) continue
     await session.write(ops.alter(session.beginWrite(), table.id, { defineIndex: definition }), asNothing)
@@ -44,7 +42,7 @@ export async function ensureIndexes(scope: Scope, store: StoredStore, onProgress
   for (const { name } of definitions) await finish(scope, storedAs(name), onProgress)
 }
 
-async function finish(scope: Scope, index: StoredIndex | undefined, onProgress: Report): Promise<void> {
+async function finish(scope: Scope, index: StoredIndex | undefined, onProgress: OnProgress): Promise<void> {
   const { session, table } = scope
   const extract = index?.buildFrom && table.indexer.extractorOf(index)
   if (!extract) return
@@ -61,7 +59,7 @@ async function build(
   scope: Scope,
   index: StoredIndex,
   extract: Extractor,
-  onProgress: Report,
+  onProgress: OnProgress,
 ): Promise<void> {
   const { session, table } = scope
   const whole = planScan(scope, 'records', Shape.Entry, { limit: BATCH_ROWS })

@@ -10,7 +10,7 @@ import { type Declared, isSameIndex } from './declared.js'
 import { pathReader } from './paths.js'
 
 /** The index that every relation has on the second part of its keys. */
-export const TO_INDEX = '$to'
+const TO_INDEX = '$to'
 /** No store has an even layout other than 0, so a put with this one always comes back. */
 const UNKNOWN_LAYOUT = 2
 export const NO_VALUES: Buffer = Buffer.alloc(0)
@@ -64,12 +64,12 @@ export class Indexer {
       return (value) => [encodeIndexValue(readers.map((read) => read(value)))]
     const read = readers?.[0] ?? this.#function(index)
     if (!read) return undefined
-    if (!index.multi) return (value) => [encodeOne(read(value))]
+    if (!index.multi) return (value) => [encodeValue(read(value))]
     return (value) => {
       const found = read(value)
       return Array.isArray(found) || types.isSet(found)
-        ? Array.from(found as Iterable<unknown>, encodeOne)
-        : [encodeOne(found)]
+        ? Array.from(found as Iterable<unknown>, encodeValue)
+        : [encodeValue(found)]
     }
   }
 
@@ -96,7 +96,8 @@ export class Indexer {
   }
 }
 
-function encodeOne(value: unknown): Buffer | undefined {
+/** One part, or an array of them. Gives `undefined` for what no index holds. */
+export function encodeValue(value: unknown): Buffer | undefined {
   return encodeIndexValue(Array.isArray(value) ? value : [value])
 }
 

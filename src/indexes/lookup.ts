@@ -1,10 +1,11 @@
 import { CairnError } from '../errors.js'
-import { encodeIndexValue, type Key, showKey, spanOf } from '../key/index.js'
+import { type Key, showKey, spanOf } from '../key/index.js'
 import { anything, checkArgument, checkOptions, name as nameRule, type Rules } from '../options.js'
 import { orderRules, type Plan, planOf, type ScanOrder, Shape } from '../scan/plan.js'
 import { Rows } from '../scan/rows.js'
 import { Scan } from '../scan/scan.js'
 import { rangeRules, type Scope } from '../store/scope.js'
+import { encodeValue } from './indexer.js'
 import type { IndexRange, IndexValue } from './types.js'
 
 /** Which records a lookup visits, and in what order. */
@@ -116,7 +117,7 @@ function indexSpanOf({ eq, gt, gte, lt, lte, prefix }: IndexRange): { start: Buf
 }
 
 function bound(value: unknown, suffix: Buffer): Buffer {
-  const encoded = encodeIndexValue(Array.isArray(value) ? value : [value])
+  const encoded = encodeValue(value)
   if (!encoded) throw notAValue(value)
   return Buffer.concat([encoded, suffix])
 }

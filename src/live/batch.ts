@@ -5,7 +5,7 @@ import type { Database, Transaction } from '../../index.js'
 import { callable, checkArgument, invalidOption } from '../options.js'
 
 /** One call of a listener, and the call that takes it back. */
-export interface Notice {
+interface Notice {
   tell(): unknown
   retract(): unknown
   report(error: unknown): void
@@ -14,7 +14,7 @@ export interface Notice {
 /** Something that shows a batch's work before it is committed. */
 export interface Participant {
   /** Resolves when earlier writes are out of the way. */
-  prepare(batch: Batch): Promise<unknown>
+  prepare(): Promise<unknown>
   finish(batch: Batch, committed: boolean): Promise<void>
 }
 
@@ -30,7 +30,7 @@ export function outsideBatch<T>(work: () => T): T {
 }
 
 /** Calls a listener, whose failure is reported and stops nothing. */
-export function guarded(call: () => unknown, report: (error: unknown) => void): void {
+function guarded(call: () => unknown, report: (error: unknown) => void): void {
   try {
     const result = call()
     if (result instanceof Promise) result.catch(report)
@@ -79,7 +79,7 @@ export class Batch {
       })
       if (this.doomed) throw this.doomed.error
       this.isOpen = false
-      await Promise.all([...this.participants].map((each) => each.prepare(this)))
+      await Promise.all([...this.participants].map((each) => each.prepare()))
       await this.#database?.transaction(async (tx) => {
         for (const step of this.#steps) await step(tx)
       })

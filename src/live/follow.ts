@@ -4,7 +4,7 @@ import { outsideBatch } from './batch.js'
 
 const RETRY_MS = 1000
 
-export interface Follower<Event> {
+interface Follower<Event> {
   watch(): AsyncIterable<Event>
   hear(event: Event): unknown
   /** Reads again whatever is held, after events were missed. */

@@ -2,7 +2,7 @@ import { callable, checkArgument, oneOf } from '../options.js'
 import { notify } from './batch.js'
 import type { LiveChange } from './types.js'
 
-export type Listener = (object: object, change?: LiveChange) => unknown
+type Listener = (object: object, change?: LiveChange) => unknown
 
 const eventRule = oneOf('add', 'update', 'remove')
 

@@ -12,7 +12,7 @@ import { LiveRecord, recordOf } from './record.js'
 import type { LiveChange } from './types.js'
 import { build, copy, type Fields, kindOf, slotsOf } from './values.js'
 
-export interface Settings {
+interface Settings {
   key?: string | undefined
   defaults?: Fields | undefined
   buffer?: number | undefined

@@ -21,7 +21,7 @@ export interface Checkpoint {
   stores: Description[]
 }
 
-export interface Identity {
+interface Identity {
   life: string
   families: string[]
 }

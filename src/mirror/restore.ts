@@ -7,8 +7,9 @@ import {
   type Transaction,
 } from '../../index.js'
 import { hasCode } from '../errors.js'
-import { codecOf, hasCustomCodec, openStore } from '../shared/described.js'
+import { codecOf, openStore } from '../shared/described.js'
 import { inBatches } from '../shared/streams.js'
+import { hasCustomCodec } from '../stored.js'
 import { checkArguments, joinFamily, loadCheckpoint } from './checkpoint.js'
 import type { Backend, MirrorRecord } from './types.js'
 import { BATCH_BYTES, weigh } from './weight.js'

@@ -2,7 +2,7 @@
 import { isDate } from 'node:util/types'
 import { print, typeOf } from '../shared/exact-json.js'
 
-export type SqlType = 'text' | 'double precision' | 'boolean'
+type SqlType = 'text' | 'double precision' | 'boolean'
 export type Cell = string | number | null
 
 /** With this many, a row fits PostgreSQL's page whatever it holds. */
@@ -12,7 +12,7 @@ const MAX_DEPTH = 8
 const NAME_BYTES = 48
 export const SYSTEM_COLUMNS = ['tableoid', 'xmin', 'cmin', 'xmax', 'cmax', 'ctid']
 
-export interface Field {
+interface Field {
   path: string[]
   type: SqlType
   cell: Cell

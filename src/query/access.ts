@@ -3,22 +3,15 @@
 // Invariant: the lookups give every record that passes the conditions, and give such a record once. They may
 // give others too, since every condition is tested again on the rows.
 import { hasCode } from '../errors.js'
-import { encodeIndexValue } from '../key/index.js'
+import { encodeValue } from '../indexes/indexer.js'
+import type { IndexDescription, IndexPart } from '../indexes/types.js'
 import { type Condition, copyOf, type Extent, type Interval } from './condition.js'
 import { compare, successor } from './order.js'
 import type { Step, Where } from './steps.js'
-import type { Comparable, PlannedLookup } from './types.js'
+import type { PlannedLookup } from './types.js'
 
 /** Lists on several parts of a compound index multiply. Past this many lookups a list is read as a range. */
 const MOST_COMBINATIONS = 1024
-
-interface Index {
-  readonly name: string
-  readonly on: readonly string[] | undefined
-  readonly unique: boolean
-  readonly multi: boolean
-  readonly ready: boolean
-}
 
 export interface Access {
   readonly index: string
@@ -41,7 +34,7 @@ export function narrowingSteps(steps: readonly Step[]): Where[] {
 }
 
 export function chooseAccess(
-  indexes: readonly Index[],
+  indexes: readonly IndexDescription[],
   wheres: readonly Where[],
   sortPath: string | undefined,
 ): Access | undefined {
@@ -59,7 +52,7 @@ function isBetter(a: Access, b: Access): boolean {
 }
 
 function accessThrough(
-  { name, on, unique, multi, ready }: Index,
+  { name, on, unique, multi, ready }: IndexDescription,
   wheres: readonly Where[],
   sortPath: string | undefined,
 ): Access | undefined {
@@ -116,9 +109,9 @@ function intersect(conditions: Condition[]): Extent | undefined {
 function lookupsOf(extents: Extent[]): { lookups: PlannedLookup[]; pinned: number; isExact: boolean } {
   if (extents.some((extent) => Array.isArray(extent) && extent.length === 0))
     return { lookups: [], pinned: extents.length, isExact: true }
-  const valueOf = (parts: Comparable[]): Comparable | Comparable[] =>
+  const valueOf = (parts: IndexPart[]): IndexPart | IndexPart[] =>
     extents.length === 1 ? copyOf(parts[0]) : parts.map(copyOf)
-  let heads: Comparable[][] = [[]]
+  let heads: IndexPart[][] = [[]]
   for (const [pinned, extent] of extents.entries()) {
     const isList = Array.isArray(extent)
     if (isList && (heads.length * extent.length <= MOST_COMBINATIONS || heads.length === 1)) {
@@ -139,7 +132,7 @@ function lookupsOf(extents: Extent[]): { lookups: PlannedLookup[]; pinned: numbe
 
 function isWithinKeyLimit(lookup: PlannedLookup): boolean {
   try {
-    for (const bound of Object.values(lookup)) encodeIndexValue(Array.isArray(bound) ? bound : [bound])
+    for (const bound of Object.values(lookup)) encodeValue(bound)
     return true
   } catch (error) {
     if (hasCode(error, 'KEY_TOO_LARGE')) return false

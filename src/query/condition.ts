@@ -1,24 +1,25 @@
 // What a `where` means: a test of one field, and the values that the test can let through.
 import { types } from 'node:util'
+import type { IndexPart } from '../indexes/types.js'
 import { checkArgument, oneOf, orNull, rule, type Rule } from '../options.js'
 import { compare, compareWithin, isComparable, kindOf, leastOf, pastPrefix, successor } from './order.js'
-import type { Comparable, Operator } from './types.js'
+import type { Operator } from './types.js'
 
 /** From `low` up to, but not including, `high`. Without `high` it has no end. */
 export interface Interval {
-  readonly low: Comparable
-  readonly high: Comparable | undefined
+  readonly low: IndexPart
+  readonly high: IndexPart | undefined
 }
 
 /** An interval, or single values: distinct and ascending. */
-export type Extent = Interval | Comparable[]
+export type Extent = Interval | IndexPart[]
 
 export interface Condition {
   test(field: unknown): boolean
   /** Exactly the fields that pass. It is left out when one that no index holds can pass. */
   readonly extent?: Extent
   /** For `contains`: an element that every field that passes has. */
-  readonly element?: Comparable
+  readonly element?: IndexPart
 }
 
 const NEVER: Condition = { test: () => false, extent: [] }
@@ -65,9 +66,9 @@ export function copyOf<T>(operand: T): T {
 }
 
 /** A test that only fields of the operand's kind can pass, by how they compare with it. */
-function comparing(operand: Comparable, accepts: (order: number) => boolean): Condition['test'] {
+function comparing(operand: IndexPart, accepts: (order: number) => boolean): Condition['test'] {
   const kind = kindOf(operand)
-  return (field) => kindOf(field) === kind && accepts(compareWithin(kind, field as Comparable, operand))
+  return (field) => kindOf(field) === kind && accepts(compareWithin(kind, field as IndexPart, operand))
 }
 
 function equalTo(operand: unknown): Condition {
@@ -108,7 +109,7 @@ function among(operands: unknown[]): Condition {
   return { test, extent: values }
 }
 
-function includes(ascending: Comparable[], value: Comparable): boolean {
+function includes(ascending: IndexPart[], value: IndexPart): boolean {
   for (let low = 0, high = ascending.length; low < high;) {
     const middle = (low + high) >>> 1
     const order = compare(ascending[middle], value)

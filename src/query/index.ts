@@ -1,6 +1,5 @@
-export { Query, type QuerySource } from './query.js'
+export { Query } from './query.js'
 export type {
-  Comparable,
   Operands,
   Operator,
   PlannedLookup,

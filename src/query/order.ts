@@ -1,9 +1,9 @@
 // The order of keys and index values, computed without encoding them, so that it holds at any size.
 import { types } from 'node:util'
-import type { Comparable } from './types.js'
+import type { IndexPart, IndexValue } from '../indexes/types.js'
 
 /** In the order that the types sort. */
-export const enum Kind {
+const enum Kind {
   Bytes,
   String,
   Bigint,
@@ -18,7 +18,7 @@ const LAST_TIME = 8.64e15
 const LAST_CODE_POINT = 0x10ffff
 
 /** The least value of each kind that an index can hold. A bigint there has at most 255 bytes. */
-export function leastOf(kind: Kind): Comparable | undefined {
+export function leastOf(kind: Kind): IndexPart | undefined {
   return [new Uint8Array(), '', 1n - (1n << 2040n), -Infinity, false, new Date(-LAST_TIME)][kind]
 }
 
@@ -40,29 +40,26 @@ export function kindOf(value: unknown): Kind {
   }
 }
 
-export function isComparable(value: unknown): value is Comparable {
+export function isComparable(value: unknown): value is IndexPart {
   return kindOf(value) !== Kind.None
 }
 
 /** Compares two values that are both of `kind`. */
-export function compareWithin(kind: Kind, a: Comparable, b: Comparable): number {
+export function compareWithin(kind: Kind, a: IndexPart, b: IndexPart): number {
   if (kind === Kind.String) return compareText(a as string, b as string)
   if (kind === Kind.Bytes) return Buffer.compare(a as Uint8Array, b as Uint8Array)
   return a < b ? -1 : a > b ? 1 : 0
 }
 
-export function compare(a: Comparable, b: Comparable): number {
+export function compare(a: IndexPart, b: IndexPart): number {
   const kind = kindOf(a)
   return kind - kindOf(b) || compareWithin(kind, a, b)
 }
 
-/** One part, or several. */
-export type Tuple = Comparable | readonly Comparable[]
-
-export function compareTuples(a: Tuple, b: Tuple): number {
-  if (!Array.isArray(a) && !Array.isArray(b)) return compare(a as Comparable, b as Comparable)
-  const left = (Array.isArray(a) ? a : [a]) as Comparable[]
-  const right = (Array.isArray(b) ? b : [b]) as Comparable[]
+export function compareValues(a: IndexValue, b: IndexValue): number {
+  if (!Array.isArray(a) && !Array.isArray(b)) return compare(a as IndexPart, b as IndexPart)
+  const left = (Array.isArray(a) ? a : [a]) as IndexPart[]
+  const right = (Array.isArray(b) ? b : [b]) as IndexPart[]
   for (let i = 0; i < left.length && i < right.length; i++) {
     const order = compare(left[i], right[i])
     if (order !== 0) return order
@@ -79,7 +76,7 @@ function compareText(a: string, b: string): number {
 }
 
 /** The least value above `value`, or `undefined` when it is the greatest of all. */
-export function successor(value: Comparable): Comparable | undefined {
+export function successor(value: IndexPart): IndexPart | undefined {
   if (typeof value === 'string') return `${value}\0`
   if (typeof value === 'bigint') return value + 1n
   if (typeof value === 'number') return value === Infinity ? leastOf(Kind.Boolean) : nextDouble(value)
@@ -98,7 +95,7 @@ function nextDouble(value: number): number {
 }
 
 /** The least value above everything that starts with `prefix`. */
-export function pastPrefix(prefix: string | Uint8Array): Comparable | undefined {
+export function pastPrefix(prefix: string | Uint8Array): IndexPart | undefined {
   if (typeof prefix !== 'string') {
     const last = prefix.findLastIndex((byte) => byte !== 0xff)
     if (last < 0) return leastOf(Kind.String)

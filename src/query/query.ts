@@ -12,7 +12,7 @@ import type { RowFunction, Step } from './steps.js'
 import type { Operands, Operator, QueryPlan, Related, SortDirection } from './types.js'
 
 /** Gives the store inside one snapshot. Each run of a query calls it once, and must call `close`. */
-export type QuerySource<Value, K extends Key> = () => Promise<{
+type QuerySource<Value, K extends Key> = () => Promise<{
   store: Store<Value, K>
   tx: Transaction
   close(): void

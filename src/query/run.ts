@@ -1,5 +1,6 @@
 // Runs a plan as a chain of generators, each of which asks for a row only when it needs one.
 import { setImmediate as nextTurn } from 'node:timers/promises'
+import { isPromise } from '../store/schema.js'
 import type { Store } from '../store/store.js'
 import type { Transaction } from '../transaction/transaction.js'
 import { digestOf } from './digest.js'
@@ -99,7 +100,7 @@ function testOf(step: Exclude<Step, { kind: 'limit' | 'sort' }>, tx: Transaction
       const isNew = (identity: unknown): boolean => seen.add(digestOf(identity))
       return (value, key) => {
         const identity = identify(value, key)
-        return isThenable(identity) ? identity.then(isNew) : isNew(identity)
+        return isPromise(identity) ? identity.then(isNew) : isNew(identity)
       }
     }
   }
@@ -117,14 +118,10 @@ class Digests {
   }
 }
 
-function isThenable(value: unknown): value is PromiseLike<unknown> {
-  return typeof (value as PromiseLike<unknown> | null | undefined)?.then === 'function'
-}
-
 async function* filtered(rows: AsyncIterable<Row>, accepts: RowFunction): AsyncGenerator<Row> {
   for await (const row of rows) {
     const verdict = accepts(row[1], row[0])
-    if (isThenable(verdict) ? await verdict : verdict) yield row
+    if (isPromise(verdict) ? await verdict : verdict) yield row
   }
 }
 

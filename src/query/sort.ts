@@ -1,5 +1,6 @@
+import type { IndexValue } from '../indexes/types.js'
 import { invalidOption, show } from '../options.js'
-import { compareTuples, isComparable, type Tuple } from './order.js'
+import { compareValues, isComparable } from './order.js'
 import type { Row, Sort } from './steps.js'
 
 /** Rows with no value to sort by come last in both directions. */
@@ -16,7 +17,7 @@ export function byField(path: string, read: (value: unknown) => unknown, sign: 1
     },
     compare(a, b) {
       if (a === undefined || b === undefined) return Number(a === undefined) - Number(b === undefined)
-      return sign * compareTuples(a as Tuple, b as Tuple)
+      return sign * compareValues(a as IndexValue, b as IndexValue)
     },
   }
 }
@@ -52,7 +53,7 @@ export async function* sorted(
   tiesByKey: boolean,
 ): AsyncGenerator<Row> {
   const order = (a: Item, b: Item): number =>
-    sort.compare(a.by, b.by) || (tiesByKey ? compareTuples(a.row[0], b.row[0]) : 0)
+    sort.compare(a.by, b.by) || (tiesByKey ? compareValues(a.row[0], b.row[0]) : 0)
   let items: Item[] = []
   /** Once `wanted` rows are known to come no later than this one, a row must come before it to matter. */
   let cutoff: Item | undefined

@@ -1,12 +1,9 @@
-import type { KeyPart } from '../key/index.js'
+import type { IndexPart } from '../indexes/types.js'
 import type { Transaction } from '../transaction/transaction.js'
-
-/** What `where` can compare, which is also what an index can hold. */
-export type Comparable = KeyPart | Date
 
 type Narrowed<Field, To> = unknown extends Field ? To : Extract<Field, To>
 type Widened<Field> = Field extends string ? string : Field extends number ? number : Field
-type Bound<Field> = Widened<Narrowed<Field, Comparable>>
+type Bound<Field> = Widened<Narrowed<Field, IndexPart>>
 type ItemOf<Field> = unknown extends Field
   ? unknown
   : Field extends readonly (infer Item)[] | ReadonlySet<infer Item>
@@ -15,15 +12,15 @@ type ItemOf<Field> = unknown extends Field
 
 /** What each operator takes, for a field of type `Field`. */
 export interface Operands<Field> {
-  '==': Narrowed<Field, Comparable> | null
-  '!=': Narrowed<Field, Comparable> | null
+  '==': Narrowed<Field, IndexPart> | null
+  '!=': Narrowed<Field, IndexPart> | null
   '<': Bound<Field>
   '<=': Bound<Field>
   '>': Bound<Field>
   '>=': Bound<Field>
-  in: readonly (Narrowed<Field, Comparable> | null)[] | ReadonlySet<Narrowed<Field, Comparable> | null>
+  in: readonly (Narrowed<Field, IndexPart> | null)[] | ReadonlySet<Narrowed<Field, IndexPart> | null>
   startsWith: Widened<Narrowed<Field, string | Uint8Array>>
-  contains: Narrowed<ItemOf<Field>, Comparable | null>
+  contains: Narrowed<ItemOf<Field>, IndexPart | null>
 }
 
 export type Operator = keyof Operands<unknown>
@@ -37,10 +34,10 @@ export interface Related<K, Target, TargetKey> {
 
 /** One range of index values. Those of a compound index are arrays. */
 export interface PlannedLookup {
-  eq?: Comparable | Comparable[]
-  gte?: Comparable | Comparable[]
-  lt?: Comparable | Comparable[]
-  prefix?: Comparable[]
+  eq?: IndexPart | IndexPart[]
+  gte?: IndexPart | IndexPart[]
+  lt?: IndexPart | IndexPart[]
+  prefix?: IndexPart[]
 }
 
 export interface PlannedStep {

@@ -14,7 +14,7 @@ export type EdgeStore = Store<unknown, EdgeKey>
 export type Row = [from: Node, to: Node, stored: unknown]
 
 /** What opening the relation settled. */
-export interface Shape {
+interface Shape {
   twoWay: boolean
   from: End | undefined
   to: End | undefined

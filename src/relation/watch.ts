@@ -66,7 +66,7 @@ export function watch(edges: Edges, options: EdgeWatchOptions | undefined): Edge
 
   // A read may skip events, so calls of `next` take turns to get theirs in order.
   let turn: Promise<unknown> = Promise.resolve()
-  const close = (): void => void source.close()
+  const close = (): void => source.close()
   return {
     next: () => (turn = turn.then(read, read)) as Promise<IteratorResult<EdgeChange>>,
     close,

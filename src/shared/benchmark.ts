@@ -6,7 +6,7 @@ import { CairnError, checkSignal, hasCode } from '../errors.js'
 import { checkOptions, invalidOption, positive, type Rule, rule, signal } from '../options.js'
 
 /** The size of a benchmark. It may write 256 MiB in all, in up to 10,000 batches. */
-export interface BenchmarkOptions {
+interface BenchmarkOptions {
   /** How many records to write: 10,000 by default, and at most a million. */
   records?: number
   /** The size of each value: 100 by default, and at most 1 MiB. */
@@ -18,7 +18,7 @@ export interface BenchmarkOptions {
 }
 
 /** The size that was run, and what was measured. */
-export interface BenchmarkResult {
+interface BenchmarkResult {
   records: number
   valueBytes: number
   batchSize: number

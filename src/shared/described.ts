@@ -1,7 +1,7 @@
 // Opens what the catalog describes, without the code of its codec. Always in a transaction, where a stand-in
 // for a custom codec does not take the place of the real one on the handle.
 import type { Codec, CodecOption, Counters, Description, Key, Store, Transaction } from '../../index.js'
-import { isBuiltInCodec } from '../codec/index.js'
+import { hasCustomCodec } from '../stored.js'
 
 /** The counters that tell mirrors which database they follow. They hold none of the application's data. */
 export const MIRROR_IDS = '$mirror'
@@ -9,9 +9,6 @@ export const MIRROR_IDS = '$mirror'
 type StandIn = Omit<Codec<unknown>, 'name'>
 
 const asBytes: StandIn = { encode: (bytes) => bytes as Uint8Array, decode: (bytes) => bytes }
-
-export const hasCustomCodec = ({ kind, codec }: Description): boolean =>
-  kind !== 'counters' && !isBuiltInCodec(codec)
 
 /** The `codec` option of a store or a relation. By default, a custom codec's values are its bytes. */
 export function codecOf(description: Description, standIn = asBytes): CodecOption<unknown> {

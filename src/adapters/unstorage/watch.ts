@@ -33,6 +33,6 @@ export function watchItems(
   follow().catch(report)
   return async () => {
     stopped = true
-    await feed.close()
+    feed.close()
   }
 }

@@ -3,7 +3,7 @@ import { parse } from 'csv-parse/sync'
 import { badValue, brief } from '../notation.js'
 import { countLineBreaks, isSameName } from './row.js'
 
-export interface Hints {
+interface Hints {
   key: string | undefined
   delimiter: string | undefined
   headerLine: number | undefined
