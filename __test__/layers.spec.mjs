@@ -1,6 +1,7 @@
 import { execFileSync } from 'node:child_process'
+import { readdirSync, readFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
-import { dirname, sep } from 'node:path'
+import { dirname, join, posix, sep } from 'node:path'
 import test from 'ava'
 
 const require = createRequire(import.meta.url)
@@ -30,3 +31,67 @@ for (const entry of entries) {
     t.deepEqual(imported, { ...require(entry) })
   })
 }
+
+const RELATIVE_IMPORT = /(?:from |import\(|require\()['"](\.[^'"]*)\.js['"]/g
+
+/** What each file imports, by its path without an extension, from the sources or from what they compile to. */
+function importsIn(directory, extension) {
+  const below = readdirSync(join(directory, 'src'), { recursive: true })
+  const files = [`index${extension}`, ...below.map((file) => `src/${file.replaceAll(sep, '/')}`)]
+  return new Map(
+    files
+      .filter((file) => file.endsWith(extension))
+      .map((file) => [
+        file.slice(0, -extension.length),
+        [...readFileSync(join(directory, file), 'utf8').matchAll(RELATIVE_IMPORT)].map(([, path]) =>
+          posix.join(posix.dirname(file), path),
+        ),
+      ]),
+  )
+}
+
+const written = importsIn(root, '.ts')
+const atRunTime = importsIn(join(root, 'dist'), '.js')
+
+const LAYER = /^src\/(relation|live|mirror|lru|files|admin|adapters|testing|cli|shared)\//
+const layerOf = (file) => LAYER.exec(file)?.[1]
+
+function loadedBy(file) {
+  const loaded = new Set(atRunTime.get(file))
+  for (const each of loaded) for (const next of atRunTime.get(each)) loaded.add(next)
+  return loaded
+}
+
+function importsWhere(isWrong) {
+  return [...written].flatMap(([file, targets]) =>
+    targets.filter((target) => isWrong(file, target)).map((target) => `${file} imports ${target}`),
+  )
+}
+
+test('no file loads itself through its imports', (t) => {
+  t.true(loadedBy('index').has('src/native/addon'))
+  t.deepEqual(
+    [...atRunTime.keys()].filter((file) => loadedBy(file).has(file)),
+    [],
+  )
+})
+
+test('a layer reaches the database only through index.ts', (t) => {
+  const reachesAddon = (file) => file.startsWith('src/native/') || loadedBy(file).has('src/native/addon')
+  t.true(written.get('src/relation/open').includes('index'))
+  t.deepEqual(
+    importsWhere(
+      (file, target) => layerOf(file) && !layerOf(target) && target !== 'index' && reachesAddon(target),
+    ),
+    [],
+  )
+})
+
+test('a layer is imported only by another, and only through its index.ts', (t) => {
+  const isWrong = (file, target) => {
+    const [from, to] = [layerOf(file), layerOf(target)]
+    if (!to || from === to) return false
+    return !from || from === 'shared' || (to !== 'shared' && target !== `src/${to}/index`)
+  }
+  t.deepEqual(importsWhere(isWrong), [])
+})
