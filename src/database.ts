@@ -128,6 +128,7 @@ export class Database extends Catalog<number> implements AsyncDisposable {
     return this.#connection.close()
   }
 
+  /** Like `close`, for `await using`. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close()
   }

@@ -47,10 +47,12 @@ export type ErrorCode =
 
 /** Every failure that cairnkv itself reports. Branch on `code`; show `message` to people. */
 export class CairnError extends Error {
+  /** The same for every failure, since `code` tells them apart. */
   override readonly name = 'CairnError'
   /** Stable across releases. */
   readonly code: ErrorCode
 
+  /** For a layer or a backend of your own that fails as cairnkv does. */
   constructor(code: ErrorCode, message: string, options?: { cause?: unknown }) {
     super(message, options)
     this.code = code

@@ -1,14 +1,18 @@
 /** How often values fell at or below each bound, and above the one before. */
 export interface Histogram {
+  /** The upper end of each bucket, ascending. */
   bounds: number[]
   /** One for each bound, and a last for the values above them all. */
   counts: number[]
+  /** The total of the values, which over `count` is their mean. */
   sum: number
+  /** How many values there were, in all buckets. */
   count: number
 }
 
 /** What `db.stats()` gives. Counts of events start when this process opens the database. */
 export interface Stats {
+  /** As the `engine` option of `open` names it. */
   engine: string
   /** Whether other processes may write too: with `multiProcess`, and on PostgreSQL. */
   multiProcess: boolean
@@ -54,6 +58,8 @@ export interface Verification {
 
 /** The bytes on disk around `db.compact()`. */
 export interface Compaction {
+  /** The size when the work began. */
   before: number
+  /** The size when it ended. */
   after: number
 }

@@ -9,6 +9,7 @@ export type Kind = 'store' | 'counters' | 'relation'
 
 /** The records that one end of a relation's edges must name. */
 export interface EndDescription {
+  /** The name of the store, which may have been dropped since. */
   store: string
   /** The parts that their keys start with, when the end is an `under` view. */
   prefix: KeyPart[]
@@ -16,16 +17,19 @@ export interface EndDescription {
 
 /** One name in the database. */
 export interface Description {
+  /** Unique among stores, counters and relations. */
   name: string
+  /** Whether `store`, `counters` or `relation` opens it. */
   kind: Kind
   /** The name of the codec that its values are written in. */
   codec: string
+  /** Those that any handle has declared, built or not. */
   indexes: IndexDescription[]
-  /** Of a relation. */
+  /** Where a relation's sources are, if it names a store for them. */
   from?: EndDescription
-  /** Of a relation. */
+  /** Where a relation's targets are, if it names a store for them. */
   to?: EndDescription
-  /** Of a relation. */
+  /** Whether a relation keeps each edge in both directions. */
   twoWay?: boolean
 }
 

@@ -6,8 +6,11 @@ import { databaseRule, having } from '../rules.js'
 
 /** The part of a prom-client `Registry` that is used. */
 export interface MetricsRegistry {
+  /** Gets each metric once. Its type is `never` so that prom-client need not be installed. */
   registerMetric(metric: never): void
+  /** Tells whether a name is taken. */
   getSingleMetric(name: string): unknown
+  /** Called only for the metrics that `collectMetrics` added. */
   removeSingleMetric(name: string): void
 }
 

@@ -11,6 +11,7 @@ import { type Copied, type CopyOptions, copyRules, exportFrames } from './frames
 
 /** The part of a Node `Writable` that a dump uses. */
 export interface DumpStream {
+  /** Must call `written`, which the next chunk waits for. The stream is never ended. */
   write(chunk: Uint8Array, written: (error?: Error | null) => void): unknown
 }
 

@@ -16,6 +16,7 @@ export interface CopyOptions {
 
 /** What a backup or a dump holds. */
 export interface Copied {
+  /** Of all stores, counters and relations together. */
   records: number
 }
 

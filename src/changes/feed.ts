@@ -65,10 +65,12 @@ export class Feed<Item> implements AsyncIterableIterator<Item>, AsyncDisposable 
     return DONE
   }
 
+  /** Gives the feed itself, so two loops over it share its changes. */
   [Symbol.asyncIterator](): this {
     return this
   }
 
+  /** Like `close`, for `await using`. */
   async [Symbol.asyncDispose](): Promise<void> {
     this.close()
   }

@@ -2,9 +2,13 @@ import type { Key, KeyRange } from '../key/index.js'
 import type { Kind } from '../stored.js'
 
 interface Fields<Op, K, Value, Previous> {
+  /** What happened, which decides the types of the other fields. */
   op: Op
+  /** Without the prefix, when an `under` view is watched. */
   key: K
+  /** What an insert or an update wrote. */
   value: Value
+  /** What an update, a delete or an expiry removed. */
   previous: Previous
   /** The number of the commit, which is also the version of a record that it wrote. */
   version: number
@@ -26,6 +30,7 @@ export type Change<Value = unknown, K extends Key = Key> =
 export type LoggedChange = Change & {
   /** The name of the store, counters or relation. */
   store: string
+  /** Which of those three it is. */
   kind: Kind
   /** Pass it as `after` to go on from here. Later positions compare greater. */
   position: string
@@ -41,6 +46,7 @@ export interface FeedOptions {
 
 /** Options of `store.watch`: one key, a range, or by default the whole store. */
 export interface WatchOptions<K = Key> extends KeyRange<K>, FeedOptions {
+  /** Only this key. It cannot be given with a range. */
   key?: K
   /** How many changes may wait to be read, before `WATCH_OVERFLOW`. By default 10,000. */
   buffer?: number
@@ -60,5 +66,6 @@ export interface ChangesOptions extends FeedOptions {
 
 /** For how long committed changes stay in the change log. */
 export interface ChangeLogOptions {
+  /** Milliseconds from the commit, or `Infinity`. */
   keepMs: number
 }

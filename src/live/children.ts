@@ -51,6 +51,7 @@ export class ChildSet<T extends object = object, K extends Key = Key, New = T> e
     return this.#link.size()
   }
 
+  /** Lists the children first, and then loads one at a time. */
   async *[Symbol.asyncIterator](): AsyncGenerator<T, void> {
     for (const key of await this.#link.keys()) {
       const child = await this.get(key as K)

@@ -106,10 +106,12 @@ export class LiveSet<T extends object = object, K extends Key = Key, New = T, Va
     await Promise.all([...unsaved].map((record) => record.prepare()))
   }
 
+  /** Like `close`, for `await using`. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close()
   }
 
+  /** Loads the objects one at a time, in key order. Those that the running batch added come last. */
   async *[Symbol.asyncIterator](): AsyncGenerator<T, void> {
     this.#registry.checkOpen()
     const staged = new Set(this.#staged())

@@ -47,6 +47,7 @@ export class LiveView<T extends object, Value = T> extends Collection<T> {
     return this.#query.explain()
   }
 
+  /** Loads the matches one at a time. Those that match only by an unsaved change come last. */
   async *[Symbol.asyncIterator](): AsyncGenerator<T, void> {
     this.#registry.checkOpen()
     const unsaved = new Set(this.#registry.unsaved)

@@ -12,7 +12,9 @@ import { BATCH_BYTES, weigh } from './weight.js'
 
 /** A `Kysely` instance, of any schema, for SQLite or PostgreSQL. */
 export interface KyselyDatabase {
+  /** Called once, so that no plugin renames the mirror's tables or columns. */
   withoutPlugins(): unknown
+  /** Each batch is written in one. */
   transaction(): unknown
 }
 

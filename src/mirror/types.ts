@@ -2,6 +2,7 @@ import type { Key } from '../../index.js'
 
 /** A record as a backend keeps it. */
 export interface MirrorRecord {
+  /** Of an edge, `[encodeKey(from), encodeKey(to)]`. */
   key: Key
   /** Of a store with a custom codec, the bytes that the codec wrote. */
   value: unknown
@@ -11,6 +12,7 @@ export interface MirrorRecord {
 
 /** What a batch does to one store. No key comes twice in it. */
 export interface StoreBatch {
+  /** Of the store, counters or relation. It may hold any character. */
   name: string
   /** `'update'` keeps the other records and `'replace'` does not; both create the store. `'drop'` removes it. */
   op: 'update' | 'replace' | 'drop'

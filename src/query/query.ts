@@ -62,8 +62,9 @@ export class Query<Value = unknown, K extends Key = Key> implements AsyncIterabl
     return this.#steps.every((step) => step.kind !== 'where' || step.condition.test(step.read(value)))
   }
 
-  /** Keeps the rows that `predicate` accepts. It may be async, and sees one row at a time. */
+  /** Keeps the rows that a type guard accepts, and narrows their type. */
   filter<Narrow extends Value>(predicate: (value: Value, key: K) => value is Narrow): Query<Narrow, K>
+  /** Keeps the rows that `predicate` accepts. It may be async, and sees one row at a time. */
   filter(predicate: (value: Value, key: K) => unknown): Query<Value, K>
   filter(predicate: (value: Value, key: K) => unknown): Query<Value, K> {
     checkArgument('the predicate of filter', predicate, callable)

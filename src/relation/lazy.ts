@@ -12,6 +12,7 @@ export class Lazy<Row> implements AsyncIterable<Row> {
     this.#start = start
   }
 
+  /** Starts a new pass. Leaving the loop early lets go of its snapshot. */
   [Symbol.asyncIterator](): AsyncIterableIterator<Row> {
     return this.#start()
   }

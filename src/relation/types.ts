@@ -33,12 +33,15 @@ export interface RelationOptions<Payload = unknown, From = Store, To = Store, In
 
 /** The two ends of an edge. */
 export interface Pair<FromKey = Key, ToKey = Key> {
+  /** The key that it leaves: its source. */
   from: FromKey
+  /** The key that it arrives at: its target. */
   to: ToKey
 }
 
 /** A link from one key to another. `payload` is `undefined` when none was given. */
 export interface Edge<Payload = unknown, FromKey = Key, ToKey = Key> extends Pair<FromKey, ToKey> {
+  /** The data that was stored with the edge. */
   payload: Payload
 }
 
@@ -68,6 +71,7 @@ export interface WalkOptions extends Omit<EdgeScanOptions, 'reverse'> {
 
 /** A node that `walk` reached. */
 export interface Step<K = Key> {
+  /** Each is given once, however many paths lead to it. */
   key: K
   /** The fewest edges between the start and this node. */
   depth: number

@@ -17,12 +17,15 @@ export interface EdgeWatchOptions<FromKey = Key, ToKey = Key> extends Partial<Pa
 /** A committed change to one edge, or to a whole relation. */
 export type EdgeChange<Payload = unknown, FromKey = Key, ToKey = Key> =
   | (Pair<FromKey, ToKey> & {
+      /** What happened to the edge. */
       op: 'insert' | 'update' | 'delete' | 'expire'
       /** The payload now, if the edge exists and has one. */
       payload: Payload | undefined
       /** The payload before, if the edge existed and had one. */
       previous: Payload | undefined
+      /** The number of the commit. */
       version: number
+      /** When the written edge expires, in milliseconds since the Unix epoch. */
       expiresAt: number | undefined
     })
   | { op: 'clear' | 'drop'; version: number }

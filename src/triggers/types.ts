@@ -5,9 +5,13 @@ import type { Transaction } from '../transaction/transaction.js'
 export type TriggerOp = 'get' | 'insert' | 'update' | 'delete'
 
 interface Events<Value, K> {
+  /** A record was found by its key. */
   get: { op: 'get'; key: K; value: Value; previous: undefined }
+  /** A write found its key free. */
   insert: { op: 'insert'; key: K; value: Value; previous: undefined }
+  /** A write replaces a record. */
   update: { op: 'update'; key: K; value: Value; previous: Value }
+  /** A record that exists is deleted or cleared. */
   delete: { op: 'delete'; key: K; value: undefined; previous: Value }
 }
 

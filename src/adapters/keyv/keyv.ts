@@ -20,8 +20,9 @@ export class KeyvCairn extends EventEmitter {
     dialect: 'cairnkv',
     url: 'cairnkv, which iterates as sqlite does',
   }
-  // Keyv 6 wants these two more exact than Node's types have them.
+  /** As on any `EventEmitter`, with the more exact type that Keyv 6 wants. */
   declare listeners: (event: string | symbol) => ((...args: unknown[]) => void)[]
+  /** Likewise, with the wrappers that `once` makes. */
   declare rawListeners: (event: string | symbol) => ((...args: unknown[]) => void)[]
   readonly #attachment: LazyAttachment<Slot>
   #servesKeyv6 = false
