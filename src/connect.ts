@@ -7,6 +7,8 @@ import { Mode, Request } from './native/protocol.js'
 import * as is from './options.js'
 import { checkOptions, invalidOption, isObject, type Rules } from './options.js'
 import { isUrl, placeOf } from './place.js'
+import { reporter } from './reporter.js'
+import { lifeOrInfinity } from './rules.js'
 import { Connection } from './session.js'
 
 /** How to open a database. Durations are in milliseconds. */
@@ -58,7 +60,7 @@ const openRules: Rules<OpenOptions> = {
   readOnly: is.boolean,
   strictTransactions: is.boolean,
   lockTimeout: is.wait,
-  idleTimeout: is.rule(is.life.wants, (value) => value === Infinity || is.life.accepts(value)),
+  idleTimeout: lifeOrInfinity,
   cache: is.object,
   changeLog: is.anything,
   onError: is.callable,
@@ -85,7 +87,11 @@ export async function connect(options: OpenOptions): Promise<Connection> {
     scratch.begin(Request.Open, Mode.Background, handle).json(settings),
     asNumber,
   )
-  return new Connection(handle, instanceId, { ...options, engine: place.engine })
+  return new Connection(handle, instanceId, {
+    ...options,
+    engine: place.engine,
+    onError: reporter(options.onError),
+  })
 }
 
 /**

@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import type { Database } from '../../index.js'
 import { messageOf } from '../errors.js'
 import { show } from '../options.js'
-import { runBenchmark, sizeOf } from './benchmark.js'
+import { runBenchmark, sizeOf } from '../shared/benchmark.js'
 import { badRequest, Refusal } from './refusal.js'
 import { reset } from './reset.js'
 import type { AdminOptions } from './types.js'
@@ -16,7 +16,7 @@ export interface Context {
   report(error: unknown): void
 }
 
-export interface Route {
+interface Route {
   methods: string[]
   /** The fields that its body may have. */
   fields?: string[]

@@ -5,11 +5,13 @@ import { CairnError, fileError } from '../errors.js'
 import { checkOptions, isObject } from '../options.js'
 import { pathOf } from '../place.js'
 import type { Connection } from '../session.js'
+import { syncDirectory } from '../sync-directory.js'
 import { interruptible } from '../transaction/interruptible.js'
 import { type Copied, type CopyOptions, copyRules, exportFrames } from './frames.js'
 
 /** The part of a Node `Writable` that a dump uses. */
 export interface DumpStream {
+  /** Must call `written`, which the next chunk waits for. The stream is never ended. */
   write(chunk: Uint8Array, written: (error?: Error | null) => void): unknown
 }
 
@@ -57,8 +59,5 @@ async function writeFile(path: string, frames: AsyncIterable<Buffer>): Promise<v
     await rm(draft, { force: true }).catch(() => {})
     throw error
   }
-  // Windows makes a rename durable by itself, and cannot open a directory.
-  if (process.platform === 'win32') return
-  const directory = await attempt(open(dirname(path)))
-  await attempt(directory.sync().finally(() => directory.close()))
+  await attempt(syncDirectory(dirname(path)))
 }

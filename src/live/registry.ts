@@ -1,7 +1,9 @@
 // The objects of one live set, and the watcher that keeps them current.
 import { type Change, decodeKey, encodeKey, type Key, type Store } from '../../index.js'
-import { CairnError, messageOf } from '../errors.js'
+import { CairnError } from '../errors.js'
 import { show } from '../options.js'
+import { type Report, reporter } from '../reporter.js'
+import { idOf } from '../shared/key-id.js'
 import { outsideBatch } from './batch.js'
 import { follow } from './follow.js'
 import type { LinkDefinition } from './link-definition.js'
@@ -10,7 +12,7 @@ import { LiveRecord, recordOf } from './record.js'
 import type { LiveChange } from './types.js'
 import { build, copy, type Fields, kindOf, slotsOf } from './values.js'
 
-export interface Settings {
+interface Settings {
   key?: string | undefined
   defaults?: Fields | undefined
   buffer?: number | undefined
@@ -22,23 +24,9 @@ export interface Filter {
   readonly listeners: Listeners
 }
 
-function warn(error: unknown): void {
-  process.emitWarning(messageOf(error), { type: 'CairnWarning', detail: (error as Error | undefined)?.stack })
-}
-
-export function identify(key: Key): string {
-  return Buffer.from(encodeKey(key)).toString('latin1')
-}
-
 export class Registry {
-  readonly report = (error: unknown): void => {
-    try {
-      ;(this.settings.onError ?? warn)(error)
-    } catch (thrown) {
-      warn(thrown)
-    }
-  }
-  readonly listeners = new Listeners(this.report)
+  readonly report: Report
+  readonly listeners: Listeners
   readonly links = new Map<string, LinkDefinition>()
   /** The views that have listeners. */
   readonly views = new Set<Filter>()
@@ -57,6 +45,8 @@ export class Registry {
     readonly store: Store,
     readonly settings: Settings,
   ) {
+    this.report = reporter(settings.onError)
+    this.listeners = new Listeners(this.report)
     const { signal } = this.closing
     follow({
       watch: () => store.watch({ persistent: false, signal, buffer: settings.buffer }),
@@ -112,14 +102,14 @@ export class Registry {
   }
 
   peek(key: Key): LiveRecord | undefined {
-    return this.#held.get(identify(key))?.deref()
+    return this.#held.get(idOf(key))?.deref()
   }
 
   /** The key's one record. It is registered before it is read, so no event can fall between the two. */
   hold(key: Key): LiveRecord {
     const known = this.peek(key)
     if (known) return known
-    const record = new LiveRecord(this, decodeKey(encodeKey(key)), identify(key))
+    const record = new LiveRecord(this, decodeKey(encodeKey(key)), idOf(key))
     this.#held.set(record.id, new WeakRef(record))
     this.#collected.register(record, record.id)
     return record

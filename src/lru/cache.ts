@@ -2,26 +2,22 @@
 // of the key takes away. Without that, a slow read or write would bring back an old value.
 import type { Key } from '../../index.js'
 import { CairnError, messageOf } from '../errors.js'
-import { callable, checkOptions, invalidOption, isObject, oneOf, positive, rule, show } from '../options.js'
-import { type Entry, idOf, keyOf } from './entry.js'
+import { callable, checkOptions, invalidOption, oneOf, positive, show } from '../options.js'
+import { type Report, reporter } from '../reporter.js'
+import { having, keysRules } from '../rules.js'
+import { idOf, keyOf } from '../shared/key-id.js'
+import type { Entry } from './entry.js'
 import { Recent } from './recent.js'
 import type { Lru, LruBackend, LruOptions } from './types.js'
 import { Writer } from './writer.js'
 
 const rules = {
-  over: rule(
-    'an object with get, put, delete and keys methods',
-    (value) =>
-      isObject(value) && ['get', 'put', 'delete', 'keys'].every((name) => callable.accepts(value[name])),
-  ),
+  over: having('an object with get, put, delete and keys methods', 'get', 'put', 'delete', 'keys'),
   maxEntries: positive,
   maxBytes: positive,
   mode: oneOf('write-through', 'write-back'),
   sizeOf: callable,
   onError: callable,
-}
-const keysRules = {
-  prefix: rule('a well-formed string', (value) => typeof value === 'string' && value.isWellFormed()),
 }
 const nowhere: LruBackend<unknown> = { get() {}, put() {}, delete() {}, keys: () => [] }
 
@@ -40,7 +36,7 @@ export function lru<Value = unknown, K extends Key = Key>(options: LruOptions<Va
 class Cache implements Lru {
   readonly #backend: LruBackend<unknown>
   readonly #writesBack: boolean
-  readonly #onError: (error: unknown) => void
+  readonly #report: Report
   readonly #recent: Recent
   readonly #writer: Writer
   readonly #claims = new Map<string, object>()
@@ -51,7 +47,7 @@ class Cache implements Lru {
   constructor(options: LruOptions<unknown>) {
     this.#backend = options.over ?? nowhere
     this.#writesBack = options.mode === 'write-back'
-    this.#onError = options.onError ?? warn
+    this.#report = reporter(options.onError, 'an evicted entry was not stored, and waits for flush(): ')
     this.#recent = new Recent(options.maxEntries, options.maxBytes, options.sizeOf)
     this.#writer = new Writer(this.#backend)
   }
@@ -208,11 +204,7 @@ class Cache implements Lru {
 
   #keep(entry: Entry, error: unknown): void {
     if (!this.#recent.holds(entry)) this.#writer.strand(entry)
-    try {
-      this.#onError(error)
-    } catch (thrown) {
-      warn(thrown)
-    }
+    this.#report(error)
   }
 
   /** A failing backend may leave us holding as much again as the limits allow. */
@@ -240,11 +232,4 @@ class Cache implements Lru {
 function startsWith(key: Key, prefix: string): boolean {
   const first: unknown = Array.isArray(key) ? key[0] : key
   return typeof first === 'string' && first.startsWith(prefix)
-}
-
-function warn(error: unknown): void {
-  process.emitWarning(
-    `an evicted entry was not stored, and waits for flush(): ${messageOf(error)}`,
-    'CairnWarning',
-  )
 }

@@ -3,12 +3,12 @@
 // families that it has joined through `restoreFrom`, whose backends it may overwrite.
 import { randomUUID } from 'node:crypto'
 import { CairnError, type Database, type Description, type Transaction } from '../../index.js'
-import { checkArgument, isObject, rule } from '../options.js'
-import { fromJson, type Json, toJson } from './exact-json.js'
+import { checkArgument } from '../options.js'
+import { databaseRule, having } from '../rules.js'
+import { MIRROR_IDS } from '../shared/described.js'
+import { fromJson, type Json, toJson } from '../shared/exact-json.js'
 import type { Backend } from './types.js'
 
-/** Counters, so that `storeNames` does not show them. */
-export const IDS = '$mirror'
 const FORMAT = 1
 
 export interface Checkpoint {
@@ -21,16 +21,13 @@ export interface Checkpoint {
   stores: Description[]
 }
 
-export interface Identity {
+interface Identity {
   life: string
   families: string[]
 }
 
-const having = (wants: string, ...methods: string[]) =>
-  rule(wants, (given) => isObject(given) && methods.every((method) => typeof given[method] === 'function'))
-
 export function checkArguments(call: string, db: unknown, backend: unknown): void {
-  checkArgument(`the first argument of ${call}`, db, having('an open database', 'changes', 'begin'))
+  checkArgument(`the first argument of ${call}`, db, databaseRule)
   const wants = 'a backend: jsonFiles(…), sqlTables(…) or { checkpoint, apply, read }'
   checkArgument(`the second argument of ${call}`, backend, having(wants, 'checkpoint', 'apply', 'read'))
 }
@@ -65,8 +62,8 @@ function mapEnds(store: Description, convert: (prefix: unknown) => unknown): Des
 }
 
 async function idsOf(tx: Transaction, kind: 'life' | 'family'): Promise<string[]> {
-  if (!(await tx.describe()).some(({ name }) => name === IDS)) return []
-  const entries = await (await tx.counters(IDS)).under<string>(kind).entries().toArray()
+  if (!(await tx.describe()).some(({ name }) => name === MIRROR_IDS)) return []
+  const entries = await (await tx.counters(MIRROR_IDS)).under<string>(kind).entries().toArray()
   return entries.map(([id]) => id)
 }
 
@@ -76,7 +73,7 @@ export function identify(db: Database): Promise<Identity> {
     families: await idsOf(tx, 'family'),
   })
   const create = async (tx: Transaction): Promise<Identity> => {
-    const ids = await tx.counters(IDS)
+    const ids = await tx.counters(MIRROR_IDS)
     const { life, families } = await find(tx)
     if (life) return { life, families }
     const born = randomUUID()
@@ -88,5 +85,5 @@ export function identify(db: Database): Promise<Identity> {
 }
 
 export function joinFamily(db: Database, family: string): Promise<void> {
-  return db.transaction(async (tx) => (await tx.counters(IDS)).add(['family', family]))
+  return db.transaction(async (tx) => (await tx.counters(MIRROR_IDS)).add(['family', family]))
 }

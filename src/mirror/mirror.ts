@@ -1,8 +1,10 @@
 import { CairnError, type Database } from '../../index.js'
-import { aborted, messageOf } from '../errors.js'
+import { aborted, checkSignal, hasCode } from '../errors.js'
 import * as is from '../options.js'
+import { type Report, reporter } from '../reporter.js'
+import { lifeOrInfinity, namesRule } from '../rules.js'
 import { checkArguments } from './checkpoint.js'
-import { codeOf, Copier } from './copier.js'
+import { Copier } from './copier.js'
 import type { Backend, Mirror, MirrorOptions } from './types.js'
 
 const FIRST_RETRY_MS = 50
@@ -10,9 +12,9 @@ const MAX_RETRY_MS = 30_000
 const LONGEST_TIMER_MS = 2 ** 31 - 1
 
 const rules: is.Rules<MirrorOptions> = {
-  stores: is.rule('an array of names', (names) => Array.isArray(names) && names.every(is.name.accepts)),
+  stores: namesRule,
   overwrite: is.boolean,
-  keepMs: is.rule(is.life.wants, (given) => given === Infinity || is.life.accepts(given)),
+  keepMs: lifeOrInfinity,
   maxRetryDelay: is.life,
   onError: is.callable,
 }
@@ -43,12 +45,7 @@ interface Waiter {
 }
 
 /** Trying again cannot mend these. */
-const isRefusal = (error: unknown): boolean =>
-  codeOf(error) === 'MIRROR_MISMATCH' || codeOf(error) === 'UNSUPPORTED_FORMAT'
-
-function warn(error: unknown): void {
-  process.emitWarning(`a mirror failed: ${messageOf(error)}`, { type: 'CairnWarning' })
-}
+const isRefusal = (error: unknown): boolean => hasCode(error, 'MIRROR_MISMATCH', 'UNSUPPORTED_FORMAT')
 
 /** Decides when the copier runs: on a change, on `caughtUp`, and after a pause when it has failed. */
 class Follower {
@@ -56,6 +53,7 @@ class Follower {
   readonly #backend: Backend
   readonly #options: MirrorOptions
   readonly #copier: Copier
+  readonly #report: Report
   /** Its reason is what `caughtUp` rejects with. */
   readonly #stop = new AbortController()
   readonly #waiters = new Set<Waiter>()
@@ -67,6 +65,7 @@ class Follower {
     this.#db = db
     this.#backend = backend
     this.#options = options
+    this.#report = reporter(options.onError, 'a mirror failed: ')
     this.#copier = new Copier(db, backend, options, this.#stop.signal)
   }
 
@@ -89,7 +88,7 @@ class Follower {
     is.checkOptions<{ signal?: AbortSignal }>('caughtUp', options, { signal: is.signal })
     const signal = options?.signal
     this.#stop.signal.throwIfAborted()
-    if (signal?.aborted) throw aborted(signal)
+    checkSignal(signal)
     let waiter!: Waiter
     const done = new Promise<void>((resolve, reject) => this.#waiters.add((waiter = { resolve, reject })))
     const abort = (): void => signal && waiter.reject(aborted(signal))
@@ -152,7 +151,7 @@ class Follower {
     const interrupted = new Promise<void>((resolve) => (this.#interrupt = resolve))
     // Whatever is wrong with the log, the copier meets it next and knows what to do.
     await Promise.race([feed.next(), interrupted]).catch((error: unknown) => {
-      if (codeOf(error) !== 'POSITION_EXPIRED' && codeOf(error) !== 'CHANGE_LOG_OFF') throw error
+      if (!hasCode(error, 'POSITION_EXPIRED', 'CHANGE_LOG_OFF')) throw error
     })
   }
 
@@ -170,15 +169,7 @@ class Follower {
   #isDatabaseClosed(): Promise<boolean> {
     return this.#db.describe().then(
       () => false,
-      (error: unknown) => codeOf(error) === 'CLOSED',
+      (error: unknown) => hasCode(error, 'CLOSED'),
     )
-  }
-
-  #report(error: unknown): void {
-    try {
-      ;(this.#options.onError ?? warn)(error)
-    } catch (thrown) {
-      warn(thrown)
-    }
   }
 }

@@ -2,15 +2,19 @@
 import { createHash } from 'node:crypto'
 import type { Kysely } from 'kysely'
 import { CairnError, encodeKey, type Key } from '../../index.js'
-import { checkArgument, checkOptions, isObject, rule } from '../options.js'
-import { parse, print } from './exact-json.js'
+import { checkArgument, checkOptions, rule } from '../options.js'
+import { having } from '../rules.js'
+import { parse, print } from '../shared/exact-json.js'
+import { inBatches } from '../shared/streams.js'
 import { asText, type Cell, fieldsOf, freeName, MAX_COLUMNS, SYSTEM_COLUMNS } from './sql-columns.js'
-import { inChunks } from './tables.js'
 import type { Backend, MirrorRecord, StoreBatch } from './types.js'
+import { BATCH_BYTES, weigh } from './weight.js'
 
 /** A `Kysely` instance, of any schema, for SQLite or PostgreSQL. */
 export interface KyselyDatabase {
+  /** Called once, so that no plugin renames the mirror's tables or columns. */
   withoutPlugins(): unknown
+  /** Each batch is written in one. */
   transaction(): unknown
 }
 
@@ -41,8 +45,7 @@ const rowIdOf = (key: Key): string => createHash('sha256').update(encodeKey(key)
  * A batch is one SQL transaction. The Kysely instance stays yours to destroy; its plugins are not used.
  */
 export function sqlTables(kysely: KyselyDatabase, options?: SqlTablesOptions): Backend {
-  const isKysely = (given: unknown): boolean => isObject(given) && typeof given.withoutPlugins === 'function'
-  checkArgument('the first argument of sqlTables', kysely, rule('a Kysely instance', isKysely))
+  checkArgument('the first argument of sqlTables', kysely, having('a Kysely instance', 'withoutPlugins'))
   checkOptions<SqlTablesOptions>('sqlTables', options, {
     prefix: rule(
       'up to 20 lower-case letters, digits and underscores, starting with a letter',
@@ -153,7 +156,7 @@ class Writer {
     // The table stays, and with it the views and indexes that people have put on it.
     if (op === 'replace') await tx.deleteFrom(layout.table).execute()
     await this.#delete(layout, deleted)
-    for await (const chunk of inChunks(records, ROWS_PER_STATEMENT)) {
+    for await (const chunk of inBatches(records, weigh, ROWS_PER_STATEMENT, BATCH_BYTES)) {
       const rows = []
       for (const record of chunk) rows.push(await this.#rowOf(layout, record))
       if (op === 'update')

@@ -1,6 +1,7 @@
 import { type FieldAt, type FieldPath, isPath, pathReader } from '../indexes/paths.js'
 import type { Key } from '../key/index.js'
-import { callable, checkArgument, isObject, limit, oneOf, rule, show } from '../options.js'
+import { callable, checkArgument, limit, oneOf, rule, show } from '../options.js'
+import { having } from '../rules.js'
 import type { Store } from '../store/store.js'
 import type { Transaction } from '../transaction/transaction.js'
 import { conditionOf } from './condition.js'
@@ -11,7 +12,7 @@ import type { RowFunction, Step } from './steps.js'
 import type { Operands, Operator, QueryPlan, Related, SortDirection } from './types.js'
 
 /** Gives the store inside one snapshot. Each run of a query calls it once, and must call `close`. */
-export type QuerySource<Value, K extends Key> = () => Promise<{
+type QuerySource<Value, K extends Key> = () => Promise<{
   store: Store<Value, K>
   tx: Transaction
   close(): void
@@ -22,7 +23,7 @@ const pathOrFunction = rule(
   `${fieldPath.wants}, or a function`,
   (value) => fieldPath.accepts(value) || callable.accepts(value),
 )
-const related = rule('a relation', (value) => isObject(value) && typeof value.in === 'function')
+const related = having('a relation', 'in')
 const sortDirection = oneOf('asc', 'desc')
 
 /**
@@ -61,8 +62,9 @@ export class Query<Value = unknown, K extends Key = Key> implements AsyncIterabl
     return this.#steps.every((step) => step.kind !== 'where' || step.condition.test(step.read(value)))
   }
 
-  /** Keeps the rows that `predicate` accepts. It may be async, and sees one row at a time. */
+  /** Keeps the rows that a type guard accepts, and narrows their type. */
   filter<Narrow extends Value>(predicate: (value: Value, key: K) => value is Narrow): Query<Narrow, K>
+  /** Keeps the rows that `predicate` accepts. It may be async, and sees one row at a time. */
   filter(predicate: (value: Value, key: K) => unknown): Query<Value, K>
   filter(predicate: (value: Value, key: K) => unknown): Query<Value, K> {
     checkArgument('the predicate of filter', predicate, callable)

@@ -1,8 +1,10 @@
 // The edge store under a relation, seen from one of its two sides. Nodes are encoded keys here.
 import { type Database, decodeKey, type Store, type Transaction } from '../../index.js'
+import { copyData } from '../data.js'
+import { idOfEncoded } from '../shared/key-id.js'
 import type { End } from './ends.js'
 import { BLIND, Order } from './order.js'
-import { copyData, fromStored } from './payload.js'
+import { fromStored } from './payload.js'
 import type { Edge, EdgeScanOptions } from './types.js'
 
 export type Node = Uint8Array
@@ -12,18 +14,13 @@ export type EdgeStore = Store<unknown, EdgeKey>
 export type Row = [from: Node, to: Node, stored: unknown]
 
 /** What opening the relation settled. */
-export interface Shape {
+interface Shape {
   twoWay: boolean
   from: End | undefined
   to: End | undefined
 }
 
 const BY_TARGET = '$to'
-
-/** The same text for equal nodes. */
-export function identify(node: Node): string {
-  return Buffer.from(node.buffer, node.byteOffset, node.length).toString('latin1')
-}
 
 export class Edges {
   constructor(
@@ -133,7 +130,7 @@ export class Edges {
   rewrite<T>(from: Node, write: (edges: Edges) => Promise<T>): Promise<T> {
     if (this.inTransaction) return this.#savepoint(write)
     // Two sources have no edge in common, unless each edge is stored both ways.
-    const node = this.shape.twoWay ? '' : identify(from)
+    const node = this.shape.twoWay ? '' : idOfEncoded(from)
     return Order.of(this.owner, this.store.name).run(this.flipped ? 'to' : 'from', node, () =>
       this.store.transaction((tx) => write(this.in(tx))),
     )

@@ -1,29 +1,24 @@
 // The writes of a relation. Each function may throw; `Relation` turns that into a rejection.
 import { encodeKey, type Key, type TtlOptions } from '../../index.js'
+import { copyData } from '../data.js'
 import {
   anything,
-  checkArgument,
+  checkIterable,
   checkOptions,
   invalidOption,
   isObject,
   life,
   orNull,
-  rule,
   show,
 } from '../options.js'
-import { copyRows, type EdgeKey, type Edges, type EdgeStore, identify, type Node, type Row } from './edges.js'
-import { copyData, toStored } from './payload.js'
+import { idOfEncoded } from '../shared/key-id.js'
+import { copyRows, type EdgeKey, type Edges, type EdgeStore, type Node, type Row } from './edges.js'
+import { toStored } from './payload.js'
 
 const REMOVED_AT_ONCE = 10_000
 
-const iterable = rule(
-  'an array or other iterable',
-  (value) =>
-    typeof value === 'object' && value !== null && Symbol.iterator in value && !ArrayBuffer.isView(value),
-)
-
-function listOf(what: string, items: unknown): unknown[] {
-  checkArgument(what, items, iterable)
+function listOf(call: string, what: string, items: unknown): unknown[] {
+  checkIterable(call, what, items)
   return [...(items as Iterable<unknown>)]
 }
 
@@ -45,7 +40,7 @@ function fieldsOf(call: string, edge: unknown, shape: string): Record<string, un
 }
 
 export function rowsOf(call: string, edges: unknown): Row[] {
-  return listOf(`the argument of ${call}`, edges).map((edge) => {
+  return listOf(call, 'edges', edges).map((edge) => {
     const { from, to, payload } = fieldsOf(call, edge, '{ from, to } or { from, to, payload }')
     return rowOf(from, to, payload)
   })
@@ -84,16 +79,16 @@ export function removeFrom(edges: Edges, from: Node): Promise<void> {
 export function replace(edges: Edges, source: Key, targets: unknown, options?: TtlOptions): Promise<void> {
   const from = encodeKey(source)
   const wanted = new Map<string, { row: Row; bare: boolean }>()
-  for (const target of listOf('the second argument of replace', targets)) {
+  for (const target of listOf('replace', 'targets', targets)) {
     const bare = !isObject(target) || ArrayBuffer.isView(target)
     const { to, payload } = bare
       ? { to: target, payload: undefined }
       : fieldsOf('replace', target, 'a key or { to, payload }')
     const [row] = copyRows([rowOf(source, to, payload)])
-    wanted.set(identify(row[1]), { row, bare })
+    wanted.set(idOfEncoded(row[1]), { row, bare })
   }
   return edges.rewrite(from, async (inside) => {
-    const present = new Map((await inside.targets(from)).map((to) => [identify(to), to]))
+    const present = new Map((await inside.targets(from)).map((to) => [idOfEncoded(to), to]))
     const stale = [...present].flatMap(([id, to]) => (wanted.has(id) ? [] : inside.keysOf(from, to)))
     const fresh = [...wanted].flatMap(([id, { row, bare }]) => (bare && present.has(id) ? [] : [row]))
     await inside.store.deleteMany(stale)
@@ -114,7 +109,7 @@ export function addNew(
     throw invalidOption(`addNew needs the store to insert into; open the relation with the option ${option}`)
   }
   const from = encodeKey(source)
-  const records = listOf('the second argument of addNew', values).map((value) => copyData(value))
+  const records = listOf('addNew', 'values', values).map((value) => copyData(value))
   const stored = copyData(toStored(payload))
   return edges.withRecords(async (inside, tx) => {
     const keys: Key[] = []

@@ -2,6 +2,8 @@
 import { readdir } from 'node:fs/promises'
 import type { AbstractOpenOptions } from 'abstract-level'
 import { CairnError } from '../../../index.js'
+import { hasCode, messageOf } from '../../errors.js'
+import { isServerUrl, pathOf } from '../../place.js'
 import { type AdapterOptions, attach, type Attachment, isDatabase, type Source } from '../attachment.js'
 
 export async function openForLevel(
@@ -10,7 +12,7 @@ export async function openForLevel(
   { createIfMissing = true, errorIfExists = false }: AbstractOpenOptions,
 ): Promise<Attachment<Uint8Array, Uint8Array>> {
   const path = isDatabase(source) ? undefined : String(source)
-  if (path && /^postgres(ql)?:\/\//i.test(path)) throw remote()
+  if (path && isServerUrl(path)) throw remote()
   const what = `the store ${JSON.stringify(options.store)}${path ? ` in ${path}` : ''}`
   const missing = (): CairnError =>
     new CairnError(
@@ -31,21 +33,21 @@ export async function openForLevel(
     return attachment
   } catch (cause) {
     await attachment?.close()
-    const { code, message } = cause as CairnError
-    if (code === 'STORE_NOT_FOUND') throw missing()
-    if (code === 'STORE_EXISTS') throw present()
-    if (code === 'SYNC_UNSUPPORTED') throw remote()
-    if (code === 'LOCKED') throw Object.assign(new Error(message, { cause }), { code: 'LEVEL_LOCKED' })
+    if (hasCode(cause, 'STORE_NOT_FOUND')) throw missing()
+    if (hasCode(cause, 'STORE_EXISTS')) throw present()
+    if (hasCode(cause, 'SYNC_UNSUPPORTED')) throw remote()
+    if (hasCode(cause, 'LOCKED'))
+      throw Object.assign(new Error(messageOf(cause), { cause }), { code: 'LEVEL_LOCKED' })
     throw cause
   }
 }
 
 async function isVacant(path: string): Promise<boolean> {
   try {
-    return (await readdir(path.startsWith('file:') ? new URL(path) : path)).length === 0
+    return (await readdir(pathOf(path))).length === 0
   } catch (error) {
     // `open` explains any other failure.
-    return (error as NodeJS.ErrnoException).code === 'ENOENT'
+    return hasCode(error, 'ENOENT')
   }
 }
 
