@@ -85,3 +85,25 @@ eachEngine(
   },
   { needs: ['recordCache'], options: { cache: { maxBytes: 4 * 2 ** 20 } } },
 )
+
+eachEngine('a cached record expires although nothing is committed', async (t, db) => {
+  const store = await db.store('notes', cached)
+  await store.put('a', 1, { ttl: 300 })
+  const expiry = Date.now() + 300
+  while (Date.now() <= expiry) await store.get('a')
+  t.is(await store.get('a'), undefined)
+})
+
+eachEngine(
+  'what an old snapshot reads does not pass for the latest value, nor the reverse',
+  async (t, db) => {
+    const store = await storeWith(db, 'notes', { a: 1 }, cached)
+    await db.view(async (tx) => {
+      await store.put('a', 2)
+      for (let round = 0; round < 2; round++) {
+        for (let pass = 0; pass < 3; pass++) t.is(await store.get('a'), 2)
+        for (let pass = 0; pass < 3; pass++) t.is(await store.in(tx).get('a'), 1)
+      }
+    })
+  },
+)

@@ -81,6 +81,8 @@ test('a bad table, pool size or engine is refused', async (t) => {
     await rejects(t, 'INVALID_OPTION', () => open({ ...target, ...options }))
   }
   await rejects(t, 'NOT_FOUND', () => open({ ...target, readOnly: true }))
+  await t.throwsAsync(open({ ...target, lockTimeout: 0 }), { code: 'INVALID_OPTION', message: /lockTimeout/ })
+  await (await open({ ...target, lockTimeout: Infinity })).close()
 })
 
 test('500 transactions that are open at once share a pool of 2', async (t) => {

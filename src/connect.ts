@@ -90,7 +90,7 @@ export async function connect(options: OpenOptions): Promise<Connection> {
   return new Connection(handle, instanceId, {
     ...options,
     engine: place.engine,
-    onError: reporter(options.onError),
+    report: reporter(options.onError),
   })
 }
 

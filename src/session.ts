@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import limits from '../limits.json'
 import type { Database } from './database.js'
-import { CairnError, messageOf } from './errors.js'
+import { CairnError } from './errors.js'
 import type { Message } from './native/message.js'
 import {
   asNothing,
@@ -17,7 +17,9 @@ import {
   sendForNumber,
 } from './native/port.js'
 import { Mode, Request } from './native/protocol.js'
+import type { Report } from './reporter.js'
 import { Resender } from './resend.js'
+import { Roster } from './roster.js'
 import type { Table } from './store/table.js'
 import { Lines } from './transaction/lines.js'
 import type { TransactionSession } from './transaction/session.js'
@@ -123,7 +125,7 @@ export abstract class Session {
 }
 
 /** The public objects that stand for a connection and its transactions. */
-export interface Facade {
+interface Facade {
   readonly database: Database
   transactionOf(session: TransactionSession): Transaction
 }
@@ -132,11 +134,7 @@ interface ConnectionOptions {
   engine?: string | undefined
   readOnly?: boolean
   strictTransactions?: boolean
-  onError?: (error: unknown) => void
-}
-
-function warn(error: unknown): void {
-  process.emitWarning(messageOf(error), { type: 'CairnWarning', detail: (error as Error | undefined)?.stack })
+  report: Report
 }
 
 /** What this thread's handles on one database share, so that call order holds across them. */
@@ -157,13 +155,15 @@ export class Connection extends Session {
   readonly readOnly: boolean
   /** Whether reads wait for the network. */
   readonly isRemote: boolean
+  /** Passes on an error that has no caller to go to. */
+  readonly report: Report
   readonly lines = new Lines()
   /** A table of each store that has been opened, for its triggers and to decode its logged changes. */
   readonly tables = new Map<string, Table>()
   /** Set by the `Database`, which this file cannot import. */
   facade!: Facade
   /** The transactions whose bodies are running. A close takes their snapshots away. */
-  readonly bodies = new Set<{ discard(): void }>()
+  readonly bodies = new Roster<TransactionSession>()
   /** With `strictTransactions`, the transaction whose body is running. */
   readonly running: AsyncLocalStorage<{ readonly finished: boolean } | undefined> | undefined
   /** Set from the call of `close` on. */
@@ -171,7 +171,6 @@ export class Connection extends Session {
   #barrier: Promise<void> | undefined
   #writesAtBarrier = 0
   readonly #resender = new Resender(this)
-  readonly #onError: (error: unknown) => void
   readonly #instance: Instance
 
   constructor(handle: number, instanceId: number, options: ConnectionOptions) {
@@ -186,7 +185,7 @@ export class Connection extends Session {
     instance.handles++
     this.readOnly = options.readOnly ?? false
     this.isRemote = options.engine === 'postgres'
-    this.#onError = options.onError ?? warn
+    this.report = options.report
     this.running = options.strictTransactions ? new AsyncLocalStorage() : undefined
   }
 
@@ -214,15 +213,6 @@ export class Connection extends Session {
   sequence(): number {
     send(scratch.begin(Request.Sequence, Mode.Here, this.handle))
     return asNumber(lastResponse(), 0)
-  }
-
-  /** Passes on an error that has no caller to go to. */
-  report(error: unknown): void {
-    try {
-      this.#onError(error)
-    } catch (thrown) {
-      warn(thrown)
-    }
   }
 
   /** Resolves once the writes sent so far, outside transactions, have been answered. Nothing if they have. */
@@ -253,7 +243,7 @@ export class Connection extends Session {
     // A write that is handed back needs the handle to go out again.
     await this.settled()
     this.releaseHeld()
-    for (const body of this.bodies) body.discard()
+    for (const body of this.bodies.all()) body.discard()
     if (--this.#instance.handles === 0) instances.delete(this.#instance.id)
     this.running?.disable()
     await sendForNumber(scratch.begin(Request.Close, Mode.Background, this.handle), asNothing)

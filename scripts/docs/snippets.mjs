@@ -20,10 +20,7 @@ export const SIGNATURE = 'ts signature'
  * @param {Block} block
  */
 const isExempt = ({ path }, { info }) =>
-  NOT_JAVASCRIPT.includes(info) ||
-  // Its diagram has no label.
-  (info === '' && path === 'docs/architecture.md') ||
-  (info === SIGNATURE && path.startsWith('docs/api/'))
+  NOT_JAVASCRIPT.includes(info) || (info === SIGNATURE && path.startsWith('docs/api/'))
 
 /** @param {Page} page */
 const contextOf = ({ path }) =>

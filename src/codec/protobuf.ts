@@ -4,7 +4,9 @@ import type { Codec } from './types.js'
 
 /** What `protobuf` needs of a protobufjs message type, whether reflected or generated. */
 export interface ProtobufType {
+  /** Becomes part of the codec's name. */
   readonly fullName?: string
+  /** Says what is wrong with a value, before it is encoded. */
   verify(message: never): string | null
   encode(message: never): { finish(): Uint8Array }
   decode(bytes: Uint8Array): unknown

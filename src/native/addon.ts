@@ -5,8 +5,8 @@ import { createRequire } from 'node:module'
 import { join } from 'node:path'
 import { CairnError, messageOf } from '../errors.js'
 
-export interface Addon {
-  attach(input: Buffer, output: Buffer, doorbell: () => void): number
+interface Addon {
+  attach(input: Buffer, output: Buffer, front: () => void, back: () => void): number
   call(port: number, length: number): number
   callWith(port: number, request: Buffer, length: number): number
   collect(port: number): number

@@ -11,7 +11,7 @@ import { Layout, Mode, ReplyStatus, Request, Status } from './protocol.js'
 const SCRATCH_BYTES = 256 << 10
 
 /** What a transaction lost on, and its place in line. */
-export interface Conflict {
+interface Conflict {
   subject: number
   ticket: number
 }
@@ -34,7 +34,7 @@ export interface Waiter {
 const addon = loadAddon()
 const input = new Bytes(Buffer.allocUnsafeSlow(SCRATCH_BYTES))
 const output = new Bytes(Buffer.allocUnsafeSlow(SCRATCH_BYTES))
-const port = addon.attach(input.buffer, output.buffer, collect)
+const port = addon.attach(input.buffer, output.buffer, collect, collect)
 
 export const scratch = new Message(input)
 
@@ -114,9 +114,8 @@ export function sendForNumber<T>(
   origin?: Origin,
   subject?: unknown,
 ): Promise<T> {
-  return send(message) === Status.Pending
-    ? awaitReply(convert, origin, subject)
-    : Promise.resolve(convert(output, 0))
+  if (send(message) === Status.Pending) return awaitReply(convert, origin, subject)
+  return Promise.resolve(convert(output, 0))
 }
 
 /** Sends a request whose reply may never come, without keeping the process alive for it. */

@@ -16,8 +16,12 @@ import { type Plan, Shape } from './plan.js'
 
 /** Few enough that a scan which ends early has read little in vain. Later batches are larger. */
 const FIRST_BATCH_ROWS = 32
-const MOST_BATCH_ROWS = 1024
+const MOST_BATCH_ROWS = 2048
+/** The room for a batch. A long scan has more, since it wakes another thread for each. */
 const BATCH_BYTES = 64 << 10
+const LONG_BATCH_BYTES = 256 << 10
+/** A batch ends with the row that comes this close to the end of its room. */
+const LAST_ROW_BYTES = 16 << 10
 /** How long an asynchronous scan keeps the event loop to itself. */
 const TIME_SLICE_MS = 5
 const NO_BYTES = new Bytes(Buffer.alloc(0))
@@ -166,8 +170,9 @@ export class Rows<Row> {
     const rows = this.#rowsLeft <= MOST_BATCH_ROWS ? this.#rowsLeft : this.#batchRows
     this.#batchRows = Math.min(4 * this.#batchRows, MOST_BATCH_ROWS)
     const keepAs = this.#held ? 0 : newHandle()
-    return this.plan.scope.session.request(this.#request(Request.Scan, mode, rows, keepAs), (response, length) =>
-      this.#accept(response, length, keepAs),
+    return this.plan.scope.session.request(
+      this.#request(Request.Scan, mode, rows, keepAs),
+      (response, length) => this.#accept(response, length, keepAs),
     )
   }
 
@@ -176,7 +181,8 @@ export class Rows<Row> {
     const message = scratch.begin(kind, mode, this.#held?.handle ?? scope.session.handle)
     writeStoreId(message, scope.id).bytes(this.#start).bytes(this.#end)
     message.flag(reverse).flag(shape !== Shape.Key)
-    message.u32(rows).flag(rows === this.#rowsLeft).u32(keepAs)
+    message.u32(rows).u32((rows === MOST_BATCH_ROWS ? LONG_BATCH_BYTES : BATCH_BYTES) - LAST_ROW_BYTES)
+    message.flag(rows === this.#rowsLeft).u32(keepAs)
     return index ? message.bytes(index).bytes(scope.prefix) : message
   }
 
@@ -194,7 +200,9 @@ export class Rows<Row> {
         this.#batch = spare
         spare = undefined
       } else {
-        this.#batch = new Bytes(Buffer.allocUnsafeSlow(Math.max(rowsEnd, BATCH_BYTES)))
+        this.#batch = new Bytes(
+          Buffer.allocUnsafeSlow(rowsEnd <= BATCH_BYTES ? BATCH_BYTES : Math.max(rowsEnd, LONG_BATCH_BYTES)),
+        )
       }
     }
     response.buffer.copy(this.#batch.buffer, 0, 0, rowsEnd)

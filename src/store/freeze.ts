@@ -1,4 +1,4 @@
-import { isPlain } from './snapshot.js'
+import { isPlain } from '../data.js'
 
 /** Freezes plain objects and arrays, deeply. False when the value holds anything else that can change. */
 export function freeze(value: unknown): boolean {

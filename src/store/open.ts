@@ -18,7 +18,9 @@ import type { StoreOptions } from './types.js'
 
 /** Any store, or an `under` view of one, as an end of a relation. */
 export interface RelationEnd {
+  /** Of the store. */
   readonly name: string
+  /** The parts that `under` has put before its keys. */
   readonly prefix: KeyPart[]
 }
 

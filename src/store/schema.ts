@@ -1,6 +1,6 @@
+import { copyData } from '../data.js'
 import { CairnError } from '../errors.js'
 import { rule } from '../options.js'
-import { snapshot } from './snapshot.js'
 
 interface Issue {
   readonly message: string
@@ -12,6 +12,7 @@ type Verdict<Output> =
 
 /** The part of the Standard Schema interface that a store uses. */
 export interface StandardSchema<Input = unknown, Output = Input> {
+  /** Where every Standard Schema keeps its validator and its types. */
   readonly '~standard': {
     readonly validate: (value: unknown) => Verdict<Output> | Promise<Verdict<Output>>
     readonly types?: { readonly input: Input; readonly output: Output } | undefined
@@ -41,7 +42,7 @@ export function validate(
   store: string,
   value: unknown,
 ): Checked | PromiseLike<Checked> {
-  const verdict = schema['~standard'].validate(asynchronous.has(schema) ? snapshot(value) : value)
+  const verdict = schema['~standard'].validate(asynchronous.has(schema) ? copyData(value) : value)
   if (isPromise(verdict) && !asynchronous.has(schema)) {
     asynchronous.add(schema)
     verdict.then(undefined, () => {})

@@ -206,7 +206,8 @@ export class Scope implements Place {
       const found = versionOf(response, details)
       const expires = response.view.getFloat64(details + Layout.ExpiryAt, true) !== 0
       const confirmedAt = expires ? UNCONFIRMED : sequence
-      if (found !== version) return cache.admit(cacheKey, this.#decode(key, response, 0, details), found, confirmedAt)
+      if (found !== version)
+        return cache.admit(cacheKey, this.#decode(key, response, 0, details), found, confirmedAt)
       if (cached?.version === found) cached.confirmedAt = confirmedAt
       return value
     })

@@ -52,7 +52,9 @@ export interface DeleteOptions {
 
 /** A record with what the database knows about it. */
 export interface Entry<Value, K extends Key = Key> {
+  /** Without the parts that `under` has put before it. */
   key: K
+  /** As `get` would give it. */
   value: Value
   /** The number of the commit that wrote it. Inside a transaction, 0 for that transaction's own write. */
   version: number

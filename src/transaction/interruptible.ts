@@ -3,7 +3,7 @@ import { aborted } from '../errors.js'
 /** Timers cannot count further. */
 const LONGEST_TIMER_MS = 2 ** 31 - 1
 
-export interface Interruptions {
+interface Interruptions {
   signal?: AbortSignal | undefined
   /** After how many milliseconds to give up, and with which error. */
   timeout?: { after: number; error: () => unknown }

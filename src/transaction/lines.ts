@@ -5,14 +5,14 @@
 const TURN_MS = 1000
 
 interface Line {
-  holder: Place
+  holder: PlaceInLine
   /** A Set keeps the order of arrival, and lets anyone leave. */
-  waiting: Set<Place>
+  waiting: Set<PlaceInLine>
   timer: NodeJS.Timeout | undefined
 }
 
 /** One transaction's place in a line. */
-export interface Place {
+export interface PlaceInLine {
   readonly subject: number
   /** Resolves when it may run. */
   readonly turn: Promise<void>
@@ -22,7 +22,7 @@ export interface Place {
 export class Lines {
   readonly #lines = new Map<number, Line>()
 
-  join(subject: number): Place {
+  join(subject: number): PlaceInLine {
     let start!: () => void
     const place = { subject, turn: new Promise<void>((resolve) => (start = resolve)), start }
     const line = this.#lines.get(subject)
@@ -36,7 +36,7 @@ export class Lines {
     return place
   }
 
-  leave(place: Place): void {
+  leave(place: PlaceInLine): void {
     const line = this.#lines.get(place.subject)
     if (!line) return
     if (line.holder === place) {

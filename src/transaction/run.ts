@@ -5,7 +5,7 @@ import { conflictOf } from '../native/port.js'
 import { callable, checkArgument, checkOptions, type Rules, signal as signalRule, wait } from '../options.js'
 import type { Connection, Session } from '../session.js'
 import { interruptible } from './interruptible.js'
-import type { Place } from './lines.js'
+import type { PlaceInLine } from './lines.js'
 import { DEFAULT_TIMEOUT_MS, type Start, TransactionSession } from './session.js'
 import type { Transaction } from './transaction.js'
 
@@ -25,7 +25,7 @@ export interface TransactionOptions {
 
 export type Body<T> = (session: TransactionSession) => T | PromiseLike<T>
 
-export interface Run extends Start {
+interface Run extends Start {
   timeout?: number | undefined
   signal?: AbortSignal | undefined
   /** Whether the body is given the transaction, so that `strictTransactions` can ask it to use that. */
@@ -37,7 +37,7 @@ export interface Run extends Start {
 export async function runTransaction<T>(connection: Connection, body: Body<T>, run: Run): Promise<T> {
   const { signal, timeout = DEFAULT_TIMEOUT_MS } = run
   const deadline = Date.now() + timeout
-  let place: Place | undefined
+  let place: PlaceInLine | undefined
   let ticket = 0
   let committed: { session: TransactionSession; result: T } | undefined
   try {

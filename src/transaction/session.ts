@@ -14,6 +14,7 @@ import {
 } from '../native/port.js'
 import { Layout, Mode, Request } from '../native/protocol.js'
 import { invalidOption, show } from '../options.js'
+import { NOT_LISTED } from '../roster.js'
 import { type Connection, type Held, Session } from '../session.js'
 import type { Table } from '../store/table.js'
 import type { StoredStore } from '../stored.js'
@@ -24,7 +25,7 @@ import type { Transaction } from './transaction.js'
 export const DEFAULT_TIMEOUT_MS = 30_000
 
 /** The place in line of a transaction that runs again when it loses. */
-export interface Turn {
+interface Turn {
   ticket: number
   /** How long its next run may need. */
   leaseMs: number
@@ -41,6 +42,7 @@ export class TransactionSession extends Session {
   readonly connection: Connection
   readonly slowReadMode = Mode.HereIfQuick
   finished = false
+  rosterIndex = NOT_LISTED
   /** Its snapshot, if that can expire while it lies unused. */
   expirable: Held | undefined
   /** The savepoint that is open in it. */

@@ -37,12 +37,12 @@ fn quieten_panics() {
     });
 }
 
-/// Opens a port on this thread. `doorbell` is called when `collect` has replies to give.
+/// Opens a port on this thread. Either doorbell is called when `collect` has replies to give.
 #[napi(catch_unwind)]
-pub fn attach(env: Env, input: Buffer, output: Buffer, doorbell: Doorbell) -> napi::Result<u32> {
+pub fn attach(env: Env, input: Buffer, output: Buffer, front: Doorbell, back: Doorbell) -> napi::Result<u32> {
     quieten_panics();
-    let port = port::attach(input, output, doorbell);
-    // Hooks run newest first, so this one runs before Node frees the doorbell.
+    let port = port::attach(input, output, [front, back]);
+    // Hooks run newest first, so this one runs before Node frees the doorbells.
     env.add_env_cleanup_hook(port, port::detach)?;
     Ok(port)
 }

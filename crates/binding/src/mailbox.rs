@@ -20,14 +20,18 @@ pub struct Mailbox(Mutex<Inner>);
 
 struct Inner {
     /// Rung only under the lock, so that `detach` cannot return in the middle of a ring.
-    doorbell: Option<Doorbell>,
+    ///
+    /// They take turns. Node answers one that is rung during its own callback at once, up to a thousand
+    /// times, so with a single one busy writers would keep timers and I/O from running.
+    doorbells: Option<[Doorbell; 2]>,
+    rings: usize,
     rung: bool,
     replies: Vec<u8>,
 }
 
 impl Mailbox {
-    pub fn new(doorbell: Doorbell) -> Self {
-        Self(Mutex::new(Inner { doorbell: Some(doorbell), rung: false, replies: Vec::new() }))
+    pub fn new(doorbells: [Doorbell; 2]) -> Self {
+        Self(Mutex::new(Inner { doorbells: Some(doorbells), rings: 0, rung: false, replies: Vec::new() }))
     }
 
     pub fn post(&self, id: u32, reply: std::result::Result<&[u8], &Error>) {
@@ -41,7 +45,7 @@ impl Mailbox {
 
     fn push(&self, id: u32, status: u8, bytes: &[u8]) {
         let mut inner = self.0.lock();
-        if inner.doorbell.is_some() {
+        if inner.doorbells.is_some() {
             inner.replies.put_u32(id);
             inner.replies.put_u8(status);
             inner.replies.put_bytes(bytes);
@@ -57,7 +61,7 @@ impl Mailbox {
 
     /// After this nothing touches the port's thread or its environment again.
     pub fn detach(&self) {
-        self.0.lock().doorbell = None;
+        self.0.lock().doorbells = None;
     }
 }
 
@@ -71,11 +75,12 @@ impl Sink for Mailbox {
     }
 
     fn wake(&self) {
-        let mut inner = self.0.lock();
+        let inner = &mut *self.0.lock();
         if !std::mem::replace(&mut inner.rung, true)
-            && let Some(doorbell) = &inner.doorbell
+            && let Some(doorbells) = &inner.doorbells
         {
-            doorbell.call((), ThreadsafeFunctionCallMode::NonBlocking);
+            inner.rings = inner.rings.wrapping_add(1);
+            doorbells[inner.rings % 2].call((), ThreadsafeFunctionCallMode::NonBlocking);
         }
     }
 }

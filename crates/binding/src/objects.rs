@@ -121,8 +121,7 @@ impl Objects {
         match is_remote.then(|| self.get(handle)) {
             Some(Ok(Object::Transaction(awaited))) => *awaited.transaction.lock() = Ok(transaction),
             _ => {
-                let slot =
-                    Slot::new(Ok(transaction), is_remote.then(Arc::default));
+                let slot = Slot::new(Ok(transaction), is_remote.then(Arc::default));
                 self.insert(handle, Object::Transaction(Arc::new(slot)));
             }
         }

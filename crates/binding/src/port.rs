@@ -29,9 +29,9 @@ pub struct Port {
     context: Context,
 }
 
-pub fn attach(input: Buffer, output: Buffer, doorbell: Doorbell) -> u32 {
+pub fn attach(input: Buffer, output: Buffer, doorbells: [Doorbell; 2]) -> u32 {
     let context =
-        Context { objects: Arc::new(Objects::default()), mailbox: Arc::new(Mailbox::new(doorbell)) };
+        Context { objects: Arc::new(Objects::default()), mailbox: Arc::new(Mailbox::new(doorbells)) };
     PORTS.with_borrow_mut(|ports| {
         ports.push(Some(Port { input, output, response: Vec::new(), context }));
         ports.len() as u32 - 1

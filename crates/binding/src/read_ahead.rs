@@ -12,26 +12,31 @@ use crate::reads;
 pub struct ReadAhead {
     /// The body of the scan request that is expected next.
     request: Option<Vec<u8>>,
-    response: Option<Vec<u8>>,
+    is_fetched: bool,
+    response: Vec<u8>,
 }
 
 impl ReadAhead {
     pub fn expect(&mut self, request: &[u8]) {
-        *self = Self { request: Some(request.to_vec()), response: None };
+        (self.request, self.is_fetched) = (Some(request.to_vec()), false);
     }
 
     /// A failure is left for the real request to meet.
     pub fn fetch(&mut self, snapshot: &mut Transaction) {
-        let (Some(request), None) = (&self.request, &self.response) else { return };
-        let mut out = Vec::with_capacity(2 * reads::BATCH_BYTES);
+        let (Some(request), false) = (&self.request, self.is_fetched) else { return };
+        let out = &mut self.response;
+        out.clear();
         let fetched =
-            catch_panic(|| snapshot.read(|view| reads::run(reads::SCAN, view, Reader(request), &mut out)));
-        self.response = matches!(fetched, Ok(None)).then_some(out);
+            catch_panic(|| snapshot.read(|view| reads::run(reads::SCAN, view, Reader(request), out)));
+        self.is_fetched = matches!(fetched, Ok(None));
     }
 
-    /// The response to `request`, if it has been fetched. Nothing is expected afterwards.
-    pub fn take(&mut self, request: &[u8]) -> Option<Vec<u8>> {
-        let Self { request: expected, response } = std::mem::take(self);
-        response.filter(|_| expected.as_deref() == Some(request))
+    /// Puts the response to `request` in `out` if it has been fetched, and says so. Nothing is expected afterwards.
+    pub fn answer(&mut self, request: &[u8], out: &mut Vec<u8>) -> bool {
+        let is_ready = self.request.take().as_deref() == Some(request) && self.is_fetched;
+        if is_ready {
+            std::mem::swap(out, &mut self.response);
+        }
+        is_ready
     }
 }

@@ -19,8 +19,8 @@ const CHANGES: u8 = 46;
 
 /// In place of a version that the caller already has the value of: it wants no value at all.
 const ANY_VERSION: f64 = -1.0;
-/// A batch of rows ends once it is this large, which keeps it inside the port's output.
-pub const BATCH_BYTES: usize = 48 << 10;
+/// A batch of changes ends once it is this large, which keeps it inside the port's output.
+const BATCH_BYTES: usize = 48 << 10;
 
 /// Writes the response. Returns the handle under which the caller wants `view` kept, if it does.
 #[inline]
@@ -92,6 +92,7 @@ fn scan(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<Opt
     let (store, span) = (store_id(body)?, span(body)?);
     let direction = if field(body.flag())? { Direction::Reverse } else { Direction::Forward };
     let (with_values, mut rows_left) = (field(body.flag())?, field(body.u32())?);
+    let most_bytes = field(body.u32())? as usize;
     let (is_last_batch, keep_as) = (field(body.flag())?, field(body.u32())?);
     let lookup = lookup(body, span, with_values)?;
     if view.is_remote() {
@@ -103,7 +104,7 @@ fn scan(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<Opt
             record.encode(out);
         }
         rows_left = rows_left.saturating_sub(1);
-        if rows_left == 0 || out.len() >= BATCH_BYTES {
+        if rows_left == 0 || out.len() >= most_bytes {
             ControlFlow::Break(())
         } else {
             ControlFlow::Continue(())

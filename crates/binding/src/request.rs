@@ -97,10 +97,7 @@ pub fn run(
                 context.objects.remove(header.handle);
             }
             return slot.with(|transaction| {
-                if header.kind == reads::SCAN
-                    && let Some(response) = slot.ahead.lock().take(body.0)
-                {
-                    *out = response;
+                if header.kind == reads::SCAN && slot.ahead.lock().answer(body.0, out) {
                     return transaction.read(|_| Ok(Outcome::Answered));
                 }
                 on_transaction(context, header, transaction, body, out)

@@ -70,6 +70,9 @@ pub fn check(kind: EngineKind, options: &Options) -> Result<()> {
         EngineKind::Memory if options.read_only => {
             "a read-only 'memory' database would stay empty; leave out readOnly"
         }
+        EngineKind::Postgres if options.lock_timeout < 2 => {
+            "on PostgreSQL, lockTimeout is also how long the server may take to answer; give at least 2 ms"
+        }
         _ => return Ok(()),
     };
     Err(Error::InvalidOption(refusal.into()))
@@ -100,7 +103,7 @@ fn postgres_options(options: &Options) -> postgres::Options {
         table: options.table.clone(),
         read_only: options.read_only,
         pool_size: options.pool_size,
-        timeout: Duration::from_millis(options.lock_timeout),
+        timeout: Duration::from_millis(options.lock_timeout).min(postgres::LONGEST_DURATION),
         ..postgres::Options::default()
     }
 }

@@ -25,4 +25,4 @@ mod tls;
 mod verify;
 
 pub use engine::Postgres;
-pub use options::Options;
+pub use options::{LONGEST_DURATION, Options};

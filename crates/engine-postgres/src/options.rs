@@ -7,7 +7,7 @@ use crate::address::Address;
 use crate::sql::Tables;
 
 /// The server keeps its timeouts as 32-bit milliseconds, which end a little above this.
-const LONGEST_DURATION: Duration = Duration::from_secs(20 * 24 * 3600);
+pub const LONGEST_DURATION: Duration = Duration::from_secs(20 * 24 * 3600);
 const MAX_POOL_SIZE: usize = 1000;
 
 /// Where a database is, and how to use it.

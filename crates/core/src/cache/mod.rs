@@ -45,7 +45,7 @@ pub struct CacheStats {
 
 /// Who reads: only a user's reads count as hits and misses.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reader {
+pub enum Asker {
     User,
     Writer,
 }
@@ -86,11 +86,11 @@ impl RecordCache {
         &self,
         state: &State,
         row: &[u8],
-        reader: Reader,
+        asker: Asker,
         found: impl FnOnce(Record<'_>) -> T,
     ) -> Result<Option<T>> {
         let (hash, shard, fence) = self.locate(row);
-        let counts = u64::from(reader == Reader::User);
+        let counts = u64::from(asker == Asker::User);
         let mut locked = shard.lock();
         if let Some(sealed) = locked.touch(hash, row) {
             let record = Record::reopen(row, sealed)?;

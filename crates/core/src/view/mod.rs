@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 
 pub(crate) use self::ahead::NEARBY_RECORDS;
 pub use self::lookups::Lookup;
-use crate::cache::Reader;
+use crate::cache::Asker;
 use crate::catalog::{Catalog, Definition, Kind, Store, StoreId};
 use crate::draft::Draft;
 use crate::keyspace::{self, Bounds, Key, Space};
@@ -162,13 +162,13 @@ impl<'a> View<'a> {
         found: impl FnOnce(Record<'_>) -> T,
     ) -> Result<Option<T>> {
         let row = keyspace::row(space, key);
-        let drafted = self.draft.and_then(|draft| draft.rows.get(&row[..]));
+        let drafted = self.drafted(&row)?;
         let (mut found, mut result) = (Some(found), None);
         let mut lend = |record: Record<'_>| {
             result = found.take().filter(|_| !hidden && self.is_live(&record)).map(|found| found(record));
         };
         let mut was_live = false;
-        self.shared.cache.read(self.state, &row, Reader::User, |record| {
+        self.shared.cache.read(self.state, &row, Asker::User, |record| {
             was_live = self.is_live(&record);
             if drafted.is_none() {
                 lend(record);
@@ -182,18 +182,24 @@ impl<'a> View<'a> {
             };
             reads.lock().note_row(&row, was_live && !was_hidden)?;
         }
-        if let Some(Some(sealed)) = drafted {
-            lend(Record::reopen(&row, sealed)?);
+        if let Some(Some(record)) = drafted {
+            lend(record);
         }
         Ok(result)
+    }
+
+    /// What the draft says of `row`, where `Some(None)` is a removal.
+    #[inline]
+    fn drafted(&self, row: &[u8]) -> Result<Option<Option<Record<'a>>>> {
+        let Some(change) = self.draft.and_then(|draft| draft.rows.get(row)) else { return Ok(None) };
+        Ok(Some(change.as_deref().map(|sealed| Record::reopen(row, sealed)).transpose()?))
     }
 
     /// Lends whatever `row` holds to `found`, expired or not. No read set or cache learns of it.
     #[inline]
     pub(crate) fn peek<T>(&self, row: &[u8], found: impl FnOnce(Record<'_>) -> T) -> Result<Option<T>> {
-        match self.draft.and_then(|draft| draft.rows.get(row)) {
-            Some(Some(sealed)) => Ok(Some(found(Record::reopen(row, sealed)?))),
-            Some(None) => Ok(None),
+        match self.drafted(row)? {
+            Some(drafted) => Ok(drafted.map(found)),
             None => state::read(&*self.state.snapshot, row, |record, _| found(record)),
         }
     }
@@ -205,11 +211,9 @@ impl<'a> View<'a> {
         row: &[u8],
         found: impl FnOnce(Record<'_>) -> T,
     ) -> Result<Option<T>> {
-        match self.draft.and_then(|draft| draft.rows.get(row)) {
-            Some(drafted) => {
-                drafted.as_deref().map(|sealed| Record::reopen(row, sealed).map(found)).transpose()
-            }
-            None => self.shared.cache.read(self.state, row, Reader::Writer, found),
+        match self.drafted(row)? {
+            Some(drafted) => Ok(drafted.map(found)),
+            None => self.shared.cache.read(self.state, row, Asker::Writer, found),
         }
     }
 

@@ -29,7 +29,9 @@ pub fn commit(shared: &Shared, claims: &mut Claims, commits: Vec<Commit>) {
             Pass::Real => {
                 if at % NEARBY_COMMITS == 0 && at + 1 < commits.len() {
                     let nearby = commits[at..].iter().take(NEARBY_COMMITS).map(|commit| &commit.ops[..]);
-                    editor.view().expect_ops(nearby.filter(|ops| ops.len() <= FEW_OPS_BYTES).flat_map(Op::each));
+                    editor
+                        .view()
+                        .expect_ops(nearby.filter(|ops| ops.len() <= FEW_OPS_BYTES).flat_map(Op::each));
                 }
                 editor.commit(|editor| apply(editor, claims, commit))
             }

@@ -62,7 +62,13 @@ impl Snapshot for Newest {
             Direction::Forward => range.next(),
             Direction::Reverse => range.next_back(),
         });
-        scan_over(&*self.base, changes.map(|(key, value)| (key.clone(), value.clone())), span, direction, visit)
+        scan_over(
+            &*self.base,
+            changes.map(|(key, value)| (key.clone(), value.clone())),
+            span,
+            direction,
+            visit,
+        )
     }
 
     fn prefetch(&self, keys: &[&[u8]], scans: &[Stretch<'_>]) -> Result<()> {

@@ -78,7 +78,8 @@ impl Memtable {
 
     /// Counts a commit towards [`Memtable::bytes`]. This comes before its insertion.
     pub fn count(&self, batch: &Batch) {
-        let sizes = batch.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, |value| value.len()));
+        let sizes =
+            batch.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, |value| value.len()));
         self.bytes.fetch_add(sizes.sum::<usize>() + batch.len() * MUTATION_BYTES, Relaxed);
     }
 

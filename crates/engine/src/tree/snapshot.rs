@@ -72,8 +72,12 @@ impl Snapshot for TreeSnapshot {
             prefetch_span(next_values, SCAN_FETCH_BYTES);
             let is_in_place = match (direction, before) {
                 (_, None) => span.start <= key && key < span.end,
-                (Direction::Forward, Some(before)) => order(before, key).is_lt() && order(key, span.end).is_lt(),
-                (Direction::Reverse, Some(before)) => order(span.start, key).is_le() && order(key, before).is_lt(),
+                (Direction::Forward, Some(before)) => {
+                    order(before, key).is_lt() && order(key, span.end).is_lt()
+                }
+                (Direction::Reverse, Some(before)) => {
+                    order(span.start, key).is_le() && order(key, before).is_lt()
+                }
             };
             if !is_in_place {
                 return Err(out_of_order());

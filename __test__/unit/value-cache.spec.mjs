@@ -1,0 +1,55 @@
+import test from 'ava'
+import { freeze } from '../../dist/src/store/freeze.js'
+import { ValueCache } from '../../dist/src/store/value-cache.js'
+
+const keyOf = (number) => (number % 2 === 0 ? number / 4 : `key ${number}`)
+
+for (const capacity of [1, 7, 8, 9, 500]) {
+  test(`a cache of ${capacity} stays full, and gives each key its last value or none`, (t) => {
+    const cache = new ValueCache(capacity)
+    const model = new Map()
+    let state = capacity
+    for (let version = 1; version <= 20_000; version++) {
+      state = (Math.imul(state, 1_103_515_245) + 12_345) >>> 0
+      const key = keyOf((state >>> 8) % (3 * capacity))
+      const found = cache.get(key)
+      if (found && found.value !== model.get(key)) t.fail(`${key} gave ${found.value}`)
+      if (found && version % 3 !== 0) continue
+      model.set(key, cache.admit(key, `value ${version}`, version, 0))
+      if (cache.get(key)?.version !== version) t.fail(`${key} was not kept`)
+    }
+    t.is([...model.keys()].filter((key) => cache.get(key)).length, capacity)
+  })
+}
+
+test('an entry in use outlives a flood of others', (t) => {
+  const cache = new ValueCache(10)
+  cache.admit('hot', 1, 1, 0)
+  cache.admit('cold', 2, 1, 0)
+  for (let key = 0; key < 100; key++) {
+    t.is(cache.get('hot').value, 1)
+    cache.admit(key, key, 1, 0)
+  }
+  t.is(cache.get('cold'), undefined)
+})
+
+test('0 and -0 are one key, and 0 and "0" are two', (t) => {
+  const cache = new ValueCache(10)
+  cache.admit(0, 'zero', 1, 0)
+  t.is(cache.get(-0).value, 'zero')
+  t.is(cache.get('0'), undefined)
+})
+
+test('freezing ends on cycles and shared parts, and looks inside what is frozen already', (t) => {
+  const ring = { list: [] }
+  ring.list.push(ring)
+  t.true(freeze(ring) && Object.isFrozen(ring.list))
+
+  let doubled = []
+  for (let level = 0; level < 100; level++) doubled = [doubled, doubled]
+  t.true(freeze(doubled))
+
+  const inner = []
+  t.false(freeze(Object.freeze({ inner, at: new Date() })))
+  t.true(Object.isFrozen(inner))
+})
