@@ -1,14 +1,8 @@
 import { runInNewContext } from 'node:vm'
 import test from 'ava'
 import fc from 'fast-check'
-import {
-  encodeIndexValue,
-  encodeKey,
-  KEY_ROOM,
-  readKey,
-  showKey,
-  writeKey,
-} from '../../dist/src/key/index.js'
+import { encodeIndexValue, encodeKey, readKey, showKey } from '../../dist/src/key/index.js'
+import { KEY_ROOM, writeKey } from '../../dist/src/key/write.js'
 import { compareKeys, parts, RUNS } from './key-model.mjs'
 
 const decode = (bytes) => readKey(bytes, 0, bytes.length)

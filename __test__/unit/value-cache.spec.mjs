@@ -16,6 +16,7 @@ for (const capacity of [1, 7, 8, 9, 500]) {
       if (found && found.value !== model.get(key)) t.fail(`${key} gave ${found.value}`)
       if (found && version % 3 !== 0) continue
       model.set(key, cache.admit(key, `value ${version}`, version, 0))
+      cache.admit(key, `value ${version}`, version, 0)
       if (cache.get(key)?.version !== version) t.fail(`${key} was not kept`)
     }
     t.is([...model.keys()].filter((key) => cache.get(key)).length, capacity)
@@ -28,9 +29,16 @@ test('an entry in use outlives a flood of others', (t) => {
   cache.admit('cold', 2, 1, 0)
   for (let key = 0; key < 100; key++) {
     t.is(cache.get('hot').value, 1)
-    cache.admit(key, key, 1, 0)
+    for (let sighting = 0; sighting < 2; sighting++) cache.admit(key, key, 1, 0)
   }
   t.is(cache.get('cold'), undefined)
+})
+
+test('keys that come once push out few others', (t) => {
+  const cache = new ValueCache(1000)
+  for (let key = 0; key < 3000; key++) cache.admit(key, key, 1, 0)
+  const kept = Array.from({ length: 1000 }, (_, key) => cache.get(key)).filter(Boolean)
+  t.true(kept.length > 900, `${kept.length} were kept`)
 })
 
 test('0 and -0 are one key, and 0 and "0" are two', (t) => {

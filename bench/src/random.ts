@@ -17,6 +17,18 @@ export function uniform(size: number, seed: number): () => number {
   return () => Math.floor(next() * size)
 }
 
+/** Every integer below `size`, once. */
+export function shuffled(size: number, seed: number): Uint32Array {
+  const next = fractions(seed)
+  const all = new Uint32Array(size)
+  for (let last = 0; last < size; last++) {
+    const other = Math.floor(next() * (last + 1))
+    all[last] = all[other]
+    all[other] = last
+  }
+  return all
+}
+
 const SKEW = 0.99
 
 /**

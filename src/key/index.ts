@@ -1,6 +1,7 @@
+// A re-export compiles to a getter, so code that runs for every key imports from the files themselves.
 export { readKey } from './read.js'
 export { showKey } from './show.js'
 export { spanOf } from './span.js'
 export type { Key, KeyPart, KeyRange } from './types.js'
-export { encodeIndexValue, encodeKey, KEY_ROOM, settleKey, writeKey } from './write.js'
+export { encodeIndexValue, encodeKey, settleKey } from './write.js'
 export { partsOf } from './public.js'

@@ -12,6 +12,9 @@ import type { Key, KeyRange } from './types.js'
 import { KEY_ROOM, writeKey } from './write.js'
 
 const NO_SUFFIX = -1
+/** The ends of a whole store. */
+const FIRST = Buffer.alloc(0)
+const LAST = Buffer.of(ESCAPE)
 const scratch = Buffer.allocUnsafeSlow(KEY_ROOM)
 
 /**
@@ -43,8 +46,8 @@ export function spanOf(range: KeyRange<Key>, under: Buffer): { start: Buffer; en
   if (gt !== undefined) start = later(start, bound(under, gt, 0))
   if (lt !== undefined) end = earlier(end, bound(under, lt, NO_SUFFIX))
   if (lte !== undefined) end = earlier(end, bound(under, lte, 0))
-  start ??= join(under, 0, under.length === 0 ? NO_SUFFIX : 0)
-  end ??= join(under, 0, ESCAPE)
+  start ??= under.length === 0 ? FIRST : join(under, 0, 0)
+  end ??= under.length === 0 ? LAST : join(under, 0, ESCAPE)
   return { start, end: isBefore(end, start) ? start : end }
 }
 

@@ -3,7 +3,7 @@
 // The addon keeps no position, only a snapshot, and only once a scan outlasts its first batch.
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { aborted } from '../errors.js'
-import { readKey } from '../key/index.js'
+import { readKey } from '../key/read.js'
 import { Bytes, type Message } from '../native/message.js'
 import { newHandle, release, scratch, send } from '../native/port.js'
 import { Layout, Mode, Request } from '../native/protocol.js'

@@ -1,5 +1,6 @@
 import { CairnError } from '../errors.js'
-import { encodeKey, type Key, type KeyPart, type KeyRange, settleKey, spanOf } from '../key/index.js'
+import { type Key, type KeyPart, type KeyRange, spanOf } from '../key/index.js'
+import { encodeKey, settleKey } from '../key/write.js'
 import { type Bytes, type Message, withOwnMessage } from '../native/message.js'
 import { asCopy, asNumber, lastResponse, scratch, send } from '../native/port.js'
 import { Layout, Mode, Request } from '../native/protocol.js'

@@ -42,7 +42,9 @@ function hashOf(key: CacheKey): number {
     double[0] = key + 0
     hash = mix(mix(hash, halves[0]), halves[1])
   } else {
-    for (let i = 0; i < key.length; i++) hash = mix(hash, key.charCodeAt(i))
+    let left = key.length
+    for (; left > 1; left -= 2) hash = mix(hash, (key.charCodeAt(left - 1) << 16) | key.charCodeAt(left - 2))
+    hash = mix(hash, (key.length << 16) | (left === 1 ? key.charCodeAt(0) : 0))
   }
   return mix(hash, SEED) & 0x3fffffff || 1
 }
@@ -56,6 +58,8 @@ export class ValueCache {
   #slots = emptySlots(16)
   readonly #clock: Cached[] = []
   #hand = 0
+  /** Once it is full: by hash, a few more bits of the hash of the last key that was turned away. */
+  #turnedAway: Uint8Array | undefined
 
   constructor(maxEntries: number) {
     this.#capacity = Math.min(maxEntries, MOST_ENTRIES)
@@ -93,10 +97,22 @@ export class ValueCache {
       known.confirmedAt = confirmedAt
       return
     }
+    const isFull = this.#clock.length === this.#capacity
+    if (isFull && !this.#isBack(hash)) return
     const entry = { key, hash, value, version, confirmedAt, used: false }
-    if (this.#clock.length === this.#capacity) this.#evictFor(entry)
+    if (isFull) this.#evictFor(entry)
     else if (2 * this.#clock.push(entry) > this.#hashes.length) return this.#grow()
     this.#place(entry)
+  }
+
+  /** A key must come twice to push another out. Most that come once never return, and would only feed the collector. */
+  #isBack(hash: number): boolean {
+    const turnedAway = (this.#turnedAway ??= new Uint8Array(this.#hashes.length / 2))
+    const at = hash & (turnedAway.length - 1)
+    const mark = (hash >>> 23) + 1
+    const isBack = turnedAway[at] === mark
+    turnedAway[at] = mark
+    return isBack
   }
 
   #find(key: CacheKey, hash: number): Cached | undefined {

@@ -1,7 +1,8 @@
 // Turns a store's writing calls into ops. Each function may throw; `Store` turns that into a rejection.
 import limits from '../../limits.json'
 import { CairnError } from '../errors.js'
-import { encodeKey, type Key, type KeyRange, readKey, settleKey } from '../key/index.js'
+import { type Key, type KeyRange, readKey } from '../key/index.js'
+import { encodeKey, settleKey } from '../key/write.js'
 import { type Message, withOwnMessage } from '../native/message.js'
 import { asBoolean, asNothing, asNumber, lastResponse, scratch, send } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'

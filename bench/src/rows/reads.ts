@@ -1,12 +1,11 @@
 import assert from 'node:assert/strict'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { type City, type Dataset, type Entry, keyOf, sortValueOf } from '../dataset.js'
-import { uniform, zipf } from '../random.js'
+import { shuffled, uniform, zipf } from '../random.js'
 import type { Connection } from '../stores/adapter.js'
 import { settle, type Subject } from '../subject.js'
 
 const RANGE_ROWS = 20
-const MOST_FIRST_GETS = 2_000_000
 export const WARM_UP_SHARE = 0.2
 
 /** One slice of a row. Only `run` is timed: keys are made before it, and answers checked after. */
@@ -79,12 +78,14 @@ const warmed = new WeakSet<Connection>()
 /** Reads records that nothing has asked for by key yet, each once. That also warms caches of records. */
 export async function firstGets(subject: Subject): Promise<number> {
   const store = await subject.connect()
-  const count = Math.min(subject.data.size, MOST_FIRST_GETS)
+  const count = subject.data.size
   const { batchSize } = subject.data
   warmed.add(store)
+  // Low ids are the popular ones, so their own order would fill a cache with just the right records.
+  const order = shuffled(count, 12)
   let elapsed = 0
   for (let first = 0; first < count; first += batchSize) {
-    const ids = Array.from({ length: Math.min(batchSize, count - first) }, (_, at) => first + at)
+    const ids = [...order.subarray(first, first + batchSize)]
     const keys = ids.map(keyOf)
     const start = performance.now()
     const values = await getEach(store, keys)
@@ -100,8 +101,6 @@ export async function connectWarm(subject: Subject): Promise<Connection> {
   await subject.indexed?.close()
   const store = await subject.connect()
   if (warmed.has(store)) return store
-  // Below that size, the gets reach every page.
-  if (subject.data.size > MOST_FIRST_GETS) await scanAll(subject)
   await firstGets(subject)
   await settle()
   return store
@@ -118,7 +117,8 @@ export function skewedGets(subject: Subject): Promise<number> {
 export async function cachedSkewedGets(subject: Subject): Promise<number | undefined> {
   if (!subject.adapter.hasObjectCache) return undefined
   await subject.close()
-  const store = await subject.connect({ objectCache: true })
+  await subject.connect({ objectCache: true })
+  const store = await connectWarm(subject)
   const nextId = zipf(subject.data.size, 3)
   // A count rather than a time, so that a slower store does not start with an emptier cache.
   for (let filled = 0; filled < Math.min(subject.data.size, 400_000); filled += 1000) {

@@ -1,7 +1,9 @@
 //! The writer's inbox: first in, first out, with a cap on the bytes that wait.
 
 use std::collections::VecDeque;
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread::available_parallelism;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
@@ -15,8 +17,12 @@ const GROUP_BYTES: usize = 4 << 20;
 /// What a waiting commit costs beside its ops, here and as a promise in JavaScript.
 const COMMIT_OVERHEAD: usize = 512;
 
-/// For how long the writer stays awake for the next commit. Waking it would cost about half of this.
+/// For how long the writer stays awake for the next commit. Waking it costs a system call and a wait for a core.
 const VIGIL: Duration = Duration::from_micros(200);
+
+/// With one core, staying awake would only keep the next commit from being made.
+static HAS_CORES: LazyLock<bool> =
+    LazyLock::new(|| available_parallelism().is_ok_and(|cores| cores.get() > 1));
 
 /// How soon the last commit followed the answer to the one before.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -113,14 +119,15 @@ impl Queue {
         let idle_since = Instant::now();
         let awake_until = deadline.min(idle_since + VIGIL);
         while *pace == Pace::Quick && self.pending_bytes() == 0 && Instant::now() < awake_until {
-            std::thread::yield_now();
+            // Yielding would hand a checkpoint the core for a whole time slice.
+            std::hint::spin_loop();
         }
         let mut inbox = self.inbox.lock();
         if inbox.jobs.is_empty() && !inbox.closed {
             self.arrived.wait_until(&mut inbox, deadline);
         }
         *pace = match inbox.jobs.front() {
-            Some(Job::Commit(next)) if next.accepted < idle_since + VIGIL => Pace::Quick,
+            Some(Job::Commit(next)) if next.accepted < idle_since + VIGIL && *HAS_CORES => Pace::Quick,
             _ => Pace::Slow,
         };
         let (mut group, mut bytes) = (Vec::new(), 0);

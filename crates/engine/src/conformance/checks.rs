@@ -232,6 +232,7 @@ pub fn random_operations_agree_with_a_model(mut subject: Subject) {
             }
             2..6 => subject.engine.flush().unwrap(),
             6..14 => held.push((model.clone(), subject.engine.snapshot().unwrap())),
+            14..24 => subject.engine.tidy(),
             _ => {
                 let batch = random_batch(&mut random);
                 write(&*subject.engine, if random.u8(..8) == 0 { Full } else { Relaxed }, &batch).unwrap();

@@ -1,10 +1,10 @@
 //! Snapshots in which later commits hide what an older snapshot says of the same keys.
 
-use std::ops::{Bound, ControlFlow};
+use std::ops::{Bound, ControlFlow, Deref};
 use std::sync::Arc;
 
 use super::memtable::Memtable;
-use crate::{Batch, Bytes, Direction, Result, Snapshot, Span, Stretch, Visitor};
+use crate::{Batch, Direction, Result, Snapshot, Span, Stretch, Visitor};
 
 /// The commits of a memtable up to `sequence`, over `base`.
 pub(super) struct Layered {
@@ -26,7 +26,12 @@ impl Layered {
 
 impl Snapshot for Layered {
     fn get(&self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
-        get_over(&*self.base, self.memtable.get(key, self.sequence).as_ref(), key, found)
+        get_over(
+            &*self.base,
+            self.memtable.get(key, self.sequence).as_ref().map(Option::as_deref),
+            key,
+            found,
+        )
     }
 
     fn scan(&self, span: Span<'_>, direction: Direction, visit: &mut Visitor<'_>) -> Result<()> {
@@ -50,7 +55,7 @@ pub(super) struct Newest {
 
 impl Snapshot for Newest {
     fn get(&self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
-        get_over(&*self.base, self.batch.get(key), key, found)
+        get_over(&*self.base, self.batch.get(key).map(Option::as_deref), key, found)
     }
 
     fn scan(&self, span: Span<'_>, direction: Direction, visit: &mut Visitor<'_>) -> Result<()> {
@@ -62,13 +67,7 @@ impl Snapshot for Newest {
             Direction::Forward => range.next(),
             Direction::Reverse => range.next_back(),
         });
-        scan_over(
-            &*self.base,
-            changes.map(|(key, value)| (key.clone(), value.clone())),
-            span,
-            direction,
-            visit,
-        )
+        scan_over(&*self.base, changes.map(|(key, value)| (&**key, value.as_deref())), span, direction, visit)
     }
 
     fn prefetch(&self, keys: &[&[u8]], scans: &[Stretch<'_>]) -> Result<()> {
@@ -79,7 +78,7 @@ impl Snapshot for Newest {
 #[inline]
 fn get_over(
     base: &dyn Snapshot,
-    change: Option<&Option<Bytes>>,
+    change: Option<Option<&[u8]>>,
     key: &[u8],
     found: &mut dyn FnMut(&[u8]),
 ) -> Result<()> {
@@ -92,9 +91,9 @@ fn get_over(
 }
 
 /// `changes` are those to `span`, in the order of the scan.
-fn scan_over(
+fn scan_over<B: Deref<Target = [u8]>>(
     base: &dyn Snapshot,
-    changes: impl Iterator<Item = (Bytes, Option<Bytes>)>,
+    changes: impl Iterator<Item = (B, Option<B>)>,
     span: Span<'_>,
     direction: Direction,
     visit: &mut Visitor<'_>,
@@ -104,7 +103,7 @@ fn scan_over(
         return base.scan(span, direction, visit);
     }
     let mut merge = |base_key: &[u8], base_value: &[u8]| {
-        let is_due = |(key, _): &(Bytes, _)| match direction {
+        let is_due = |(key, _): &(B, _)| match direction {
             Direction::Forward => **key <= *base_key,
             Direction::Reverse => **key >= *base_key,
         };

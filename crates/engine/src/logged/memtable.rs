@@ -9,21 +9,22 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use parking_lot::{RwLock, RwLockWriteGuard};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::piece::{Piece, packs};
 use super::sorted_map::SortedMap;
 use crate::tree::Change;
-use crate::{Batch, Bytes, Direction, Span, prefetch};
+use crate::{Batch, Direction, Span, prefetch};
 
-/// What a mutation costs beyond its bytes: its share of a node and two allocations. It exceeds the
+/// What a mutation costs beyond its bytes: its entry and its share of a node. It exceeds the
 /// log's framing, so one bound limits the memory, the mutations and the log alike.
 pub(crate) const MUTATION_BYTES: usize = 160;
-/// The most keys handled under one hold of the lock.
+/// The most keys read under one hold of the lock.
 const KEYS_PER_HOLD: usize = 256;
 /// The places of this many keys are fetched from memory together.
 const KEYS_PER_FETCH: usize = 16;
 
 struct Version {
     sequence: u64,
-    value: Option<Bytes>,
+    value: Option<Piece>,
 }
 
 struct History {
@@ -85,28 +86,24 @@ impl Memtable {
 
     /// Adds a commit whose `sequence` is above all earlier ones.
     pub fn insert(&self, sequence: u64, batch: &Batch) {
-        let mut upcoming = batch.keys();
-        let mut keys = self.keys.write();
-        for (index, (key, value)) in batch.iter().enumerate() {
-            if index % KEYS_PER_FETCH == 0 {
-                for key in upcoming.by_ref().take(KEYS_PER_FETCH) {
+        for pack in packs(batch) {
+            let (mut keys, mut changes) = (self.keys.write(), pack.into_iter());
+            while changes.len() > 0 {
+                for (key, _) in changes.as_slice().iter().take(KEYS_PER_FETCH) {
                     self.expect(key);
                     keys.expect(key);
                 }
+                for (key, value) in changes.by_ref().take(KEYS_PER_FETCH) {
+                    let (word, bits) = self.filter_bits(&key);
+                    word.store(word.load(Relaxed) | bits, Relaxed);
+                    let history = History { latest: Version { sequence, value }, earlier: None };
+                    keys.insert(key, history, |history, new| {
+                        let replaced = std::mem::replace(&mut history.latest, new.latest);
+                        history.earlier.get_or_insert_default().push(replaced);
+                    });
+                }
             }
-            let (word, bits) = self.filter_bits(key);
-            word.store(word.load(Relaxed) | bits, Relaxed);
-            keys.insert(
-                key.clone(),
-                History { latest: Version { sequence, value: value.clone() }, earlier: None },
-                |history, new| {
-                    let replaced = std::mem::replace(&mut history.latest, new.latest);
-                    history.earlier.get_or_insert_default().push(replaced);
-                },
-            );
-            if (index + 1) % KEYS_PER_HOLD == 0 {
-                RwLockWriteGuard::bump(&mut keys);
-            }
+            RwLockWriteGuard::unlock_fair(keys);
         }
     }
 
@@ -116,7 +113,7 @@ impl Memtable {
     }
 
     /// The last change to `key` up to `sequence`, where `Some(None)` is a removal.
-    pub fn get(&self, key: &[u8], sequence: u64) -> Option<Option<Bytes>> {
+    pub fn get(&self, key: &[u8], sequence: u64) -> Option<Option<Piece>> {
         let (word, bits) = self.filter_bits(key);
         if word.load(Relaxed) & bits != bits {
             return None;
@@ -147,14 +144,14 @@ pub(crate) struct Changes<'a> {
     direction: Direction,
     sequence: u64,
     /// Where the unread part of the span starts, or ends in reverse. `None` once all is read.
-    resume: Option<Bytes>,
+    resume: Option<Piece>,
     stride: usize,
     /// The next change is last.
-    ready: Vec<(Bytes, Option<Bytes>)>,
+    ready: Vec<(Piece, Option<Piece>)>,
 }
 
 impl Iterator for Changes<'_> {
-    type Item = (Bytes, Option<Bytes>);
+    type Item = (Piece, Option<Piece>);
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {

@@ -13,6 +13,7 @@ mod layered;
 mod log;
 mod memtable;
 mod options;
+mod piece;
 mod shared;
 mod signal;
 mod sorted_map;

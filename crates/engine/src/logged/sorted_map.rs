@@ -5,7 +5,8 @@
 
 use std::cmp::Ordering;
 
-use crate::{Bytes, Direction, Span, prefetch, prefetch_span};
+use super::piece::Piece;
+use crate::{Direction, Span, prefetch, prefetch_span};
 
 const SLOTS: usize = 32;
 const NO_NODE: u32 = u32::MAX;
@@ -69,7 +70,7 @@ impl Node {
 
 pub(super) struct SortedMap<V> {
     /// In order of arrival.
-    entries: Vec<(Bytes, V)>,
+    entries: Vec<(Piece, V)>,
     /// The first is the leftmost leaf.
     nodes: Vec<Node>,
     root: u32,
@@ -136,7 +137,7 @@ impl<V> SortedMap<V> {
     }
 
     /// Adds `key`, or lets `merge` combine the value that it has with the new one.
-    pub fn insert(&mut self, key: Bytes, value: V, merge: impl FnOnce(&mut V, V)) {
+    pub fn insert(&mut self, key: Piece, value: V, merge: impl FnOnce(&mut V, V)) {
         match self.insert_below(self.root, self.branch_levels, head_of(&key), &key) {
             Err(entry) => merge(&mut self.entries[entry as usize].1, value),
             Ok(sibling) => {
@@ -193,7 +194,7 @@ impl<V> SortedMap<V> {
     }
 
     /// Every entry, least key first.
-    pub fn iter(&self) -> impl Iterator<Item = &(Bytes, V)> {
+    pub fn iter(&self) -> impl Iterator<Item = &(Piece, V)> {
         std::iter::successors(self.nodes.first(), |leaf| self.nodes.get(leaf.next as usize)).flat_map(
             |leaf| {
                 let entries = leaf.entries[..leaf.len].iter().map(|&entry| &self.entries[entry as usize]);
@@ -203,7 +204,7 @@ impl<V> SortedMap<V> {
         )
     }
 
-    pub fn range(&self, span: Span<'_>, direction: Direction) -> impl Iterator<Item = &(Bytes, V)> {
+    pub fn range(&self, span: Span<'_>, direction: Direction) -> impl Iterator<Item = &(Piece, V)> {
         let (from, to) = match direction {
             Direction::Forward => (span.start, span.end),
             Direction::Reverse => (span.end, span.start),
@@ -238,6 +239,11 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
+    use crate::Bytes;
+
+    fn plain((key, step): &(Piece, u32)) -> (&[u8], &u32) {
+        (key, step)
+    }
 
     #[test]
     fn it_agrees_with_the_standard_map_through_several_levels() {
@@ -253,15 +259,15 @@ mod tests {
             assert_eq!(map.get(&start), model.get(&start));
             if start < end {
                 let span = Span { start: &start, end: &end };
-                let walk = |direction| map.range(span, direction).map(|(key, value)| (key, value)).take(40);
-                let expected = model.range(start.clone()..end.clone());
+                let walk = |direction| map.range(span, direction).map(plain).take(40);
+                let expected = model.range(start.clone()..end.clone()).map(|(key, step)| (&**key, step));
                 assert!(walk(Direction::Forward).eq(expected.clone().take(40)));
                 assert!(walk(Direction::Reverse).eq(expected.rev().take(40)));
             }
-            map.insert(added.clone(), step, |old, new| *old = new);
+            map.insert(added.clone().into(), step, |old, new| *old = new);
             model.insert(added, step);
         }
         assert!(map.branch_levels >= 3);
-        assert!(map.iter().cloned().eq(model));
+        assert!(map.iter().map(plain).eq(model.iter().map(|(key, step)| (&**key, step))));
     }
 }
