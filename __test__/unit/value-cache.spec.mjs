@@ -1,6 +1,11 @@
 import test from 'ava'
 import { freeze } from '../../dist/src/store/freeze.js'
-import { ValueCache } from '../../dist/src/store/value-cache.js'
+import { NO_SLOT, ValueCache } from '../../dist/src/store/value-cache.js'
+
+function get(cache, key) {
+  const slot = cache.find(key)
+  return slot === NO_SLOT ? undefined : { value: cache.value(slot), version: cache.version(slot) }
+}
 
 const keyOf = (number) => (number % 2 === 0 ? number / 4 : `key ${number}`)
 
@@ -12,14 +17,14 @@ for (const capacity of [1, 7, 8, 9, 500]) {
     for (let version = 1; version <= 20_000; version++) {
       state = (Math.imul(state, 1_103_515_245) + 12_345) >>> 0
       const key = keyOf((state >>> 8) % (3 * capacity))
-      const found = cache.get(key)
+      const found = get(cache, key)
       if (found && found.value !== model.get(key)) t.fail(`${key} gave ${found.value}`)
       if (found && version % 3 !== 0) continue
       model.set(key, cache.admit(key, `value ${version}`, version, 0))
       cache.admit(key, `value ${version}`, version, 0)
-      if (cache.get(key)?.version !== version) t.fail(`${key} was not kept`)
+      if (get(cache, key)?.version !== version) t.fail(`${key} was not kept`)
     }
-    t.is([...model.keys()].filter((key) => cache.get(key)).length, capacity)
+    t.is([...model.keys()].filter((key) => get(cache, key)).length, capacity)
   })
 }
 
@@ -28,24 +33,24 @@ test('an entry in use outlives a flood of others', (t) => {
   cache.admit('hot', 1, 1, 0)
   cache.admit('cold', 2, 1, 0)
   for (let key = 0; key < 100; key++) {
-    t.is(cache.get('hot').value, 1)
+    t.is(get(cache, 'hot').value, 1)
     for (let sighting = 0; sighting < 2; sighting++) cache.admit(key, key, 1, 0)
   }
-  t.is(cache.get('cold'), undefined)
+  t.is(get(cache, 'cold'), undefined)
 })
 
 test('keys that come once push out few others', (t) => {
   const cache = new ValueCache(1000)
   for (let key = 0; key < 3000; key++) cache.admit(key, key, 1, 0)
-  const kept = Array.from({ length: 1000 }, (_, key) => cache.get(key)).filter(Boolean)
+  const kept = Array.from({ length: 1000 }, (_, key) => get(cache, key)).filter(Boolean)
   t.true(kept.length > 900, `${kept.length} were kept`)
 })
 
 test('0 and -0 are one key, and 0 and "0" are two', (t) => {
   const cache = new ValueCache(10)
   cache.admit(0, 'zero', 1, 0)
-  t.is(cache.get(-0).value, 'zero')
-  t.is(cache.get('0'), undefined)
+  t.is(get(cache, -0).value, 'zero')
+  t.is(get(cache, '0'), undefined)
 })
 
 test('freezing ends on cycles and shared parts, and looks inside what is frozen already', (t) => {

@@ -10,7 +10,7 @@ import type { Session } from '../session.js'
 import { sessionOf } from '../transaction/session.js'
 import type { RawRecord, Table } from './table.js'
 import type { Entry } from './types.js'
-import { UNCONFIRMED, ValueCache } from './value-cache.js'
+import { type CacheKey, NO_SLOT, UNCONFIRMED, ValueCache } from './value-cache.js'
 
 /** A version that no record has, so that the addon always sends the value. */
 const NO_VERSION = Version.Absent
@@ -189,27 +189,31 @@ export class Scope implements Place {
     const { session } = this
     const key = settleKey(given)
     const cacheKey = ValueCache.keyOf(this.prefix, key)
-    const cached = cache.get(cacheKey)
+    const slot = cache.find(cacheKey)
     // A transaction reads an older state, and must note what it reads.
-    const isLatest = session === session.connection
-    if (isLatest && cached !== undefined) {
+    if (slot !== NO_SLOT && session === session.connection) {
       session.checkRead()
       cache.sequence = session.connection.sequence()
-      if (cached.confirmedAt === cache.sequence) return cached.value
+      if (cache.isCurrent(slot)) return cache.value(slot)
     }
-    const sequence = isLatest && cache.sequence >= 0 ? cache.sequence : UNCONFIRMED
-    // The entry may have changed by the time a late answer comes.
-    const version = cached?.version ?? NO_VERSION
-    const value = cached?.value
-    return session.request(this.#getRequest(key, mode, version), (response, length) => {
+    return this.#getIntoCache(key, mode, cache, cacheKey, slot)
+  }
+
+  #getIntoCache(key: Key, mode: Mode, cache: ValueCache, cacheKey: CacheKey, slot: number): unknown {
+    const { session } = this
+    const sequence = session === session.connection && cache.sequence >= 0 ? cache.sequence : UNCONFIRMED
+    // The slot may hold something else by the time a late answer comes.
+    const known = slot === NO_SLOT ? NO_VERSION : cache.version(slot)
+    const value = slot === NO_SLOT ? undefined : cache.value(slot)
+    return session.request(this.#getRequest(key, mode, known), (response, length) => {
       if (length === 0) return undefined
       const details = length - Layout.DetailBytes
-      const found = versionOf(response, details)
-      const expires = response.view.getFloat64(details + Layout.ExpiryAt, true) !== 0
-      const confirmedAt = expires ? UNCONFIRMED : sequence
-      if (found !== version)
-        return cache.admit(cacheKey, this.#decode(key, response, 0, details), found, confirmedAt)
-      if (cached?.version === found) cached.confirmedAt = confirmedAt
+      const version = versionOf(response, details)
+      // An expiry needs no commit.
+      const asOf = response.view.getFloat64(details + Layout.ExpiryAt, true) === 0 ? sequence : UNCONFIRMED
+      if (version !== known)
+        return cache.admit(cacheKey, this.#decode(key, response, 0, details), version, asOf)
+      cache.confirm(slot, cacheKey, version, asOf)
       return value
     })
   }
@@ -218,9 +222,9 @@ export class Scope implements Place {
     const { cache } = this.table
     if (!cache) return this.#decode(key, source, start, end)
     const cacheKey = ValueCache.keyOf(this.prefix, key)
-    const cached = cache.get(cacheKey)
+    const slot = cache.find(cacheKey)
     const version = versionOf(source, end)
-    if (version === cached?.version) return cached.value
+    if (slot !== NO_SLOT && version === cache.version(slot)) return cache.value(slot)
     return cache.admit(cacheKey, this.#decode(key, source, start, end), version, UNCONFIRMED)
   }
 
