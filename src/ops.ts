@@ -44,7 +44,7 @@ export interface StoreId {
 }
 
 /** The keys of a store that lie below a prefix. */
-export interface Place {
+export interface Region {
   readonly id: StoreId
   readonly prefix: Buffer
 }
@@ -84,31 +84,31 @@ export function writeStoreId(message: Message, id: StoreId): Message {
   return message.u32(id.low).u32(id.high)
 }
 
-function start(message: Message, tag: Tag, place: Place, key: unknown): Message {
-  return writeStoreId(message.u8(tag), place.id).key(place.prefix, key)
+function start(message: Message, tag: Tag, region: Region, key: unknown): Message {
+  return writeStoreId(message.u8(tag), region.id).key(region.prefix, key)
 }
 
-export function put(message: Message, place: Place, key: unknown, terms: Terms, value: Encoded): Message {
-  start(message, Tag.Put, place, key).u8(terms.presence).f64(terms.version).f64(terms.life)
+export function put(message: Message, region: Region, key: unknown, terms: Terms, value: Encoded): Message {
+  start(message, Tag.Put, region, key).u8(terms.presence).f64(terms.version).f64(terms.life)
   return message.u32(value.dictionary).bytes(value.bytes).u32(value.layout).bytes(value.indexValues)
 }
 
 export function remove(
   message: Message,
-  place: Place,
+  region: Region,
   key: unknown,
   presence: Presence,
   version: number,
 ): Message {
-  return start(message, Tag.Delete, place, key).u8(presence).f64(version)
+  return start(message, Tag.Delete, region, key).u8(presence).f64(version)
 }
 
-export function expire(message: Message, place: Place, key: unknown, life: number): Message {
-  return start(message, Tag.Expire, place, key).f64(life)
+export function expire(message: Message, region: Region, key: unknown, life: number): Message {
+  return start(message, Tag.Expire, region, key).f64(life)
 }
 
-export function add(message: Message, place: Place, key: unknown, amount: number, life: number): Message {
-  return start(message, Tag.Add, place, key).f64(amount).f64(life)
+export function add(message: Message, region: Region, key: unknown, amount: number, life: number): Message {
+  return start(message, Tag.Add, region, key).f64(amount).f64(life)
 }
 
 export function clear(message: Message, id: StoreId, span: Span): Message {

@@ -14,21 +14,21 @@ import { codecOf } from '../shared/described.js'
 import type { Edges, Node } from './edges.js'
 
 /** The records of a store below a prefix. */
-export interface Place {
+export interface Anchor {
   store: string
   prefix: readonly KeyPart[]
 }
 
-export interface End extends Place {
+export interface End extends Anchor {
   /** The store that the caller passed for this end, with its codec, key and schema. */
   given?: Store
 }
 
-export function placeOf(store: Pick<Store, 'name' | 'prefix'>): Place {
+export function anchorOf(store: Pick<Store, 'name' | 'prefix'>): Anchor {
   return { store: store.name, prefix: store.prefix }
 }
 
-export function isSamePlace(a: Place, b: Place): boolean {
+export function isSameAnchor(a: Anchor, b: Anchor): boolean {
   return a.store === b.store && a.prefix.length === b.prefix.length && startsWith(a.prefix, b.prefix)
 }
 
@@ -78,7 +78,7 @@ export function readRecords(edges: Edges, from: Node): Promise<[Key, unknown][]>
   })
 }
 
-async function openEnd(tx: Transaction, { store, prefix }: Place): Promise<Store> {
+async function openEnd(tx: Transaction, { store, prefix }: Anchor): Promise<Store> {
   const whole = await openByName(tx, await tx.describe(), store)
   return prefix.length === 0 ? whole : whole.under(...prefix)
 }

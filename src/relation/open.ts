@@ -10,7 +10,7 @@ import {
 } from '../options.js'
 import { having, storeRule } from '../rules.js'
 import { Edges } from './edges.js'
-import { type End, isSamePlace, type Place, placeOf } from './ends.js'
+import { type End, isSameAnchor, type Anchor, anchorOf } from './ends.js'
 import { storedCodec, storedIndexes, storedSchema } from './payload.js'
 import { Relation } from './relation.js'
 import type { AnyStore, RelationOptions } from './types.js'
@@ -61,7 +61,7 @@ export async function relation(
   const earlier = await describe()
   if (earlier ? earlier.twoWay : options.twoWay) {
     checkUnique(options.indexes)
-    if (!earlier) checkSymmetry(options.from && placeOf(options.from), options.to && placeOf(options.to))
+    if (!earlier) checkSymmetry(options.from && anchorOf(options.from), options.to && anchorOf(options.to))
   }
   const store = await db.edges<unknown>(name, {
     ...options,
@@ -73,15 +73,15 @@ export async function relation(
   // Another handle may have created it meanwhile, so its definition is read once it is certain to exist.
   const { from, to, twoWay = false } = (await describe()) ?? {}
   if (twoWay) checkSymmetry(from, to)
-  const end = (place: Place | undefined, own: Store | undefined): End | undefined =>
-    place && { ...place, given: own }
+  const end = (anchor: Anchor | undefined, own: Store | undefined): End | undefined =>
+    anchor && { ...anchor, given: own }
   return new Relation(
     new Edges(store, db, { twoWay, from: end(from, options.from), to: end(to, options.to) }),
   )
 }
 
-function checkSymmetry(from: Place | undefined, to: Place | undefined): void {
-  if (from && to ? isSamePlace(from, to) : from === to) return
+function checkSymmetry(from: Anchor | undefined, to: Anchor | undefined): void {
+  if (from && to ? isSameAnchor(from, to) : from === to) return
   throw invalidOption(
     'a two-way relation needs the same store as from and to, or neither; between two stores, leave out twoWay and use sources or invert',
   )

@@ -3,7 +3,7 @@ import { boolean, checkArgument, checkOptions, invalidOption, limit, type Rules,
 import { storeRule } from '../rules.js'
 import { deleteDeep } from './delete-deep.js'
 import type { Edges } from './edges.js'
-import { isSamePlace, readRecords } from './ends.js'
+import { isSameAnchor, readRecords } from './ends.js'
 import { bounded, type Lazy, mapRows } from './lazy.js'
 import { EdgeIndex } from './lookup.js'
 import * as scans from './scans.js'
@@ -227,7 +227,7 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
   walk(start: KeyOf<From>, options?: WalkOptions): Lazy<Step<KeyOf<To>>> {
     checkOptions('walk', options, walkRules)
     const { from, to } = this.#edges.shape
-    if (from && to && !isSamePlace(from, to))
+    if (from && to && !isSameAnchor(from, to))
       throw invalidOption(
         `${JSON.stringify(this.name)} leads to another store, so it has no paths; use targets`,
       )

@@ -4,7 +4,7 @@ import { encodeKey, settleKey } from '../key/write.js'
 import { type Bytes, type Message, withOwnMessage } from '../native/message.js'
 import { asCopy, asNumber, lastResponse, scratch, send } from '../native/port.js'
 import { Layout, Mode, Request } from '../native/protocol.js'
-import { type Place, type Span, type StoreId, Version, writeStoreId } from '../ops.js'
+import { type Region, type Span, type StoreId, Version, writeStoreId } from '../ops.js'
 import { anything, checkOptions, type Rules } from '../options.js'
 import type { Session } from '../session.js'
 import { sessionOf } from '../transaction/session.js'
@@ -35,7 +35,7 @@ function versionOf(source: Bytes, details: number): number {
 }
 
 /** The records of one table, below a key prefix, as one session sees them: and the point reads on them. */
-export class Scope implements Place {
+export class Scope implements Region {
   readonly id: StoreId
 
   constructor(

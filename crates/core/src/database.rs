@@ -106,8 +106,8 @@ impl Database {
 
     /// Starts a transaction on the latest state.
     pub fn begin(&self, read_only: bool) -> Result<Transaction> {
-        let counters = &self.shared.counters;
-        (if read_only { &counters.views } else { &counters.updates }).fetch_add(1, Relaxed);
+        let meters = &self.shared.meters;
+        (if read_only { &meters.views } else { &meters.updates }).fetch_add(1, Relaxed);
         self.read(|view| Ok(self.transaction(view, self.durability.filter(|_| !read_only))))
     }
 

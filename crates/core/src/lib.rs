@@ -45,7 +45,7 @@ pub mod limits {
     include!(concat!(env!("OUT_DIR"), "/limits.rs"));
 }
 
-pub use cairnkv_engine::{Direction, Durability, Span};
+pub use cairnkv_engine::{Direction, Durability, PagePool, Span};
 pub use catalog::{Definition, Kind, Store, StoreId};
 pub use changes::{Position, Watcher};
 pub use database::{Compaction, Database};

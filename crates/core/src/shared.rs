@@ -17,7 +17,7 @@ use crate::engines::EngineKind;
 use crate::generated_keys::KeyGenerator;
 use crate::pins::Pins;
 use crate::state::{self, Meta, State};
-use crate::stats::Counters;
+use crate::stats::Meters;
 use crate::writer::Queue;
 
 static LAST_ID: AtomicU64 = AtomicU64::new(0);
@@ -36,7 +36,7 @@ pub struct Shared {
     pub pins: Pins,
     pub queue: Queue,
     pub watchers: Watchers,
-    pub counters: Counters,
+    pub meters: Meters,
     /// One state serves every read until the engine's revision moves.
     latest: ArcSwapOption<(u64, Arc<State>)>,
     /// The catalog that was parsed last, and the commit that made it.
@@ -61,7 +61,7 @@ impl Shared {
             pins: Pins::default(),
             queue: Queue::default(),
             watchers: Watchers::default(),
-            counters: Counters::default(),
+            meters: Meters::default(),
             latest: ArcSwapOption::empty(),
             catalog: Mutex::default(),
             compacting: AtomicBool::new(false),

@@ -12,7 +12,7 @@ use crate::view::View;
 
 /// What has happened since this process opened the database.
 #[derive(Default)]
-pub struct Counters {
+pub struct Meters {
     pub commits: AtomicU64,
     pub groups: AtomicU64,
     pub conflicts: AtomicU64,
@@ -88,20 +88,20 @@ impl Stats {
         let stores = view.stores().into_iter().map(|store| {
             Ok(StoreStats { name: store.definition.name.clone(), records: view.count_store(store)? })
         });
-        let timings = shared.counters.timings.lock().clone();
+        let timings = shared.meters.timings.lock().clone();
         Ok(Self {
             engine: shared.kind,
             multi_process: shared.is_shared(),
             sequence: view.sequence(),
             size_on_disk: shared.engine.size_on_disk()?,
             pending_bytes: shared.queue.pending_bytes(),
-            commits: shared.counters.commits.load(Relaxed),
-            groups: shared.counters.groups.load(Relaxed),
-            conflicts: shared.counters.conflicts.load(Relaxed),
-            expired: shared.counters.expired.load(Relaxed),
+            commits: shared.meters.commits.load(Relaxed),
+            groups: shared.meters.groups.load(Relaxed),
+            conflicts: shared.meters.conflicts.load(Relaxed),
+            expired: shared.meters.expired.load(Relaxed),
             transactions: Transactions {
-                updates: shared.counters.updates.load(Relaxed),
-                views: shared.counters.views.load(Relaxed),
+                updates: shared.meters.updates.load(Relaxed),
+                views: shared.meters.views.load(Relaxed),
             },
             timings,
             cache: shared.cache.stats(),

@@ -53,7 +53,7 @@ struct Writes {
     previewed: usize,
     savepoints: Vec<Savepoint>,
     /// The ends of the edges that the open savepoints added.
-    ends: Vec<End>,
+    ends: Vec<EndRow>,
 }
 
 struct Savepoint {
@@ -63,7 +63,7 @@ struct Savepoint {
 }
 
 /// The store and row of a record that an edge was found to have in the snapshot.
-type End = (StoreId, Key);
+type EndRow = (StoreId, Key);
 
 impl Transaction {
     /// Without what a commit needs of its handle, it is read-only.
@@ -192,7 +192,7 @@ impl Transaction {
     }
 
     /// Notes what the answers to `ops` depend on as read, and says whether they depend on anything.
-    fn note_dependencies(&self, state: &Arc<State>, ops: &[u8], ends: &mut Vec<End>) -> Result<bool> {
+    fn note_dependencies(&self, state: &Arc<State>, ops: &[u8], ends: &mut Vec<EndRow>) -> Result<bool> {
         let (view, mut reader, mut depends) = (self.view(state), Reader(ops), false);
         while !reader.is_empty() {
             let op = Op::decode(&mut reader)?;
@@ -220,7 +220,7 @@ impl Transaction {
     }
 
     /// Ops that will not reach the commit cannot check their stores and ends there, so those count as read.
-    fn note_abandoned(&self, state: &Arc<State>, ops: &[u8], ends: &[End]) {
+    fn note_abandoned(&self, state: &Arc<State>, ops: &[u8], ends: &[EndRow]) {
         let Some(reads) = &self.reads else { return };
         for op in Op::each(ops) {
             if let Op::Put(store, _) | Op::Add { store, .. } | Op::Clear { store, .. } = op {
@@ -340,7 +340,7 @@ impl Transaction {
 }
 
 /// Notes what a put depends on, and says whether it can fail for what the snapshot holds.
-fn note_put(view: &View<'_>, id: StoreId, put: &Put<'_>, ends: &mut Vec<End>) -> Result<bool> {
+fn note_put(view: &View<'_>, id: StoreId, put: &Put<'_>, ends: &mut Vec<EndRow>) -> Result<bool> {
     let store = view.catalog().get(id).ok_or(Error::StoreGone)?;
     if put.index_values.layout != store.layout {
         return Err(Error::Stale(Some(store.clone())));

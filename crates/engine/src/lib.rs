@@ -12,9 +12,11 @@ mod logged;
 pub mod lsm;
 pub mod memory;
 pub mod multi_process;
+mod page_pool;
 mod prefetch;
 mod tree;
 
 pub use contract::{Batch, Bytes, Direction, Durability, Engine, Sharing, Snapshot, Span, Stretch, Visitor};
 pub use error::{Error, Result};
+pub use page_pool::PagePool;
 pub use prefetch::{prefetch, prefetch_span};

@@ -90,7 +90,7 @@ fn attempt<T>(
     }
     let mut done = prepared.ok_or_else(|| Error::Internal("the engine prepared no commit".into()))??;
     shared.remember_catalog(done.summary.meta, &done.summary.catalog);
-    shared.counters.expired.fetch_add(done.summary.expired, Relaxed);
+    shared.meters.expired.fetch_add(done.summary.expired, Relaxed);
     shared.known_sequence.fetch_max(done.summary.meta.sequence, Relaxed);
     shared.release_latest();
     // There the watchers are fed from the log, which has everyone's commits in their order.

@@ -13,7 +13,7 @@ use crate::edit::{Editor, FEW_OPS_BYTES};
 use crate::op::Op;
 use crate::read_set::Contested;
 use crate::shared::Shared;
-use crate::stats::Counters;
+use crate::stats::Meters;
 use crate::{Error, Result};
 
 /// The records of this many small commits are announced together.
@@ -59,7 +59,7 @@ pub fn commit(shared: &Shared, claims: &mut Claims, commits: Vec<Commit>) {
     let answers = answers.unwrap_or_else(|error| vec![Err(error); commits.len()]);
     let answers: Vec<_> = answers.into_iter().map(|answer| answer.map_err(Error::of_own_snapshot)).collect();
 
-    count(&shared.counters, &commits, &answers);
+    count(&shared.meters, &commits, &answers);
     shared.queue.finished(commits.iter().map(Commit::bytes).sum());
 
     for (Commit { reply, ops, .. }, answer) in commits.iter().zip(answers) {
@@ -73,21 +73,21 @@ pub fn commit(shared: &Shared, claims: &mut Claims, commits: Vec<Commit>) {
     }
 }
 
-fn count(counters: &Counters, commits: &[Commit], answers: &[Result<f64>]) {
-    let (now, mut timings, mut stored) = (Instant::now(), counters.timings.lock(), 0);
+fn count(meters: &Meters, commits: &[Commit], answers: &[Result<f64>]) {
+    let (now, mut timings, mut stored) = (Instant::now(), meters.timings.lock(), 0);
     for (commit, answer) in commits.iter().zip(answers) {
         match answer {
             Ok(_) if !commit.ops.is_empty() => {
                 stored += 1;
                 timings.commit_latency.observe((now - commit.accepted).as_secs_f64());
             }
-            Err(Error::Conflict { .. }) => drop(counters.conflicts.fetch_add(1, Relaxed)),
+            Err(Error::Conflict { .. }) => drop(meters.conflicts.fetch_add(1, Relaxed)),
             _ => {}
         }
     }
     if stored > 0 {
-        counters.commits.fetch_add(stored, Relaxed);
-        counters.groups.fetch_add(1, Relaxed);
+        meters.commits.fetch_add(stored, Relaxed);
+        meters.groups.fetch_add(1, Relaxed);
         timings.group_size.observe(stored as f64);
     }
 }
