@@ -253,7 +253,7 @@ mod tests {
             key.extend((0..random.usize(1..9)).map(|_| [0, 1, 7, 0xff][random.usize(..4)]));
             key.into()
         };
-        let (mut map, mut model) = (SortedMap::new(), BTreeMap::new());
+        let (mut map, mut model) = (SortedMap::new(), BTreeMap::<Bytes, u32>::new());
         for step in 0..60_000 {
             let (start, end, added) = (key(), key(), key());
             assert_eq!(map.get(&start), model.get(&start));
