@@ -1,4 +1,4 @@
-// Past a few thousand rows, a scan's next batch is fetched ahead on another thread.
+// Past a few hundred rows, a scan's next batch is fetched ahead on another thread.
 import { times } from './support/checks.mjs'
 import { eachEngine } from './support/modes.mjs'
 

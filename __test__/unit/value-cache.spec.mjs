@@ -46,6 +46,17 @@ test('keys that come once push out few others', (t) => {
   t.true(kept.length > 900, `${kept.length} were kept`)
 })
 
+test('of keys that were made to share a hash, a few are kept and none is mistaken for another', (t) => {
+  // The second block flips a word's top bit, and undoes what that does to the hash with the next word.
+  const blocks = ['aaaa', 'a\u8060a\u8061']
+  const keys = Array.from({ length: 256 }, (_, bits) =>
+    Array.from({ length: 8 }, (_unused, bit) => blocks[(bits >> bit) & 1]).join(''),
+  )
+  const cache = new ValueCache(1000)
+  for (const key of keys) cache.admit(key, key, 1, 0)
+  t.deepEqual(keys.map((key) => get(cache, key)?.value).filter(Boolean), keys.slice(0, 4))
+})
+
 test('0 and -0 are one key, and 0 and "0" are two', (t) => {
   const cache = new ValueCache(10)
   cache.admit(0, 'zero', 1, 0)

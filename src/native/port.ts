@@ -34,7 +34,7 @@ export interface Waiter {
 const addon = loadAddon()
 const input = new Bytes(Buffer.allocUnsafeSlow(SCRATCH_BYTES))
 const output = new Bytes(Buffer.allocUnsafeSlow(SCRATCH_BYTES))
-const port = addon.attach(input.buffer, output.buffer, collect, collect)
+const port = addon.attach(input.buffer, output.buffer, collect)
 
 export const scratch = new Message(input)
 

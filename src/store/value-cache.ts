@@ -27,7 +27,9 @@ const enum Fact {
 /** Beyond this, V8 would no longer keep the table as a flat array. */
 const MOST_ENTRIES = 2 ** 23
 const FREE = 0
-/** Unknown outside the process, so that nobody can choose keys that collide. */
+/** Keys can be made to share a hash whatever the seed, so only this many of them are kept. */
+const MOST_PER_HASH = 4
+/** Unknown outside the process, so that nobody can choose different hashes that crowd one place. */
 const SEED = randomInt(2 ** 31)
 const double = new Float64Array(1)
 const halves = new Int32Array(double.buffer)
@@ -113,7 +115,7 @@ export class ValueCache {
     const hash = hashOf(key)
     let slot = this.#find(key, hash)
     if (slot === NO_SLOT) {
-      if (!this.#makeRoom(hash)) return value
+      if (this.#countOf(hash) === MOST_PER_HASH || !this.#makeRoom(hash)) return value
       slot = this.#probe(hash, FREE)
       this.#facts[slot * Fact.Count + Fact.Hash] = hash
       this.#facts[slot * Fact.Count + Fact.Used] = 0
@@ -133,6 +135,14 @@ export class ValueCache {
       if (this.#hashAt(slot) === hash && this.#contents[2 * slot] === key) return slot
     }
     return NO_SLOT
+  }
+
+  #countOf(hash: number): number {
+    let count = 0
+    for (let slot = hash & this.#mask; this.#hashAt(slot) !== FREE; slot = (slot + 1) & this.#mask) {
+      if (this.#hashAt(slot) === hash) count++
+    }
+    return count
   }
 
   /** The first slot from that of `hash` on that holds `wanted`. There must be one. */

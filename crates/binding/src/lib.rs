@@ -18,10 +18,8 @@ use std::sync::Once;
 use cairnkv_core::PagePool;
 use mimalloc::MiMalloc;
 use napi::Env;
-use napi::bindgen_prelude::{Buffer, BufferSlice};
+use napi::bindgen_prelude::{Buffer, BufferSlice, Function};
 use napi_derive::napi;
-
-use crate::mailbox::Doorbell;
 
 /// Rows are made on one thread and freed on another, which the system's allocator does slowly.
 /// This must stay mimalloc 2: version 3 crashes once the thread that loaded it has ended.
@@ -39,11 +37,12 @@ fn quieten_panics() {
     });
 }
 
-/// Opens a port on this thread. Either doorbell is called when `collect` has replies to give.
+/// Opens a port on this thread. `doorbell` is called when `collect` has replies to give.
 #[napi(catch_unwind)]
-pub fn attach(env: Env, input: Buffer, output: Buffer, front: Doorbell, back: Doorbell) -> napi::Result<u32> {
+pub fn attach(env: Env, input: Buffer, output: Buffer, doorbell: Function<(), ()>) -> napi::Result<u32> {
     quieten_panics();
-    let port = port::attach(input, output, [front, back]);
+    let wire = || doorbell.build_threadsafe_function().weak::<true>().build();
+    let port = port::attach(input, output, [wire()?, wire()?]);
     // Hooks run newest first, so this one runs before Node frees the doorbells.
     env.add_env_cleanup_hook(port, port::detach)?;
     Ok(port)

@@ -20,6 +20,16 @@ pub enum Object {
 }
 
 impl Object {
+    /// A read ahead shares its transaction's slot, and must not keep the snapshot. This waits for one that
+    /// has begun, which takes no longer than the batch would have taken on this thread.
+    fn end_reading(&self) {
+        if let Self::Transaction(slot) = self
+            && slot.strand.is_none()
+        {
+            slot.fail(Error::TransactionFinished);
+        }
+    }
+
     #[inline]
     pub fn is_remote(&self) -> bool {
         match self {
@@ -131,8 +141,14 @@ impl Objects {
         self.0.lock().as_mut()?.remove(&handle)
     }
 
+    /// Lets go of whatever has this handle.
+    pub fn release(&self, handle: u32) {
+        self.remove(handle).iter().for_each(Object::end_reading);
+    }
+
     pub fn close_all(&self) {
         let objects = self.0.lock().take().unwrap_or_default();
+        objects.values().for_each(Object::end_reading);
         // The transactions go first, here, so that no snapshot outlives its engine.
         let databases: Vec<_> =
             objects.into_values().filter(|object| matches!(object, Object::Database(_))).collect();

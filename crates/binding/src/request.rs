@@ -85,12 +85,7 @@ pub fn run(
 ) -> Result<Outcome> {
     match (object, header.kind) {
         (Some(Object::Database(database)), _) => return on_database(context, header, &database, body, out),
-        (_, RELEASE) => {
-            // A read ahead may share the slot, and must not keep its snapshot.
-            if let Some(Object::Transaction(slot)) = context.objects.remove(header.handle) {
-                slot.fail(Error::TransactionFinished);
-            }
-        }
+        (_, RELEASE) => context.objects.release(header.handle),
         (Some(Object::Transaction(slot)), EXPECT_SCAN) => slot.read_ahead(body.rest())?,
         (Some(Object::Transaction(slot)), _) => {
             if header.kind == COMMIT {

@@ -10,7 +10,7 @@
 #![allow(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout};
-use std::ptr::null_mut;
+use std::ptr::{null_mut, with_exposed_provenance_mut};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 /// redb holds a page of 4 KiB times a power of two in an `Arc`, behind its two counts.
@@ -75,6 +75,8 @@ impl Pool {
     unsafe fn adopt(&mut self, memory: *mut u8, size: usize) {
         let (chunk, stride) =
             (memory.cast::<Chunk>(), size_of::<Slot>() + size.next_multiple_of(align_of::<Slot>()));
+        // What comes back may be a pointer to its page alone, so `take_back` goes by the address.
+        memory.expose_provenance();
         let mut free = null_mut();
         // SAFETY: every slot lies whole inside the memory, and all offsets are multiples of 16.
         unsafe {
@@ -130,7 +132,7 @@ impl Pool {
     unsafe fn take_back(&mut self, page: *mut u8) -> Option<*mut Chunk> {
         // SAFETY: as in `link`. A lent page has its slot's head before it, and keeps its chunk alive.
         unsafe {
-            let slot = page.cast::<Slot>().sub(1);
+            let slot = with_exposed_provenance_mut::<Slot>(page.addr()).sub(1);
             let chunk = (*slot).chunk;
             if (*chunk).free.is_null() {
                 self.link(chunk);

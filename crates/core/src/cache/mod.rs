@@ -69,14 +69,16 @@ impl RecordCache {
 
     /// Announces reads of `rows`. Each would wait for memory twice; this way they all wait together.
     pub fn expect(&self, state: &State, rows: &[Key]) -> Result<()> {
-        for (hash, shard, _) in rows.iter().map(|row| self.locate(row)) {
-            shard.lock().expect_place(hash);
+        let mut missing: Vec<_> = rows.iter().map(|row| &row[..]).collect();
+        if self.max_bytes > 0 {
+            for (hash, shard, _) in missing.iter().map(|row| self.locate(row)) {
+                shard.lock().expect_place(hash);
+            }
+            missing.retain(|row| {
+                let (hash, shard, _) = self.locate(row);
+                !shard.lock().expect_entry(hash)
+            });
         }
-        let is_missing = |row: &&[u8]| {
-            let (hash, shard, _) = self.locate(row);
-            !shard.lock().expect_entry(hash)
-        };
-        let missing: Vec<_> = rows.iter().map(|row| &row[..]).filter(is_missing).collect();
         Ok(state.snapshot.prefetch(&missing, &[])?)
     }
 

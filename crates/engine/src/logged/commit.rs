@@ -12,6 +12,9 @@ use crate::{Batch, Durability, Error, Result, Snapshot};
 /// How full the active memtable may get, as a multiple of its limit, before commits wait for the
 /// checkpoint to end.
 const MAX_FILL: f64 = 1.5;
+/// A larger batch enters the memtable before it is published. A snapshot that caught it would keep a
+/// second copy of it, and might have to free that on a reader's thread.
+const MOST_DEFERRED_CHANGES: usize = 4096;
 /// The delay of a commit that is one whole memtable ahead of the checkpoint.
 const FULL_DELAY: Duration = Duration::from_millis(50);
 
@@ -51,7 +54,13 @@ impl Shared {
         self.logs[active_log].lock().append(sequence, &batch, durability)?;
         let was_empty = active.bytes() == 0;
         active.count(&batch);
-        self.publish(|state| (state.sequence, state.newest) = (sequence, Some(Arc::new(batch))));
+        let newest = if batch.len() <= MOST_DEFERRED_CHANGES {
+            Some(Arc::new(batch))
+        } else {
+            active.insert(sequence, &batch);
+            None
+        };
+        self.publish(|state| (state.sequence, state.newest) = (sequence, newest));
         if was_empty {
             self.work.raise();
         }

@@ -14,7 +14,7 @@ use redb::{
 };
 
 use crate::logged::Base;
-use crate::{Result, prefetch_span};
+use crate::{Result, prefetch, prefetch_span};
 use guard::guarded;
 pub(crate) use guard::panic_text;
 use row_key::RowKey;
@@ -158,7 +158,7 @@ fn write_rows(
 
 fn expect(change: Option<&Change<'_>>) {
     if let Some((key, value)) = change {
-        prefetch_span(key.as_ptr(), 1);
+        prefetch(key.as_ptr());
         value.iter().for_each(|value| prefetch_span(value.as_ptr(), (value.len() + 63).min(256)));
     }
 }
