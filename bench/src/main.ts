@@ -1,7 +1,7 @@
 import { fork } from 'node:child_process'
 import { once } from 'node:events'
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
-import { join } from 'node:path'
+import { mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
+import { basename, dirname, join } from 'node:path'
 import { drawChart } from './chart.js'
 import { writeColumns } from './dataset.js'
 import type { Job, RunResult } from './job.js'
@@ -11,6 +11,8 @@ import { type Server, startServer } from './server.js'
 import { STORES } from './stores/index.js'
 import { summarize, type Summary } from './summary.js'
 import { render } from './table.js'
+
+const PEER_ATTEMPTS = 3
 
 async function runChild(job: Job, interrupted: AbortSignal): Promise<RunResult> {
   interrupted.throwIfAborted()
@@ -29,6 +31,28 @@ async function runChild(job: Job, interrupted: AbortSignal): Promise<RunResult> 
   throw new Error(
     `The ${job.store} process ended with ${signal ?? `exit code ${code}`}; see its output above`,
   )
+}
+
+/** A peer's own fault must not cost the whole benchmark, so its run is repeated. One of ours is never. */
+async function runStore(job: Job, interrupted: AbortSignal): Promise<RunResult> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await runChild(job, interrupted)
+    } catch (error) {
+      if (
+        interrupted.aborted ||
+        STORES[job.store].peer === undefined ||
+        STORES[job.store].onServer ||
+        attempt === PEER_ATTEMPTS
+      )
+        throw error
+      process.stderr.write(`${job.store} failed; running it again… `)
+      // Its databases and their companions have names that start alike.
+      const [parent, name] = [dirname(job.directory), basename(job.directory)]
+      for (const entry of readdirSync(parent).filter((entry) => entry.startsWith(name)))
+        rmSync(join(parent, entry), { recursive: true })
+    }
+  }
 }
 
 async function measure(
@@ -54,7 +78,7 @@ async function measure(
       process.stderr.write(`Run ${run + 1} of ${runs}: ${store}… `)
       const records = recordsFor(store, options)
       const job = { store, directory, columnsFile, records, seconds, rows, serverUrl, cacheBytes }
-      results[store].push(await runChild(job, interruption.signal))
+      results[store].push(await runStore(job, interruption.signal))
       console.error(`${Math.round((performance.now() - start) / 1000)} s`)
     }
   }
