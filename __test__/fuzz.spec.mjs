@@ -28,7 +28,9 @@ inMode(
 
 test('spoiled bytes are INVALID_KEY or the one encoding of a key', (t) => {
   const random = randomFrom(SEED, 'keys')
-  const samples = stores.keys.entries.map(([key]) => encodeKey(key))
+  // No key is written as -0, and no slip is likely to make it.
+  const negativeZero = Buffer.from('217fffffffffffffff', 'hex')
+  const samples = [...stores.keys.entries.map(([key]) => encodeKey(key)), negativeZero]
   let accepted = 0
   for (let run = 0; run < scaled(5000); run++) {
     const input = mutate(random, Buffer.concat([random.pick(samples), random.pick(samples)]))
@@ -63,6 +65,14 @@ function writeChange({ position, op, definition: { kind, name, codec }, key, rec
   ])
   return Buffer.concat([Buffer.from(position, 'hex'), sized(body)])
 }
+
+/** Whether the lengths that the changes declare lead to the end of `batch`. */
+function addsUp(batch) {
+  let end = 0
+  while (end + 16 <= batch.length) end += 16 + batch.readUInt32LE(end + 12)
+  return end === batch.length
+}
+
 const VALUES_OF = { insert: 1, update: 2, delete: 1, expire: 1, clear: 0, drop: 0 }
 const OPS = Object.keys(VALUES_OF)
 const KINDS = ['store', 'counters', 'relation']
@@ -93,6 +103,7 @@ test('a spoiled batch of changes is CORRUPTED or gives well-formed changes', (t)
         for (const { op, definition, records } of readChanges(input))
           if (records.length !== VALUES_OF[op] || !KINDS.includes(definition.kind))
             throw new Error('a malformed change was accepted')
+        if (!addsUp(input)) throw new Error('a wrong length was accepted')
       } catch (error) {
         refused++
         if (error.code !== 'CORRUPTED') return t.fail(`${error.stack} ${at(input)}`)
@@ -102,10 +113,13 @@ test('a spoiled batch of changes is CORRUPTED or gives well-formed changes', (t)
   t.true(refused > 0)
 })
 
+const NOTES = [1, 2, 3].map((size) => [size, { size }])
+const notesOf = async (db) => (await db.store('notes')).entries().toArray()
+
 async function smallDump(t) {
   const db = await openForTest(t, { engine: 'memory' })
   const notes = await db.store('notes', { indexes: { size: 'size' } })
-  await notes.putMany([1, 2, 3].map((size) => [size, { size }]))
+  await notes.putMany(NOTES)
   const stream = new PassThrough()
   const bytes = buffer(stream)
   await db.dump(stream)
@@ -139,9 +153,9 @@ inMode('memory', 'a dump restores only if no byte of it has changed', async (t) 
   for (let run = 0; run < scaled(100); run++) {
     const input = run === 0 ? dump : mutate(random, dump)
     const outcome = await restore(inChunks(random, input), { engine: 'memory' }).then(
-      (db) => db.close().then(() => 'restored'),
+      (db) => notesOf(db).finally(() => db.close()),
       (error) => error.code,
     )
-    t.is(outcome, input.equals(dump) ? 'restored' : 'CORRUPTED', at(input))
+    t.deepEqual(outcome, input.equals(dump) ? NOTES : 'CORRUPTED', at(input))
   }
 })
