@@ -18,7 +18,7 @@ export type {
 export type { Codec, CodecOption, ProtobufType } from './src/codec/index.js'
 export type { Counters } from './src/counters.js'
 export type { Database } from './src/database.js'
-export type { ErrorCode } from './src/errors.js'
+export type { ErrorCode, ErrorDetails } from './src/errors.js'
 export type { Index, LookupOptions } from './src/indexes/lookup.js'
 export type { FieldAt, FieldPath } from './src/indexes/paths.js'
 export type {

@@ -1,3 +1,5 @@
+import type { Key } from './key/types.js'
+
 /** What went wrong. Codes are stable across releases; messages are not. */
 export type ErrorCode =
   | 'ABORTED'
@@ -45,17 +47,38 @@ export type ErrorCode =
   | 'VERSION_MISMATCH'
   | 'WATCH_OVERFLOW'
 
+/** What a failure is about, as far as that is known. */
+export interface ErrorDetails {
+  /** The error that led to this one. */
+  cause?: unknown
+  /** The name of the store, counters or relation. */
+  store?: string | undefined
+  /** The name of the index. */
+  index?: string | undefined
+  /** The record's key in that store, with any parts that `under` puts before it. */
+  key?: Key | undefined
+}
+
 /** Every failure that cairnkv itself reports. Branch on `code`; show `message` to people. */
 export class CairnError extends Error {
   /** The same for every failure, since `code` tells them apart. */
   override readonly name = 'CairnError'
   /** Stable across releases. */
   readonly code: ErrorCode
+  /** The name of the store, counters or relation, if the failure is about one. */
+  declare readonly store?: string
+  /** The name of the index, if the failure is about one. */
+  declare readonly index?: string
+  /** The record's key in `store`, with any parts that `under` puts before it, if the failure is about one. */
+  declare readonly key?: Key
 
   /** For a layer or a backend of your own that fails as cairnkv does. */
-  constructor(code: ErrorCode, message: string, options?: { cause?: unknown }) {
-    super(message, options)
+  constructor(code: ErrorCode, message: string, details?: ErrorDetails) {
+    super(message, details?.cause === undefined ? undefined : { cause: details.cause })
     this.code = code
+    if (details?.store !== undefined) this.store = details.store
+    if (details?.index !== undefined) this.index = details.index
+    if (details?.key !== undefined) this.key = details.key
   }
 }
 
