@@ -48,7 +48,7 @@ export interface Attachment<Value, K extends Key> {
 export async function attach<Value, K extends Key>(
   source: Source,
   options: AdapterOptions & { store: string },
-  storeOptions?: StoreOptions<Value, K>,
+  storeOptions: StoreOptions<Value, K>,
 ): Promise<Attachment<Value, K>> {
   const db = isDatabase(source) ? source : await open(source, options.openOptions)
   const release = async (): Promise<void> => (db === source ? undefined : db.close())
@@ -69,7 +69,8 @@ export class LazyAttachment<K extends Key> {
   #closed: Promise<void> | undefined
 
   constructor(source: Source, options: AdapterOptions & { store: string }) {
-    this.#attach = () => attach(source, options)
+    // Named, because a store made with another codec would not give back every value as it was put.
+    this.#attach = () => attach(source, options, { codec: 'msgpack' })
   }
 
   /** Starts each `work` in the order of the calls. */

@@ -3,9 +3,10 @@ import * as is from '../options.js'
 import { pathOf } from '../place.js'
 import { reporter } from '../reporter.js'
 import { databaseRule } from '../rules.js'
+import { copyOptions } from '../shared/copy-options.js'
 import { gatekeeper } from './access.js'
 import { Exchange } from './exchange.js'
-import { badRequest, Refusal, refusalFor } from './refusal.js'
+import { badRequest, fieldsOf, Refusal, refusalFor } from './refusal.js'
 import { type Context, routeOf } from './routes.js'
 import type { AdminHandler, AdminOptions, AdminRequest } from './types.js'
 
@@ -36,7 +37,7 @@ export function adminHandler<Request extends AdminRequest = AdminRequest>(
   // What was passed in their place may be the token, so it is not shown.
   if (!is.isObject(options as unknown))
     throw is.invalidOption('adminHandler needs options with a token or an authorize function')
-  is.checkOptions('adminHandler', options, rules)
+  options = copyOptions('adminHandler', options, rules)
   const admits = gatekeeper(options)
   const { backupDirectory, onReset, onError } = options
   const prefix = options.prefix?.replace(/\/+$/, '')
@@ -50,14 +51,18 @@ export function adminHandler<Request extends AdminRequest = AdminRequest>(
   return async (request, response) => {
     const exchange = new Exchange(request, response)
     const signal = exchange.signal()
+    let isAdmitted = false
     try {
-      if (!(await admits(request))) throw unauthorized()
+      isAdmitted = await admits(request)
+      if (!isAdmitted) throw unauthorized()
       await exchange.answer(200, await serve(context, exchange, prefix, signal))
     } catch (error) {
       const isHangUp = signal.aborted && refusalFor(error).code === 'ABORTED'
       if (!(error instanceof Refusal) && !isHangUp) context.report(error)
       const { status, code, message, headers } = error instanceof Refusal ? error : refusalFor(error)
-      await exchange.answer(status, { error: { code, message } }, headers).catch(context.report)
+      // What `authorize` failed on is not for a stranger to know.
+      const fields = isAdmitted ? fieldsOf(error) : {}
+      await exchange.answer(status, { error: { code, message, ...fields } }, headers).catch(context.report)
     }
   }
 }

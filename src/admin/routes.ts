@@ -67,7 +67,13 @@ function benchmarkOf(db: Database, fields: Record<string, unknown>): ReturnType<
 async function empty({ db, onReset, report }: Context, store?: string): Promise<unknown> {
   const names = await reset(db, store)
   if (store !== undefined && names.length === 0)
-    throw new Refusal(404, 'STORE_NOT_FOUND', `there is no store named ${show(store)}; /stats lists them`)
+    throw new Refusal(
+      404,
+      'STORE_NOT_FOUND',
+      `there is no store named ${show(store)}; /stats lists them`,
+      {},
+      store,
+    )
   try {
     await onReset?.({ store })
   } catch (error) {

@@ -44,7 +44,9 @@ export async function findDescription(db: Database | Transaction, name: string):
   const found = all.find((each) => each.name === name)
   if (found) return found
   const others = all.length > 0 ? `it has ${brief(all.map((each) => each.name))}` : 'it has none yet'
-  throw new CairnError('STORE_NOT_FOUND', `the database has no store named ${brief(name)}; ${others}`)
+  throw new CairnError('STORE_NOT_FOUND', `the database has no store named ${brief(name)}; ${others}`, {
+    store: name,
+  })
 }
 
 /** What the second argument names, or else what is to be made for it. */
@@ -54,8 +56,10 @@ export async function describeForPut(call: Call, db: Database | undefined): Prom
   const found = (await db?.describe())?.find((each) => each.name === name)
   if (!found) return { name, kind: isCounters ? 'counters' : 'store', codec: codec ?? 'msgpack', indexes: [] }
   if ((codec ?? found.codec) !== found.codec || (isCounters && found.kind !== 'counters'))
-    throw invalidOption(
+    throw new CairnError(
+      'INVALID_OPTION',
       `${brief(name)} exists (${found.kind}, codec ${found.codec}); leave out --codec and --counters`,
+      { store: name },
     )
   checkOneWay(found)
   const isCustom = hasCustomCodec(found)
@@ -64,13 +68,16 @@ export async function describeForPut(call: Call, db: Database | undefined): Prom
   throw new CairnError(
     'INDEX_MISMATCH',
     `the index ${brief(index.name)} needs your ${isCustom ? 'codec' : 'function'} to be kept up; write to ${brief(name)} from your own code`,
+    { store: name, index: index.name },
   )
 }
 
 export function checkOneWay({ name, twoWay }: Description): void {
   if (twoWay)
-    throw invalidOption(
+    throw new CairnError(
+      'INVALID_OPTION',
       `${brief(name)} is a two-way relation, whose edges change in pairs; use cairnkv/relation, or dump and restore`,
+      { store: name },
     )
 }
 
@@ -81,12 +88,13 @@ export function checkValue({ kind }: Description, value: unknown): void {
 }
 
 /** An edge's key is given and shown as `[from, to]`. */
-export function storedKey({ kind }: Description, key: Key): Key {
+export function storedKey({ name, kind }: Description, key: Key): Key {
   if (kind !== 'relation') return key
   if (Array.isArray(key) && key.length === 2) return key.map((end: Key) => encodeKey(end))
   throw new CairnError(
     'INVALID_KEY',
     `${brief(key)} names no edge; write ["from","to"], with --key-type json`,
+    { store: name },
   )
 }
 

@@ -24,7 +24,10 @@ export function reading<T>(call: Call, work: (from: Collection, db: Database) =>
 
 function missing(call: Call, key: Key): CairnError {
   const remedy = keyTypeOf(call) ? 'scan lists its keys' : 'keys are read as text unless you give --key-type'
-  return new CairnError('NOT_FOUND', `${brief(call.args[1])} has no key ${brief(key)}; ${remedy}`)
+  return new CairnError('NOT_FOUND', `${brief(call.args[1])} has no key ${brief(key)}; ${remedy}`, {
+    store: call.args[1],
+    key,
+  })
 }
 
 export async function stores(call: Call): Promise<void> {

@@ -6,6 +6,7 @@ import type { Coder } from '../codec/index.js'
 import { CairnError, messageOf } from '../errors.js'
 import { anything, checkOptions } from '../options.js'
 import { keysRules } from '../rules.js'
+import { about } from '../shared/error-details.js'
 import { syncDirectory } from '../sync-directory.js'
 import { coderFor } from './coders.js'
 import { failure, listFiles, readFile, removeFile, replaceFile } from './disk.js'
@@ -57,27 +58,27 @@ export class FileStore implements Directory {
     const coder = this.#coderOf('get', options)
     const path = this.pathOf(key)
     const pending = this.#latest.get(key)
-    const bytes = pending ? pending.bytes : await read(path, readFile)
+    const bytes = pending ? pending.bytes : await read(path, readFile, key)
     if (bytes === undefined) return undefined
     try {
       return coder.decode(bytes, 0, bytes.length, 0) as Value
     } catch (cause) {
       const message = `could not decode ${path} (${messageOf(cause)}); mend it, or pass the codec that wrote it`
-      throw new CairnError('DECODE_FAILED', message, { cause })
+      throw new CairnError('DECODE_FAILED', message, { cause, key })
     }
   }
 
   async put(key: string, value: unknown, options?: CallOptions): Promise<void> {
     const coder = this.#coderOf('put', options)
     const path = this.pathOf(key)
-    const bytes = Buffer.from(coder.encode(value))
+    const bytes = encode(coder, key, value)
     const last = this.#latest.get(key)
     // A put that has not begun can carry the newer value in place of its own.
     const replaced = last?.started === false ? last.bytes : undefined
     const total = this.#pendingBytes + bytes.length - (replaced?.length ?? 0)
     if (total > limits.pendingBytes) {
       const facts = `${total} bytes would wait for the disk and the limit is ${limits.pendingBytes}`
-      throw new CairnError('OVERLOADED', `${facts}; await earlier writes or flush(), then put again`)
+      throw new CairnError('OVERLOADED', `${facts}; await earlier writes or flush(), then put again`, { key })
     }
     this.#pendingBytes = total
     if (last && replaced) last.bytes = bytes
@@ -145,7 +146,9 @@ export class FileStore implements Directory {
     const applied = (this.#latest.get(key)?.applied ?? Promise.resolve(false)).then(apply, apply)
     const synced: Promise<boolean> = applied
       .then((existed) => this.#sync().then(() => existed))
-      .catch((cause: unknown) => Promise.reject(failure(bytes ? 'write' : 'delete', path, cause)))
+      .catch((cause: unknown) =>
+        Promise.reject(about(failure(bytes ? 'write' : 'delete', path, cause), { key })),
+      )
       .finally(() => this.#unsynced.delete(synced))
     const write: Write = { bytes, started: false, applied, synced }
     this.#latest.set(key, write)
@@ -166,10 +169,22 @@ export class FileStore implements Directory {
   }
 }
 
-async function read<Result>(path: string, step: (path: string) => Promise<Result>): Promise<Result> {
+function encode(coder: Coder, key: string, value: unknown): Buffer {
+  try {
+    return Buffer.from(coder.encode(value))
+  } catch (error) {
+    throw about(error, { key })
+  }
+}
+
+async function read<Result>(
+  path: string,
+  step: (path: string) => Promise<Result>,
+  key?: string,
+): Promise<Result> {
   try {
     return await readers.run(() => step(path))
   } catch (cause) {
-    throw failure('read', path, cause)
+    throw about(failure('read', path, cause), { key })
   }
 }

@@ -31,7 +31,7 @@ export function nameOf(key: unknown, extension: string): string {
   const bytes = Buffer.byteLength(name)
   if (bytes <= MAX_NAME_BYTES) return name
   const facts = `the key ${show(key)} needs a file name of ${bytes} bytes and the limit is ${MAX_NAME_BYTES}`
-  throw new CairnError('KEY_TOO_LARGE', `${facts}; shorten it or use its hash as the key`)
+  throw new CairnError('KEY_TOO_LARGE', `${facts}; shorten it or use its hash as the key`, { key })
 }
 
 /** The key whose name this is exactly, if there is one. */

@@ -6,6 +6,7 @@ import { callable, checkOptions, invalidOption, oneOf, positive, show } from '..
 import { type Report, reporter } from '../reporter.js'
 import { having, keysRules } from '../rules.js'
 import { idOf, keyOf } from '../shared/key-id.js'
+import { copyOptions } from '../shared/copy-options.js'
 import type { Entry } from './entry.js'
 import { Recent } from './recent.js'
 import type { Lru, LruBackend, LruOptions } from './types.js'
@@ -23,8 +24,8 @@ const nowhere: LruBackend<unknown> = { get() {}, put() {}, delete() {}, keys: ()
 
 /** Makes a cache, alone or in front of a backend. It does not see writes that go around it. */
 export function lru<Value = unknown, K extends Key = Key>(options: LruOptions<Value, K>): Lru<Value, K> {
-  checkOptions('lru', options, rules)
-  if (options?.maxEntries === undefined && options?.maxBytes === undefined)
+  options = copyOptions('lru', options, rules)
+  if (options.maxEntries === undefined && options.maxBytes === undefined)
     throw invalidOption('lru has no limit; pass maxEntries, maxBytes or both')
   if (options.mode === 'write-back' && !options.over)
     throw invalidOption("lru has nowhere to write back to; pass over, or leave out mode: 'write-back'")
@@ -76,14 +77,20 @@ class Cache implements Lru {
   async put(key: Key, value: unknown): Promise<void> {
     const id = this.#identify(key)
     if (value === undefined)
-      throw new CairnError('INVALID_VALUE', 'undefined stands for a missing key; put null, or delete the key')
+      throw new CairnError(
+        'INVALID_VALUE',
+        'undefined stands for a missing key; put null, or delete the key',
+        { key: keyOf(id) },
+      )
     const entry = { id, value, bytes: this.#recent.measure(id, value) }
     if (this.#backend !== nowhere && !this.#writesBack) return this.#writeThrough(entry)
     if (this.#backend === nowhere && entry.bytes > this.#recent.maxBytes) {
       const facts = `the entry is ${entry.bytes} bytes and maxBytes is ${this.#recent.maxBytes}`
-      throw new CairnError('VALUE_TOO_LARGE', `${facts}; raise maxBytes, or give the cache a backend`)
+      throw new CairnError('VALUE_TOO_LARGE', `${facts}; raise maxBytes, or give the cache a backend`, {
+        key: keyOf(id),
+      })
     }
-    if (this.#hasNoRoomFor(id)) return this.#refuse()
+    if (this.#hasNoRoomFor(id)) return this.#refuse(id)
     this.#drop(id)
     if (this.#writesBack) this.#writer.owed.set(id, entry)
     await this.#admit(entry)
@@ -91,7 +98,7 @@ class Cache implements Lru {
 
   async delete(key: Key): Promise<void> {
     const id = this.#identify(key)
-    if (this.#hasNoRoomFor(id)) return this.#refuse()
+    if (this.#hasNoRoomFor(id)) return this.#refuse(id)
     this.#drop(id)
     const entry = { id, value: undefined, bytes: id.length }
     if (this.#writesBack) this.#writer.owed.set(id, entry)
@@ -215,7 +222,7 @@ class Cache implements Lru {
   }
 
   /** Even a retry that works cannot save the write: by then it could overtake a later one of its key. */
-  async #refuse(): Promise<never> {
+  async #refuse(id: string): Promise<never> {
     const ids = [...this.#writer.stranded.keys()]
     const [cause] = await (this.#retrying ??= this.#writer.pay(ids).finally(() => {
       this.#retrying = undefined
@@ -225,7 +232,7 @@ class Cache implements Lru {
         ? 'it has them now, so write again'
         : `mend it (${show(messageOf(cause))}) and flush`
     const message = `this write was not taken, as the backend had refused ${ids.length} earlier ones; ${next}`
-    throw new CairnError('OVERLOADED', message, { cause })
+    throw new CairnError('OVERLOADED', message, { cause, key: keyOf(id) })
   }
 }
 

@@ -4,6 +4,7 @@ import { serialize } from 'node:v8'
 import { LRUCache } from 'lru-cache'
 import { CairnError, messageOf } from '../errors.js'
 import { checkArgument, whole } from '../options.js'
+import { keyOf } from '../shared/key-id.js'
 import type { Entry } from './entry.js'
 
 export class Recent {
@@ -11,9 +12,9 @@ export class Recent {
   readonly #entries = new LRUCache<string, Entry>({ maxSize: Number.MAX_SAFE_INTEGER })
   readonly maxEntries: number
   readonly maxBytes: number
-  readonly #sizeOf: (value: unknown) => number
+  readonly #sizeOf: ((value: unknown) => number) | undefined
 
-  constructor(maxEntries = Infinity, maxBytes = Infinity, sizeOf = defaultSize) {
+  constructor(maxEntries = Infinity, maxBytes = Infinity, sizeOf?: (value: unknown) => number) {
     this.maxEntries = maxEntries
     this.maxBytes = maxBytes
     this.#sizeOf = sizeOf
@@ -29,7 +30,7 @@ export class Recent {
 
   measure(id: string, value: unknown): number {
     if (this.maxBytes === Infinity) return 1
-    const bytes = this.#sizeOf(value)
+    const bytes = this.#sizeOf ? this.#sizeOf(value) : defaultSize(id, value)
     checkArgument('the result of sizeOf', bytes, whole)
     return id.length + bytes
   }
@@ -67,13 +68,13 @@ export class Recent {
   }
 }
 
-function defaultSize(value: unknown): number {
+function defaultSize(id: string, value: unknown): number {
   if (typeof value === 'string') return Buffer.byteLength(value)
   if (ArrayBuffer.isView(value) || types.isAnyArrayBuffer(value)) return value.byteLength
   try {
     return serialize(value).length
   } catch (cause) {
     const message = `the value cannot be measured for maxBytes (${messageOf(cause)}); pass sizeOf`
-    throw new CairnError('INVALID_VALUE', message, { cause })
+    throw new CairnError('INVALID_VALUE', message, { cause, key: keyOf(id) })
   }
 }

@@ -1,5 +1,7 @@
 // Runs a plan as a chain of generators, each of which asks for a row only when it needs one.
 import { setImmediate as nextTurn } from 'node:timers/promises'
+import { CairnError } from '../errors.js'
+import type { Key } from '../key/index.js'
 import { isPromise } from '../store/schema.js'
 import type { Store } from '../store/store.js'
 import type { Transaction } from '../transaction/transaction.js'
@@ -12,7 +14,7 @@ import type { Row, RowFunction, Step } from './steps.js'
 const LOOKUPS_PER_TURN = 128
 
 export function rowsOf(store: Store, tx: Transaction, plan: Plan): AsyncIterable<Row> {
-  return applySteps(scan(store, plan), tx, plan)
+  return applySteps(scan(store, plan), store, tx, plan)
 }
 
 export async function countOf(store: Store, tx: Transaction, whole: Plan): Promise<number> {
@@ -34,7 +36,7 @@ export async function countOf(store: Store, tx: Transaction, whole: Plan): Promi
   const needsValues = steps.some(({ kind }) => kind !== 'whereRelated' && kind !== 'limit')
   const rows = needsValues ? scan(store, plan) : withoutValues(store, rowsWanted(plan, 0))
   let total = 0
-  for await (const _ of applySteps(rows, tx, plan)) total++
+  for await (const _ of applySteps(rows, store, tx, plan)) total++
   return total
 }
 
@@ -65,11 +67,11 @@ async function* withoutValues(store: Store, limit: number): AsyncGenerator<Row> 
   for await (const key of store.keys({ limit })) yield [key, undefined]
 }
 
-function applySteps(rows: AsyncIterable<Row>, tx: Transaction, plan: Plan): AsyncIterable<Row> {
+function applySteps(rows: AsyncIterable<Row>, store: Store, tx: Transaction, plan: Plan): AsyncIterable<Row> {
   const firstSort = plan.steps.findIndex(({ kind }) => kind === 'sort')
   for (const [at, step] of plan.steps.entries()) {
     if (step.kind === 'limit') rows = limited(rows, step.count)
-    else if (step.kind !== 'sort') rows = filtered(rows, testOf(step, tx))
+    else if (step.kind !== 'sort') rows = filtered(rows, testOf(step, store, tx))
     else if (step !== plan.presorted) {
       // A scan of the store is in key order already, and a later sort keeps the order of the one before.
       rows = sorted(rows, step, rowsWanted(plan, at + 1), at === firstSort && plan.access !== undefined)
@@ -78,7 +80,7 @@ function applySteps(rows: AsyncIterable<Row>, tx: Transaction, plan: Plan): Asyn
   return rows
 }
 
-function testOf(step: Exclude<Step, { kind: 'limit' | 'sort' }>, tx: Transaction): RowFunction {
+function testOf(step: Exclude<Step, { kind: 'limit' | 'sort' }>, store: Store, tx: Transaction): RowFunction {
   switch (step.kind) {
     case 'where':
       return (value) => step.condition.test(step.read(value))
@@ -97,10 +99,18 @@ function testOf(step: Exclude<Step, { kind: 'limit' | 'sort' }>, tx: Transaction
     case 'distinct': {
       const { identify } = step
       const seen = new Digests()
-      const isNew = (identity: unknown): boolean => seen.add(digestOf(identity))
+      const isNew = (identity: unknown, key: Key): boolean => {
+        try {
+          return seen.add(digestOf(identity))
+        } catch (error) {
+          if (!(error instanceof CairnError) || error.store !== undefined) throw error
+          const whole = store.prefix.length === 0 ? key : store.prefix.concat(key)
+          throw new CairnError(error.code, error.message, { store: store.name, key: whole })
+        }
+      }
       return (value, key) => {
         const identity = identify(value, key)
-        return isPromise(identity) ? identity.then(isNew) : isNew(identity)
+        return isPromise(identity) ? identity.then((late) => isNew(late, key)) : isNew(identity, key)
       }
     }
   }

@@ -9,7 +9,6 @@ import {
   type Store,
   type Transaction,
 } from '../../index.js'
-import { invalidOption } from '../options.js'
 import { codecOf } from '../shared/described.js'
 import type { Edges, Node } from './edges.js'
 
@@ -58,15 +57,19 @@ export async function openByName(tx: Transaction, catalog: Description[], name: 
       codec: codecOf(description, { encode: refuse, decode: refuse }),
       mustExist: true,
     })
-  throw new CairnError('STORE_NOT_FOUND', `there is no store named ${JSON.stringify(name)}; open it first`)
+  throw new CairnError('STORE_NOT_FOUND', `there is no store named ${JSON.stringify(name)}; open it first`, {
+    store: name,
+  })
 }
 
 export function readRecords(edges: Edges, from: Node): Promise<[Key, unknown][]> {
   const end = edges.shape.to
   if (!end) {
     const option = edges.flipped ? 'from' : 'to'
-    throw invalidOption(
+    throw new CairnError(
+      'INVALID_OPTION',
       `the relation ${JSON.stringify(edges.store.name)} has no ${option} store to read records from; read its keys, or use a relation that has one`,
+      { store: edges.store.name },
     )
   }
   return edges.store.view(async (tx) => {

@@ -1,17 +1,10 @@
-import type { Database, Store, Transaction } from '../../index.js'
-import {
-  anything,
-  boolean,
-  checkArgument,
-  checkOptions,
-  invalidOption,
-  isObject,
-  type Rules,
-} from '../options.js'
+import { CairnError, type Database, type Store, type Transaction } from '../../index.js'
+import { anything, boolean, callable, checkArgument, isObject, type Rules } from '../options.js'
 import { having, storeRule } from '../rules.js'
+import { copyOptions } from '../shared/copy-options.js'
 import { Edges } from './edges.js'
 import { type End, isSameAnchor, type Anchor, anchorOf } from './ends.js'
-import { storedCodec, storedIndexes, storedSchema } from './payload.js'
+import { rememberedCodec, storedCodec, storedIndexes, storedSchema } from './payload.js'
 import { Relation } from './relation.js'
 import type { AnyStore, RelationOptions } from './types.js'
 
@@ -25,7 +18,7 @@ const rules: Rules<RelationOptions> = {
   codec: anything,
   schema: anything,
   indexes: anything,
-  onProgress: anything,
+  onProgress: callable,
   ttl: anything,
   mustExist: anything,
   mustNotExist: anything,
@@ -54,25 +47,28 @@ export async function relation(
   given: unknown = {},
 ): Promise<unknown> {
   checkArgument('the first argument of relation', db, catalogRule)
-  checkOptions('relation', given, rules)
-  const options = { ...(given as RelationOptions) }
+  const options = copyOptions('relation', given as RelationOptions, rules)
   const describe = async () => (await db.describe()).find((entry) => entry.name === name)
 
   const earlier = await describe()
   if (earlier ? earlier.twoWay : options.twoWay) {
-    checkUnique(options.indexes)
-    if (!earlier) checkSymmetry(options.from && anchorOf(options.from), options.to && anchorOf(options.to))
+    checkUnique(name, options.indexes)
+    if (!earlier)
+      checkSymmetry(name, options.from && anchorOf(options.from), options.to && anchorOf(options.to))
   }
   const store = await db.edges<unknown>(name, {
     ...options,
-    codec: storedCodec(options.codec as Parameters<typeof storedCodec>[0]),
+    codec:
+      options.codec === undefined
+        ? rememberedCodec(earlier)
+        : storedCodec(options.codec as Parameters<typeof storedCodec>[0]),
     schema: storedSchema(options.schema),
     indexes: storedIndexes(options.indexes),
   } as Parameters<typeof db.edges<unknown>>[1])
 
   // Another handle may have created it meanwhile, so its definition is read once it is certain to exist.
   const { from, to, twoWay = false } = (await describe()) ?? {}
-  if (twoWay) checkSymmetry(from, to)
+  if (twoWay) checkSymmetry(name, from, to)
   const end = (anchor: Anchor | undefined, own: Store | undefined): End | undefined =>
     anchor && { ...anchor, given: own }
   return new Relation(
@@ -80,19 +76,23 @@ export async function relation(
   )
 }
 
-function checkSymmetry(from: Anchor | undefined, to: Anchor | undefined): void {
+function checkSymmetry(store: string, from: Anchor | undefined, to: Anchor | undefined): void {
   if (from && to ? isSameAnchor(from, to) : from === to) return
-  throw invalidOption(
+  throw new CairnError(
+    'INVALID_OPTION',
     'a two-way relation needs the same store as from and to, or neither; between two stores, leave out twoWay and use sources or invert',
+    { store },
   )
 }
 
-function checkUnique(indexes: unknown): void {
+function checkUnique(store: string, indexes: unknown): void {
   const unique = Object.entries(isObject(indexes) ? indexes : {}).find(
     ([, index]) => isObject(index) && index.unique,
   )
   if (!unique) return
-  throw invalidOption(
+  throw new CairnError(
+    'INVALID_OPTION',
     `the index ${JSON.stringify(unique[0])} cannot be unique, since a two-way relation stores each payload twice; leave out unique`,
+    { store, index: unique[0] },
   )
 }

@@ -1,15 +1,24 @@
 // A store cannot hold `undefined`, so an edge without a payload holds `null`, and `null` is no payload.
 // Payloads are stored unwrapped, so that any handle can maintain an index on one of their fields.
 import { isUint8Array } from 'node:util/types'
-import { CairnError, type Codec, type CodecOption, type StandardSchema } from '../../index.js'
-import { invalidOption, isObject } from '../options.js'
+import {
+  CairnError,
+  type Codec,
+  type CodecOption,
+  type Description,
+  type IndexOptions,
+  type Key,
+  type StandardSchema,
+} from '../../index.js'
+import { anything, invalidOption, isObject, type Rules } from '../options.js'
+import { copyOptions } from '../shared/copy-options.js'
 
 const NULL_REFUSED = 'a payload cannot be null; leave it out, or wrap it in an object'
 const NOTHING = new Uint8Array(0)
 const PRESENT = Uint8Array.of(1)
 
-export function toStored(payload: unknown): unknown {
-  if (payload === null) throw new CairnError('INVALID_VALUE', NULL_REFUSED)
+export function toStored(payload: unknown, store: string, key?: Key): unknown {
+  if (payload === null) throw new CairnError('INVALID_VALUE', NULL_REFUSED, { store, key })
   return payload ?? null
 }
 
@@ -43,6 +52,11 @@ export function storedCodec(option: CodecOption<unknown> | undefined): CodecOpti
   if (option.name === text.name || option.name === raw.name)
     throw invalidOption(`'${option.name}' is a built-in codec; give the custom codec another name`)
   return optional(option)
+}
+
+/** The catalog takes our forms of `'string'` and `'bytes'` for custom codecs, so it cannot supply them. */
+export function rememberedCodec(earlier: Description | undefined): CodecOption<unknown> | undefined {
+  return [text, raw].map(optional).find(({ name }) => name === earlier?.codec)
 }
 
 function isCustom(option: unknown): option is Codec<unknown> {
@@ -83,14 +97,25 @@ export function storedSchema(schema: StandardSchema | undefined): StandardSchema
   return { '~standard': { validate } }
 }
 
+// The edge store checks the values.
+const indexRules: Rules<IndexOptions<unknown>> = {
+  on: anything,
+  unique: anything,
+  multi: anything,
+  version: anything,
+}
+
 /** Keeps edges without a payload away from index functions. */
 export function storedIndexes<Indexes>(indexes: Indexes): Indexes {
   if (!isObject(indexes)) return indexes
-  const guard = (on: unknown): unknown =>
-    typeof on === 'function' ? (stored: unknown): unknown => (stored === null ? undefined : on(stored)) : on
-  const guarded = Object.entries(indexes).map(([name, index]) => [
-    name,
-    isObject(index) ? { ...index, on: guard(index.on) } : guard(index),
-  ])
+  const guard = (on: unknown, owner?: object): unknown =>
+    typeof on === 'function'
+      ? (stored: unknown): unknown => (stored === null ? undefined : on.call(owner, stored))
+      : on
+  const guarded = Object.entries(indexes).map(([name, index]) => {
+    if (!isObject(index)) return [name, guard(index)]
+    const options = copyOptions(`index ${JSON.stringify(name)}`, index, indexRules)
+    return [name, { ...options, on: guard(options.on, index) }]
+  })
   return Object.fromEntries(guarded) as Indexes
 }

@@ -1,6 +1,8 @@
 import { decodeKey, encodeKey, type Key, type Store, type Transaction, type TtlOptions } from '../../index.js'
-import { boolean, checkArgument, checkOptions, invalidOption, limit, type Rules, signal } from '../options.js'
+import { CairnError } from '../errors.js'
+import { boolean, checkArgument, invalidOption, limit, type Rules, signal } from '../options.js'
 import { storeRule } from '../rules.js'
+import { copyOptions } from '../shared/copy-options.js'
 import { deleteDeep } from './delete-deep.js'
 import type { Edges } from './edges.js'
 import { isSameAnchor, readRecords } from './ends.js'
@@ -63,7 +65,11 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
 
   /** Adds an edge, or overwrites its payload and life. A missing record at a named end is `NOT_FOUND`. */
   async add(from: KeyOf<From>, to: KeyOf<To>, ...rest: PayloadArguments<Input, TtlOptions>): Promise<void> {
-    return writes.add(this.#edges, [writes.rowOf(from, to, rest[0])], writes.lifeOf('add', rest[1]))
+    return writes.add(
+      this.#edges,
+      [writes.rowOf(this.#edges, from, to, rest[0])],
+      writes.lifeOf('add', rest[1]),
+    )
   }
 
   /** Adds every edge, or none of them. */
@@ -71,7 +77,11 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
     edges: Iterable<Pair<KeyOf<From>, KeyOf<To>> & WithPayload<Input>>,
     options?: TtlOptions,
   ): Promise<void> {
-    return writes.add(this.#edges, writes.rowsOf('addMany', edges), writes.lifeOf('addMany', options))
+    return writes.add(
+      this.#edges,
+      writes.rowsOf(this.#edges, 'addMany', edges),
+      writes.lifeOf('addMany', options),
+    )
   }
 
   /** Inserts `values` into the `to` store, links `from` to each, and gives their keys. `ttl` is for the edges. */
@@ -100,12 +110,12 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
 
   /** Removes an edge, and says whether it was there. */
   async remove(from: KeyOf<From>, to: KeyOf<To>): Promise<boolean> {
-    return (await writes.remove(this.#edges, [writes.rowOf(from, to, undefined)])) > 0
+    return (await writes.remove(this.#edges, [writes.rowOf(this.#edges, from, to, undefined)])) > 0
   }
 
   /** Removes these edges, and gives how many there were. */
   async removeMany(edges: Iterable<Pair<KeyOf<From>, KeyOf<To>>>): Promise<number> {
-    return writes.remove(this.#edges, writes.rowsOf('removeMany', edges))
+    return writes.remove(this.#edges, writes.rowsOf(this.#edges, 'removeMany', edges))
   }
 
   /** Removes every edge that leaves `from`. */
@@ -210,8 +220,7 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
 
   /** A lazy scan of each source with its targets. `limit` and `reverse` apply to the groups. */
   groups(options?: EdgeScanOptions): Lazy<[from: KeyOf<From>, targets: KeyOf<To>[]]> {
-    checkOptions('groups', options, scanRules)
-    const given = { ...options }
+    const given = copyOptions('groups', options, scanRules)
     return bounded(() => scans.groups(this.#edges, given), given) as Lazy<[KeyOf<From>, KeyOf<To>[]]>
   }
 
@@ -225,13 +234,15 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
    * and never `start` itself. To walk against the edges, call it on `invert()`.
    */
   walk(start: KeyOf<From>, options?: WalkOptions): Lazy<Step<KeyOf<To>>> {
-    checkOptions('walk', options, walkRules)
+    const given = copyOptions('walk', options, walkRules)
     const { from, to } = this.#edges.shape
     if (from && to && !isSameAnchor(from, to))
-      throw invalidOption(
+      throw new CairnError(
+        'INVALID_OPTION',
         `${JSON.stringify(this.name)} leads to another store, so it has no paths; use targets`,
+        { store: this.name },
       )
-    const [node, given] = [encodeKey(start), { ...options }]
+    const node = encodeKey(start)
     const steps = (): AsyncIterable<Step> => this.#edges.onSnapshot((edges) => scans.walk(edges, node, given))
     return bounded(steps, given) as Lazy<Step<KeyOf<To>>>
   }
@@ -244,13 +255,12 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
   }
 
   #scan<Row>(call: string, side: Edges, node: Uint8Array | undefined, options?: EdgeScanOptions): Lazy<Row> {
-    checkOptions(call, options, scanRules)
-    return mapRows(side.entries(node, options), (entry) => this.#edges.edgeOf(entry) as Row)
+    const given = copyOptions(call, options, scanRules)
+    return mapRows(side.entries(node, given), (entry) => this.#edges.edgeOf(entry) as Row)
   }
 }
 
 function distinct(call: string, side: Edges, options: EdgeScanOptions | undefined): Lazy<Key> {
-  checkOptions(call, options, scanRules)
-  const given = { ...options }
+  const given = copyOptions(call, options, scanRules)
   return bounded(() => side.onSnapshot((edges) => scans.distinctSources(edges, given)), given)
 }

@@ -1,17 +1,10 @@
 // The writes of a relation. Each function may throw; `Relation` turns that into a rejection.
 import { encodeKey, type Key, type TtlOptions } from '../../index.js'
 import { copyData } from '../data.js'
-import {
-  anything,
-  checkIterable,
-  checkOptions,
-  invalidOption,
-  isObject,
-  life,
-  orNull,
-  show,
-} from '../options.js'
+import { CairnError } from '../errors.js'
+import { anything, checkIterable, invalidOption, isObject, life, orNull, show } from '../options.js'
 import { idOfEncoded } from '../shared/key-id.js'
+import { copyOptions } from '../shared/copy-options.js'
 import { copyRows, type EdgeKey, type Edges, type EdgeStore, type Node, type Row } from './edges.js'
 import { toStored } from './payload.js'
 
@@ -24,12 +17,14 @@ function listOf(call: string, what: string, items: unknown): unknown[] {
 
 /** A checked copy of the options. */
 export function lifeOf(call: string, options: TtlOptions | undefined): TtlOptions | undefined {
-  checkOptions<TtlOptions>(call, options, { ttl: orNull(life), expiresAt: anything })
-  return options && { ...options }
+  return options === undefined
+    ? undefined
+    : copyOptions(call, options, { ttl: orNull(life), expiresAt: anything })
 }
 
-export function rowOf(from: unknown, to: unknown, payload: unknown): Row {
-  return [encodeKey(from as Key), encodeKey(to as Key), toStored(payload)]
+export function rowOf(edges: Edges, from: unknown, to: unknown, payload: unknown): Row {
+  const [source, target] = [encodeKey(from as Key), encodeKey(to as Key)]
+  return [source, target, toStored(payload, edges.store.name, edges.orient(source, target))]
 }
 
 /** A misspelt `payload` must not pass for an edge without one. */
@@ -39,10 +34,10 @@ function fieldsOf(call: string, edge: unknown, shape: string): Record<string, un
   throw invalidOption(`${call} got ${show(edge)} as an edge; each must be ${shape}`)
 }
 
-export function rowsOf(call: string, edges: unknown): Row[] {
-  return listOf(call, 'edges', edges).map((edge) => {
+export function rowsOf(edges: Edges, call: string, given: unknown): Row[] {
+  return listOf(call, 'edges', given).map((edge) => {
     const { from, to, payload } = fieldsOf(call, edge, '{ from, to } or { from, to, payload }')
-    return rowOf(from, to, payload)
+    return rowOf(edges, from, to, payload)
   })
 }
 
@@ -84,7 +79,7 @@ export function replace(edges: Edges, source: Key, targets: unknown, options?: T
     const { to, payload } = bare
       ? { to: target, payload: undefined }
       : fieldsOf('replace', target, 'a key or { to, payload }')
-    const [row] = copyRows([rowOf(source, to, payload)])
+    const [row] = copyRows([rowOf(edges, source, to, payload)])
     wanted.set(idOfEncoded(row[1]), { row, bare })
   }
   return edges.rewrite(from, async (inside) => {
@@ -106,11 +101,12 @@ export function addNew(
   const targets = edges.shape.to?.given
   if (!targets) {
     const option = edges.flipped ? 'from' : 'to'
-    throw invalidOption(`addNew needs the store to insert into; open the relation with the option ${option}`)
+    const message = `addNew needs the store to insert into; open the relation with the option ${option}`
+    throw new CairnError('INVALID_OPTION', message, { store: edges.store.name })
   }
   const from = encodeKey(source)
   const records = listOf('addNew', 'values', values).map((value) => copyData(value))
-  const stored = copyData(toStored(payload))
+  const stored = copyData(toStored(payload, edges.store.name))
   return edges.withRecords(async (inside, tx) => {
     const keys: Key[] = []
     for (const record of records) keys.push(await targets.in(tx).insert(record))

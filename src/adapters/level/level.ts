@@ -45,14 +45,18 @@ export class CairnLevel<K = string, V = string> extends AbstractLevel<Buffer | U
 
   /** `source` is a directory, or a database, which `close` leaves open. */
   constructor(source: Source, options?: CairnLevelOptions<K, V>) {
-    const { store = 'level', openOptions, ...forLevel } = options ?? {}
+    const { store = 'level', openOptions, keyEncoding, valueEncoding, ...rest } = options ?? {}
     checkOptions('CairnLevel', { store, openOptions }, adapterRules)
     checkSource('CairnLevel', source, { openOptions })
-    super(manifest, forLevel)
+    // The encodings are read by name, since they may be getters.
+    super(manifest, { ...rest, keyEncoding, valueEncoding })
     this.location = isDatabase(source) ? undefined : String(source)
     this.#source = source
     // Level's snapshots and iterators last until they are closed.
-    this.#options = { store, openOptions: { idleTimeout: Infinity, ...openOptions } }
+    this.#options = {
+      store,
+      openOptions: { ...openOptions, idleTimeout: openOptions?.idleTimeout ?? Infinity },
+    }
   }
 
   /** @internal */

@@ -18,9 +18,12 @@ export async function openForLevel(
     new CairnError(
       'STORE_NOT_FOUND',
       `${what} does not exist; check its name and place, or set createIfMissing`,
+      { store: options.store },
     )
   const present = (): CairnError =>
-    new CairnError('STORE_EXISTS', `${what} already exists; choose another, or leave out errorIfExists`)
+    new CairnError('STORE_EXISTS', `${what} already exists; choose another, or leave out errorIfExists`, {
+      store: options.store,
+    })
   if (!createIfMissing && path && (await isVacant(path))) throw missing()
 
   let attachment: Attachment<Uint8Array, Uint8Array> | undefined

@@ -1,8 +1,9 @@
 import { types } from 'node:util'
 import type { TtlOptions } from '../../../index.js'
-import { callable, checkArgument, checkOptions, invalidOption, rule, type Rules } from '../../options.js'
+import { callable, checkArgument, invalidOption, rule, type Rules } from '../../options.js'
 import { reporter } from '../../reporter.js'
 import { databaseRule, pathRule } from '../../rules.js'
+import { copyOptions } from '../../shared/copy-options.js'
 import { adapterRules, checkSource, LazyAttachment } from '../attachment.js'
 import type { CairnDriver, CairnDriverOptions, ItemOptions } from './types.js'
 import { watchItems } from './watch.js'
@@ -18,8 +19,8 @@ const rules: Rules<CairnDriverOptions> = {
 
 /** An unstorage driver that keeps its items in one store. */
 export function cairnDriver(options: CairnDriverOptions): CairnDriver {
-  checkOptions('cairnDriver', options, rules)
-  const { path, db, store: name = 'unstorage', openOptions, ttl: defaultTtl = 0, onError } = options ?? {}
+  const given = copyOptions('cairnDriver', options, rules)
+  const { path, db, store: name = 'unstorage', openOptions, ttl: defaultTtl = 0, onError } = given
   const source = path ?? db
   if (source === undefined || (path !== undefined && db !== undefined))
     throw invalidOption(`cairnDriver got ${source ? 'both path and db' : 'neither path nor db'}; pass one`)
@@ -27,14 +28,14 @@ export function cairnDriver(options: CairnDriverOptions): CairnDriver {
   const attachment = new LazyAttachment<string>(source, { store: name, openOptions })
   const watchers = new Set<() => Promise<void>>()
 
-  function lifeOf(given: ItemOptions | undefined): TtlOptions {
-    const ttl = given?.ttl ?? defaultTtl
+  function lifeOf(own: ItemOptions | undefined, common?: ItemOptions): TtlOptions {
+    const ttl = own?.ttl ?? common?.ttl ?? defaultTtl
     checkArgument('the ttl of an item', ttl, seconds)
     return { ttl: ttl === 0 || ttl === Infinity ? null : ttl * 1000 }
   }
 
-  async function put(key: string, value: unknown, given?: ItemOptions): Promise<void> {
-    const life = lifeOf(given)
+  async function put(key: string, value: unknown, own?: ItemOptions): Promise<void> {
+    const life = lifeOf(own)
     return attachment.use((writer) => writer.send((store) => store.put(key, value, life)))
   }
 
@@ -64,7 +65,7 @@ export function cairnDriver(options: CairnDriverOptions): CairnDriver {
       const writes = items.map((item) => ({
         key: item.key,
         value: item.value,
-        life: lifeOf({ ...common, ...item.options }),
+        life: lifeOf(item.options, common),
       }))
       await attachment.use((writer) => writer.batch(writes))
     },

@@ -11,6 +11,7 @@ import {
   type Transaction,
 } from '../../../index.js'
 import { checkSignal, hasCode, messageOf } from '../../errors.js'
+import { wrapping } from '../../shared/error-details.js'
 import { codecForCommand, type Collection, openCollection } from '../collection.js'
 import { brief } from '../notation.js'
 import { grouped, type Output } from '../output.js'
@@ -79,7 +80,7 @@ export class Loader {
         new PartlyImported(
           error instanceof CairnError ? error.code : 'IO',
           `${messageOf(error)}. ${why}, so the store may hold part of the file (${grouped(done)} records had been done); see what is there, and finish with --existing skip or replace`,
-          { cause: error },
+          wrapping(error),
         )
       if (hasCode(error, 'OUTCOME_UNKNOWN')) throw partly('The last transaction may have committed')
       if (done > 0)
@@ -106,7 +107,10 @@ export class Loader {
     const taken = this.plan.existing === 'fail' && batch.find((_, at) => found[at])
     if (!taken) return found
     const problem = `the store already has the key ${brief(taken.key)}; give --existing replace or --existing skip`
-    throw atLine(taken.line, new CairnError('KEY_EXISTS', problem))
+    throw atLine(
+      taken.line,
+      new CairnError('KEY_EXISTS', problem, { store: this.target.name, key: taken.slot }),
+    )
   }
 
   async #commit(batch: Staged[]): Promise<void> {

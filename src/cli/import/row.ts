@@ -1,4 +1,5 @@
-import { CairnError, messageOf } from '../../errors.js'
+import { CairnError, type ErrorDetails, messageOf } from '../../errors.js'
+import { wrapping } from '../../shared/error-details.js'
 import { badValue, brief } from '../notation.js'
 
 /** One record of a file. `size` is about how many characters it took. */
@@ -11,9 +12,10 @@ export interface Row {
 /** No value can be larger, and without a limit an unclosed quote would take the whole file into memory. */
 export const LARGEST_ROW = 128 << 20
 
-export function atLine(line: number, error: unknown): CairnError {
+/** `details` take the place of the error's own. */
+export function atLine(line: number, error: unknown, details?: ErrorDetails): CairnError {
   const code = error instanceof CairnError ? error.code : 'INVALID_VALUE'
-  return new CairnError(code, `line ${line}: ${messageOf(error)}`, { cause: error })
+  return new CairnError(code, `line ${line}: ${messageOf(error)}`, { ...wrapping(error), ...details })
 }
 
 export const badLine = (line: number, problem: string): CairnError => atLine(line, badValue(problem))

@@ -2,6 +2,7 @@ import { open } from 'node:fs/promises'
 import { addAbortSignal, type Readable } from 'node:stream'
 import { CairnError, type Database } from '../../../index.js'
 import { aborted, fileError, hasCode, messageOf } from '../../errors.js'
+import { wrapping } from '../../shared/error-details.js'
 import type { Call } from '../call.js'
 import { describeForPut } from '../collection.js'
 import { CACHE, connect } from '../connect.js'
@@ -22,7 +23,7 @@ export async function importFile(call: Call): Promise<void> {
     if (error instanceof PartlyImported) throw error
     const cause = plan.signal.aborted ? aborted(plan.signal) : error
     const code = cause instanceof CairnError ? cause.code : 'IO'
-    throw new CairnError(code, `${messageOf(cause)}. Nothing was imported`, { cause })
+    throw new CairnError(code, `${messageOf(cause)}. Nothing was imported`, wrapping(cause))
   })
   const counts = Object.entries(tally).filter(([what, count]) => count > 0 || what === 'added')
   await call.output.result(tally, `Records: ${counts.map(([what, n]) => `${grouped(n)} ${what}`).join(', ')}`)

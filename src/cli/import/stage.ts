@@ -54,10 +54,14 @@ export async function stage(
       count++
       return { ...known, slot: slotOf(target, { ...known, value }) ?? count }
     })
-    await checkDuplicates(facts, staged)
+    await checkDuplicates(target, facts, staged)
     const writes = await Promise.allSettled(staged.map(({ slot }, at) => values.put(slot, batch[at].value)))
-    for (const [at, write] of writes.entries())
-      if (write.status === 'rejected') throw atLine(batch[at].line, write.reason)
+    for (const [at, write] of writes.entries()) {
+      if (write.status === 'fulfilled') continue
+      // The error names the scratch store, and a slot that may be only a number.
+      const { line, key, slot } = staged[at]
+      throw atLine(line, write.reason, { store: target.name, key: key === undefined ? undefined : slot })
+    }
     await facts.putMany(staged.map((each) => [each.slot, each]))
   }
   return { scratch, facts, values, count }
@@ -73,11 +77,11 @@ function slotOf(target: Description, { line, key, value }: Incoming): Key | unde
     encodeKey(slot)
     return slot
   } catch (error) {
-    throw atLine(line, error)
+    throw atLine(line, error, { store: target.name })
   }
 }
 
-async function checkDuplicates(facts: Store<Staged>, batch: Staged[]): Promise<void> {
+async function checkDuplicates(target: Description, facts: Store<Staged>, batch: Staged[]): Promise<void> {
   const earlier = await facts.getMany(batch.map(({ slot }) => slot))
   const lines = new Map<string, number>()
   for (const [at, { slot, key, line }] of batch.entries()) {
@@ -85,7 +89,7 @@ async function checkDuplicates(facts: Store<Staged>, batch: Staged[]): Promise<v
     const first = earlier[at]?.line ?? lines.get(id)
     if (first !== undefined) {
       const problem = `the key ${brief(key)} is also on line ${first}; remove one, or choose another --key`
-      throw atLine(line, new CairnError('KEY_EXISTS', problem))
+      throw atLine(line, new CairnError('KEY_EXISTS', problem, { store: target.name, key: slot }))
     }
     lines.set(id, line)
   }
