@@ -6,7 +6,9 @@ import Sqlite from 'better-sqlite3'
 import { jsonFiles, mirror, restoreFrom, sqlTables } from 'cairnkv/mirror'
 import { backendSuite } from 'cairnkv/testing'
 import { Kysely, PostgresDialect, sql, SqliteDialect } from 'kysely'
+import { PostgresJSDialect } from 'kysely-postgres-js'
 import pg from 'pg'
+import postgresJs from 'postgres'
 import { inMode, openForTest, temporaryDirectory } from './support/modes.mjs'
 import { serverUrl } from './support/postgres.mjs'
 
@@ -25,11 +27,21 @@ function sqlite(defer) {
   return kysely
 }
 
-async function postgres(defer) {
+function pgDialect(url, path) {
+  const options = `-c search_path=${path} -c synchronous_commit=off`
+  return new PostgresDialect({ pool: new pg.Pool({ connectionString: url, options }) })
+}
+
+function postgresJsDialect(url, path, transform) {
+  const connection = { search_path: path, synchronous_commit: 'off' }
+  const options = { connection, transform, onnotice: () => {} }
+  return new PostgresJSDialect({ postgres: postgresJs(url, options) })
+}
+
+/** Connects with a new schema at the head of the search path. */
+async function postgres(defer, dialect = pgDialect, ...rest) {
   const schema = `mirror_${randomBytes(8).toString('hex')}`
-  const options = `-c search_path=${schema} -c synchronous_commit=off`
-  const pool = new pg.Pool({ connectionString: await serverUrl(), options })
-  const kysely = new Kysely({ dialect: new PostgresDialect({ pool }) })
+  const kysely = new Kysely({ dialect: dialect(await serverUrl(), [schema, ...rest].join()) })
   await kysely.schema.createSchema(schema).execute()
   defer(() =>
     kysely.schema
@@ -41,6 +53,18 @@ async function postgres(defer) {
   return kysely
 }
 
+const query = async (kysely, text) => (await sql.raw(text).execute(kysely)).rows
+
+/** Puts `records` in the store `users`, and mirrors its database until it has caught up. */
+async function mirrored(t, kysely, records, { db, ...options } = {}) {
+  db ??= await memory(t)
+  await (await db.store('users')).putMany(Object.entries(records))
+  const copy = await mirror(db, sqlTables(kysely), { onError: (error) => t.fail(error.stack), ...options })
+  await copy.caughtUp()
+  await copy.close()
+  return db
+}
+
 backendSuite(under('memory', 'jsonFiles'), (defer) => {
   const path = directory(defer)
   return () => jsonFiles(path)
@@ -49,10 +73,46 @@ backendSuite(under('memory', 'jsonFiles'), (defer) => {
 for (const [mode, name, connect] of [
   ['memory', 'SQLite', sqlite],
   ['postgres', 'PostgreSQL', postgres],
+  ['postgres', 'postgres.js', (defer) => postgres(defer, postgresJsDialect)],
 ]) {
   backendSuite(under(mode, name), async (defer) => {
     const kysely = await connect(defer)
     return () => sqlTables(kysely)
+  })
+
+  inMode(mode, `${name} has each type of field in its column`, async (t) => {
+    const kysely = await connect(t.teardown)
+    const value = {
+      yes: true,
+      no: false,
+      true: false,
+      far: -Infinity,
+      part: 0.1,
+      nan: NaN,
+      big: 2n ** 70n,
+      text: 'true',
+    }
+    await mirrored(t, kysely, { ada: value })
+    const where = `yes and not "no" and not "true" and far < -1e308 and part = 0.1 and nan is null`
+    t.deepEqual(await query(kysely, `select big, text from users where ${where}`), [
+      { big: String(value.big), text: 'true' },
+    ])
+  })
+
+  inMode(mode, `${name} gives a table no name that an index has`, async (t) => {
+    const kysely = await connect(t.teardown)
+    await query(kysely, 'create table own (n integer)')
+    await query(kysely, 'create index users on own (n)')
+    await mirrored(t, kysely, { ada: 1 })
+    t.deepEqual(await query(kysely, 'select value from users_2'), [{ value: 1 }])
+  })
+
+  inMode(mode, `${name} names the store and key of a damaged row`, async (t) => {
+    const kysely = await connect(t.teardown)
+    await mirrored(t, kysely, { ada: 1 })
+    await query(kysely, `update users set _value = '{'`)
+    const error = await t.throwsAsync(restoreFrom(await memory(t), sqlTables(kysely)))
+    t.like(error, { code: 'CORRUPTED', store: 'users', key: 'ada' })
   })
 
   inMode(
@@ -87,6 +147,62 @@ for (const [mode, name, connect] of [
     },
   )
 }
+
+inMode(
+  'postgres',
+  'a table in another schema neither takes a name nor passes for a dropped table',
+  async (t) => {
+    const [auth, kysely] = [await postgres(t.teardown), await postgres(t.teardown)]
+    await query(auth, 'create table users (n integer)')
+    const db = await mirrored(t, kysely, { ada: 1 })
+    await query(kysely, 'drop table users')
+    await mirrored(t, kysely, {}, { db, overwrite: true })
+    t.deepEqual(await query(kysely, 'select value from users'), [{ value: 1 }])
+  },
+)
+
+inMode(
+  'postgres',
+  'a mirror stays in its schema when another comes ahead of it on the search path',
+  async (t) => {
+    const first = await postgres(t.teardown)
+    const db = await mirrored(t, first, { ada: 1 })
+    const [{ schema }] = await query(first, 'select current_schema() as schema')
+    const later = await postgres(t.teardown, pgDialect, schema)
+    await query(later, 'create table users as select 1 as kept')
+    await mirrored(t, later, { bob: 2 }, { db })
+    t.is(await restoreFrom(await memory(t), sqlTables(later)), 2)
+    t.deepEqual(await query(first, 'select value from users order by value'), [{ value: 1 }, { value: 2 }])
+    t.deepEqual(await query(later, 'select * from users'), [{ kept: 1 }])
+  },
+)
+
+inMode('postgres', 'a driver that turns names into camel case still restores', async (t) => {
+  const kysely = await postgres(t.teardown, (url, path) => postgresJsDialect(url, path, postgresJs.camel))
+  await mirrored(t, kysely, { ada: 1 })
+  const db = await memory(t)
+  await restoreFrom(db, sqlTables(kysely))
+  t.is(await (await db.store('users')).get('ada'), 1)
+})
+
+inMode('memory', 'the options of a mirror may be the getters and methods of a class', async (t) => {
+  const [db, real, errors] = [await memory(t), jsonFiles(temporaryDirectory(t)), []]
+  for (const name of ['kept', 'secret']) await (await db.store(name)).put('k', 1)
+  class Options {
+    #errors = errors
+    get stores() {
+      return ['kept']
+    }
+    onError({ message }) {
+      this.#errors.push(message)
+    }
+  }
+  const apply = (batch) => (errors.length === 0 ? Promise.reject(new Error('away')) : real.apply(batch))
+  const copy = await mirror(db, { ...real, apply }, new Options())
+  await copy.caughtUp()
+  await copy.close()
+  t.deepEqual([await restoreFrom(await memory(t), real), errors], [1, ['away']])
+})
 
 inMode('memory', 'backendSuite fails a backend that loses types', async (t) => {
   const cases = new Map()

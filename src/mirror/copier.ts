@@ -98,7 +98,7 @@ export class Copier {
       const missing = [from, to].find((end) => end && !this.#wants(end.store))
       if (!missing) continue
       const message = `the relation ${JSON.stringify(name)} cannot be restored without ${JSON.stringify(missing.store)}`
-      throw new CairnError('INVALID_OPTION', `${message}; add that to stores`)
+      throw new CairnError('INVALID_OPTION', `${message}; add that to stores`, { store: name })
     }
     return stores
   }

@@ -30,13 +30,22 @@ const running = new WeakMap<Backend, Follower>()
 export async function mirror(db: Database, backend: Backend, options?: MirrorOptions): Promise<Mirror> {
   checkArguments('mirror', db, backend)
   is.checkOptions('mirror', options, rules)
+  const settings = settle(options ?? {})
   await running.get(backend)?.endIfOrphaned()
   if (running.has(backend))
     throw new CairnError('BUSY', 'this backend already has a mirror; close that first')
-  const follower = new Follower(db, backend, { ...options })
+  const follower = new Follower(db, backend, settings)
   await follower.start()
   const close = (): Promise<void> => follower.close()
   return { caughtUp: (given) => follower.caughtUp(given), close, [Symbol.asyncDispose]: close }
+}
+
+/** Reads each option once and by name, since a spread would miss the getters and methods of a class. */
+function settle(options: MirrorOptions): MirrorOptions {
+  const { stores, overwrite, keepMs, maxRetryDelay, onError } = options
+  const settings = { stores, overwrite, keepMs, maxRetryDelay, onError }
+  is.checkOptions('mirror', settings, rules)
+  return { ...settings, onError: onError?.bind(options) }
 }
 
 interface Waiter {

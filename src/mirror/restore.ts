@@ -33,7 +33,9 @@ export async function restoreFrom(db: Database, backend: Backend): Promise<numbe
   const taken = checkpoint.stores.find(({ name }) => existing.get(name))
   if (taken) {
     const remedy = 'restore into an empty database, or drop that first'
-    throw new CairnError('STORE_EXISTS', `${JSON.stringify(taken.name)} already has records; ${remedy}`)
+    throw new CairnError('STORE_EXISTS', `${JSON.stringify(taken.name)} already has records; ${remedy}`, {
+      store: taken.name,
+    })
   }
 
   // An edge needs the records at its ends.

@@ -15,7 +15,7 @@ export const SYSTEM_COLUMNS = ['tableoid', 'xmin', 'cmin', 'xmax', 'cmax', 'ctid
 interface Field {
   path: string[]
   type: SqlType
-  cell: Cell
+  cell: Cell | boolean
 }
 
 /** Lower-case letters, digits and inner underscores, which neither SQL nor Kysely reads anything into. */
@@ -41,8 +41,7 @@ export function* fieldsOf(value: unknown, path: string[] = []): Generator<Field>
   } else if (typeof value === 'number') {
     yield { path, type: 'double precision', cell: Number.isNaN(value) ? null : value }
   } else if (typeof value === 'boolean') {
-    // SQLite's drivers bind no booleans, and PostgreSQL reads 1 and 0 as them.
-    yield { path, type: 'boolean', cell: Number(value) }
+    yield { path, type: 'boolean', cell: value }
   } else {
     yield { path, type: 'text', cell: textOf(value) }
   }

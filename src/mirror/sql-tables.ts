@@ -1,12 +1,13 @@
 // Kysely is used through the instance that is passed in, so nothing here loads it.
 import { createHash } from 'node:crypto'
-import type { Kysely } from 'kysely'
+import type { ExpressionBuilder } from 'kysely'
 import { CairnError, encodeKey, type Key } from '../../index.js'
 import { checkArgument, checkOptions, rule } from '../options.js'
 import { having } from '../rules.js'
 import { parse, print } from '../shared/exact-json.js'
 import { inBatches } from '../shared/streams.js'
 import { asText, type Cell, fieldsOf, freeName, MAX_COLUMNS, SYSTEM_COLUMNS } from './sql-columns.js'
+import { hasSchemas, type Home, postgresHome, type Row, type Sql, sqliteHome } from './sql-schema.js'
 import type { Backend, MirrorRecord, StoreBatch } from './types.js'
 import { BATCH_BYTES, weigh } from './weight.js'
 
@@ -24,8 +25,7 @@ export interface SqlTablesOptions {
   prefix?: string
 }
 
-type Row = Record<string, Cell>
-type Sql = Kysely<Record<string, Row>>
+type Literal = (eb: ExpressionBuilder<Record<string, Row>, string>) => unknown
 
 /** Where a store is kept. `columns` gives a column for the JSON of each field's path and type. */
 interface Layout {
@@ -55,46 +55,50 @@ export function sqlTables(kysely: KyselyDatabase, options?: SqlTablesOptions): B
   const sql = kysely.withoutPlugins() as Sql
   const prefix = options?.prefix ?? ''
   const catalog = `_${prefix}cairnkv`
-  let hasCatalog = false
+  let findHome: typeof sqliteHome | undefined
+
+  async function homeIn(connection: Sql): Promise<Home> {
+    findHome ??= (await hasSchemas(connection)) ? postgresHome : sqliteHome
+    return findHome(connection, catalog)
+  }
 
   /** Reading creates nothing, so that a role that may only read can restore. */
-  async function lookUp(entry: string): Promise<string | undefined> {
-    try {
-      const row = await sql
-        .selectFrom(catalog)
-        .select('content')
-        .where('entry', '=', entry)
-        .executeTakeFirst()
-      return row?.content as string | undefined
-    } catch (error) {
-      const { code, message } = error as { code?: string; message?: string }
-      if (code !== '42P01' && !message?.includes('no such table')) throw error
-      hasCatalog = false
-      return undefined
-    }
+  async function lookUp(home: Home, entry: string): Promise<string | undefined> {
+    if (!home.hasCatalog) return undefined
+    const row = await home.sql
+      .selectFrom(catalog)
+      .select('content')
+      .where('entry', '=', entry)
+      .executeTakeFirst()
+    return row?.content as string | undefined
   }
 
   return {
     atomic: true,
-    checkpoint: () => lookUp(CHECKPOINT),
+    checkpoint: async () => lookUp(await homeIn(sql), CHECKPOINT),
     async apply({ stores, checkpoint }) {
       await sql.transaction().execute(async (tx) => {
-        if (!hasCatalog) await createCatalog(tx, catalog)
-        const writer = new Writer(tx, catalog, prefix)
+        const home = await homeIn(tx)
+        if (!home.hasCatalog) await createCatalog(home.sql, catalog)
+        const writer = new Writer(home, catalog, prefix)
         for (const store of stores) await writer.apply(store)
         await writer.note(CHECKPOINT, checkpoint)
       })
-      hasCatalog = true
     },
     async *read(store) {
-      const layout = await lookUp(entryOf(store))
+      const home = await homeIn(sql)
+      const layout = await lookUp(home, entryOf(store))
       if (layout === undefined) return
       const { table } = JSON.parse(layout) as Layout
-      const page = sql.selectFrom(table).select(['_id', '_exact_key', '_value', '_expires_at']).orderBy('_id')
+      // One word each, since a driver may turn the names of a result into camel case.
+      const page = home.sql
+        .selectFrom(table)
+        .select(['_id as id', '_exact_key as key', '_value as value', '_expires_at as expiry'])
+        .orderBy('_id')
       for (let after: Cell | undefined = ''; after !== undefined;) {
         const rows: Row[] = await page.where('_id', '>', after).limit(ROWS_PER_STATEMENT).execute()
-        yield* rows.map((row) => recordOf(row, table))
-        after = rows[ROWS_PER_STATEMENT - 1]?.['_id']
+        yield* rows.map((row) => recordOf(row, table, store))
+        after = rows[ROWS_PER_STATEMENT - 1]?.id
       }
     },
   }
@@ -109,28 +113,29 @@ function createCatalog(sql: Sql, catalog: string): Promise<void> {
     .execute()
 }
 
-function recordOf(
-  { _id: id, _exact_key: key, _value: value, _expires_at: expiry }: Row,
-  table: string,
-): MirrorRecord {
+function recordOf({ id, key: exactKey, value, expiry }: Row, table: string, store: string): MirrorRecord {
+  let key: Key | undefined
   try {
-    const expiresAt = expiry === null ? undefined : Number(expiry)
-    return { key: parse(key as string) as Key, value: parse(value as string), expiresAt }
+    key = parse(exactKey as string) as Key
+    return { key, value: parse(value as string), expiresAt: expiry === null ? undefined : Number(expiry) }
   } catch (cause) {
     const message = `the row ${id} of ${table} is not as the mirror wrote it; mend it, or mirror with overwrite: true`
-    throw new CairnError('CORRUPTED', message, { cause })
+    throw new CairnError('CORRUPTED', message, { cause, store, key })
   }
 }
 
 /** Writes one batch. Layouts are read inside its transaction, so a rollback leaves nothing stale. */
 class Writer {
-  #tables: string[] | undefined
+  #names: ReturnType<Home['names']> | undefined
+  private readonly tx: Sql
 
   constructor(
-    private readonly tx: Sql,
+    private readonly home: Home,
     private readonly catalog: string,
     private readonly prefix: string,
-  ) {}
+  ) {
+    this.tx = home.sql
+  }
 
   async note(entry: string, content: string): Promise<void> {
     await this.tx
@@ -151,7 +156,7 @@ class Writer {
       return
     }
     // A new copy also mends a table that somebody has dropped.
-    const isThere = found && (op === 'update' || (await this.#tableNames()).includes(found.table))
+    const isThere = found && (op === 'update' || (await this.#namesInUse()).tables.includes(found.table))
     const layout = isThere ? found : await this.#create(name, found?.table)
     // The table stays, and with it the views and indexes that people have put on it.
     if (op === 'replace') await tx.deleteFrom(layout.table).execute()
@@ -170,14 +175,14 @@ class Writer {
     if (content !== known?.content) await this.note(entry, content)
   }
 
-  async #tableNames(): Promise<string[]> {
-    return (this.#tables ??= (await this.tx.introspection.getTables()).map(({ name }) => name.toLowerCase()))
+  #namesInUse(): ReturnType<Home['names']> {
+    return (this.#names ??= this.home.names())
   }
 
   async #create(store: string, formerTable: string | undefined): Promise<Layout> {
     const { tx } = this
     // Every table counts, so that one of somebody else's is never taken over.
-    const taken = await this.#tableNames()
+    const { taken } = await this.#namesInUse()
     const table = formerTable ?? freeName(store, taken, this.prefix)
     taken.push(table)
     await tx.schema
@@ -201,7 +206,7 @@ class Writer {
 
   async #rowOf({ table, columns }: Layout, { key, value, expiresAt }: MirrorRecord): Promise<Row> {
     // No prototype, since Kysely looks up every column in every row, and one may be called `constructor`.
-    const row: Row = Object.assign(Object.create(null) as Row, {
+    const row: Record<string, Cell | Literal> = Object.assign(Object.create(null) as Row, {
       _id: rowIdOf(key),
       _key: typeof key === 'string' ? asText(key) : print(key),
       _exact_key: print(key),
@@ -216,8 +221,9 @@ class Writer {
         columns[field] = freeName(path.length > 0 ? path.join('_') : 'value', [...taken, ...SYSTEM_COLUMNS])
         await this.tx.schema.alterTable(table).addColumn(columns[field], type).execute()
       }
-      row[columns[field]] = cell
+      // No bound boolean suits every driver: SQLite's refuse `true`, and postgres.js takes 1 for false.
+      row[columns[field]] = typeof cell === 'boolean' ? (eb) => eb.lit(cell) : cell
     }
-    return row
+    return row as Row
   }
 }

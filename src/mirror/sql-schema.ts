@@ -1,0 +1,74 @@
+// Finds the schema that a mirror lives in, and the names that are in use there.
+import type { Kysely } from 'kysely'
+import type { Cell } from './sql-columns.js'
+
+export type Row = Record<string, Cell>
+export type Sql = Kysely<Record<string, Row>>
+
+/** Where a mirror's tables are. */
+export interface Home {
+  /** Names every table with its schema, so that one elsewhere on the search path is never taken for it. */
+  sql: Sql
+  /** Whether the mirror's catalog exists. */
+  hasCatalog: boolean
+  /** The tables of the schema, and in lower case every name that a new one would clash with or hide. */
+  names(): Promise<{ tables: string[]; taken: string[] }>
+}
+
+/** SQLite has none. */
+export async function hasSchemas(sql: Sql): Promise<boolean> {
+  return (await sql.introspection.getSchemas()).length > 0
+}
+
+export async function sqliteHome(sql: Sql, catalog: string): Promise<Home> {
+  const objects = sql.selectFrom('sqlite_master').select(['name', 'type'])
+  return {
+    sql,
+    hasCatalog: (await objects.where('name', '=', catalog).executeTakeFirst()) !== undefined,
+    async names() {
+      const rows = await objects.where('type', '!=', 'trigger').execute()
+      return { tables: namesOf(rows.filter(({ type }) => type === 'table')), taken: lowerNamesOf(rows) }
+    },
+  }
+}
+
+/** The schema in which the search path finds the catalog, or else the one in which it would be made. */
+export async function postgresHome(sql: Sql, catalog: string): Promise<Home> {
+  const system = sql.withSchema('pg_catalog')
+  const relations = system
+    .selectFrom('pg_class')
+    .innerJoin('pg_namespace', 'pg_namespace.oid', 'relnamespace')
+  const found = await relations
+    .select('nspname')
+    .where('relname', '=', catalog)
+    .where((eb) => eb.fn<boolean>('pg_table_is_visible', ['pg_class.oid']))
+    .executeTakeFirst()
+  const { nspname: schema } =
+    found ??
+    (await sql.selectNoFrom((eb) => eb.fn<Cell>('current_schema').as('nspname')).executeTakeFirstOrThrow())
+  return {
+    // Without a schema, the server says what is wrong once a table is made.
+    sql: schema === null ? sql : sql.withSchema(String(schema)),
+    hasCatalog: found !== undefined,
+    async names() {
+      const visible = await relations
+        .select(['relname as name', 'nspname'])
+        .where((eb) =>
+          eb.or([eb('nspname', '=', schema), eb.fn<boolean>('pg_table_is_visible', ['pg_class.oid'])]),
+        )
+        .execute()
+      // A table is also a type.
+      const types = await system
+        .selectFrom('pg_type')
+        .innerJoin('pg_namespace', 'pg_namespace.oid', 'typnamespace')
+        .select('typname as name')
+        .where('nspname', '=', schema)
+        .execute()
+      const tables = namesOf(visible.filter(({ nspname }) => nspname === schema))
+      return { tables, taken: lowerNamesOf([...visible, ...types]) }
+    },
+  }
+}
+
+const namesOf = (rows: Row[]): string[] => rows.map(({ name }) => String(name))
+const lowerNamesOf = (rows: Row[]): string[] => namesOf(rows).map((name) => name.toLowerCase())
