@@ -2,7 +2,8 @@
 // steps, and never the body or an observer.
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { Database, Transaction } from '../../index.js'
-import { callable, checkArgument, invalidOption } from '../options.js'
+import { CairnError, type ErrorDetails } from '../errors.js'
+import { callable, checkArgument } from '../options.js'
 
 /** One call of a listener, and the call that takes it back. */
 interface Notice {
@@ -13,6 +14,8 @@ interface Notice {
 
 /** Something that shows a batch's work before it is committed. */
 export interface Participant {
+  /** The store and key, for errors. */
+  readonly about: ErrorDetails
   /** Resolves when earlier writes are out of the way. */
   prepare(): Promise<unknown>
   finish(batch: Batch, committed: boolean): Promise<void>
@@ -57,8 +60,10 @@ export class Batch {
 
   enlist(database: Database, participant: Participant, step: (tx: Transaction) => Promise<unknown>): void {
     if ((this.#database ??= database) !== database)
-      throw invalidOption(
+      throw new CairnError(
+        'INVALID_OPTION',
         'a batch is one transaction, and this one changes objects of two database handles; use a batch for each',
+        participant.about,
       )
     this.participants.add(participant)
     this.#steps.push(step)

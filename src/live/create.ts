@@ -7,18 +7,17 @@ import type { LiveRecord } from './record.js'
 import type { Registry } from './registry.js'
 import type { Fields } from './values.js'
 
-function taken(store: Store, key: Key, cause?: unknown): CairnError {
-  return new CairnError('KEY_EXISTS', `${show(key)} is already in ${store.name}; use get or getOrCreate`, {
-    cause,
-  })
+function taken(registry: Registry, key: Key, cause?: unknown): CairnError {
+  const message = `${show(key)} is already in ${registry.store.name}; use get or getOrCreate`
+  return new CairnError('KEY_EXISTS', message, { ...registry.about(key), cause })
 }
 
-async function putNew(store: Store, key: Key, value: Fields): Promise<Key> {
+async function putNew(registry: Registry, key: Key, value: Fields, store = registry.store): Promise<Key> {
   try {
     await store.put(key, value, { ifVersion: null })
     return key
   } catch (error) {
-    throw hasCode(error, 'VERSION_MISMATCH') ? taken(store, key, error) : error
+    throw hasCode(error, 'VERSION_MISMATCH') ? taken(registry, key, error) : error
   }
 }
 
@@ -36,7 +35,7 @@ async function reserveKey(store: Store, value: Fields): Promise<Key> {
 export async function create(registry: Registry, given: unknown, chosenKey?: Key): Promise<LiveRecord> {
   registry.checkOpen()
   const { store, settings } = registry
-  const value = registry.withDefaults(given)
+  const value = registry.withDefaults(given, chosenKey)
   let key = chosenKey
   if (settings.key !== undefined) {
     if (key !== undefined) setField(value, settings.key, key)
@@ -45,23 +44,25 @@ export async function create(registry: Registry, given: unknown, chosenKey?: Key
       throw new CairnError(
         'INVALID_KEY',
         `the value has no ${show(settings.key)}, which is the key of this set; give it one`,
+        registry.about(),
       )
   }
 
   const batch = currentBatch()
   if (batch) {
     const record = await registry.load(key ?? (await reserveKey(store, value)))
-    if (record.exists) throw taken(store, record.key)
+    if (record.exists) throw taken(registry, record.key)
     if (!batch.isOpen)
       throw new CairnError(
         'TRANSACTION_FINISHED',
         'the batch ended before this add did; await it in the body',
+        record.about,
       )
-    record.stage(batch, value, (inside) => putNew(inside, record.key, value))
+    record.stage(batch, value, (inside) => putNew(registry, record.key, value, inside))
     return record
   }
 
-  const record = registry.hold(await (key === undefined ? store.insert(value) : putNew(store, key, value)))
+  const record = registry.hold(await (key === undefined ? store.insert(value) : putNew(registry, key, value)))
   await record.read().catch((error: unknown) => {
     // It is stored, so a database that closed meanwhile is no failure of the add.
     if (!hasCode(error, 'CLOSED')) throw error

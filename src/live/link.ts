@@ -1,5 +1,6 @@
 // The edges of one object in one relation, which callers see as a child set or a reference.
 import type { Key } from '../../index.js'
+import type { ErrorDetails } from '../errors.js'
 import type { Relation } from '../relation/index.js'
 import { idOf } from '../shared/key-id.js'
 import { type Batch, currentBatch, type Participant } from './batch.js'
@@ -28,6 +29,10 @@ export class Link implements Participant {
       observed.add(this)
       definition.edges().catch(report)
     })
+  }
+
+  get about(): ErrorDetails {
+    return this.parent.about
   }
 
   async keys(): Promise<Key[]> {

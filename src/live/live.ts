@@ -1,4 +1,6 @@
 import type { Key, Store } from '../../index.js'
+import { isPlain } from '../data.js'
+import { CairnError } from '../errors.js'
 import {
   callable,
   checkArgument,
@@ -11,8 +13,9 @@ import {
   show,
 } from '../options.js'
 import { storeRule } from '../rules.js'
+import { memberOf, membersOf, namesOf } from './inherited.js'
 import { LinkDefinition } from './link-definition.js'
-import { type Handlers, type LiveRecord, recordOf } from './record.js'
+import { type Handler, type Handlers, type LiveRecord, recordOf } from './record.js'
 import { Registry } from './registry.js'
 import { LiveSet } from './set.js'
 import type { LiveObject, LiveOptions, Observers, Targets } from './types.js'
@@ -24,7 +27,7 @@ const targets = rule(
   'an object of live sets, or of functions that give one',
   (value) =>
     isObject(value) &&
-    Object.values(value).every((each) => typeof each === 'function' || LiveSet.registryOf(each)),
+    membersOf(value).every(([, each]) => typeof each === 'function' || LiveSet.registryOf(each)),
 )
 const rules = {
   key: rule('the name of a field', (value) => typeof value === 'string'),
@@ -55,25 +58,44 @@ export function live<
 export function live(store: unknown, options?: unknown): unknown {
   checkArgument('the first argument of live', store, storeRule)
   checkOptions<Options>('live', options, rules)
-  const { key, defaults, children = {}, references = {}, buffer, onError } = (options ?? {}) as Options
-  const links = [...Object.entries(children), ...Object.entries(references)]
-  const fields = new Set([key, ...Object.keys(defaults ?? {})])
+  const given = (options ?? {}) as Options
+  const { key, defaults: fallbacks = {}, children = {}, references = {}, buffer } = given
+  const onError = memberOf(given, 'onError') as Options['onError']
+  // The getters and methods of a class have not been checked yet.
+  checkOptions<Options>('live', { key, defaults: fallbacks, children, references, buffer, onError }, rules)
+  const defaults = Object.fromEntries(
+    membersOf(fallbacks).filter(
+      ([field, value]) => typeof value !== 'function' || Object.hasOwn(fallbacks, field),
+    ),
+  )
+  const about = { store: (store as Store).name }
+  const links = [...membersOf(children), ...membersOf(references)]
+  const fields = new Set([key, ...Object.keys(defaults)])
   for (const [field] of links) {
     if (fields.has(field))
-      throw invalidOption(
+      throw new CairnError(
+        'INVALID_OPTION',
         `${show(field)} is named twice among key, defaults, children and references; rename one`,
+        about,
       )
     fields.add(field)
   }
 
-  const registry = new Registry(store as Store, { key, defaults: copy(defaults), buffer, onError })
+  const registry = new Registry(store as Store, { key, defaults: copy(defaults, about), buffer, onError })
   for (const [field, target] of links) {
     const resolve = (): Registry => {
       const found = LiveSet.registryOf(typeof target === 'function' ? target() : target)
       if (found?.store.database === registry.store.database) return found
-      throw invalidOption(`the target of ${show(field)} must be a live set of the same database handle`)
+      throw new CairnError(
+        'INVALID_OPTION',
+        `the target of ${show(field)} must be a live set of the same database handle`,
+        about,
+      )
     }
-    registry.links.set(field, new LinkDefinition(registry, field, Object.hasOwn(references, field), resolve))
+    registry.links.set(
+      field,
+      new LinkDefinition(registry, field, namesOf(references).includes(field), resolve),
+    )
   }
   return new LiveSet(registry)
 }
@@ -86,6 +108,21 @@ function liveRecord(call: string, value: unknown): LiveRecord {
   )
 }
 
+function handlersOf(given: object): Handlers {
+  if (isPlain(given)) {
+    const entries = membersOf(given).filter(([, handler]) => handler !== undefined)
+    for (const [field, handler] of entries) checkArgument(`the handler of ${show(field)}`, handler, callable)
+    const handlers = new Map(entries as [string, Handler][])
+    return (field) => handlers.get(field)
+  }
+  // An instance also has state, so its members are read only when their field changes.
+  const names = new Set(namesOf(given))
+  return (field) => {
+    const member = names.has(field) ? memberOf(given, field) : undefined
+    return typeof member === 'function' ? (member as Handler) : undefined
+  }
+}
+
 /**
  * Calls the handler of the field that a change is in, and then `'*'`. Gives a function that stops it.
  * Until then, or until its set closes, the object stays in memory.
@@ -93,9 +130,7 @@ function liveRecord(call: string, value: unknown): LiveRecord {
 export function observe<T extends object>(target: T, handlers: NoInfer<Observers<T>>): () => void {
   const record = liveRecord('observe', target)
   checkArgument('the second argument of observe', handlers, object)
-  const entries = Object.entries(handlers).filter(([, handler]) => handler !== undefined)
-  for (const [field, handler] of entries) checkArgument(`the handler of ${show(field)}`, handler, callable)
-  const own = new Map(entries) as Handlers
+  const own = handlersOf(handlers)
   record.observers.add(own)
   record.registry.observed.add(record)
   return () => {

@@ -1,6 +1,6 @@
 // One live object. Invariant: it shows the newest stored value that it knows, with its unsaved drafts merged on top.
 import type { Entry, Key, Store } from '../../index.js'
-import { CairnError } from '../errors.js'
+import { CairnError, type ErrorDetails } from '../errors.js'
 import { show } from '../options.js'
 import { type Batch, currentBatch, notify, outsideBatch, type Participant } from './batch.js'
 import type { Link } from './link.js'
@@ -8,9 +8,11 @@ import { undone } from './listeners.js'
 import type { Registry } from './registry.js'
 import { type Edit, nodeOf, type Owner, TreeNode } from './tree.js'
 import type { LiveChange } from './types.js'
-import { copy, type Fields, merge } from './values.js'
+import { copy, type Fields, identical, merge, same, withHolesOf } from './values.js'
 
-export type Handlers = Map<unknown, (value: unknown, previous: unknown, change: LiveChange) => unknown>
+export type Handler = (value: unknown, previous: unknown, change: LiveChange) => unknown
+/** Gives the handler of a field, if there is one. */
+export type Handlers = (field: string) => Handler | undefined
 
 /** A run of assignments that is written as one. */
 interface Draft {
@@ -40,6 +42,8 @@ export class LiveRecord implements Owner, Participant {
   /** What the set's listeners were last told, and as of which version. */
   announced: { exists: boolean; version: number } | undefined
   #stored: unknown
+  /** What the object held when it was last shown or a draft was sealed. It differs by what has been changed since. */
+  #base: unknown = {}
   #wasShown = false
   #drafts: Draft[] = []
   #lastWrite: Promise<unknown> = Promise.resolve()
@@ -52,6 +56,10 @@ export class LiveRecord implements Owner, Participant {
   ) {
     for (const [field, definition] of registry.links)
       Object.defineProperty(this.#root.raw, field, { get: () => definition.of(this).face })
+  }
+
+  get about(): ErrorDetails {
+    return this.registry.about(this.key)
   }
 
   get exists(): boolean {
@@ -68,12 +76,13 @@ export class LiveRecord implements Owner, Participant {
     throw new CairnError(
       'NOT_FOUND',
       `${show(this.key)} of ${this.registry.store.name} was removed or has expired; add it again before changing it`,
+      this.about,
     )
   }
 
   edit(path: unknown[], apply: () => Edit | undefined): void {
     const { registry } = this
-    registry.checkEditable(path[0])
+    registry.checkEditable(path[0], this.key)
     this.checkExists()
     const batch = currentBatch()
     const last = this.#drafts.at(-1)
@@ -85,10 +94,15 @@ export class LiveRecord implements Owner, Participant {
     this.emit({ ...edit, object: this.object, origin: 'local' })
   }
 
+  writeUnheard(): void {
+    if (!this.exists || this.registry.closing.signal.aborted || this.#open) return
+    if (!same(this.#base, this.object)) this.#begin(currentBatch())
+  }
+
   /** Takes in what a commit left, unless a later one has been seen. */
   accept(value: unknown, version: number): void {
     if (version <= this.version) return
-    if (value !== undefined) this.#stored = this.registry.withDefaults(value)
+    if (value !== undefined) this.#stored = this.registry.withDefaults(value, this.key)
     this.version = version
     this.isStored = value !== undefined
   }
@@ -109,11 +123,15 @@ export class LiveRecord implements Owner, Participant {
 
   /** Restores the invariant, and tells observers what that changed unless `origin` is left out. */
   show(origin?: LiveChange['origin']): void {
-    const open = this.#drafts.find((draft) => draft.to === undefined)
+    const open = this.#open
     let expected = this.#stored
     for (const draft of this.#drafts) if (draft !== open) expected = merge(draft.from, draft.to, expected)
     if (expected === undefined) return
-    const target = open ? merge(open.from, copy(this.object), expected) : expected
+    expected = withHolesOf(this.#base, expected)
+    const target = identical(this.#base, this.object)
+      ? expected
+      : merge(this.#base, copy(this.object), expected)
+    this.#base = expected
     if (open) open.from = expected
     const views = this.registry.viewsWith(this)
     const edits: Edit[] = []
@@ -135,7 +153,7 @@ export class LiveRecord implements Owner, Participant {
     const isDirect = change.path.length === 1 && !this.registry.links.has(field as string)
     for (const handlers of Array.from(this.observers)) {
       for (const name of field === '*' ? ['*'] : [field, '*']) {
-        const handler = handlers.get(name)
+        const handler = handlers(name as string)
         if (!handler) continue
         const holder = this.object[field as string]
         const call = (told: LiveChange): unknown =>
@@ -152,6 +170,7 @@ export class LiveRecord implements Owner, Participant {
     const { store } = this.registry
     batch.enlist(store.database, this, (tx) => write(store.in(tx)))
     this.#seal()
+    this.#base = copy(this.object)
     this.staged.set(batch, value !== undefined)
     this.registry.unsaved.add(this)
     if (value) this.#drafts.push({ from: undefined, to: value, batch })
@@ -176,27 +195,36 @@ export class LiveRecord implements Owner, Participant {
   }
 
   async saved(): Promise<void> {
+    if (!currentBatch()) this.writeUnheard()
     const batches = [...this.#drafts.map((draft) => draft.batch), ...this.staged.keys()]
     if (batches.some((batch) => batch && batch === currentBatch()))
       throw new CairnError(
         'INVALID_OPTION',
         'saved would wait for the batch that is waiting for it; await the batch instead',
+        this.about,
       )
     await Promise.all([...this.#writes, ...batches.map((batch) => batch?.outcome)])
   }
 
-  #seal(): void {
+  /** The draft that still takes assignments. */
+  get #open(): Draft | undefined {
     const last = this.#drafts.at(-1)
-    if (last) last.to ??= copy(this.object)
+    return last?.to === undefined ? last : undefined
+  }
+
+  #seal(): void {
+    const open = this.#open
+    if (open) open.to = this.#base = copy(this.object)
   }
 
   #begin(batch: Batch | undefined): void {
     const { store, unsaved } = this.registry
     this.#seal()
-    const draft: Draft = { from: copy(this.object), batch }
+    const draft: Draft = { from: this.#base, batch }
     const apply = (current: unknown): unknown => {
-      draft.to ??= copy(this.object)
-      return merge(draft.from, draft.to, this.registry.withDefaults(current))
+      if (draft === this.#open) this.#seal()
+      this.registry.checkKeyKept(draft.from, draft.to, this.key)
+      return merge(draft.from, draft.to, this.registry.withDefaults(current, this.key))
     }
     if (batch) batch.enlist(store.database, this, (tx) => store.in(tx).update(this.key, apply))
     this.#drafts.push(draft)
@@ -225,6 +253,7 @@ export class LiveRecord implements Owner, Participant {
   }
 
   #drop(drafts: Draft[]): void {
+    if (drafts.some((draft) => draft === this.#open)) this.#seal()
     this.#drafts = this.#drafts.filter((draft) => !drafts.includes(draft))
     if (this.#drafts.length === 0 && this.staged.size === 0) this.registry.unsaved.delete(this)
   }

@@ -1,6 +1,6 @@
 // The objects of one live set, and the watcher that keeps them current.
 import { type Change, decodeKey, encodeKey, type Key, type Store } from '../../index.js'
-import { CairnError } from '../errors.js'
+import { CairnError, type ErrorDetails } from '../errors.js'
 import { show } from '../options.js'
 import { type Report, reporter } from '../reporter.js'
 import { idOf } from '../shared/key-id.js'
@@ -10,7 +10,7 @@ import type { LinkDefinition } from './link-definition.js'
 import { Listeners } from './listeners.js'
 import { LiveRecord, recordOf } from './record.js'
 import type { LiveChange } from './types.js'
-import { build, copy, type Fields, kindOf, slotsOf } from './values.js'
+import { build, copy, type Fields, kindOf, same, slotsOf } from './values.js'
 
 interface Settings {
   key?: string | undefined
@@ -61,33 +61,53 @@ export class Registry {
     return this.listeners.isUsed || this.views.size > 0
   }
 
-  checkOpen(): void {
-    if (this.closing.signal.aborted)
-      throw new CairnError('CLOSED', `the live set of ${this.store.name} is closed; call live again`)
+  /** The fields of an error about the store, or about one of its records. */
+  about(key?: Key): ErrorDetails {
+    const { name, prefix } = this.store
+    return {
+      store: name,
+      key: key === undefined || prefix.length === 0 ? key : ([...prefix, key].flat() as Key),
+    }
   }
 
-  checkEditable(field: unknown): void {
-    this.checkOpen()
-    if (field === this.settings.key)
+  checkOpen(key?: Key): void {
+    if (this.closing.signal.aborted)
       throw new CairnError(
-        'INVALID_KEY',
-        `${show(field)} is the key and cannot change; add a new object and remove this one`,
+        'CLOSED',
+        `the live set of ${this.store.name} is closed; call live again`,
+        this.about(key),
       )
-    this.#checkNotLink(field)
+  }
+
+  checkEditable(field: unknown, key: Key): void {
+    this.checkOpen(key)
+    if (field === this.settings.key) throw this.#keyIsFixed(key)
+    this.#checkNotLink(field, key)
+  }
+
+  /** A key that is a Date or bytes can be changed in place, with no assignment to refuse. */
+  checkKeyKept(from: unknown, to: unknown, key: Key): void {
+    const field = this.settings.key
+    if (field !== undefined && !same((from as Fields)[field], (to as Fields)[field]))
+      throw this.#keyIsFixed(key)
   }
 
   /** A private copy of a record's value, with its missing fields filled in. */
-  withDefaults(value: unknown): Fields {
+  withDefaults(value: unknown, key: Key | undefined): Fields {
     if (kindOf(value) !== 'object')
       throw new CairnError(
         'INVALID_VALUE',
         `${show(value)} cannot be a live object of ${this.store.name}; it must be a plain object`,
+        this.about(key),
       )
     const fields = new Map(slotsOf(value))
-    for (const field of fields.keys()) this.#checkNotLink(field)
-    for (const [field, fallback] of Object.entries(this.settings.defaults ?? {}))
-      if (fields.get(field) === undefined) fields.set(field, fallback)
-    return copy(build({}, [...fields]) as Fields)
+    for (const field of fields.keys()) this.#checkNotLink(field, key)
+    for (const [field, fallback] of Object.entries(this.settings.defaults ?? {})) {
+      // A default must not make a record name another key than its own.
+      if (fields.get(field) === undefined)
+        fields.set(field, field === this.settings.key ? (key ?? fallback) : fallback)
+    }
+    return copy(build({}, [...fields]) as Fields, this.about(key))
   }
 
   /** The key of one of this set's objects, or the key itself. */
@@ -98,6 +118,7 @@ export class Registry {
     throw new CairnError(
       'INVALID_VALUE',
       `the object belongs to another live set, of ${record.registry.store.name}; pass one of this set of ${this.store.name}`,
+      this.about(),
     )
   }
 
@@ -117,7 +138,7 @@ export class Registry {
 
   /** The key's record as of now, which may turn out not to exist. */
   async load(key: Key, asCaller = false): Promise<LiveRecord> {
-    this.checkOpen()
+    this.checkOpen(key)
     const record = this.hold(key)
     await record.read(asCaller)
     record.show('stored')
@@ -168,11 +189,20 @@ export class Registry {
     for (const view of now) if (!before.includes(view)) view.listeners.moved(record.object, true)
   }
 
-  #checkNotLink(field: unknown): void {
+  #keyIsFixed(key: Key): CairnError {
+    return new CairnError(
+      'INVALID_KEY',
+      `${show(this.settings.key)} is the key and cannot change; add a new object and remove this one`,
+      this.about(key),
+    )
+  }
+
+  #checkNotLink(field: unknown, key: Key | undefined): void {
     if (!this.links.has(field as string)) return
     throw new CairnError(
       'INVALID_VALUE',
       `${show(field)} is a child set or a reference, and cannot be a field of the record; use its add or set method`,
+      this.about(key),
     )
   }
 
