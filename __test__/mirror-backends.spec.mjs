@@ -177,6 +177,20 @@ inMode(
   },
 )
 
+inMode(
+  'postgres',
+  'overwrite spares the copy of another database further down the search path',
+  async (t) => {
+    const shared = await postgres(t.teardown)
+    await mirrored(t, shared, { ada: 1 })
+    const [{ schema }] = await query(shared, 'select current_schema() as schema')
+    const tenant = await postgres(t.teardown, pgDialect, schema)
+    await mirrored(t, tenant, { bob: 2, cy: 3 }, { overwrite: true })
+    t.is(await restoreFrom(await memory(t), sqlTables(tenant)), 2)
+    t.deepEqual(await query(shared, 'select value from users'), [{ value: 1 }])
+  },
+)
+
 inMode('postgres', 'a driver that turns names into camel case still restores', async (t) => {
   const kysely = await postgres(t.teardown, (url, path) => postgresJsDialect(url, path, postgresJs.camel))
   await mirrored(t, kysely, { ada: 1 })

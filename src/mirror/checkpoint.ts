@@ -50,6 +50,15 @@ export async function loadCheckpoint(backend: Backend): Promise<Checkpoint | und
   }
 }
 
+/** Whether two printed checkpoints are known to come from different databases. */
+export function areStrangers(one: string | undefined, other: string): boolean {
+  try {
+    return (JSON.parse(one ?? other) as Checkpoint).life !== (JSON.parse(other) as Checkpoint).life
+  } catch {
+    return false
+  }
+}
+
 // A prefix may hold bytes and bigints, which JSON does not.
 const withPrintedEnds = (store: Description): Description => mapEnds(store, toJson)
 const withParsedEnds = (store: Description): Description => mapEnds(store, (json) => fromJson(json as Json))

@@ -11,6 +11,8 @@ export interface Home {
   sql: Sql
   /** Whether the mirror's catalog exists. */
   hasCatalog: boolean
+  /** The current schema, if the catalog was found further down the search path. */
+  nearer?: Home
   /** The tables of the schema, and in lower case every name that a new one would clash with or hide. */
   names(): Promise<{ tables: string[]; taken: string[] }>
 }
@@ -34,31 +36,42 @@ export async function sqliteHome(sql: Sql, catalog: string): Promise<Home> {
 
 /** The schema in which the search path finds the catalog, or else the one in which it would be made. */
 export async function postgresHome(sql: Sql, catalog: string): Promise<Home> {
-  const system = sql.withSchema('pg_catalog')
-  const relations = system
+  const { current, found } = await sql
+    .selectNoFrom((eb) => [
+      eb.fn<string | null>('current_schema').as('current'),
+      relationsOf(sql)
+        .select('nspname')
+        .where('relname', '=', catalog)
+        .where(({ fn }) => fn<boolean>('pg_table_is_visible', ['pg_class.oid']))
+        .as('found'),
+    ])
+    .executeTakeFirstOrThrow()
+  if (found === null || found === current) return schemaHome(sql, current, found !== null)
+  return { ...schemaHome(sql, String(found), true), nearer: schemaHome(sql, current, false) }
+}
+
+function relationsOf(sql: Sql) {
+  return sql
+    .withSchema('pg_catalog')
     .selectFrom('pg_class')
     .innerJoin('pg_namespace', 'pg_namespace.oid', 'relnamespace')
-  const found = await relations
-    .select('nspname')
-    .where('relname', '=', catalog)
-    .where((eb) => eb.fn<boolean>('pg_table_is_visible', ['pg_class.oid']))
-    .executeTakeFirst()
-  const { nspname: schema } =
-    found ??
-    (await sql.selectNoFrom((eb) => eb.fn<Cell>('current_schema').as('nspname')).executeTakeFirstOrThrow())
+}
+
+function schemaHome(sql: Sql, schema: string | null, hasCatalog: boolean): Home {
   return {
     // Without a schema, the server says what is wrong once a table is made.
-    sql: schema === null ? sql : sql.withSchema(String(schema)),
-    hasCatalog: found !== undefined,
+    sql: schema === null ? sql : sql.withSchema(schema),
+    hasCatalog,
     async names() {
-      const visible = await relations
+      const visible = await relationsOf(sql)
         .select(['relname as name', 'nspname'])
         .where((eb) =>
           eb.or([eb('nspname', '=', schema), eb.fn<boolean>('pg_table_is_visible', ['pg_class.oid'])]),
         )
         .execute()
       // A table is also a type.
-      const types = await system
+      const types = await sql
+        .withSchema('pg_catalog')
         .selectFrom('pg_type')
         .innerJoin('pg_namespace', 'pg_namespace.oid', 'typnamespace')
         .select('typname as name')

@@ -6,6 +6,7 @@ import { checkArgument, checkOptions, rule } from '../options.js'
 import { having } from '../rules.js'
 import { parse, print } from '../shared/exact-json.js'
 import { inBatches } from '../shared/streams.js'
+import { areStrangers } from './checkpoint.js'
 import { asText, type Cell, fieldsOf, freeName, MAX_COLUMNS, SYSTEM_COLUMNS } from './sql-columns.js'
 import { hasSchemas, type Home, postgresHome, type Row, type Sql, sqliteHome } from './sql-schema.js'
 import type { Backend, MirrorRecord, StoreBatch } from './types.js'
@@ -78,7 +79,9 @@ export function sqlTables(kysely: KyselyDatabase, options?: SqlTablesOptions): B
     checkpoint: async () => lookUp(await homeIn(sql), CHECKPOINT),
     async apply({ stores, checkpoint }) {
       await sql.transaction().execute(async (tx) => {
-        const home = await homeIn(tx)
+        let home = await homeIn(tx)
+        // Another database's copy further down the search path is not this mirror's to replace.
+        if (home.nearer && areStrangers(await lookUp(home, CHECKPOINT), checkpoint)) home = home.nearer
         if (!home.hasCatalog) await createCatalog(home.sql, catalog)
         const writer = new Writer(home, catalog, prefix)
         for (const store of stores) await writer.apply(store)
