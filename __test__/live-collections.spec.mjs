@@ -272,6 +272,16 @@ inMode('memory', 'a loop over records or children visits each once, and none tha
   }
 })
 
+check(
+  'an item stays itself when another writer edits it and appends',
+  { list: [{ n: 1 }, { n: 2 }] },
+  async (t, p, { elsewhere }) => {
+    const [first] = p.list
+    await elsewhere(({ list }) => (list[0].n = list.push({ n: 3 })))
+    t.deepEqual([p.list.indexOf(first), first.n], [0, 3])
+  },
+)
+
 inMode('memory', 'options may be the getters and methods of classes', async (t) => {
   const db = await openForTest(t, { engine: 'memory' })
   const store = await db.store('people', { indexes: { name: { on: 'name', unique: true } } })

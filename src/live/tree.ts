@@ -98,8 +98,8 @@ export class TreeNode {
     if (identical(this.raw, target)) return
     if (this.#alignsWith(target)) return this.#becomeBySlot(target, path, edits)
     const previous = copy(this.raw)
-    if (this.#kind === 'array') this.#becomeArray(target)
-    else this.#becomeCollection(target)
+    if (this.#kind === 'map') this.#becomeByKey(target)
+    else this.#becomeByItem(target)
     if (!same(previous, target)) edits.push({ path, value: this.face, previous })
   }
 
@@ -128,31 +128,27 @@ export class TreeNode {
       edits.push({ path, value: this.face, previous })
   }
 
-  #becomeArray(target: unknown): void {
-    const wanted = slotsOf(target).map(([, item]) => item)
-    this.#arrange(match(this.raw as unknown[], wanted).map((old, at) => [at, this.#renew(old, wanted[at])]))
+  #becomeByKey(target: unknown): void {
+    const [held, wanted] = [this.raw, target].map((map) => slotsOf(map).map(([key]) => key))
+    const found = match(held, wanted)
+    this.#arrange(
+      slotsOf(target).map(([given, item], at) => {
+        const key = found[at] === ABSENT ? copy(given) : found[at]
+        return [key, this.#renew(this.#read(key), item)]
+      }),
+    )
   }
 
-  #becomeCollection(target: unknown): void {
-    const wanted = slotsOf(target)
-    const held = slotsOf(this.raw).map(([slot]) => slot)
-    const found = match(
-      held,
-      wanted.map(([slot]) => slot),
-    )
-    if (this.#kind === 'map') {
-      const keys = wanted.map(([key], at) => (found[at] === ABSENT ? copy(key) : found[at]))
-      this.#arrange(keys.map((key, at) => [key, this.#renew(this.#read(key), wanted[at][1])]))
-      return
-    }
-    // A new item comes last, so one that differs ahead of an item that stayed in place was edited.
+  #becomeByItem(target: unknown): void {
+    const [held, wanted] = [this.raw, target].map((items) => slotsOf(items).map(([, item]) => item))
+    const found = match(held, wanted)
     const matched = new Set(found)
-    const stayed = wanted.findLastIndex(([item], at) => at < held.length && same(item, held[at]))
-    const items = wanted.map(([item], at) => {
+    // An item that differs ahead of one that stayed in place is taken to have been edited.
+    const stayed = wanted.findLastIndex((item, at) => at < held.length && same(item, held[at]))
+    this.#fill(slotsOf(target), (item, at) => {
       const wasEdited = found[at] === ABSENT && at < stayed && !matched.has(held[at])
       return this.#renew(wasEdited ? held[at] : found[at], item)
     })
-    this.#arrange(items.map((item) => [item, item]))
   }
 
   /** An item that equals `target`, which is `old` itself wherever that can be. */
@@ -247,10 +243,10 @@ export class TreeNode {
     })
   }
 
-  #fill(slots: [unknown, unknown][], own: (item: unknown, slot: unknown) => unknown): void {
+  #fill(slots: [unknown, unknown][], own: (item: unknown, at: number) => unknown): void {
     this.#arrange(
-      slots.map(([slot, value]) => {
-        const item = own(value, slot)
+      slots.map(([slot, value], at) => {
+        const item = own(value, at)
         return [this.#kind === 'set' ? item : slot, item]
       }),
     )
