@@ -1,16 +1,15 @@
 import { Counters } from './counters.js'
 import type { Key } from './key/index.js'
-import { asBoolean, asJson, scratch } from './native/port.js'
-import { Mode, Request } from './native/protocol.js'
+import { asBoolean } from './native/port.js'
 import * as ops from './ops.js'
 import { checkArgument, name as nameRule } from './options.js'
 import type { Session } from './session.js'
-import { type EdgeOptions, openCounters, openEdges, openStore } from './store/open.js'
+import { type EdgeOptions, openCounters, openEdges, openStore, readCatalog } from './store/open.js'
 import type { StandardSchema } from './store/schema.js'
 import { Store } from './store/store.js'
 import { holdBack } from './store/submit.js'
 import type { DeepReadonly, StoreOptions } from './store/types.js'
-import { describe, type Description, type StoredStore } from './stored.js'
+import { describe, type Description } from './stored.js'
 
 type Cached = { cache: { maxEntries: number } }
 
@@ -48,14 +47,14 @@ export class Catalog<CounterTotal = void> {
     name: string,
     options: StoreOptions<Value, K> & Cached,
   ): Promise<Store<DeepReadonly<Value>, K>>
-  /** Opens a store, creating it if need be. Another codec than it was made with is `CODEC_MISMATCH`. */
+  /** Opens a store, creating it if need be. Naming another codec than it was made with is `CODEC_MISMATCH`. */
   store<Value = unknown, K extends Key = Key>(
     name: string,
     options?: StoreOptions<Value, K>,
   ): Promise<Store<Value, K>>
   async store(name: string, options: unknown = {}): Promise<unknown> {
     this.#checkName(name)
-    return new Store(await openStore(this.#session, name, options))
+    return new Store(await this.#session.connection.traced(openStore(this.#session, name, options)))
   }
 
   /** Opens a set of counters, creating it if need be. */
@@ -80,11 +79,18 @@ export class Catalog<CounterTotal = void> {
   async dropStore(name: string): Promise<boolean> {
     const session = this.#session
     this.#checkName(name)
-    return holdBack(session, name, ops.drop(session.beginWrite(), name), undefined, (message, sent) => {
-      const answered = session.write(message, asBoolean)
-      sent()
-      return answered
-    })
+    const dropped = holdBack(
+      session,
+      name,
+      ops.drop(session.beginWrite(), name),
+      undefined,
+      (message, sent) => {
+        const answered = session.write(message, asBoolean)
+        sent()
+        return answered
+      },
+    )
+    return session.connection.traced(dropped)
   }
 
   /** The names of the stores, in order. `describe` lists counters and relations too. */
@@ -95,8 +101,7 @@ export class Catalog<CounterTotal = void> {
   /** Everything that has a name, in the order of the names. */
   async describe(): Promise<Description[]> {
     this.#session.check()
-    const message = scratch.begin(Request.Describe, Mode.HereIfQuick, this.#session.handle)
-    return (await this.#session.request(message, asJson<StoredStore[]>)).map(describe)
+    return (await readCatalog(this.#session)).map(describe)
   }
 
   #checkName(name: unknown): void {

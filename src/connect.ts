@@ -2,10 +2,11 @@ import cluster from 'node:cluster'
 import { totalmem } from 'node:os'
 import { readChangeLogOptions } from './changes/log.js'
 import type { ChangeLogOptions } from './changes/types.js'
-import { asNothing, asNumber, newHandle, scratch, sendForNumber } from './native/port.js'
+import { newHandle } from './native/handles.js'
+import { asNothing, asNumber, scratch, sendForNumber } from './native/port.js'
 import { Mode, Request } from './native/protocol.js'
 import * as is from './options.js'
-import { checkOptions, invalidOption, isObject, type Rules } from './options.js'
+import { checkOptions, copyOptions, invalidOption, isObject, type Rules } from './options.js'
 import { isUrl, placeOf } from './place.js'
 import { reporter } from './reporter.js'
 import { lifeOrInfinity } from './rules.js'
@@ -33,7 +34,12 @@ export interface OpenOptions {
   durability?: 'full' | 'relaxed'
   /** Refuse writes and change no file. */
   readOnly?: boolean
-  /** Reject calls in a transaction's body that are not part of it, with `OUTSIDE_TRANSACTION`. Advised for tests. */
+  /**
+   * Turn on every guard that is off for the sake of older programs: `strictTransactions`, and refusing a put whose
+   * value names another key. The stack of a failed write then names its caller. Advised for new programs.
+   */
+  strict?: boolean
+  /** Reject calls in a transaction's body that are not part of it, with `OUTSIDE_TRANSACTION`. By default as `strict`. */
   strictTransactions?: boolean
   /** How long to wait for another process to let go (`LOCKED`), or for the server (`UNAVAILABLE`). By default 5,000. */
   lockTimeout?: number
@@ -58,6 +64,7 @@ const openRules: Rules<OpenOptions> = {
   poolSize: is.positive,
   durability: is.oneOf('full', 'relaxed'),
   readOnly: is.boolean,
+  strict: is.boolean,
   strictTransactions: is.boolean,
   lockTimeout: is.wait,
   idleTimeout: lifeOrInfinity,
@@ -107,12 +114,13 @@ export async function destroy(path: string | URL, options?: Pick<OpenOptions, 't
 export function readOptions(target: unknown, extra: unknown): OpenOptions {
   const allInOne = isObject(target) && !isUrl(target) && !ArrayBuffer.isView(target)
   if (allInOne && extra !== undefined) throw invalidOption('open got two objects of options; pass one')
-  const options = (allInOne ? target : extra) as OpenOptions | undefined
-  checkOptions('open', options, openRules)
-  checkOptions<{ maxBytes?: number }>("open's cache", options?.cache, { maxBytes: is.whole })
-  if (options?.changeLog !== undefined) readChangeLogOptions(options.changeLog)
-  if (allInOne) return { ...options }
-  if (options?.path !== undefined) throw invalidOption('open got a path twice; leave it out of the options')
+  const given = (allInOne ? target : extra) as OpenOptions | undefined
+  checkOptions('open', given, openRules)
+  const options = copyOptions(given, openRules)
+  checkOptions<{ maxBytes?: number }>("open's cache", options.cache, { maxBytes: is.whole })
+  if (options.changeLog !== undefined) readChangeLogOptions(options.changeLog)
+  if (allInOne) return options
+  if (options.path !== undefined) throw invalidOption('open got a path twice; leave it out of the options')
   return { ...options, path: target as string }
 }
 

@@ -46,7 +46,11 @@ export class Counters<K extends Key = Key, Total = number> {
     const { session } = scope
     session.check()
     if (!Number.isFinite(amount))
-      throw new CairnError('INVALID_VALUE', `cannot add ${show(amount)}; pass a finite number`)
+      throw new CairnError(
+        'INVALID_VALUE',
+        `cannot add ${show(amount)}; pass a finite number`,
+        scope.details(key),
+      )
     const { life } = termsOf('add', options, ttlRules, Life.Endless)
     const answer = session === session.connection ? asNumber : asNothing
     const settled = settleKey(key)

@@ -6,6 +6,7 @@ import type { Feed } from './changes/feed.js'
 import { changes, readChangeLogOptions, setChangeLog } from './changes/log.js'
 import type { ChangeLogOptions, ChangesOptions, LoggedChange } from './changes/types.js'
 import { CairnError } from './errors.js'
+import { verifyComputedIndexes } from './indexes/verify.js'
 import type { Message } from './native/message.js'
 import { asJson, asNothing, scratch, sendForNumber } from './native/port.js'
 import { Mode, Request } from './native/protocol.js'
@@ -95,9 +96,16 @@ export class Database extends Catalog<number> implements AsyncDisposable {
     return this.#connection.request(this.#background(Request.Stats), asJson<Stats>)
   }
 
-  /** Checks every checksum and count. It changes nothing, and reads and writes go on beside it. */
+  /**
+   * Checks every checksum and count, and each computed index whose function this handle has declared.
+   * It changes nothing, and reads and writes go on beside it.
+   */
   async verify(): Promise<Verification> {
-    return this.#connection.request(this.#background(Request.Verify), asJson<Verification>)
+    const found = await this.#connection.request(this.#background(Request.Verify), asJson<Verification>)
+    // Damage would keep the records from being read.
+    if (!found.ok) return found
+    const problems = await verifyComputedIndexes(this.#connection)
+    return { ...found, ok: problems.length === 0, problems }
   }
 
   /**

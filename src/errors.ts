@@ -82,6 +82,16 @@ export class CairnError extends Error {
   }
 }
 
+/** Says what one of our errors is about, unless it does already. Anything else is left as it is. */
+export function about<T>(thrown: T, { store, index, key }: ErrorDetails): T {
+  if (!(thrown instanceof CairnError) || (thrown.store !== undefined && thrown.store !== store)) return thrown
+  return Object.assign(thrown, {
+    ...(store !== undefined && { store }),
+    ...(index !== undefined && thrown.index === undefined && { index }),
+    ...(key !== undefined && thrown.key === undefined && { key }),
+  })
+}
+
 /** The message of anything that was thrown. */
 export function messageOf(thrown: unknown): string {
   const message = (thrown as { message?: unknown } | null | undefined)?.message

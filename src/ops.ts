@@ -71,10 +71,12 @@ export interface Encoded {
   indexValues: Buffer
 }
 
-type Alteration =
+export type Alteration =
   | { defineIndex: IndexDefinition }
   | { dropIndex: string }
-  | { advanceBuild: { index: number; from: number[] | null } }
+  | { advanceBuild: { index: number; from: number[] } }
+  | { finishBuilds: number[] }
+  | { abandonBuilds: number[] }
 
 export function expectedVersion(ifVersion: number | null | undefined): number {
   return ifVersion === undefined ? Version.Any : (ifVersion ?? Version.Absent)

@@ -97,6 +97,15 @@ export function checkOptions<Options>(call: string, options: unknown, rules: Rul
   }
 }
 
+/** A copy of checked options, with those that a class provides through getters and methods. */
+export function copyOptions<Options>(options: Options | undefined, rules: Rules<Options>): Options {
+  const given = (options ?? {}) as Record<string, unknown>
+  const read = (name: string, value = given[name]): unknown =>
+    typeof value === 'function' && !Object.hasOwn(given, name) ? value.bind(given) : value
+  const names = Object.keys(rules).filter((name) => name in given)
+  return Object.fromEntries(names.map((name) => [name, read(name)])) as Options
+}
+
 function unknownOption(call: string, option: string, known: string[]): CairnError {
   return invalidOption(`${call} has no option ${show(option)}; its options are ${known.join(', ')}`)
 }

@@ -1,7 +1,9 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import limits from '../limits.json'
+import { withCallerStack } from './caller-stack.js'
 import type { Database } from './database.js'
 import { CairnError } from './errors.js'
+import { freeHandle, reserveHandle } from './native/handles.js'
 import type { Message } from './native/message.js'
 import {
   asNothing,
@@ -51,6 +53,7 @@ export class Held {
   ) {
     this.#all = (session.held ??= new Set()).add(this)
     abandoned.register(user, this, this)
+    reserveHandle(handle)
   }
 
   /** For what can be opened without yielding. Its owner must call `use` before each request. */
@@ -78,6 +81,7 @@ export class Held {
     if (!this.#all.delete(this)) return
     expirable.delete(this)
     abandoned.unregister(this)
+    freeHandle(this.handle)
     release(this.handle)
   }
 }
@@ -98,11 +102,6 @@ export abstract class Session {
 
   /** Throws unless a new call may start. */
   abstract check(): void
-
-  /** Like `check`, for a call that reads. */
-  checkRead(): void {
-    this.check()
-  }
 
   /** Throws unless a scan that has started may go on. */
   abstract checkOpen(): void
@@ -133,6 +132,7 @@ interface Facade {
 interface ConnectionOptions {
   engine?: string | undefined
   readOnly?: boolean
+  strict?: boolean
   strictTransactions?: boolean
   report: Report
 }
@@ -153,6 +153,7 @@ export class Connection extends Session {
   readonly slowReadMode = Mode.Background
   readonly transaction = undefined
   readonly readOnly: boolean
+  readonly strict: boolean
   /** Whether reads wait for the network. */
   readonly isRemote: boolean
   /** Passes on an error that has no caller to go to. */
@@ -186,7 +187,9 @@ export class Connection extends Session {
     this.readOnly = options.readOnly ?? false
     this.isRemote = options.engine === 'postgres'
     this.report = options.report
-    this.running = options.strictTransactions ? new AsyncLocalStorage() : undefined
+    this.strict = options.strict ?? false
+    reserveHandle(handle)
+    this.running = (options.strictTransactions ?? this.strict) ? new AsyncLocalStorage() : undefined
   }
 
   check(): void {
@@ -207,6 +210,11 @@ export class Connection extends Session {
     this.#instance.writes++
     if (this.#resender.isActive) return this.#resender.hold(message.copyBody(), answer, table)
     return sendForNumber(message, answer, this.#resender, table)
+  }
+
+  /** Under `strict`, has a failure of `write` name the caller. Call it before anything is awaited. */
+  traced<T>(write: Promise<T>): Promise<T> {
+    return this.strict ? withCallerStack(write) : write
   }
 
   /** The number of the last commit, or NaN where asking could mean a wait. */
@@ -247,5 +255,6 @@ export class Connection extends Session {
     if (--this.#instance.handles === 0) instances.delete(this.#instance.id)
     this.running?.disable()
     await sendForNumber(scratch.begin(Request.Close, Mode.Background, this.handle), asNothing)
+    freeHandle(this.handle)
   }
 }

@@ -1,6 +1,6 @@
 // Catalog entries as the addon gives them, and as users see them.
 import { isBuiltInCodec } from './codec/index.js'
-import type { IndexDefinition } from './indexes/declared.js'
+import { type IndexDefinition, needsAllFields } from './indexes/declared.js'
 import type { IndexDescription } from './indexes/types.js'
 import { type KeyPart, partsOf } from './key/index.js'
 
@@ -69,6 +69,22 @@ export function describe({ name, kind, codec, indexes, from, to, twoWay = false 
   if (from) description.from = describeEnd(from)
   if (to) description.to = describeEnd(to)
   return kind === 'relation' ? { ...description, twoWay } : description
+}
+
+/** The indexes that are sure to hold every record in which a query would find their fields. */
+export function queryableIndexes(store: StoredStore): IndexDescription[] {
+  const indexes = store.indexes.filter(
+    ({ on, allFields }) => allFields || !needsAllFields(on, hasCustomCodec(store)),
+  )
+  return describe({ ...store, indexes }).indexes
+}
+
+/** Before the name of an index, it names the one that is being built to replace it. */
+export const SUCCESSOR_PREFIX = '$next:'
+
+/** The name that an index was declared by. */
+export function declaredName({ name }: StoredIndex): string {
+  return name.startsWith(SUCCESSOR_PREFIX) ? name.slice(SUCCESSOR_PREFIX.length) : name
 }
 
 function describeIndex({ name, on, unique, multi, version, buildFrom }: StoredIndex): IndexDescription {

@@ -1,7 +1,8 @@
 // Moves a dump's frames out of and into the addon, which makes and checks them.
 import { CairnError, checkSignal } from '../errors.js'
 import { type Bytes, withOwnMessage } from '../native/message.js'
-import { asCopy, asNothing, newHandle, release, request, scratch, sendForNumber } from '../native/port.js'
+import { newHandle } from '../native/handles.js'
+import { asCopy, asNothing, release, request, scratch, sendForNumber } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
 import { callable, type Rules, signal } from '../options.js'
 import { type Connection, Held } from '../session.js'

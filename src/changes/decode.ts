@@ -76,7 +76,7 @@ export function decodeChange(
   prefixBytes: number,
 ): Change {
   const key = encoded.length === 0 ? undefined : readKey(encoded, prefixBytes, encoded.length)
-  const values = key === undefined ? [] : records.map((record) => table().decode(key, record))
+  const values = key === undefined ? [] : records.map((record) => table().decode(encoded, record))
   const written = op === 'insert' || op === 'update'
   const [value, previous] = written ? values : [undefined, values[0]]
   return {

@@ -1,7 +1,8 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { checkSignal } from '../errors.js'
 import type { Message } from '../native/message.js'
-import { asNothing, newHandle, scratch, send, sendUnreferenced, sendForNumber } from '../native/port.js'
+import { newHandle } from '../native/handles.js'
+import { asNothing, scratch, send, sendUnreferenced, sendForNumber } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
 import { type Connection, Held } from '../session.js'
 import { type RawChange, readChanges } from './decode.js'
@@ -40,7 +41,7 @@ export class Feed<Item> implements AsyncIterableIterator<Item>, AsyncDisposable 
     )
     this.#connection = connection
     this.#source = source
-    this.#options = { ...options }
+    this.#options = { signal: options.signal, persistent: options.persistent }
     this.#watcher = new Held(handle, connection, this)
   }
 

@@ -66,6 +66,7 @@ function tableOf(connection: Connection, definition: Definition): Table {
   throw new CairnError(
     'DECODE_FAILED',
     `${what}; open it on this handle first, or leave it out with the stores option`,
+    { store: definition.name },
   )
 }
 

@@ -2,7 +2,16 @@ import { type Key, spanOf } from '../key/index.js'
 import { asCopy, request, scratch } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
 import { writeStoreId } from '../ops.js'
-import { anything, boolean, checkOptions, invalidOption, positive, type Rules, signal } from '../options.js'
+import {
+  anything,
+  boolean,
+  checkOptions,
+  copyOptions,
+  invalidOption,
+  positive,
+  type Rules,
+  signal,
+} from '../options.js'
 import { rangeRules, type Scope } from '../store/scope.js'
 import { decodeChange } from './decode.js'
 import { Feed, type Source } from './feed.js'
@@ -22,7 +31,8 @@ export function watch(scope: Scope, options: WatchOptions<Key> = {}): Feed<Chang
   checkOptions('watch', options, watchRules)
   if (session !== session.connection)
     throw invalidOption('a transaction sees one moment and no changes; watch the store outside it')
-  const { key, buffer = DEFAULT_BUFFER, signal: _, persistent: __, ...range } = options
+  const { key, buffer = DEFAULT_BUFFER } = options
+  const range = copyOptions(options, rangeRules)
   if (key !== undefined && Object.values(range).some((bound) => bound !== undefined)) {
     throw invalidOption('watch got both a key and a range; pass one')
   }

@@ -1,108 +1,144 @@
 // Brings a store's indexes in line with those that `db.store` was given.
 //
-// An index is entered in the catalog first, so every later write brings its own entries. The records
-// from before are then entered batch by batch, each batch committed together with how far it came.
-import { CairnError } from '../errors.js'
-import { encodeKey } from '../key/index.js'
+// The new indexes enter the catalog first, so every later write brings its entries or marks its record as
+// pending. The older records are entered batch by batch, then the pending ones, and one commit makes all the
+// new indexes answer. Until then, those that they replace go on as before.
+import { hasCode } from '../errors.js'
 import { Bytes, Message } from '../native/message.js'
-import { asNothing } from '../native/port.js'
+import { asBoolean, asNothing } from '../native/port.js'
 import * as ops from '../ops.js'
-import { planScan, Shape } from '../scan/plan.js'
-import { after, Rows } from '../scan/rows.js'
 import type { Scope } from '../store/scope.js'
-import type { Entry } from '../store/types.js'
-import type { StoredIndex, StoredStore } from '../stored.js'
+import { declaredName, type StoredIndex, type StoredStore } from '../stored.js'
+import { END, visitBatch } from './batches.js'
 import { type IndexDefinition, isSameIndex } from './declared.js'
-import { type Extractor, packValues } from './indexer.js'
+import { PENDING } from './indexer.js'
 import type { IndexProgress } from './types.js'
 
-const BATCH_ROWS = 1024
-/** The writer holds a batch's records in memory. */
-const BATCH_BYTES = 8 << 20
-/** The records themselves rule the index out, so a later attempt would fail too. */
-const HOPELESS = new Set(['UNIQUE_VIOLATION', 'INVALID_VALUE', 'KEY_TOO_LARGE', 'DECODE_FAILED'])
+/** The rows of an index that name its pending records. */
+const PENDING_ROWS: ops.Span = { start: PENDING, end: Buffer.of(...PENDING, 1) }
+/** Another builder may finish or abandon the same index, and this one then looks again at what there is to do. */
+const MOST_ATTEMPTS = 4
 
 type OnProgress = ((progress: IndexProgress) => void) | undefined
 
 export async function ensureIndexes(scope: Scope, store: StoredStore, onProgress: OnProgress): Promise<void> {
   const { session, table } = scope
-  const storedAs = (name: string): StoredIndex | undefined =>
-    store.indexes.find((index) => index.name === name)
-  const definitions = table.indexer.declared.map(({ definition }) => definition)
-  const isNewer = ({ name, version }: IndexDefinition): boolean => version > (storedAs(name)?.version ?? -1)
-  // Those that can only be a mismatch go first, so that nothing has changed when one is refused.
-  for (const definition of definitions.toSorted((a, b) => Number(isNewer(a)) - Number(isNewer(b)))) {
-    const stored = storedAs(definition.name)
-    if (stored && isSameIndex(stored, definition)) continue
-    await session.write(ops.alter(session.beginWrite(), table.id, { defineIndex: definition }), asNothing)
-    store = await table.refresh(session)
-    await finish(scope, storedAs(definition.name), onProgress)
-    store = await table.refresh(session)
-  }
-  for (const { name } of definitions) await finish(scope, storedAs(name), onProgress)
+  const declared = table.indexer.declared.map(({ definition }) => definition)
+  const answering = (wanted: IndexDefinition): StoredIndex | undefined =>
+    store.indexes.find(
+      (index) => index.name === wanted.name && isSameIndex(index, wanted) && !index.buildFrom,
+    )
+  const outdated = declared.filter(
+    (wanted) => wanted.allFields && answering(wanted) && !answering(wanted)?.allFields,
+  )
+  await createIndexes(
+    scope,
+    declared.filter((wanted) => !answering(wanted)),
+    onProgress,
+  )
+  if (session !== session.connection || session.connection.readOnly) return
+  // The program works with such an index as it is, so a failure to improve it must not keep the store shut.
+  for (const wanted of outdated)
+    await createIndexes(scope, [wanted], onProgress).catch(session.connection.report)
 }
 
-async function finish(scope: Scope, index: StoredIndex | undefined, onProgress: OnProgress): Promise<void> {
+async function createIndexes(scope: Scope, wanted: IndexDefinition[], onProgress: OnProgress): Promise<void> {
+  for (let attempt = 1; wanted.length > 0; attempt++) {
+    try {
+      return await build(scope, await define(scope, wanted), onProgress)
+    } catch (error) {
+      if (!hasCode(error, 'INDEX_NOT_FOUND') || attempt === MOST_ATTEMPTS) throw error
+    }
+  }
+}
+
+/** Enters all of them in the catalog or none, and gives those that have yet to be built. */
+async function define({ session, table }: Scope, wanted: IndexDefinition[]): Promise<StoredIndex[]> {
+  const message = session.beginWrite()
+  for (const definition of wanted) ops.alter(message, table.id, { defineIndex: definition })
+  await session.write(message, asNothing)
+  const isWanted = (index: StoredIndex): boolean =>
+    wanted.some((definition) => definition.name === declaredName(index) && isSameIndex(definition, index))
+  return (await table.refresh(session)).indexes.filter((index) => index.buildFrom && isWanted(index))
+}
+
+async function build(scope: Scope, indexes: StoredIndex[], onProgress: OnProgress): Promise<void> {
   const { session, table } = scope
-  const extract = index?.buildFrom && table.indexer.extractorOf(index)
-  if (!extract) return
+  if (indexes.length === 0) return
+  const builder = new Builder(scope)
   try {
-    await build(scope, index, extract, onProgress)
+    for (const index of indexes) await builder.enterRecords(index, onProgress)
+    await builder.finish(indexes)
   } catch (error) {
-    if (!(error instanceof CairnError && HOPELESS.has(error.code))) throw error
-    await session.write(ops.alter(session.beginWrite(), table.id, { dropIndex: index.name }), asNothing)
+    // Where the records rule an index out, a later attempt would fail too. Any other build can be resumed.
+    if (!hasCode(error, 'UNIQUE_VIOLATION', 'INVALID_VALUE', 'KEY_TOO_LARGE', 'DECODE_FAILED')) throw error
+    const abandonBuilds = indexes.map(({ number }) => number)
+    await session.write(ops.alter(session.beginWrite(), table.id, { abandonBuilds }), asNothing)
     throw error
   }
+  await table.refresh(session)
 }
 
-async function build(
-  scope: Scope,
-  index: StoredIndex,
-  extract: Extractor,
-  onProgress: OnProgress,
-): Promise<void> {
-  const { session, table } = scope
-  const whole = planScan(scope, 'records', Shape.Entry, { limit: BATCH_ROWS })
-  const message = new Message(new Bytes(Buffer.allocUnsafeSlow(256 << 10)))
-  let from: Buffer | undefined = Buffer.from(index.buildFrom ?? [])
-  const total = onProgress ? await scope.count(undefined) : 0
-  let done = onProgress && from.length > 0 ? await scope.countSpan({ start: whole.start, end: from }) : 0
-  while (from) {
-    // A snapshot for each batch, since one for the whole build would keep all the space that it frees.
-    const rows: Rows<Entry<unknown>> = new Rows({ ...whole, start: from })
-    let count = 0
-    session.beginWrite(message)
-    try {
-      while (rows.bytesTaken < BATCH_BYTES && (await rows.advance())) {
-        const raw = rows.peekRaw()
-        const { key, value } = rows.take()
-        const encoded = encodeKey(key)
-        const values = naming(scope, key, () => extract(value, () => encoded))
-        ops.backfill(message, table.id, encoded, raw, index.number, packValues([values]))
-        from = after(encoded)
-        count++
-      }
-    } finally {
-      rows.close()
+class Builder {
+  readonly #message = new Message(new Bytes(Buffer.allocUnsafeSlow(256 << 10)))
+  #batches = 0
+
+  constructor(readonly scope: Scope) {}
+
+  /** Each batch is committed together with how far it came. */
+  async enterRecords(index: StoredIndex, onProgress: OnProgress): Promise<void> {
+    const { scope } = this
+    let start: Buffer = Buffer.from(index.buildFrom ?? [])
+    const total = onProgress ? await scope.count(undefined) : 0
+    let done = onProgress && start.length > 0 ? await scope.countSpan({ start: Buffer.of(), end: start }) : 0
+    while (start !== END) {
+      const { count, next } = await this.#backfill(index, { start, end: END })
+      await this.#send({ advanceBuild: { index: index.number, from: [...next] } })
+      start = next
+      done += count
+      this.#batches++
+      // Records come and go meanwhile, so the total is only an estimate until the end.
+      onProgress?.({ index: declaredName(index), done, total: next === END ? done : Math.max(total, done) })
     }
-    if (count < BATCH_ROWS && rows.bytesTaken < BATCH_BYTES) from = undefined
-    ops.alter(message, table.id, { advanceBuild: { index: index.number, from: from ? [...from] : null } })
-    session.checkOpen()
-    await session.write(message, asNothing)
-    done += count
-    // Records come and go meanwhile, so the total is only an estimate until the end.
-    onProgress?.({ index: index.name, done, total: from ? Math.max(total, done) : done })
   }
-}
 
-/** Adds the record to an error, since the caller of a build cannot know which one it was. */
-function naming<T>({ table }: Scope, key: unknown, work: () => T): T {
-  try {
-    return work()
-  } catch (error) {
-    if (!(error instanceof CairnError)) throw error
-    throw new CairnError(error.code, `${table.show(key)} cannot be indexed: ${error.message}`, {
-      cause: error.cause,
-    })
+  /**
+   * Enters the pending records until there are none. A `finishBuilds` that finds some holds back the puts that
+   * would add more, so it is sent only once few are left, or when writers turn out to be as fast as the build.
+   */
+  async finish(indexes: StoredIndex[]): Promise<void> {
+    const { session, table } = this.scope
+    const finishBuilds = indexes.map(({ number }) => number)
+    for (let round = 0; ; round++) {
+      let hasMore = false
+      for (const index of indexes) {
+        const { count, next } = await this.#backfill(index, PENDING_ROWS, index.name)
+        if (count > 0) await this.#send()
+        hasMore ||= next !== END
+      }
+      if (hasMore && round < this.#batches) continue
+      if (await session.write(ops.alter(session.beginWrite(), table.id, { finishBuilds }), asBoolean)) return
+    }
+  }
+
+  #backfill(index: StoredIndex, span: ops.Span, through?: string): ReturnType<typeof visitBatch> {
+    const { session, table } = this.scope
+    const message = session.beginWrite(this.#message)
+    return visitBatch(
+      this.scope,
+      span,
+      {
+        extract: table.indexer.extractorOf(index)!,
+        visit: (key, values, raw) => ops.backfill(message, table.id, key, raw, index.number, values),
+      },
+      through,
+    )
+  }
+
+  #send(alteration?: ops.Alteration): Promise<void> {
+    const { session, table } = this.scope
+    if (alteration) ops.alter(this.#message, table.id, alteration)
+    session.checkOpen()
+    return session.write(this.#message, asNothing)
   }
 }

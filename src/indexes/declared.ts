@@ -21,6 +21,8 @@ export interface IndexDefinition {
   unique: boolean
   multi: boolean
   version: number
+  /** Whether `on` is read by `pathReader`. It is set only where that can differ from `ownPathReader`. */
+  allFields?: true | undefined
 }
 
 export interface Declared {
@@ -45,7 +47,7 @@ export function checkIndexName(name: unknown): void {
     throw invalidOption(`index names that start with $ are reserved; rename ${name as string}`)
 }
 
-export function declareIndexes(option: object = {}): Declared[] {
+export function declareIndexes(option: object = {}, hasCustomCodec: boolean): Declared[] {
   const entries = Object.entries(option).filter(([, given]) => given !== undefined)
   if (entries.length > limits.indexes)
     throw invalidOption(`a store has at most ${limits.indexes} indexes; declare fewer`)
@@ -59,11 +61,17 @@ export function declareIndexes(option: object = {}): Declared[] {
     const paths = typeof on === 'function' ? undefined : [on].flat()
     if (multi && paths && paths.length > 1)
       throw invalidOption(`${what} cannot be both multi and compound; compute its values with a function`)
+    const allFields = needsAllFields(paths, hasCustomCodec) || undefined
     return {
-      definition: { name, on: paths, unique, multi, version },
+      definition: { name, on: paths, unique, multi, version, allFields },
       compute: typeof on === 'function' ? on : undefined,
     }
   })
+}
+
+/** Only a custom codec can give an instance of a class. */
+export function needsAllFields(paths: string[] | undefined, hasCustomCodec: boolean): boolean {
+  return paths?.some((path) => hasCustomCodec || path.includes('.')) ?? false
 }
 
 export function isSameIndex(a: IndexDefinition, b: IndexDefinition): boolean {

@@ -3,16 +3,19 @@
 // That knowledge is only a guess: each put names the layout that it was encoded for, and the writer
 // hands it back if the store's indexes have changed since.
 import { types } from 'node:util'
-import { CairnError, messageOf } from '../errors.js'
+import { about, CairnError, messageOf } from '../errors.js'
 import { encodeIndexValue, readKey } from '../key/index.js'
-import type { StoredIndex, StoredStore } from '../stored.js'
+import { declaredName, type StoredIndex, type StoredStore } from '../stored.js'
 import { type Declared, isSameIndex } from './declared.js'
-import { pathReader } from './paths.js'
+import type { IndexFunctions } from './functions.js'
+import { ownPathReader, pathReader } from './paths.js'
 
 /** The index that every relation has on the second part of its keys. */
 const TO_INDEX = '$to'
 /** No store has an even layout other than 0, so a put with this one always comes back. */
 const UNKNOWN_LAYOUT = 2
+/** In place of a record's values in an unfinished index, it leaves them to the builder. */
+export const PENDING: Buffer = Buffer.of(0)
 export const NO_VALUES: Buffer = Buffer.alloc(0)
 
 /** Gives a record's encoded values in one index. */
@@ -29,10 +32,11 @@ export class Indexer {
   constructor(
     readonly store: string,
     readonly declared: readonly Declared[],
+    readonly functions: IndexFunctions,
   ) {}
 
   adopt({ layout, indexes }: StoredStore): void {
-    const extractors = indexes.map((index) => this.extractorOf(index))
+    const extractors = indexes.map((index) => this.#extractorForPuts(index))
     this.#missing = indexes.find((_, place) => !extractors[place])?.name
     const usable = this.#missing === undefined
     this.#extractors = usable ? (extractors as Extractor[]) : []
@@ -50,6 +54,7 @@ export class Indexer {
     throw new CairnError(
       'INDEX_MISMATCH',
       `${this.#show(this.#missing)} is computed, and this handle lacks its function at that version; open the store with it in indexes, or drop it`,
+      { store: this.store, index: this.#missing },
     )
   }
 
@@ -57,9 +62,36 @@ export class Indexer {
     return packValues(this.#extractors.map((extract) => extract(value, key)))
   }
 
+  /** `undefined` when this handle lacks the index's function. */
   extractorOf(index: StoredIndex): Extractor | undefined {
     if (index.name === TO_INDEX) return (_, key) => [edgeTarget(key())]
-    const readers = index.on?.map(pathReader)
+    const extract = this.#valuesOf(index)
+    if (!extract) return undefined
+    return (value) => {
+      try {
+        return extract(value)
+      } catch (error) {
+        throw about(error, { store: this.store, index: declaredName(index) })
+      }
+    }
+  }
+
+  /** An unfinished index needs no function, and a successor refuses no record: their builder sees to those. */
+  #extractorForPuts(index: StoredIndex): Extractor | undefined {
+    const extract = this.extractorOf(index)
+    if (!extract) return index.buildFrom && (() => [PENDING])
+    if (index.name === declaredName(index)) return extract
+    return (value, key) => {
+      try {
+        return extract(value, key)
+      } catch {
+        return [PENDING]
+      }
+    }
+  }
+
+  #valuesOf(index: StoredIndex): ((value: unknown) => (Buffer | undefined)[]) | undefined {
+    const readers = index.on?.map(index.allFields ? pathReader : ownPathReader)
     if (readers && readers.length > 1)
       return (value) => [encodeIndexValue(readers.map((read) => read(value)))]
     const read = readers?.[0] ?? this.#function(index)
@@ -74,9 +106,10 @@ export class Indexer {
   }
 
   #function(index: StoredIndex): ((value: unknown) => unknown) | undefined {
-    const compute = this.declared.find(
-      ({ definition }) => definition.name === index.name && isSameIndex(definition, index),
-    )?.compute
+    const name = declaredName(index)
+    const isIt = ({ definition }: Declared): boolean =>
+      definition.name === name && isSameIndex(definition, index)
+    const compute = (this.declared.find(isIt) ?? this.functions.find(isIt))?.compute
     if (!compute) return undefined
     return (value) => {
       try {
@@ -85,7 +118,7 @@ export class Indexer {
         computed.catch(() => {})
         throw new Error('it returned a promise')
       } catch (cause) {
-        const message = `the function of ${this.#show(index.name)} failed (${messageOf(cause)}); have it return undefined to leave a record out`
+        const message = `the function of ${this.#show(name)} failed (${messageOf(cause)}); have it return undefined to leave a record out`
         throw new CairnError('INVALID_VALUE', message, { cause })
       }
     }

@@ -1,6 +1,14 @@
-import { CairnError } from '../errors.js'
+import { about, CairnError } from '../errors.js'
 import { type Key, showKey, spanOf } from '../key/index.js'
-import { anything, checkArgument, checkOptions, name as nameRule, type Rules } from '../options.js'
+import type { Span } from '../ops.js'
+import {
+  anything,
+  checkArgument,
+  checkOptions,
+  invalidOption,
+  name as nameRule,
+  type Rules,
+} from '../options.js'
 import { orderRules, type Plan, planOf, type ScanOrder, Shape } from '../scan/plan.js'
 import { Rows } from '../scan/rows.js'
 import { Scan } from '../scan/scan.js'
@@ -72,18 +80,29 @@ export class Index<Value = unknown, K extends Key = Key> {
 
   /** The number of entries in `range`. It reads only the index. */
   async count(range: IndexRange = {}): Promise<number> {
-    checkOptions('count', range, indexRangeRules)
-    return this.#scope.countSpan(indexSpanOf(range), this.#encodedName())
+    return this.#scope.countSpan(this.#span('count', range, indexRangeRules), this.#encodedName())
   }
 
   #first(value: IndexValue): Rows<Value> {
-    if (value === undefined) throw notAValue(value)
+    if (value === undefined) throw this.#about(notAValue(value))
     return new Rows(this.#plan('get', Shape.Value, { eq: value, limit: 1 }))
   }
 
   #plan(call: string, shape: Shape, options: LookupOptions = {}): Plan {
-    checkOptions(call, options, lookupRules)
-    return planOf(this.#scope, shape, indexSpanOf(options), options, this.#encodedName())
+    return planOf(this.#scope, shape, this.#span(call, options, lookupRules), options, this.#encodedName())
+  }
+
+  #span<Range extends IndexRange>(call: string, range: Range, rules: Rules<Range>): Span {
+    try {
+      checkOptions(call, range, rules)
+      return indexSpanOf(range)
+    } catch (error) {
+      throw this.#about(error)
+    }
+  }
+
+  #about(error: unknown): unknown {
+    return about(error, { store: this.#scope.table.name, index: this.#name })
   }
 
   #encodedName(): Buffer {
@@ -92,7 +111,10 @@ export class Index<Value = unknown, K extends Key = Key> {
   }
 }
 
-function indexSpanOf({ eq, gt, gte, lt, lte, prefix }: IndexRange): { start: Buffer; end: Buffer } {
+function indexSpanOf(range: IndexRange): { start: Buffer; end: Buffer } {
+  const { eq, gt, gte, lt, lte, prefix } = range
+  if (eq === undefined && 'eq' in range)
+    throw invalidOption('eq is undefined, which would select every record; pass a value, or leave eq out')
   let span = { start: NOTHING as Buffer, end: PAST_PARTS as Buffer }
   if (!Array.isArray(prefix)) {
     if (prefix !== undefined) span = spanOf({ prefix: prefix as string }, NOTHING)

@@ -3,18 +3,13 @@
 // Requests and responses pass through two scratch buffers that every call reuses. So no user code
 // may run between `scratch.begin` and the call, and a response must be read before the next call.
 import { setInterval } from 'node:timers'
-import { CairnError, type ErrorCode } from '../errors.js'
+import type { CairnError } from '../errors.js'
 import { loadAddon } from './addon.js'
+import { readError } from './failures.js'
 import { Bytes, Message } from './message.js'
 import { Layout, Mode, ReplyStatus, Request, Status } from './protocol.js'
 
 const SCRATCH_BYTES = 256 << 10
-
-/** What a transaction lost on, and its place in line. */
-interface Conflict {
-  subject: number
-  ticket: number
-}
 
 /** Takes back the ops of a write that must be encoded again. It must not call the addon at once. */
 export interface Origin {
@@ -45,26 +40,8 @@ const waiters: (Waiter | undefined)[] = []
 const freeIds: number[] = []
 /** Referenced only while a reply is awaited, so that a process ends once its writes are stored. */
 const keepAlive = setInterval(() => {}, 2 ** 30).unref()
-const conflicts = new WeakMap<object, Conflict>()
-const staleStores = new WeakMap<object, unknown>()
 /** The waiters that do not keep the process alive. */
 const unreferenced = new Set<Waiter>()
-let lastHandle = 0
-
-/** A number for a database or transaction that the addon is about to make. */
-export function newHandle(): number {
-  lastHandle = (lastHandle % 0xffff_ffff) + 1
-  return lastHandle
-}
-
-export function conflictOf(error: unknown): Conflict | undefined {
-  return conflicts.get(error as object)
-}
-
-/** The catalog entry of a store, if a transaction's write was refused as encoded for other indexes than it has. */
-export function staleStoreOf(error: unknown): unknown {
-  return staleStores.get(error as object)
-}
 
 export function hasWaiters(): boolean {
   return waiters.length > freeIds.length + unreferenced.size
@@ -205,13 +182,4 @@ function collect(): void {
   if (hasWaiters()) return
   keepAlive.unref()
   if (waiters.length > 4096 && unreferenced.size === 0) waiters.length = freeIds.length = 0
-}
-
-function readError(source: Buffer, start: number, end: number): CairnError {
-  type Fields = { code: ErrorCode; message: string; cause?: string; conflict?: Conflict; store?: unknown }
-  const { code, message, cause, conflict, store } = JSON.parse(source.toString('utf8', start, end)) as Fields
-  const error = new CairnError(code, message, cause === undefined ? undefined : { cause: new Error(cause) })
-  if (conflict) conflicts.set(error, conflict)
-  if (store) staleStores.set(error, store)
-  return error
 }

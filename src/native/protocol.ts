@@ -35,6 +35,7 @@ export const enum Request {
   FindStore = 44,
   Describe = 45,
   Changes = 46,
+  CheckIndex = 47,
 }
 
 /** Where a request runs. */

@@ -1,4 +1,5 @@
 import { type FieldAt, type FieldPath, isPath, pathReader } from '../indexes/paths.js'
+import type { IndexDescription } from '../indexes/types.js'
 import type { Key } from '../key/index.js'
 import { callable, checkArgument, limit, oneOf, rule, show } from '../options.js'
 import { having } from '../rules.js'
@@ -13,6 +14,8 @@ import type { Operands, Operator, QueryPlan, Related, SortDirection } from './ty
 
 /** Gives the store inside one snapshot. Each run of a query calls it once, and must call `close`. */
 type QuerySource<Value, K extends Key> = () => Promise<{
+  /** Those that a query may read. */
+  indexes(): Promise<IndexDescription[]>
   store: Store<Value, K>
   tx: Transaction
   close(): void
@@ -148,7 +151,7 @@ export class Query<Value = unknown, K extends Key = Key> implements AsyncIterabl
   async *[Symbol.asyncIterator](): AsyncIterableIterator<[K, Value]> {
     const opened = await this.#source()
     try {
-      const plan = await planOf(opened.store, this.#steps)
+      const plan = await planOf(opened.indexes, this.#steps)
       yield* rowsOf(opened.store, opened.tx, plan) as AsyncIterable<[K, Value]>
     } finally {
       opened.close()
@@ -158,7 +161,7 @@ export class Query<Value = unknown, K extends Key = Key> implements AsyncIterabl
   async #run<T>(body: (store: Store, tx: Transaction, plan: Plan) => Promise<T>): Promise<T> {
     const opened = await this.#source()
     try {
-      return await body(opened.store, opened.tx, await planOf(opened.store, this.#steps))
+      return await body(opened.store, opened.tx, await planOf(opened.indexes, this.#steps))
     } finally {
       opened.close()
     }

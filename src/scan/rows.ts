@@ -5,7 +5,8 @@ import { setImmediate as nextTurn } from 'node:timers/promises'
 import { aborted } from '../errors.js'
 import { readKey } from '../key/read.js'
 import { Bytes, type Message } from '../native/message.js'
-import { newHandle, release, scratch, send } from '../native/port.js'
+import { newHandle } from '../native/handles.js'
+import { release, scratch, send } from '../native/port.js'
 import { Layout, Mode, Request } from '../native/protocol.js'
 import { writeStoreId } from '../ops.js'
 import { Held } from '../session.js'
@@ -56,7 +57,7 @@ export class Rows<Row> {
   /** Takes the snapshot now, and keeps it until `close`. */
   hold(): void {
     const { session } = this.plan.scope
-    session.checkRead()
+    session.check()
     const handle = newHandle()
     send(scratch.begin(Request.Begin, Mode.Unanswered, session.handle).u32(handle).flag(true))
     this.#held = new Held(handle, session, this)
@@ -101,12 +102,16 @@ export class Rows<Row> {
     return this.#at < this.#batchEnd && this.#rowsLeft > 0
   }
 
-  /** The stored form of the value that `take` gives next. Valid until the next `advance`. */
-  peekRaw(): RawValue {
+  /** The stored form of the row that `take` gives next. Valid until the next `advance`. */
+  peekRaw(): RawValue & { key: Buffer } {
     const { buffer, view } = this.#batch
     const keyEnd = this.#at + 4 + view.getUint32(this.#at, true)
     const valueEnd = keyEnd + 4 + view.getUint32(keyEnd, true)
-    return { bytes: buffer.subarray(keyEnd + 4, valueEnd), dictionary: view.getUint32(valueEnd, true) }
+    return {
+      key: buffer.subarray(this.#at + 4, keyEnd),
+      bytes: buffer.subarray(keyEnd + 4, valueEnd),
+      dictionary: view.getUint32(valueEnd, true),
+    }
   }
 
   take(): Row {
@@ -126,7 +131,7 @@ export class Rows<Row> {
     try {
       value = scope.table.coder.decode(buffer, keyEnd + 4, valueEnd, view.getUint32(valueEnd, true))
     } catch (cause) {
-      throw scope.table.undecodable(readKey(buffer, keyStart, keyEnd), cause)
+      throw scope.table.undecodable(buffer.subarray(keyStart - scope.prefix.length, keyEnd), cause)
     }
     if (scope.table.cache) freeze(value)
     if (shape === Shape.Value) return value as Row
@@ -145,7 +150,7 @@ export class Rows<Row> {
   #isBuffered(): boolean {
     if (this.#closed) return false
     const { scope, signal } = this.plan
-    if (this.#batch === NO_BYTES) scope.session.checkRead()
+    if (this.#batch === NO_BYTES) scope.session.check()
     else scope.session.checkOpen()
     if (signal?.aborted) throw aborted(signal)
     this.#held?.use()

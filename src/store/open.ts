@@ -1,15 +1,16 @@
 // Checks the options of `store`, `counters` and `edges`, and finds or creates what they name.
 import { codecName } from '../codec/index.js'
-import { CairnError } from '../errors.js'
+import { CairnError, hasCode } from '../errors.js'
 import { ensureIndexes } from '../indexes/build.js'
 import type { KeyPart } from '../key/index.js'
-import { asNothing } from '../native/port.js'
+import { asJson, asNothing, scratch } from '../native/port.js'
+import { Mode, Request } from '../native/protocol.js'
 import * as ops from '../ops.js'
 import { Presence } from '../ops.js'
 import * as is from '../options.js'
-import { checkArgument, checkOptions, invalidOption, type Rules } from '../options.js'
+import { checkArgument, checkOptions, copyOptions, invalidOption, type Rules } from '../options.js'
 import type { Session } from '../session.js'
-import type { Definition, StoredEnd, StoredStore } from '../stored.js'
+import { type Definition, hasCustomCodec, type StoredEnd, type StoredStore } from '../stored.js'
 import { schemaRule } from './schema.js'
 import { Scope } from './scope.js'
 import { Store } from './store.js'
@@ -61,7 +62,7 @@ const edgeRules: Rules<EdgeOptions<unknown>> = {
 
 export function openStore(session: Session, name: string, given: unknown): Promise<Scope> {
   checkOptions('store', given, storeRules)
-  const options = given as StoreOptions<unknown>
+  const options = copyOptions(given as StoreOptions<unknown>, storeRules)
   if (options.cache) {
     checkOptions<{ maxEntries: number }>("a store's cache", options.cache, { maxEntries: is.positive })
     checkArgument("the maxEntries of a store's cache", options.cache.maxEntries, is.positive)
@@ -75,7 +76,7 @@ export function openCounters(session: Session, name: string): Promise<Scope> {
 
 export function openEdges(session: Session, name: string, given: unknown): Promise<Scope> {
   checkOptions('edges', given, edgeRules)
-  const options = given as EdgeOptions<unknown>
+  const options = copyOptions(given as EdgeOptions<unknown>, edgeRules)
   const [from, to] = [options.from, options.to].map((end) => endOf(session, Store.scopeOf(end)))
   return open(
     session,
@@ -101,16 +102,54 @@ async function open(
   const { mustExist, mustNotExist, onProgress } = options
   if (mustExist && mustNotExist) throw invalidOption('mustExist and mustNotExist cannot both hold; pass one')
   const presence = mustExist ? Presence.Required : mustNotExist ? Presence.Forbidden : Presence.Any
-  const scope = new Scope(new Table(session.connection, definition, options), session)
+  let scope = new Scope(new Table(session.connection, definition, options), session)
   // No record has the empty key, so this waits for other opens and for drops, but not for updates.
-  const stored = await session.order.run(definition.name, [''], () => findOrCreate(scope, presence))
+  const stored = await session.order.run(definition.name, [''], () =>
+    findOrCreate(scope, presence).catch(async (error: unknown) => {
+      const remembered =
+        hasCode(error, 'CODEC_MISMATCH') && (await withStoredCodec(session, definition, options))
+      if (!remembered) throw error
+      return findOrCreate((scope = new Scope(remembered, session)), presence)
+    }),
+  )
+  const { table } = scope
   // A transaction may open a store with a stand-in for its codec, only to delete from it.
   if (session === session.connection) {
-    scope.table.hasTrueCodec = true
-    session.connection.tables.set(Table.keyOf(definition), scope.table)
+    table.hasTrueCodec = true
+    session.connection.tables.set(Table.keyOf(table.definition), table)
   }
-  await ensureIndexes(scope, stored, onProgress)
+  const forgetFunctions = table.indexer.functions.add(table.indexer.declared)
+  try {
+    await ensureIndexes(scope, stored, onProgress)
+  } catch (error) {
+    forgetFunctions()
+    throw error
+  }
   return scope
+}
+
+/** For an open that names no codec. A custom one is known only once this handle has been given it. */
+async function withStoredCodec(
+  session: Session,
+  wanted: Definition,
+  options: StoreOptions<unknown>,
+): Promise<Table | undefined> {
+  const { connection } = session
+  const stored =
+    options.codec === undefined && (await readCatalog(session)).find(({ name }) => name === wanted.name)
+  if (!stored) return undefined
+  const definition = { ...wanted, codec: stored.codec }
+  const opened = connection.tables.get(Table.keyOf(definition))
+  const codec = hasCustomCodec(definition) ? opened?.hasTrueCodec && opened.codec : stored.codec
+  return codec ? new Table(connection, definition, { ...options, codec } as StoreOptions<unknown>) : undefined
+}
+
+/** Everything that has a name, in the order of the names. */
+export async function readCatalog(session: Session): Promise<StoredStore[]> {
+  return session.request(
+    scratch.begin(Request.Describe, Mode.HereIfQuick, session.handle),
+    asJson<StoredStore[]>,
+  )
 }
 
 /** Opening a store that exists writes nothing, so it works on a read-only handle and on a full disk. */
@@ -127,6 +166,7 @@ async function findOrCreate({ session, table }: Scope, presence: Presence): Prom
     throw new CairnError(
       'STORE_NOT_FOUND',
       `there is no store named ${JSON.stringify(table.name)}; ${remedy}`,
+      { store: table.name },
     )
   }
   const message = ops.create(session.beginWrite(), table.definition, presence)

@@ -1,5 +1,5 @@
-import { CairnError } from '../errors.js'
-import { type Key, type KeyPart, type KeyRange, spanOf } from '../key/index.js'
+import { CairnError, type ErrorDetails } from '../errors.js'
+import { type Key, type KeyPart, type KeyRange, readKey, spanOf } from '../key/index.js'
 import { encodeKey, settleKey } from '../key/write.js'
 import { type Bytes, type Message, withOwnMessage } from '../native/message.js'
 import { asCopy, asNumber, lastResponse, scratch, send } from '../native/port.js'
@@ -132,7 +132,7 @@ export class Scope implements Region {
 
   getMany(given: readonly Key[]): unknown[] | Promise<unknown[]> {
     const keys = given.map(settleKey)
-    this.session.checkRead()
+    this.session.check()
     const message = writeStoreId(
       scratch.begin(Request.GetMany, Mode.HereIfQuick, this.session.handle),
       this.id,
@@ -161,7 +161,7 @@ export class Scope implements Region {
 
   countSpan({ start, end }: Span, index?: Buffer): number | Promise<number> {
     const { session } = this
-    session.checkRead()
+    session.check()
     const message = writeStoreId(scratch.begin(Request.Count, session.slowReadMode, session.handle), this.id)
       .bytes(start)
       .bytes(end)
@@ -169,17 +169,28 @@ export class Scope implements Region {
     return this.session.request(message, (response) => asNumber(response, 0))
   }
 
+  /** The fields of an error about the record `key`, which may itself be what is wrong. */
+  details(key: unknown): ErrorDetails {
+    try {
+      const encoded = this.encodeKey(key)
+      return { store: this.table.name, key: readKey(encoded, 0, encoded.length) }
+    } catch {
+      return { store: this.table.name }
+    }
+  }
+
   notFound(key: unknown): CairnError {
     return new CairnError(
       'NOT_FOUND',
       `${this.table.show(key)} does not exist; check the key, or put it first`,
+      this.details(key),
     )
   }
 
   #getRequest(key: Key, mode: Mode, knownVersion: number): Message {
     const { session } = this
     const settled = settleKey(key)
-    session.checkRead()
+    session.check()
     return writeStoreId(scratch.begin(Request.Get, mode, session.handle), this.id)
       .f64(knownVersion)
       .key(this.prefix, settled)
@@ -192,7 +203,7 @@ export class Scope implements Region {
     const slot = cache.find(cacheKey)
     // A transaction reads an older state, and must note what it reads.
     if (slot !== NO_SLOT && session === session.connection) {
-      session.checkRead()
+      session.check()
       cache.sequence = session.connection.sequence()
       if (cache.isCurrent(slot)) return cache.value(slot)
     }
@@ -233,7 +244,7 @@ export class Scope implements Region {
     try {
       return this.table.coder.decode(source.buffer, start, end, source.view.getUint32(end, true))
     } catch (cause) {
-      throw this.table.undecodable(key, cause)
+      throw this.table.undecodable(this.encodeKey(key), cause)
     }
   }
 }

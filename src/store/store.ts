@@ -21,7 +21,7 @@ import { Query } from '../query/index.js'
 import { Cursor } from '../scan/cursor.js'
 import { planScan, type ScanOptions, Shape } from '../scan/plan.js'
 import { Scan } from '../scan/scan.js'
-import { describe } from '../stored.js'
+import { describe, queryableIndexes } from '../stored.js'
 import { transact, type TransactionOptions } from '../transaction/run.js'
 import { openSnapshot } from '../transaction/snapshot.js'
 import type { Transaction } from '../transaction/transaction.js'
@@ -166,7 +166,8 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
 
   /**
    * Atomically replaces a value with what `change` makes of it, keeps its expiry, and gives the new value.
-   * `change` runs again if the record changed meanwhile. A missing key is `NOT_FOUND`.
+   * `change` runs again if the record changed meanwhile. A missing key is `NOT_FOUND`, and a change to the
+   * field that the store's `key` option names is `INVALID_VALUE`.
    */
   async update(key: K, change: (value: Value) => Input | PromiseLike<Input>): Promise<Value> {
     this.#scope.session.check()
@@ -261,8 +262,11 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
   /** Starts a query. Each run of it reads one snapshot, through an index when one fits. */
   query(): Query<Value, K> {
     return new Query(async () => {
+      this.#scope.session.check()
       const { session, close } = await openSnapshot(this.#scope.session)
-      return { store: new Store<Value, K>(this.#scope.on(session)), tx: session.transaction, close }
+      const indexes = async (): Promise<IndexDescription[]> =>
+        queryableIndexes(await this.#scope.table.refresh(session))
+      return { store: new Store<Value, K>(this.#scope.on(session)), tx: session.transaction, indexes, close }
     })
   }
 

@@ -23,9 +23,12 @@ export function submit<T>(
   keys: () => Keys,
 ): Promise<T> {
   const { session, table } = scope
-  if (session.order.isIdle(table.name) && !fires(table, message)) return session.write(message, answer, table)
-  return holdBack(session, table.name, message, keys(), (again, sent) =>
-    submitInTurn(scope, again, answer, sent),
+  return session.connection.traced(
+    session.order.isIdle(table.name) && !fires(table, message)
+      ? session.write(message, answer, table)
+      : holdBack(session, table.name, message, keys(), (again, sent) =>
+          submitInTurn(scope, again, answer, sent),
+        ),
   )
 }
 

@@ -1,13 +1,15 @@
 import { type Coder, createCoder, type Dictionaries } from '../codec/index.js'
-import { CairnError, messageOf } from '../errors.js'
+import { about, CairnError, type ErrorDetails, messageOf } from '../errors.js'
 import { declareIndexes } from '../indexes/declared.js'
+import { IndexFunctions } from '../indexes/functions.js'
 import { Indexer, NO_VALUES } from '../indexes/indexer.js'
-import { type Key, readKey, showKey } from '../key/index.js'
+import { readKey, showKey } from '../key/index.js'
+import { rememberStoreName } from '../native/failures.js'
 import { asJson, lastResponse, scratch, send, sendAside } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
 import { type Encoded, Life, readRecordOps, type StoreId, Tag, writeStoreId } from '../ops.js'
 import type { Connection, Session } from '../session.js'
-import type { Definition, StoredStore } from '../stored.js'
+import { type Definition, hasCustomCodec, type StoredStore } from '../stored.js'
 import { Triggers } from '../triggers/registry.js'
 import { freeze } from './freeze.js'
 import type { StandardSchema } from './schema.js'
@@ -24,6 +26,12 @@ export interface RawRecord extends RawValue {
   version: number
 }
 
+/** The part of the store that a key is relative to. */
+interface Place {
+  encodeKey(key: unknown): Buffer
+  details(key: unknown): ErrorDetails
+}
+
 /** A counter is a little-endian double. The writer does the adding, and so the encoding. */
 const counterCoder: Coder = {
   dictionary: 0,
@@ -35,6 +43,7 @@ const counterCoder: Coder = {
 export class Table {
   readonly name: string
   readonly id: StoreId
+  readonly codec: StoreOptions<unknown>['codec']
   readonly coder: Coder
   readonly schema: StandardSchema | undefined
   readonly keyOf: ((value: unknown) => unknown) | undefined
@@ -63,8 +72,10 @@ export class Table {
       typeof key === 'string' ? (value) => (value as Record<string, unknown> | null | undefined)?.[key] : key
     this.life = options.ttl ?? Life.Endless
     this.cache = cache && new ValueCache(cache.maxEntries)
-    this.indexer = new Indexer(this.name, declareIndexes(options.indexes))
+    this.codec = options.codec
     const first = connection.tables.get(Table.keyOf(definition))
+    const declared = declareIndexes(options.indexes, hasCustomCodec(definition))
+    this.indexer = new Indexer(this.name, declared, first?.indexer.functions ?? new IndexFunctions())
     this.triggers = first?.triggers ?? new Triggers()
     if (!first) connection.tables.set(Table.keyOf(definition), this)
   }
@@ -89,11 +100,21 @@ export class Table {
   async refresh(session: Session): Promise<StoredStore> {
     const stored = await this.find(session)
     if (stored) return stored
-    throw new CairnError('STORE_NOT_FOUND', `${JSON.stringify(this.name)} has been dropped; open it again`)
+    throw new CairnError('STORE_NOT_FOUND', `${JSON.stringify(this.name)} has been dropped; open it again`, {
+      store: this.name,
+    })
   }
 
   /** The result is valid until the next value is encoded. */
-  encode(place: { encodeKey(key: unknown): Buffer }, key: unknown, value: unknown): Encoded {
+  encode(place: Place, key: unknown, value: unknown): Encoded {
+    try {
+      return this.#encode(place, key, value)
+    } catch (error) {
+      throw about(error, place.details(key))
+    }
+  }
+
+  #encode(place: Place, key: unknown, value: unknown): Encoded {
     const { coder, indexer } = this
     const bytes = coder.encode(value)
     const { dictionary } = coder
@@ -104,7 +125,7 @@ export class Table {
       bytes: raw.bytes,
       dictionary,
       layout,
-      indexValues: this.#indexValues(key as Key, () => place.encodeKey(key), raw),
+      indexValues: this.#indexValues(() => place.encodeKey(key), raw),
     }
   }
 
@@ -117,18 +138,20 @@ export class Table {
       if (!put) continue
       const lengths = Buffer.allocUnsafe(8)
       lengths.writeUInt32LE(this.indexer.layout)
-      const values = this.#indexValues(readKey(key, 0, key.length), () => key, {
-        bytes: put.value,
-        dictionary: put.dictionary,
-      })
+      let values: Buffer
+      try {
+        values = this.#indexValues(() => key, { bytes: put.value, dictionary: put.dictionary })
+      } catch (error) {
+        throw about(error, { store: this.name, key: readKey(key, 0, key.length) })
+      }
       lengths.writeUInt32LE(values.length, 4)
       parts.push(put.head, lengths, values)
     }
     return Buffer.concat(parts)
   }
 
-  decode(key: Key, raw: RawValue): unknown {
-    const value = this.#decode(key, raw)
+  decode(key: Buffer, raw: RawValue): unknown {
+    const value = this.#decode(() => key, raw)
     if (this.cache) freeze(value)
     return value
   }
@@ -139,22 +162,23 @@ export class Table {
   }
 
   /** What to throw when the codec threw `cause` on the value of `key`. */
-  undecodable(key: Key, cause: unknown): CairnError {
+  undecodable(encodedKey: Buffer, cause: unknown): CairnError {
+    const key = readKey(encodedKey, 0, encodedKey.length)
     const code = cause instanceof CairnError && cause.code === 'CORRUPTED' ? 'CORRUPTED' : 'DECODE_FAILED'
     const message = `the value of ${this.show(key)} cannot be decoded (${messageOf(cause)}); check the codec, or overwrite it`
-    return new CairnError(code, message, { cause })
+    return new CairnError(code, message, { cause, store: this.name, key })
   }
 
   /** From the value as it will be read back, so that a build from stored records gives the same. */
-  #indexValues(key: Key, encodedKey: () => Buffer, raw: RawValue): Buffer {
-    return this.indexer.pack(this.indexer.needsValue ? this.#decode(key, raw) : undefined, encodedKey)
+  #indexValues(key: () => Buffer, raw: RawValue): Buffer {
+    return this.indexer.pack(this.indexer.needsValue ? this.#decode(key, raw) : undefined, key)
   }
 
-  #decode(key: Key, { bytes, dictionary }: RawValue): unknown {
+  #decode(key: () => Buffer, { bytes, dictionary }: RawValue): unknown {
     try {
       return this.coder.decode(bytes, 0, bytes.length, dictionary)
     } catch (cause) {
-      throw this.undecodable(key, cause)
+      throw this.undecodable(key(), cause)
     }
   }
 }
@@ -162,7 +186,9 @@ export class Table {
 function idOf({ name, kind, codec }: Definition): StoreId {
   send(scratch.begin(Request.StoreId, Mode.Here, 0).json({ name, kind, codec }))
   const { view } = lastResponse()
-  return { low: view.getUint32(0, true), high: view.getUint32(4, true) }
+  const id = { low: view.getUint32(0, true), high: view.getUint32(4, true) }
+  rememberStoreName(id, name)
+  return id
 }
 
 function dictionariesOf(connection: Connection, id: StoreId): Dictionaries {

@@ -7,7 +7,7 @@ import type { StandardSchema } from './schema.js'
 export interface StoreOptions<Value, K extends Key = Key> {
   /** The field that holds a value's key, or a function that gives it. Used by `insert` and `save`. */
   key?: (unknown extends Value ? string : keyof Value & string) | ((value: Value) => K)
-  /** How values become bytes. By default `'msgpack'`. */
+  /** How values become bytes. By default the codec that the store was made with, or for a new one `'msgpack'`. */
   codec?: CodecOption<Value>
   /** A Standard Schema (zod, valibot and others) that checks each write. Its output is what is stored. */
   schema?: StandardSchema<unknown, Value>

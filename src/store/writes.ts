@@ -1,6 +1,6 @@
 // Turns a store's writing calls into ops. Each function may throw; `Store` turns that into a rejection.
 import limits from '../../limits.json'
-import { CairnError } from '../errors.js'
+import { about, CairnError } from '../errors.js'
 import { type Key, type KeyRange, readKey } from '../key/index.js'
 import { encodeKey, settleKey } from '../key/write.js'
 import { type Message, withOwnMessage } from '../native/message.js'
@@ -8,13 +8,14 @@ import { asBoolean, asNothing, asNumber, lastResponse, scratch, send } from '../
 import { Mode, Request } from '../native/protocol.js'
 import * as ops from '../ops.js'
 import { Life, Presence, type Terms, Version } from '../ops.js'
-import { show } from '../options.js'
+import { invalidOption, show } from '../options.js'
 import type { Session } from '../session.js'
 import { interruptible } from '../transaction/interruptible.js'
 import { DEFAULT_TIMEOUT_MS, TransactionSession } from '../transaction/session.js'
 import type { Keys } from '../write-order.js'
+import { checkKeyKept, checkNamedKey, isKeyOf, namedKey } from './key-field.js'
 import { type Checked, isPromise, validate } from './schema.js'
-import type { Scope } from './scope.js'
+import { rangeRules, type Scope } from './scope.js'
 import { inOwnTransaction, type Sent, submit, submitInTurn, submitOne } from './submit.js'
 
 export const REPLACING: Terms = { presence: Presence.Required, version: Version.Any, life: Life.Kept }
@@ -28,10 +29,11 @@ function submitLater<C>(
 ): Promise<void> {
   // It may be refused before its turn comes, and the caller hears of that in its turn.
   checking.then(undefined, () => {})
-  return scope.session.order.run(scope.table.name, keys, async (sent) => {
+  const written = scope.session.order.run(scope.table.name, keys, async (sent) => {
     const checked = await checking
     return withOwnMessage((own) => submitInTurn(scope, encode(checked, own), asNothing, sent))
   })
+  return scope.session.connection.traced(written)
 }
 
 function encodePut(scope: Scope, key: unknown, value: unknown, terms: Terms): Message {
@@ -40,8 +42,25 @@ function encodePut(scope: Scope, key: unknown, value: unknown, terms: Terms): Me
   return ops.put(scope.session.beginWrite(), scope, key, terms, encoded)
 }
 
-function check({ table }: Scope, value: unknown): Checked | PromiseLike<Checked> {
-  return table.schema ? validate(table.schema, table.name, value) : { value }
+/** Runs the store's schema, and the check of the key that the value names. `save` and `insert` have no key yet. */
+function check(scope: Scope, key: unknown, value: unknown): Checked | PromiseLike<Checked> {
+  const { schema, name } = scope.table
+  if (!schema) return withKeyChecked(scope, key, { value })
+  const refuse = (error: unknown): never => {
+    throw about(error, scope.details(key))
+  }
+  try {
+    const checked = validate(schema, name, value)
+    if (!isPromise(checked)) return withKeyChecked(scope, key, checked)
+    return checked.then((late) => withKeyChecked(scope, key, late), refuse)
+  } catch (error) {
+    return refuse(error)
+  }
+}
+
+function withKeyChecked(scope: Scope, key: unknown, checked: Checked): Checked {
+  if (key !== undefined) checkNamedKey(scope, key, checked.value)
+  return checked
 }
 
 /** The key as it is now, whatever happens to the caller's array or bytes. */
@@ -52,7 +71,7 @@ function copyKey(key: unknown): Key {
 
 export function put(scope: Scope, given: unknown, value: unknown, terms: Terms): Promise<void> {
   const key = settleKey(given)
-  const checked = check(scope, value)
+  const checked = check(scope, key, value)
   if (!isPromise(checked))
     return submitOne(scope, key, encodePut(scope, key, checked.value, terms), asNothing)
   checked.then(undefined, () => {})
@@ -73,7 +92,7 @@ export async function putKeyed(scope: Scope, value: unknown, terms: Terms): Prom
   let key!: Key
   const encode = (checked: Checked): Message =>
     encodePut(scope, (key = settleKey(keyOf(checked.value) as Key)), checked.value, terms)
-  const checked = check(scope, value)
+  const checked = check(scope, undefined, value)
   if (isPromise(checked)) {
     await submitLater(scope, undefined, checked, encode)
   } else {
@@ -110,7 +129,7 @@ export function putMany(scope: Scope, entries: Iterable<unknown>, terms: Terms):
     for (const entry of entries) {
       const [given, value] = pairOf(entry)
       const key = copyKey(given)
-      const checked = check(scope, value)
+      const checked = check(scope, key, value)
       const pair = isPromise(checked) ? checked.then((late) => [key, late.value]) : [key, checked.value]
       checks.push({ key, pair })
       if (!Array.isArray(pair)) {
@@ -121,7 +140,10 @@ export function putMany(scope: Scope, entries: Iterable<unknown>, terms: Terms):
     }
   }
   return withOwnMessage((own) => {
-    const message = encodeAll(table.schema ? checkAll() : entries, own)
+    const message = encodeAll(
+      table.schema || (table.keyOf && session.connection.strict) ? checkAll() : entries,
+      own,
+    )
     if (!mustWait) return submit(scope, message, asNothing, () => keys.map((key) => scope.identify(key)))
     return submitLater(
       scope,
@@ -173,6 +195,11 @@ export function removeMany(scope: Scope, given: Iterable<unknown>): Promise<numb
 
 export function clear(scope: Scope, range: KeyRange<Key> | undefined): Promise<void> {
   const span = scope.span('clear', range)
+  const given = Object.keys(rangeRules).filter((bound) => range && bound in range) as (keyof KeyRange<Key>)[]
+  if (given.length > 0 && given.every((bound) => range?.[bound] === undefined)) {
+    const message = `clear got ${given.join(' and ')} as undefined, which would remove everything; to do that, call clear()`
+    throw about(invalidOption(message), { store: scope.table.name })
+  }
   return submit(scope, ops.clear(scope.session.beginWrite(), scope.id, span), asNothing, () => undefined)
 }
 
@@ -182,10 +209,13 @@ export function update(scope: Scope, key: unknown, change: (value: unknown) => u
   const readAndWrite = async (inside: Scope): Promise<Checked> => {
     const previous = await inside.get(copy)
     if (previous === undefined) throw scope.notFound(copy)
+    // Before `change`, which may alter the value in place.
+    const named = namedKey(scope, previous)
     let next = change(previous)
     if (isPromise(next))
       next = await interruptible(next, { timeout: { after: DEFAULT_TIMEOUT_MS, error: updateStuck } })
-    const checked = await check(scope, next)
+    const checked = await check(scope, copy, next)
+    if (named && isKeyOf(scope, copy, named)) checkKeyKept(scope, copy, named, checked.value)
     await submitInTurn(inside, encodePut(inside, copy, checked.value, REPLACING), asNothing, () => {})
     return checked
   }
@@ -193,7 +223,9 @@ export function update(scope: Scope, key: unknown, change: (value: unknown) => u
     session instanceof TransactionSession
       ? readAndWrite(scope)
       : inOwnTransaction(session, (own) => readAndWrite(scope.on(own)), sent, false)
-  return session.order.run(table.name, [scope.identify(copy)], async (sent) => (await atomically(sent)).value)
+  return session.connection.traced(
+    session.order.run(table.name, [scope.identify(copy)], async (sent) => (await atomically(sent)).value),
+  )
 }
 
 function updateStuck(): CairnError {

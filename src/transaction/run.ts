@@ -1,7 +1,7 @@
 // Runs a transaction's body until it commits.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { aborted, CairnError, messageOf } from '../errors.js'
-import { conflictOf } from '../native/port.js'
+import { conflictOf } from '../native/failures.js'
 import { callable, checkArgument, checkOptions, type Rules, signal as signalRule, wait } from '../options.js'
 import type { Connection, Session } from '../session.js'
 import { interruptible } from './interruptible.js'
@@ -68,7 +68,7 @@ export async function runTransaction<T>(connection: Connection, body: Body<T>, r
       } catch (error) {
         const conflict = conflictOf(error)
         if (!conflict) throw error
-        const giveUp = (): CairnError => timedOut(error, runs, timeout)
+        const giveUp = (): CairnError => timedOut(error as CairnError, runs, timeout)
         if (Date.now() >= deadline) throw giveUp()
         ticket = conflict.ticket
         if (place?.subject !== conflict.subject) {
@@ -107,22 +107,25 @@ export function transact<T>(
     const run = (inside: TransactionSession): T | PromiseLike<T> => body(inside.transaction)
     if (session instanceof TransactionSession)
       return readOnly ? Promise.resolve(run(session)) : session.savepoint(run)
-    return runTransaction(session.connection, run, {
-      readOnly,
-      guarded: true,
-      timeout: options?.timeout,
-      signal: options?.signal,
-    })
+    const { connection } = session
+    return connection.traced(
+      runTransaction(connection, run, {
+        readOnly,
+        guarded: true,
+        timeout: options?.timeout,
+        signal: options?.signal,
+      }),
+    )
   } catch (error) {
     return Promise.reject(error)
   }
 }
 
-function timedOut(cause: unknown, runs: number, timeout: number): CairnError {
+function timedOut(cause: CairnError, runs: number, timeout: number): CairnError {
   return new CairnError(
     'CONFLICT',
     `the transaction did not commit in ${timeout} ms and ${runs} runs (${messageOf(cause)}). ` +
       'If its body writes that outside the transaction, add .in(tx); otherwise shorten the body or raise timeout',
-    { cause },
+    { cause, store: cause.store, key: cause.key },
   )
 }

@@ -1,16 +1,16 @@
 import { CairnError } from '../errors.js'
 import type { Message } from '../native/message.js'
+import { staleStoreOf } from '../native/failures.js'
+import { newHandle } from '../native/handles.js'
 import {
   asNothing,
   asNumber,
-  newHandle,
   type NumberReader,
   release,
   request,
   scratch,
   send,
   sendForNumber,
-  staleStoreOf,
 } from '../native/port.js'
 import { Layout, Mode, Request } from '../native/protocol.js'
 import { invalidOption, show } from '../options.js'
@@ -37,7 +37,7 @@ export interface Start {
   accepted?: boolean
 }
 
-/** A transaction, or a savepoint in one, which shares its handle. */
+/** A transaction, or a savepoint in one. The addon keeps track of what undoing a savepoint affects. */
 export class TransactionSession extends Session {
   readonly connection: Connection
   readonly slowReadMode = Mode.HereIfQuick
@@ -48,17 +48,11 @@ export class TransactionSession extends Session {
   /** The savepoint that is open in it. */
   #inner: TransactionSession | undefined
   #lastSavepoint: Promise<void> | undefined
-  /** Writes made through an outer session while this savepoint was open. Undoing it must not lose them. */
-  #outerWrites: Buffer[] | undefined
-  /** Whether an outer session read while this savepoint was open and had written. */
-  #seenFromOutside = false
-  #wrote = false
   /** The savepoints that are open or waiting. */
   #savepoints = 0
   #endedByCaller = false
   #afterCommit: (() => Promise<void>)[] | undefined
   #transaction: Transaction | undefined
-  #failure: { error: unknown } | undefined
 
   private constructor(
     handle: number,
@@ -68,6 +62,7 @@ export class TransactionSession extends Session {
     readonly sequence: number,
     order = new WriteOrder(),
     readonly outer?: TransactionSession,
+    readonly depth = 0,
   ) {
     super(handle, order)
     this.connection = source.connection
@@ -95,11 +90,6 @@ export class TransactionSession extends Session {
     this.checkOpen()
   }
 
-  override checkRead(): void {
-    this.checkOpen()
-    for (let inner = this.#inner; inner; inner = inner.#inner) inner.#seenFromOutside ||= inner.#wrote
-  }
-
   checkOpen(): void {
     if (!this.start.accepted && !this.#endedByCaller) this.source.checkOpen()
     if (this.finished) {
@@ -125,8 +115,6 @@ export class TransactionSession extends Session {
       return this.write(this.beginWrite().raw(again), answer, table)
     }
     if (ops && table) answered = answered.catch((error: unknown) => this.#amend(error, table, ops, answer))
-    for (let open = this.outer && (this as TransactionSession); open; open = open.outer) open.#wrote = true
-    for (let inner = this.#inner; inner; inner = inner.#inner) (inner.#outerWrites ??= []).push(copyOps())
     return answered
   }
 
@@ -144,17 +132,17 @@ export class TransactionSession extends Session {
   }
 
   /** Runs the steps of one write, with its triggers, in a savepoint of their own. */
-  atomically<T>(body: (inner: TransactionSession) => Promise<T>): Promise<T> {
+  atomically<T>(body: (inner: TransactionSession) => Promise<T>, caller: Session = this): Promise<T> {
     // The body of a user's savepoint may be awaiting this write, so it cannot wait for that one to end.
-    if (this.#inner?.order !== this.order) return this.savepoint(body, new WriteOrder())
-    this.#inner.#seenFromOutside = true
-    return this.#inner.atomically(body)
+    if (this.#inner?.order === this.order) return this.#inner.atomically(body, caller)
+    return this.savepoint(body, new WriteOrder(), caller)
   }
 
   /** Runs `body` in a savepoint. Savepoints that are started side by side take turns. */
   async savepoint<T>(
     body: (inner: TransactionSession) => T | PromiseLike<T>,
     order = this.order,
+    caller: Session = this,
   ): Promise<T> {
     this.checkOpen()
     const previous = this.#savepoints > 0 ? this.#lastSavepoint : undefined
@@ -165,7 +153,7 @@ export class TransactionSession extends Session {
     try {
       if (previous)
         await interruptible(previous, { timeout: { after: DEFAULT_TIMEOUT_MS, error: savepointStuck } })
-      return await this.#runSavepoint(body, order)
+      return await this.#runSavepoint(body, order, caller)
     } finally {
       this.#savepoints--
       ended()
@@ -175,16 +163,19 @@ export class TransactionSession extends Session {
   async #runSavepoint<T>(
     body: (inner: TransactionSession) => T | PromiseLike<T>,
     order: WriteOrder,
+    caller: Session,
   ): Promise<T> {
     this.checkOpen()
-    send(scratch.begin(Request.BeginSavepoint, Mode.Unanswered, this.handle))
+    const [handle, depth] = [newHandle(), this.depth + 1]
+    send(scratch.begin(Request.BeginSavepoint, Mode.Unanswered, caller.handle).u32(handle).u32(depth))
     const inner = (this.#inner = new TransactionSession(
-      this.handle,
+      handle,
       this.source,
       this.start,
       this.sequence,
       order,
       this,
+      depth,
     ))
     inner.expirable = this.expirable
     try {
@@ -204,20 +195,7 @@ export class TransactionSession extends Session {
     this.#finish()
     this.outer.#inner = undefined
     send(scratch.begin(Request.EndSavepoint, Mode.Unanswered, this.handle).flag(keep))
-    if (keep) {
-      for (const work of this.#afterCommit ?? []) this.outer.afterCommit(work)
-      return
-    }
-    try {
-      if (this.#seenFromOutside) throw sawUndoneWrites()
-      for (const ops of this.#outerWrites ?? [])
-        send(scratch.begin(Request.Write, Mode.Unanswered, this.handle).raw(ops))
-    } catch (error) {
-      // The body has been told things that no longer hold, so the transaction must not commit.
-      let root = this.outer
-      while (root.outer) root = root.outer
-      root.#failure ??= { error }
-    }
+    if (keep) for (const work of this.#afterCommit ?? []) this.outer.afterCommit(work)
   }
 
   /** What the body started and did not await: it belongs to the transaction all the same. */
@@ -249,7 +227,6 @@ export class TransactionSession extends Session {
   commit(turn?: Turn): Promise<void> {
     try {
       this.checkOpen()
-      if (this.#failure) throw this.#failure.error
     } catch (error) {
       this.discard()
       throw error
@@ -270,7 +247,7 @@ export class TransactionSession extends Session {
     this.#endedByCaller = !this.connection.closing
     this.connection.bodies.delete(this)
     this.releaseHeld()
-    if (this.#inner) this.#inner.#finish()
+    this.#inner?.discard()
   }
 }
 
@@ -280,13 +257,6 @@ function encodeAgain(error: unknown, table: Table | undefined, ops: () => Buffer
   if (!stored || !table) throw error
   table.indexer.adopt(stored)
   return table.encodeAgain(ops())
-}
-
-function sawUndoneWrites(): CairnError {
-  return new CairnError(
-    'CONFLICT',
-    'the transaction read while a savepoint was open that was then undone; await the savepoint first, or read through its own tx',
-  )
 }
 
 function savepointStuck(): CairnError {

@@ -6,7 +6,6 @@ import { TransactionSession } from './session.js'
  * it, and in a transaction its reads count as that transaction's.
  */
 export async function openSnapshot(outer: Session): Promise<{ session: TransactionSession; close(): void }> {
-  outer.checkRead()
   const session = await TransactionSession.begin(outer, { readOnly: true })
   const held = new Held(session.handle, outer, session)
   return {

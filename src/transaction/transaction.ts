@@ -56,7 +56,7 @@ export class ManualTransaction extends Transaction implements AsyncDisposable {
     const unfinished = this.#session.unfinishedWork()
     if (unfinished) await unfinished
     try {
-      await this.#session.commit()
+      await this.#session.connection.traced(this.#session.commit())
     } finally {
       this.#held.release()
     }

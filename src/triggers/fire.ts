@@ -22,8 +22,8 @@ function eventFor({ scope }: Trigger, { op, key, value, previous }: Occurrence):
   return {
     op,
     key: shown,
-    value: value && table.decode(shown, value),
-    previous: previous && table.decode(shown, previous),
+    value: value && table.decode(key, value),
+    previous: previous && table.decode(key, previous),
   }
 }
 

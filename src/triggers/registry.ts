@@ -36,7 +36,9 @@ export class Triggers {
     const id = options?.id
     if (id !== undefined && this.#all.some((other) => other.id === id)) {
       const where = `${JSON.stringify(scope.table.name)} already has a trigger ${JSON.stringify(id)}`
-      throw new CairnError('TRIGGER_EXISTS', `${where}; remove it first, or choose another id`)
+      throw new CairnError('TRIGGER_EXISTS', `${where}; remove it first, or choose another id`, {
+        store: scope.table.name,
+      })
     }
     const trigger: Trigger = { when, ops, handler: handler as Trigger['handler'], scope, id }
     this.#set([...this.#all, trigger])

@@ -24,13 +24,20 @@ const AMENDING: u8 = 4;
 pub fn dispatch(context: &Context, request: &[u8], out: &mut Vec<u8>) -> Result<Outcome> {
     let mut body = Reader(request);
     let (kind, mode) = (field(body.u8())?, field(body.u8())?);
-    let header = Header { kind, handle: field(body.u32())?, reply_id: field(body.u32())? };
-    let object = match kind {
+    let mut header = Header { kind, handle: field(body.u32())?, reply_id: field(body.u32())?, depth: 0 };
+    let mut object = match kind {
         kind::OPEN | kind::DESTROY | kind::STORE_ID => None,
-        kind::CLOSE => context.objects.remove(header.handle),
+        kind::CLOSE | kind::END_SAVEPOINT => context.objects.remove(header.handle),
         kind::RELEASE => context.objects.get(header.handle).ok(),
         _ => Some(context.objects.get(header.handle)?),
     };
+    if let Some(Object::Savepoint(slot, depth)) = object {
+        (header.depth, object) = (depth, Some(Object::Transaction(slot)));
+    }
+    // A savepoint's handle is used at once, even while this request waits its turn.
+    if let (kind::BEGIN_SAVEPOINT, Some(Object::Transaction(slot))) = (kind, &object) {
+        context.objects.insert(field(body.u32())?, Object::Savepoint(slot.clone(), field(body.u32())?));
+    }
     let is_remote = object.as_ref().is_some_and(Object::is_remote);
     if is_remote && mode == HERE && kind >= reads::FIRST_KIND {
         return Err(Error::SyncUnsupported);

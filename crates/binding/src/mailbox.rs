@@ -92,6 +92,12 @@ pub fn write_error(out: &mut Vec<u8>, error: &Error) {
     if let Some(cause) = std::error::Error::source(error) {
         fields["cause"] = cause.to_string().into();
     }
+    if let Some(subject) = error.subject() {
+        fields["about"] = json!({ "store": subject.store, "index": subject.index, "key": subject.key });
+    }
+    if let Error::StoreGone(id) = error {
+        fields["about"] = json!({ "storeId": [id.0 as u32, (id.0 >> 32) as u32] });
+    }
     if let Error::Conflict { subject, ticket, .. } = error {
         fields["conflict"] = json!({ "subject": *subject as u32, "ticket": ticket });
     }

@@ -14,6 +14,8 @@ use crate::strand::Strand;
 pub enum Object {
     Database(Arc<Database>),
     Transaction(Arc<Slot>),
+    /// A transaction as its open savepoint of this depth uses it.
+    Savepoint(Arc<Slot>, u32),
     Watcher(Arc<Watcher>),
     Exporter(Arc<Mutex<Exporter>>),
     Importer(Arc<Mutex<Importer>>),
@@ -92,7 +94,7 @@ impl Slot {
     #[inline]
     pub fn can_run_here(&self, request: u8, body: &[u8]) -> bool {
         let reads_nothing = || match request {
-            kind::COMMIT | kind::RELEASE | kind::END_SAVEPOINT => true,
+            kind::COMMIT | kind::RELEASE => true,
             kind::WRITE => self.with(|transaction| Ok(transaction.is_blind(body))).unwrap_or(true),
             _ => false,
         };

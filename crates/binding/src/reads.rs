@@ -3,7 +3,9 @@
 use std::ops::ControlFlow;
 
 use cairnkv_core::wire::{Reader, Writer};
-use cairnkv_core::{Direction, Error, Lookup, Position, Record, Result, Span, Store, StoreId, View, limits};
+use cairnkv_core::{
+    Direction, Error, IndexValues, Lookup, Position, Record, Result, Span, Store, StoreId, View, limits,
+};
 
 use crate::request::{field, json_field, put_json, store_id};
 
@@ -13,9 +15,10 @@ pub const GET: u8 = 40;
 const GET_MANY: u8 = 41;
 pub const SCAN: u8 = 42;
 const COUNT: u8 = 43;
-const FIND_STORE: u8 = 44;
-const DESCRIBE: u8 = 45;
+pub const FIND_STORE: u8 = 44;
+pub const DESCRIBE: u8 = 45;
 const CHANGES: u8 = 46;
+const CHECK_INDEX: u8 = 47;
 
 /// In place of a version that the caller already has the value of: it wants no value at all.
 const ANY_VERSION: f64 = -1.0;
@@ -38,6 +41,7 @@ pub fn run(kind: u8, view: &View<'_>, mut body: Reader<'_>, out: &mut Vec<u8>) -
             put_json(out, &view.stores().iter().map(|store| describe(store)).collect::<Result<Vec<_>>>()?)?
         }
         CHANGES => changes(view, &mut body, out)?,
+        CHECK_INDEX => check_index(view, &mut body, out)?,
         _ => return Err(Error::malformed()),
     }
     Ok(None)
@@ -129,6 +133,17 @@ fn count(view: &View<'_>, body: &mut Reader<'_>) -> Result<u64> {
         ControlFlow::Continue(())
     })?;
     Ok(count)
+}
+
+/// For each key, whether the index holds exactly the values that follow it.
+fn check_index(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
+    let (store, number) = (store_id(body)?, field(body.u32())?);
+    let records: Vec<_> = std::iter::from_fn(|| body.bytes().zip(body.bytes())).collect();
+    view.expect_keys(store, records.iter().map(|(key, _)| key))?;
+    for (key, packed) in records {
+        out.put_u8(view.is_indexed_as(store, key, number, IndexValues { layout: 0, packed })?.into());
+    }
+    Ok(())
 }
 
 /// What ends a request that goes through an index.

@@ -59,6 +59,8 @@ pub struct Header {
     pub kind: u8,
     pub handle: u32,
     pub reply_id: u32,
+    /// Of the savepoint that `handle` names, or 0.
+    pub depth: u32,
 }
 
 /// Turns a missing field into an error.
@@ -95,7 +97,7 @@ pub fn run(
                 if header.kind == reads::SCAN && slot.ahead.lock().answer(body.0, out) {
                     return transaction.read(|_| Ok(Outcome::Answered));
                 }
-                on_transaction(context, header, transaction, body, out)
+                on_transaction(context, header, transaction.at_depth(header.depth as usize), body, out)
             });
         }
         (Some(Object::Watcher(watcher)), AWAIT_CHANGES) if watcher.wait(reply(context, header)) => {
@@ -202,6 +204,9 @@ fn on_transaction(
         reads::GET => {
             let (store, _, key) = reads::get_fields(&mut { body })?;
             transaction.read_record(store, key, |view| reads::run(reads::GET, view, body, out))?;
+        }
+        kind @ (reads::FIND_STORE | reads::DESCRIBE) => {
+            transaction.read_catalog(|view| reads::run(kind, view, body, out))?;
         }
         kind => {
             if let Some(handle) = transaction.read(|view| reads::run(kind, view, body, out))? {

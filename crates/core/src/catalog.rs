@@ -8,9 +8,10 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::edge::End;
-use crate::index::{Index, IndexDefinition};
+use crate::index::{Index, IndexDefinition, SUCCESSOR_PREFIX};
 use crate::keyspace::Space;
 use crate::record::Record;
+use crate::subject::Subject;
 use crate::{Error, Result, key_text};
 
 /// What a name in the catalog stands for.
@@ -133,7 +134,7 @@ impl Store {
     /// Whether it has this very index. It is an error when it has another that `wanted` may not replace.
     pub(crate) fn has_index(&self, wanted: &IndexDefinition) -> Result<bool> {
         let Ok(Index { definition: stored, .. }) = self.index(&wanted.name) else { return Ok(false) };
-        if stored == wanted || stored.version < wanted.version {
+        if stored == wanted || wanted.may_replace(stored) {
             return Ok(stored == wanted);
         }
         let [stored, given] = [stored, wanted].map(|index| serde_json::to_string(index).unwrap_or_default());
@@ -145,8 +146,12 @@ impl Store {
         (self.space, self.last_index, self.indexes.len())
     }
 
-    pub(crate) fn show_index(&self, name: &str) -> String {
-        format!("index {name:?} of {:?}", self.definition.name)
+    /// Names one of its indexes in an error. A successor goes by the name that it will have.
+    pub(crate) fn show_index(&self, name: &str) -> Box<Subject> {
+        let (store, name) = (&self.definition.name, name.strip_prefix(SUCCESSOR_PREFIX).unwrap_or(name));
+        let mut subject = Subject::in_store(store, format!("index {name:?} of {store:?}"));
+        subject.index = Some(name.into());
+        subject
     }
 
     pub(crate) fn key_text(&self, key: &[u8]) -> String {
@@ -161,9 +166,10 @@ impl Store {
         Record { dictionary: name.copied().unwrap_or(0), ..record }
     }
 
-    /// Names one of its records in a message.
-    pub(crate) fn show(&self, key: &[u8]) -> String {
-        format!("key {} in {:?}", self.key_text(key), self.definition.name)
+    /// Names one of its records in an error.
+    pub(crate) fn show(&self, key: &[u8]) -> Box<Subject> {
+        let store = &self.definition.name;
+        Subject::in_store(store, format!("key {} in {store:?}", self.key_text(key))).with_key(key)
     }
 }
 
@@ -241,7 +247,12 @@ impl Catalog {
 
     pub fn insert(&mut self, mut store: Store) {
         let id = store.definition.id();
-        let indexes: Vec<_> = store.indexes.iter().map(|index| &index.definition).collect();
+        // A put may leave a computed index to its builder, but only for as long as there is one.
+        let indexes: Vec<_> = store
+            .indexes
+            .iter()
+            .map(|index| (&index.definition, index.definition.on.is_none() && index.build_from.is_some()))
+            .collect();
         let hash = xxh3_64(&serde_json::to_vec(&indexes).unwrap_or_default());
         (store.id, store.layout) = (id, if indexes.is_empty() { 0 } else { hash as u32 | 1 });
         self.remove(id);

@@ -40,6 +40,12 @@ pub struct Mark {
     undo_len: usize,
 }
 
+impl Mark {
+    pub fn catalog(&self) -> &Catalog {
+        &self.summary.catalog
+    }
+}
+
 impl Draft {
     pub fn new(state: &State) -> Self {
         let summary = Summary {

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use cairnkv_engine::Error as EngineError;
 
-use crate::catalog::{Kind, Store};
+use crate::catalog::{Kind, Store, StoreId};
 use crate::limits;
+use crate::subject::Subject;
 
 /// The result of a database call.
 pub type Result<T> = std::result::Result<T, Error>;
@@ -17,25 +18,25 @@ pub enum Error {
     #[error(transparent)]
     Engine(#[from] EngineError),
     #[error("{record} does not exist; put it first")]
-    NotFound { record: String },
+    NotFound { record: Box<Subject> },
     #[error("{record} already exists; use save or put to overwrite it")]
-    KeyExists { record: String },
+    KeyExists { record: Box<Subject> },
     #[error("{record} is {found} but was expected to be {expected}; read it again with getEntry")]
-    VersionMismatch { record: String, expected: String, found: String },
+    VersionMismatch { record: Box<Subject>, expected: String, found: String },
     #[error("{record} would reach {total:e}, past what a number holds exactly; count in larger units")]
-    CounterOverflow { record: String, total: f64 },
-    #[error("{key} is not the key of an edge; pass [encodeKey(from), encodeKey(to)]")]
-    NotAnEdge { key: String },
+    CounterOverflow { record: Box<Subject>, total: f64 },
+    #[error("{record} is not the key of an edge; pass [encodeKey(from), encodeKey(to)]")]
+    NotAnEdge { record: Box<Subject> },
     #[error("{index} is unique, and keys {} and {} would both have {value}; change or remove one", keys[0], keys[1])]
-    UniqueViolation { index: String, value: String, keys: Box<[String; 2]> },
+    UniqueViolation { index: Box<Subject>, value: String, keys: Box<[String; 2]> },
     #[error("{index} does not exist; declare it in the store's indexes option")]
-    IndexNotFound { index: String },
+    IndexNotFound { index: Box<Subject> },
     #[error("{index} is still being built; open the store with it declared, which waits for the build")]
-    IndexNotReady { index: String },
+    IndexNotReady { index: Box<Subject> },
     #[error(
         "{index} is stored as {stored} but declared as {given}; declare it as stored, or raise its version"
     )]
-    IndexMismatch { index: String, stored: String, given: String },
+    IndexMismatch { index: Box<Subject>, stored: String, given: String },
     #[error("relation {name:?} was made with another {option}; leave that option out, or drop the relation")]
     RelationMismatch { name: String, option: &'static str },
     #[error("a synchronous read would wait for the network on this engine; use its asynchronous form")]
@@ -56,7 +57,7 @@ pub enum Error {
     #[error("there is no store named {name:?}; open it without mustExist to create it")]
     StoreNotFound { name: String },
     #[error("the store was dropped, or the transaction that made it did not commit; open it again")]
-    StoreGone,
+    StoreGone(StoreId),
     #[error("the name {name:?} is taken by {kind}; choose another name, or drop that one first")]
     StoreExists { name: String, kind: Kind },
     #[error(
@@ -74,7 +75,12 @@ pub enum Error {
     Overloaded { pending: usize },
     /// `subject` tells contested things apart, and `ticket` is for the next attempt's `Turn`.
     #[error("{what} was changed by another write after this transaction read it; run it again")]
-    Conflict { what: String, subject: u64, ticket: u64 },
+    Conflict { what: Box<Subject>, subject: u64, ticket: u64 },
+    #[error(
+        "the transaction was given an answer that rested on a savepoint that was then undone; \
+         await the savepoint first, or use its own tx"
+    )]
+    SawUndoneWrites,
     #[error("this transaction is read-only; write in transaction() or begin() instead")]
     ReadOnlyTransaction,
     #[error("the transaction has been committed or discarded; start a new one")]
@@ -123,7 +129,7 @@ impl Error {
             Self::KeyExists { .. } => "KEY_EXISTS",
             Self::VersionMismatch { .. } => "VERSION_MISMATCH",
             Self::CounterOverflow { .. } => "INVALID_VALUE",
-            Self::StoreNotFound { .. } | Self::StoreGone => "STORE_NOT_FOUND",
+            Self::StoreNotFound { .. } | Self::StoreGone(_) => "STORE_NOT_FOUND",
             Self::NotAnEdge { .. } => "INVALID_KEY",
             Self::UniqueViolation { .. } => "UNIQUE_VIOLATION",
             Self::IndexNotFound { .. } => "INDEX_NOT_FOUND",
@@ -141,7 +147,7 @@ impl Error {
             Self::ValueTooLarge { .. } => "VALUE_TOO_LARGE",
             Self::TransactionTooLarge => "TRANSACTION_TOO_LARGE",
             Self::Overloaded { .. } => "OVERLOADED",
-            Self::Conflict { .. } => "CONFLICT",
+            Self::Conflict { .. } | Self::SawUndoneWrites => "CONFLICT",
             Self::TransactionFinished => "TRANSACTION_FINISHED",
             Self::InvalidPath { .. } | Self::NotEmpty => "INVALID_PATH",
             Self::Unfinished | Self::BadDump(_) => "CORRUPTED",
@@ -149,6 +155,27 @@ impl Error {
             Self::Locked { .. } => "LOCKED",
             Self::UnsupportedFormat { .. } => "UNSUPPORTED_FORMAT",
             Self::Internal(_) => "INTERNAL",
+        }
+    }
+
+    /// The store, index or record that it is about, if it names one.
+    pub fn subject(&self) -> Option<Box<Subject>> {
+        match self {
+            Self::NotFound { record: subject }
+            | Self::KeyExists { record: subject }
+            | Self::VersionMismatch { record: subject, .. }
+            | Self::CounterOverflow { record: subject, .. }
+            | Self::NotAnEdge { record: subject }
+            | Self::UniqueViolation { index: subject, .. }
+            | Self::IndexNotFound { index: subject }
+            | Self::IndexNotReady { index: subject }
+            | Self::IndexMismatch { index: subject, .. }
+            | Self::Conflict { what: subject, .. } => Some(subject.clone()),
+            Self::RelationMismatch { name, .. }
+            | Self::StoreNotFound { name }
+            | Self::StoreExists { name, .. }
+            | Self::CodecMismatch { name, .. } => Some(Subject::in_store(name, format!("{name:?}"))),
+            _ => None,
         }
     }
 

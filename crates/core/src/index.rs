@@ -13,6 +13,12 @@ use crate::wire::{Reader, Writer};
 /// The index that every relation has on the second part of its keys.
 pub const TO_INDEX: &str = "$to";
 
+/// Before the name of an index, it names the one that is being built to replace it.
+pub const SUCCESSOR_PREFIX: &str = "$next:";
+/// A record's only value in an unfinished index when its writer left the real ones to the builder.
+/// No encoded value starts with a zero, so these rows come first.
+pub const PENDING: &[u8] = &[0];
+
 /// What a caller declares about an index.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct IndexDefinition {
@@ -27,6 +33,16 @@ pub struct IndexDefinition {
     pub multi: bool,
     /// Only a higher one may replace this definition.
     pub version: u64,
+    /// Whether its paths also reach fields with dots in their names, and a class's getters.
+    #[serde(default, rename = "allFields", skip_serializing_if = "std::ops::Not::not")]
+    pub all_fields: bool,
+}
+
+impl IndexDefinition {
+    /// A higher version may, and so may the same index reading more fields.
+    pub(crate) fn may_replace(&self, stored: &Self) -> bool {
+        stored.version < self.version || *self == Self { all_fields: true, ..stored.clone() }
+    }
 }
 
 /// An index in the catalog.
@@ -42,9 +58,17 @@ pub struct Index {
     /// While it is being built: the key of the first record that may lack its entries.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub build_from: Option<Vec<u8>>,
+    /// When its builder last asked writers to leave it no more pending records.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fenced_at: Option<u64>,
 }
 
 impl Index {
+    /// The name of the index that it is being built to replace.
+    pub fn replaces(&self) -> Option<&str> {
+        self.definition.name.strip_prefix(SUCCESSOR_PREFIX)
+    }
+
     /// The value, a zero, and the record's key. No tuple part starts with a zero, so rows sort by value.
     pub fn row(&self, value: &[u8], key: &[u8]) -> Key {
         let mut row = keyspace::row(self.space, value);

@@ -73,7 +73,7 @@ impl<'a> IndexValues<'a> {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Alteration {
-    /// Adds an index, or replaces one of a lower version. Unless the store is empty it must then be built.
+    /// Adds an index, or a successor to one of a lower version. Unless the store is empty it must then be built.
     DefineIndex(IndexDefinition),
     /// Removes the index of this name. Yields 1 if it was there.
     DropIndex(String),
@@ -81,9 +81,14 @@ pub enum Alteration {
     AdvanceBuild {
         /// The index's number.
         index: u32,
-        /// The key to go on from, or `None` when the index is whole.
-        from: Option<Vec<u8>>,
+        /// The key to go on from.
+        from: Vec<u8>,
     },
+    /// Makes the indexes of these numbers answer, all at once. Yields 0 instead of 1, and changes no answer,
+    /// if a record is still pending in one of them.
+    FinishBuilds(Vec<u32>),
+    /// Removes those of these indexes that are still being built.
+    AbandonBuilds(Vec<u32>),
 }
 
 /// Stores a value.

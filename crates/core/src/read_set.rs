@@ -14,6 +14,7 @@ use smallvec::SmallVec;
 use crate::catalog::{Catalog, Shape, Store, StoreId};
 use crate::keyspace::{self, Bounds, Key, Space};
 use crate::record::Record;
+use crate::subject::Subject;
 use crate::view::View;
 use crate::{Error, Result, limits};
 
@@ -41,7 +42,7 @@ pub enum Contested {
     Row(Key),
     Space(Space),
     /// A record that one of its edges needs.
-    End(String),
+    End(Box<Subject>),
     Catalog,
 }
 
@@ -142,7 +143,7 @@ impl ReadSet {
         if let Some(row) = least_changed {
             return Ok(Some(Contested::Row(row.clone())));
         }
-        let store_in = |space| catalog.in_space(space).ok_or(Error::StoreGone);
+        let store_in = |space| catalog.in_space(space).ok_or(Error::StoreGone(StoreId::default()));
         for &(space, count) in &self.counts {
             if latest.tally(space)?.resized > self.sequence || latest.count_store(store_in(space)?)? != count
             {
@@ -181,17 +182,19 @@ impl ReadSet {
 
 impl Contested {
     /// Names it in a message.
-    pub fn show(&self, catalog: &Catalog) -> String {
-        let text = match self {
+    pub fn show(&self, catalog: &Catalog) -> Box<Subject> {
+        let subject = match self {
             Self::Row(row) => {
                 keyspace::split(row).and_then(|(space, key)| Some(catalog.in_space(space)?.show(key)))
             }
             Self::Space(space) => {
-                catalog.in_space(*space).map(|store| format!("a range of {:?}", store.definition.name))
+                let name = catalog.in_space(*space).map(|store| &store.definition.name);
+                name.map(|name| Subject::in_store(name, format!("a range of {name:?}")))
             }
             Self::End(record) => Some(record.clone()),
             Self::Catalog => None,
         };
-        text.unwrap_or_else(|| "the list of stores".into())
+        subject
+            .unwrap_or_else(|| Box::new(Subject { text: "the list of stores".into(), ..Subject::default() }))
     }
 }

@@ -12,13 +12,14 @@ use cairnkv_engine::Durability;
 use parking_lot::Mutex;
 
 use crate::catalog::{Kind, StoreId};
-use crate::draft::{Draft, Mark};
+use crate::draft::Draft;
 use crate::edit::Editor;
 use crate::keyspace::Key;
-use crate::op::{Condition, Op, Put};
+use crate::op::{Alteration, Condition, Op, Put};
 use crate::pins::Pin;
 use crate::read_set::ReadSet;
 use crate::rehearsal::rehearse;
+use crate::savepoints::{OuterWrite, Savepoints};
 use crate::shared::Shared;
 use crate::state::State;
 use crate::view::View;
@@ -43,6 +44,10 @@ pub struct Transaction {
     /// Shared with forks, and copied when it is written to while one is open.
     preview: Option<Arc<Draft>>,
     writes: Option<Writes>,
+    /// Of the call that is being made. See [`Savepoints`].
+    depth: usize,
+    /// Why it can no longer commit.
+    failure: Option<Error>,
 }
 
 struct Writes {
@@ -51,15 +56,9 @@ struct Writes {
     ops: Vec<u8>,
     /// How much of `ops` the preview holds.
     previewed: usize,
-    savepoints: Vec<Savepoint>,
+    savepoints: Savepoints,
     /// The ends of the edges that the open savepoints added.
     ends: Vec<EndRow>,
-}
-
-struct Savepoint {
-    ops_len: usize,
-    ends_len: usize,
-    mark: Mark,
 }
 
 /// The store and row of a record that an edge was found to have in the snapshot.
@@ -78,7 +77,7 @@ impl Transaction {
             halted,
             ops: Vec::new(),
             previewed: 0,
-            savepoints: Vec::new(),
+            savepoints: Savepoints::default(),
             ends: Vec::new(),
         });
         let reads = writes.as_ref().map(|_| Arc::new(Mutex::new(ReadSet::at(view.sequence()))));
@@ -90,7 +89,16 @@ impl Transaction {
             reads,
             preview: None,
             writes,
+            depth: 0,
+            failure: None,
         }
+    }
+
+    /// Makes the next calls through the open savepoint of this depth, where 0 is the transaction itself.
+    #[inline]
+    pub fn at_depth(&mut self, depth: usize) -> &mut Self {
+        self.depth = depth;
+        self
     }
 
     /// The number of the last commit in its snapshot.
@@ -119,8 +127,24 @@ impl Transaction {
     /// Lends `work` a view of the snapshot and of the transaction's own writes.
     pub fn read<T>(&mut self, work: impl FnOnce(&View<'_>) -> Result<T>) -> Result<T> {
         let state = self.pin.state()?;
+        self.note_read();
         self.catch_up(&state)?;
         work(&self.view(&state))
+    }
+
+    /// Like [`Transaction::read`], for `work` that looks only at the catalog.
+    pub fn read_catalog<T>(&mut self, work: impl FnOnce(&View<'_>) -> Result<T>) -> Result<T> {
+        let state = self.pin.state()?;
+        self.catch_up(&state)?;
+        if let (Some(writes), Some(preview)) = (&mut self.writes, &self.preview) {
+            writes.savepoints.note_catalog_read(self.depth, &preview.summary.catalog);
+        }
+        work(&self.view(&state))
+    }
+
+    #[inline]
+    fn note_read(&mut self) {
+        self.writes.iter_mut().for_each(|writes| writes.savepoints.note_read(self.depth));
     }
 
     /// Like [`Transaction::read`], for `work` that gets this one record and nothing else.
@@ -131,6 +155,7 @@ impl Transaction {
         work: impl FnOnce(&View<'_>) -> Result<T>,
     ) -> Result<T> {
         let state = self.pin.state()?;
+        self.note_read();
         if self.awaits_preview(&state, store, key) {
             self.catch_up(&state)?;
         }
@@ -157,14 +182,25 @@ impl Transaction {
     /// A read-only copy that later writes do not change, for a scan to go on from. Its reads count
     /// as this transaction's.
     pub fn fork(&mut self) -> Result<Self> {
+        self.note_read();
         self.catch_up(&self.pin.state()?)?;
         let Self { shared, pin, now, reads, preview, .. } = self;
         let (shared, pin, reads, preview) = (shared.clone(), pin.clone(), reads.clone(), preview.clone());
-        Ok(Self { shared, pin, sequence: self.sequence, now: *now, reads, preview, writes: None })
+        let (sequence, now) = (self.sequence, *now);
+        Ok(Self { shared, pin, sequence, now, reads, preview, writes: None, depth: 0, failure: None })
     }
 
     /// Adds encoded ops, all or none, and returns the sum of what they yield.
     pub fn write(&mut self, ops: &[u8]) -> Result<f64> {
+        let answer = self.append(ops);
+        // A stale write comes again, and its caller hears only of that.
+        if let Some(writes) = self.writes.as_mut().filter(|_| !matches!(answer, Err(Error::Stale(_)))) {
+            writes.savepoints.note_write(self.depth, ops, answer.as_ref().ok().copied());
+        }
+        answer
+    }
+
+    fn append(&mut self, ops: &[u8]) -> Result<f64> {
         let state = self.pin.state()?;
         if self.writes()?.ops.len() + ops.len() > limits::TRANSACTION_BYTES {
             return Err(Error::TransactionTooLarge);
@@ -202,12 +238,16 @@ impl Transaction {
                     view.get(*store, key, |_| ()).map(|_| true)?
                 }
                 Op::Add { store, .. } | Op::Clear { store, .. } | Op::Backfill { store, .. } => {
-                    view.catalog().get(*store).map(|_| false).ok_or(Error::StoreGone)?
+                    view.catalog().get(*store).map(|_| false).ok_or(Error::StoreGone(*store))?
                 }
                 Op::Create { definition, .. } => view.find_store(definition).map(|_| true)?,
-                Op::Alter(store, _) => {
+                Op::Alter(id, alteration) => {
                     // An earlier op of this list may be the one that creates the store.
-                    view.note_store(*store);
+                    view.note_store(*id);
+                    // Whether a new index needs a build depends on whether the store is empty.
+                    if let (Alteration::DefineIndex(_), Some(store)) = (alteration, view.catalog().get(*id)) {
+                        view.note_count(store)?;
+                    }
                     true
                 }
                 Op::Drop { .. } | Op::KeepChanges { .. } => {
@@ -240,26 +280,45 @@ impl Transaction {
         self.catch_up(&state)?;
         if let Some(writes) = &mut self.writes {
             let preview = self.preview.get_or_insert_with(|| Arc::new(Draft::new(&state)));
-            let (ops_len, ends_len) = (writes.ops.len(), writes.ends.len());
-            writes.savepoints.push(Savepoint { ops_len, ends_len, mark: preview.mark() });
+            writes.savepoints.begin(self.depth, writes.ops.len(), writes.ends.len(), preview.mark());
         }
         Ok(())
     }
 
     /// Ends the innermost savepoint. Its reads stay in the read set even when its writes go.
     pub fn end_savepoint(&mut self, keep: bool) {
-        if let (Some(writes), Some(preview)) = (&mut self.writes, &mut self.preview)
-            && let Some(Savepoint { ops_len, ends_len, mark }) = writes.savepoints.pop()
-            && !keep
-        {
-            Arc::make_mut(preview).roll_back(mark);
-            writes.previewed = ops_len;
-            let (ops, ends) = (writes.ops.split_off(ops_len), writes.ends.split_off(ends_len));
-            // A transaction that has lost its snapshot cannot commit.
-            if let Ok(state) = self.pin.state() {
-                self.note_abandoned(&state, &ops, &ends);
+        if keep {
+            self.writes.iter_mut().for_each(|writes| writes.savepoints.release());
+        } else if let Err(error) = self.undo_savepoint() {
+            // The body has been told things that no longer hold, so the transaction must not commit.
+            self.failure.get_or_insert(error);
+        }
+    }
+
+    fn undo_savepoint(&mut self) -> Result<()> {
+        let (Some(writes), Some(preview)) = (&mut self.writes, &mut self.preview) else { return Ok(()) };
+        let Some((savepoint, outer_writes)) = writes.savepoints.undo() else { return Ok(()) };
+        Arc::make_mut(preview).roll_back(savepoint.mark);
+        writes.previewed = savepoint.ops_len;
+        let (ops, ends) =
+            (writes.ops.split_off(savepoint.ops_len), writes.ends.split_off(savepoint.ends_len));
+        // A transaction that has lost its snapshot cannot commit.
+        if let Ok(state) = self.pin.state() {
+            self.note_abandoned(&state, &ops, &ends);
+        }
+        if savepoint.is_relied_on {
+            return Err(Error::SawUndoneWrites);
+        }
+        for OuterWrite { depth, ops, answer } in outer_writes {
+            self.depth = depth;
+            match (self.write(&ops), answer) {
+                (Ok(again), Some(answer)) if again == answer => {}
+                (Err(_), None) => {}
+                (Ok(_) | Err(Error::Stale(_)), _) => return Err(Error::SawUndoneWrites),
+                (Err(error), Some(_)) => return Err(error),
             }
         }
+        Ok(())
     }
 
     /// Hands the writes to the writer, which answers through `reply`. Returns false when there are
@@ -269,6 +328,7 @@ impl Transaction {
     pub fn commit(&mut self, turn: Option<Turn>, reply: Reply) -> Result<bool> {
         let usable = self.pin.state().map(drop);
         self.pin.release();
+        self.failure.take().map_or(Ok(()), Err)?;
         let Some(writes) = self.writes.take().filter(|writes| !writes.ops.is_empty()) else {
             return Ok(false);
         };
@@ -341,7 +401,7 @@ impl Transaction {
 
 /// Notes what a put depends on, and says whether it can fail for what the snapshot holds.
 fn note_put(view: &View<'_>, id: StoreId, put: &Put<'_>, ends: &mut Vec<EndRow>) -> Result<bool> {
-    let store = view.catalog().get(id).ok_or(Error::StoreGone)?;
+    let store = view.catalog().get(id).ok_or(Error::StoreGone(id))?;
     if put.index_values.layout != store.layout {
         return Err(Error::Stale(Some(store.clone())));
     }

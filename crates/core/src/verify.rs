@@ -117,7 +117,7 @@ impl Verification {
                         .and_then(|(_, key)| index::split_row(key, &record))
                         .unwrap_or_default()
                         .0;
-                    if value == last_value {
+                    if value == last_value && value != index::PENDING {
                         self.note(format!("{name} is unique, but holds {} twice", key_text::key(value)));
                     }
                     last_value = value.into();
@@ -180,7 +180,7 @@ impl Verification {
             }
             for (row, record) in records {
                 count(self, record);
-                let name = || store.map_or_else(|| key_text::row(row), |store| store.show(key_of(row)));
+                let name = || store.map_or_else(|| key_text::row(row), |store| store.show(key_of(row)).text);
                 match record {
                     Some(record) => check(view, row, record)?.into_iter().for_each(|fault| self.note(fault)),
                     None => self.note(format!("{} fails its checksum", name())),

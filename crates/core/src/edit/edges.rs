@@ -12,11 +12,12 @@ use crate::changes::Action;
 use crate::index::TO_INDEX;
 use crate::keyspace::{self, Bounds};
 use crate::record::damaged;
+use crate::subject::Subject;
 use crate::{Error, Result, edge, key_text};
 
 impl Editor<'_> {
     /// Removes the ends of `edge` that have expired, and so their edges. Gives an end that is missing.
-    pub(super) fn settle_ends(&mut self, relation: &Store, edge: &[u8]) -> Result<Option<String>> {
+    pub(super) fn settle_ends(&mut self, relation: &Store, edge: &[u8]) -> Result<Option<Box<Subject>>> {
         let view = self.view();
         let ends =
             view.end_records(relation, edge).map(|(name, store, key)| (name.to_owned(), store.cloned(), key));
@@ -24,7 +25,8 @@ impl Editor<'_> {
         let mut missing = None;
         for (name, store, key) in ends {
             if store.map(|store| self.live(&store, &key)).transpose()?.flatten().is_none() {
-                missing.get_or_insert_with(|| format!("key {} in {name:?}", key_text::key(&key)));
+                let text = format!("key {} in {name:?}", key_text::key(&key));
+                missing.get_or_insert(Subject::in_store(&name, text).with_key(&key));
             }
         }
         Ok(missing)
@@ -32,7 +34,7 @@ impl Editor<'_> {
 
     pub(super) fn check_ends(&mut self, relation: &Store, edge: &[u8]) -> Result<()> {
         if edge::split(edge).is_none() {
-            return Err(Error::NotAnEdge { key: key_text::key(edge) });
+            return Err(Error::NotAnEdge { record: relation.show(edge) });
         }
         self.settle_ends(relation, edge)?.map_or(Ok(()), |record| Err(Error::NotFound { record }))
     }

@@ -2,6 +2,7 @@
 //!
 //! An op that fails may leave the draft half changed; the caller rolls back to its mark.
 
+mod builds;
 mod edges;
 mod indexes;
 mod journal;
@@ -14,7 +15,6 @@ use std::sync::Arc;
 pub use self::journal::Journal;
 use crate::catalog::{Store, StoreId};
 use crate::draft::Draft;
-use crate::keyspace::Key;
 use crate::op::{Alteration, Op};
 use crate::record::Record;
 use crate::shared::Shared;
@@ -37,8 +37,7 @@ pub struct Editor<'a> {
     version: u64,
     /// The bytes of the commit so far, rows that it removes without naming them included.
     spent: usize,
-    /// The store, number and value of each new entry in a unique index.
-    unchecked: Vec<(StoreId, u32, Key)>,
+    unchecked: Vec<indexes::UniqueEntry>,
     /// `None` in a preview.
     pub journal: Option<Journal>,
 }
@@ -116,8 +115,12 @@ impl<'a> Editor<'a> {
                 return self.drop_index(*store, name).map(f64::from);
             }
             Op::Alter(store, Alteration::AdvanceBuild { index, from }) => {
-                self.advance_build(*store, *index, from.as_deref())
+                self.advance_build(*store, *index, from)
             }
+            Op::Alter(store, Alteration::FinishBuilds(numbers)) => {
+                return self.finish_builds(*store, numbers).map(f64::from);
+            }
+            Op::Alter(store, Alteration::AbandonBuilds(numbers)) => self.abandon_builds(*store, numbers),
             Op::KeepChanges { milliseconds } => self.keep_changes(*milliseconds),
         };
         done.map(|()| 0.0)
@@ -128,7 +131,7 @@ impl<'a> Editor<'a> {
     }
 
     fn store(&self, id: StoreId) -> Result<Arc<Store>> {
-        self.draft.summary.catalog.get(id).cloned().ok_or(Error::StoreGone)
+        self.draft.summary.catalog.get(id).cloned().ok_or(Error::StoreGone(id))
     }
 
     /// Writes one of the database's own rows.

@@ -37,7 +37,7 @@ impl From<Record<'_>> for Old {
 impl Editor<'_> {
     pub(super) fn put(&mut self, id: StoreId, put: &Put<'_>) -> Result<()> {
         let store = self.store(id)?;
-        let entries = &Self::pack_entries(&store, put.index_values)?;
+        let entries = &self.pack_entries(&store, put.key, put.index_values)?;
         if store.definition.kind == Kind::Relation {
             self.check_ends(&store, put.key)?;
         }

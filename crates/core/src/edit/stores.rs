@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Editor;
 use crate::catalog::{Catalog, Definition, Kind, Store};
 use crate::changes::{Action, Position};
-use crate::index::{IndexDefinition, TO_INDEX};
+use crate::index::{IndexDefinition, SUCCESSOR_PREFIX, TO_INDEX};
 use crate::keyspace::{self, Space};
 use crate::op::Presence;
 use crate::tally::Tally;
@@ -56,7 +56,9 @@ impl Editor<'_> {
         let mut cleared = Store::clone(store);
         cleared.space = self.new_store_space();
         for index in &mut cleared.indexes {
-            (index.space, index.build_from) = (self.new_space(), None);
+            index.space = self.new_space();
+            // Only its builder may have a successor take over.
+            index.build_from.take_if(|_| !index.definition.name.starts_with(SUCCESSOR_PREFIX));
         }
         self.save(cleared)
     }

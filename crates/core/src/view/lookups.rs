@@ -7,6 +7,7 @@ use cairnkv_engine::{Direction, Span};
 use super::View;
 use crate::catalog::StoreId;
 use crate::keyspace::Key;
+use crate::op::IndexValues;
 use crate::record::Record;
 use crate::{Error, Result, index};
 
@@ -35,7 +36,8 @@ impl View<'_> {
     ) -> Result<Option<Key>> {
         let store = self.store(store)?;
         let index = store.index(lookup.index)?;
-        if index.build_from.is_some() {
+        // Its builder may ask which records are pending.
+        if index.build_from.is_some() && !lookup.span.end.starts_with(index::PENDING) {
             return Err(Error::IndexNotReady { index: store.show_index(lookup.index) });
         }
         if self.reads_of(index.space).is_none() {
@@ -56,5 +58,22 @@ impl View<'_> {
             self.get_row(store.space, key, false, |record| visit(key, store.present(record)))?
                 .ok_or_else(astray)
         })
+    }
+
+    /// Whether `values` are exactly what the index of this number holds for the record `key`.
+    pub fn is_indexed_as(
+        &self,
+        store: StoreId,
+        key: &[u8],
+        number: u32,
+        values: IndexValues<'_>,
+    ) -> Result<bool> {
+        let expected = values.iter().map(|entry| Ok((number, entry?.1))).collect::<Result<_>>()?;
+        let stored = self.get(store, key, |record| {
+            let mut entries = index::unpack(record.entries);
+            entries.retain(|(of, _)| *of == number);
+            index::pack(entries)
+        })?;
+        Ok(stored == Some(index::pack(expected)))
     }
 }

@@ -106,7 +106,7 @@ impl<'a> View<'a> {
         self.count_store(store)
     }
 
-    fn note_count(&self, store: &Store) -> Result<()> {
+    pub(crate) fn note_count(&self, store: &Store) -> Result<()> {
         if let Some(reads) = self.reads_of(store.space) {
             reads.lock().note_count(store.space, self.committed().count_store(store)?);
         }
@@ -137,7 +137,7 @@ impl<'a> View<'a> {
     #[inline]
     pub fn store(&self, id: StoreId) -> Result<&'a Arc<Store>> {
         self.note_store(id);
-        self.catalog().get(id).ok_or(Error::StoreGone)
+        self.catalog().get(id).ok_or(Error::StoreGone(id))
     }
 
     #[inline]

@@ -32,7 +32,7 @@ pub fn subject(contested: &Contested) -> u64 {
     match contested {
         Contested::Row(row) => xxh3_64(row),
         Contested::Space(space) => *space,
-        Contested::End(record) => xxh3_64(record.as_bytes()),
+        Contested::End(record) => xxh3_64(record.text.as_bytes()),
         Contested::Catalog => 0,
     }
 }

@@ -1,5 +1,6 @@
 //! Checks and applies a group of commits, and answers them.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
@@ -24,6 +25,7 @@ pub fn commit(shared: &Shared, claims: &mut Claims, commits: Vec<Commit>) {
     claims.drop_lapsed();
     let any_full = commits.iter().any(|commit| commit.durability == Durability::Full);
     let durability = if any_full { Durability::Full } else { Durability::Relaxed };
+    let is_stale = vec![Cell::new(false); commits.len()];
     let edit = |editor: &mut Editor<'_>, pass: Pass<'_, Vec<Result<f64>>>| {
         let answer = |(at, commit): (usize, &Commit)| match pass {
             Pass::Real => {
@@ -33,7 +35,9 @@ pub fn commit(shared: &Shared, claims: &mut Claims, commits: Vec<Commit>) {
                         .view()
                         .expect_ops(nearby.filter(|ops| ops.len() <= FEW_OPS_BYTES).flat_map(Op::each));
                 }
-                editor.commit(|editor| apply(editor, claims, commit))
+                let answer = editor.commit(|editor| apply(editor, claims, commit));
+                is_stale[at].set(matches!(answer, Err(Error::Stale(_))));
+                answer
             }
             Pass::Again(answers) => {
                 answers[at].clone().and_then(|_| editor.commit(|editor| editor.apply_all(&commit.ops)))
@@ -56,7 +60,13 @@ pub fn commit(shared: &Shared, claims: &mut Claims, commits: Vec<Commit>) {
         write(shared, durability, edit)
     };
     // When the engine fails, even a refusal may rest on a write that is now not there.
-    let answers = answers.unwrap_or_else(|error| vec![Err(error); commits.len()]);
+    // A stale write is still handed back: its handle is halted until it has come again.
+    let answers = answers.unwrap_or_else(|error| {
+        is_stale
+            .iter()
+            .map(|stale| Err(if stale.get() { Error::Stale(None) } else { error.clone() }))
+            .collect()
+    });
     let answers: Vec<_> = answers.into_iter().map(|answer| answer.map_err(Error::of_own_snapshot)).collect();
 
     count(&shared.meters, &commits, &answers);

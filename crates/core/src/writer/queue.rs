@@ -70,7 +70,7 @@ impl Queue {
     /// Refuses `bytes` more unless they fit. A lone commit always does.
     pub fn check_room(&self, bytes: usize) -> Result<()> {
         let pending = self.pending_bytes();
-        if pending > 0 && pending + bytes > limits::PENDING_BYTES {
+        if pending > 0 && bytes > 0 && pending + bytes > limits::PENDING_BYTES {
             Err(Error::Overloaded { pending })
         } else {
             Ok(())
@@ -90,10 +90,11 @@ impl Queue {
         if inbox.closed {
             return Err(Error::CLOSED);
         }
-        if bytes > 0 {
+        // An empty commit is how a handle waits for its earlier ones, so it is never refused.
+        if matches!(&job, Job::Commit(commit) if !commit.ops.is_empty()) {
             self.check_room(bytes)?;
-            self.pending_bytes.fetch_add(bytes, Relaxed);
         }
+        self.pending_bytes.fetch_add(bytes, Relaxed);
         inbox.jobs.push_back(job);
         drop(inbox);
         self.arrived.notify_one();

@@ -9,4 +9,5 @@ mod fuzz;
 mod power_loss;
 mod seeds;
 mod simulation;
+mod stale_writes;
 mod support;

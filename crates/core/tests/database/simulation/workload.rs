@@ -184,8 +184,11 @@ impl Commits<'_> {
         };
         let span = Span { start: from, ..WHOLE };
         let next = self.database.read(|view| view.scan(store, span, Direction::Forward, &mut backfill));
-        let from = next.ok().flatten().map(|key| key.to_vec());
-        Op::Alter(store, Alteration::AdvanceBuild { index, from }).encode(&mut ops);
+        let progress = match next.ok().flatten() {
+            Some(key) => Alteration::AdvanceBuild { index, from: key.to_vec() },
+            None => Alteration::FinishBuilds(vec![index]),
+        };
+        Op::Alter(store, progress).encode(&mut ops);
         ops
     }
 }

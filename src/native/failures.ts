@@ -1,0 +1,61 @@
+// Turns the addon's errors into `CairnError`s, and keeps what only this package needs to know of them.
+import { CairnError, type ErrorCode } from '../errors.js'
+import { readKey } from '../key/read.js'
+import type { Key } from '../key/types.js'
+
+/** What a transaction lost on, and its place in line. */
+interface Conflict {
+  subject: number
+  ticket: number
+}
+
+/** What `write_error` in `crates/binding` writes. */
+interface Failure {
+  code: ErrorCode
+  message: string
+  cause?: string
+  about?: { store?: string | null; index?: string | null; key?: number[] | null; storeId?: [number, number] }
+  conflict?: Conflict
+  store?: unknown
+}
+
+const conflicts = new WeakMap<object, Conflict>()
+const staleStores = new WeakMap<object, unknown>()
+/** Of a store that has been dropped, the addon knows only the id. */
+const storeNames = new Map<string, string>()
+
+export function rememberStoreName({ low, high }: { low: number; high: number }, name: string): void {
+  storeNames.set([low, high].join(), name)
+}
+
+export function conflictOf(error: unknown): Conflict | undefined {
+  return conflicts.get(error as object)
+}
+
+/** The catalog entry of a store, if a transaction's write was refused as encoded for other indexes than it has. */
+export function staleStoreOf(error: unknown): unknown {
+  return staleStores.get(error as object)
+}
+
+export function readError(source: Buffer, start: number, end: number): CairnError {
+  const failure = JSON.parse(source.toString('utf8', start, end)) as Failure
+  const { code, message, cause, about, conflict, store } = failure
+  const error = new CairnError(code, message, {
+    cause: cause === undefined ? undefined : new Error(cause),
+    store: about?.storeId ? storeNames.get(about.storeId.join()) : (about?.store ?? undefined),
+    index: about?.index ?? undefined,
+    key: about?.key ? keyOf(Buffer.from(about.key)) : undefined,
+  })
+  if (conflict) conflicts.set(error, conflict)
+  if (store) staleStores.set(error, store)
+  return error
+}
+
+function keyOf(encoded: Buffer): Key | undefined {
+  try {
+    return readKey(encoded, 0, encoded.length)
+  } catch {
+    // The ends of an edge may be any bytes, and the message shows them.
+    return undefined
+  }
+}
