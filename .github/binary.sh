@@ -3,7 +3,7 @@ set -eu
 target=$1
 
 npm ci --ignore-scripts
-npx napi build --release --platform --no-js --package=cairnkv-binding --target="$target" --output-dir=target/binary
+npx napi build --release --platform --no-js --package=cairnkv-binding --target="$target" --output-dir=target/binary -- --locked
 cp target/binary/cairnkv.*.node .
 
 export CAIRNKV_KEEP_ADDON=1

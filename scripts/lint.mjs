@@ -13,7 +13,17 @@ await main(async () => {
   const checks = {
     rustfmt: () => run(['cargo', 'fmt', '--all', '--check']),
     clippy: () =>
-      run(['cargo', 'clippy', '--workspace', '--all-targets', '--all-features', '--', '-D', 'warnings']),
+      run([
+        'cargo',
+        'clippy',
+        '--locked',
+        '--workspace',
+        '--all-targets',
+        '--all-features',
+        '--',
+        '-D',
+        'warnings',
+      ]),
     oxlint: () => run([...tool('oxlint'), '--deny-warnings']),
     prettier: () => run([...tool('prettier'), '--check', '.']),
     // Compiling checks the source, and writes the declarations that the next two are checked against.

@@ -40,7 +40,7 @@ export async function runSuites(avaArguments = []) {
     process.env.CAIRNKV_TEST_POSTGRES = postgres.url
     await suite(
       'Rust tests',
-      ['cargo', 'test', '--workspace', '--all-features', '--no-fail-fast'],
+      ['cargo', 'test', '--locked', '--workspace', '--all-features', '--no-fail-fast'],
       cargoCounts,
     )
     await suite('Type tests', [...tool('typescript', 'tsc'), '-p', '__test__/types', '--noEmit'])

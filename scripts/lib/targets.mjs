@@ -38,6 +38,8 @@ export async function buildAddon() {
         '--no-js',
         '--package=cairnkv-binding',
         `--output-dir=${staging}`,
+        '--',
+        '--locked',
       ])
       const addons = addonsIn(staging)
       if (addons.length === 0) {
