@@ -75,8 +75,8 @@ const openRules: Rules<OpenOptions> = {
 
 const MOST_DEFAULT_CACHE_BYTES = 2 ** 31
 
-/** Opens a handle in the addon. */
-export async function connect(options: OpenOptions): Promise<Connection> {
+/** Opens a handle in the addon. With `restoring`, a database that it makes is refused to others from the start. */
+export async function connect(options: OpenOptions, restoring = false): Promise<Connection> {
   const { readOnly = false } = options
   const place = placeOf(options)
   const handle = newHandle()
@@ -85,6 +85,7 @@ export async function connect(options: OpenOptions): Promise<Connection> {
     multiProcess: options.multiProcess,
     inCluster: cluster.isWorker,
     readOnly,
+    restoring,
     relaxed: options.durability === 'relaxed',
     lockTimeout: wholeMs(options.lockTimeout),
     idleTimeout: wholeMs(options.idleTimeout),

@@ -15,7 +15,7 @@ export async function fill(
   frames: AsyncIterable<Buffer>,
   options: CopyOptions,
 ): Promise<Connection> {
-  const connection = await connect(target)
+  const connection = await connect(target, true)
   let isOurs = false
   try {
     const importFrames = await claimForImport(connection)

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import { lstat, mkdir, open, rename, rm } from 'node:fs/promises'
 import { dirname } from 'node:path'
-import { CairnError, fileError } from '../errors.js'
+import { CairnError, fileError, hasCode } from '../errors.js'
 import { checkOptions, isObject } from '../options.js'
 import { pathOf } from '../place.js'
 import type { Connection } from '../session.js'
@@ -38,11 +38,15 @@ function writeTo(stream: DumpStream, frame: Buffer): Promise<void> {
   )
 }
 
+function unlessMissing(error: unknown): undefined {
+  if (!hasCode(error, 'ENOENT')) throw error
+}
+
 /** The file appears whole and synced, or not at all. */
 async function writeFile(path: string, frames: AsyncIterable<Buffer>): Promise<void> {
   const attempt = <T>(work: Promise<T>): Promise<T> =>
     work.catch((cause: unknown) => Promise.reject(fileError(`write ${path}`, cause)))
-  if (await lstat(path).catch(() => undefined))
+  if (await attempt(lstat(path).catch(unlessMissing)))
     throw new CairnError('INVALID_PATH', `${path} exists; remove it, or choose another name`)
   const draft = `${path}.${randomUUID().slice(0, 8)}.part`
   await attempt(mkdir(dirname(path), { recursive: true }))

@@ -1,12 +1,13 @@
 // The steps on disk, each with its form for Windows. Only regular files hold values.
 import { createHash, randomUUID } from 'node:crypto'
-import { constants, type Stats } from 'node:fs'
+import { constants } from 'node:fs'
 import fs from 'node:fs/promises'
 import { hostname } from 'node:os'
 import { dirname, join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import limits from '../../limits.json'
 import { CairnError, type ErrorCode, hasCode, messageOf } from '../errors.js'
+import { inherit, regularFile } from '../ownership.js'
 
 const HOST = createHash('sha256').update(hostname()).digest('hex').slice(0, 8)
 /** No key's name starts with a dot. */
@@ -23,18 +24,10 @@ export function failure(action: string, path: string, cause: unknown): CairnErro
   if (hasCode(cause, 'ENOSPC', 'EDQUOT')) return because('DISK_FULL', 'free some space and try again')
   if (hasCode(cause, 'EROFS')) return because('READ_ONLY', 'use a file system that can be written')
   if (hasCode(cause, 'ENAMETOOLONG')) return because('KEY_TOO_LARGE', 'shorten the key or the path')
+  if (hasCode(cause, 'EMFILE', 'ENFILE'))
+    return because('IO', 'close some files, or raise the limit on open ones')
   if (hasCode(cause, 'EISDIR')) return because('IO', 'move the directory that has this name')
   return because('IO', 'check that the directory exists and that this user may use it')
-}
-
-async function regularFile(path: string): Promise<Stats | undefined> {
-  try {
-    const stats = await fs.lstat(path)
-    return stats.isFile() ? stats : undefined
-  } catch (error) {
-    if (hasCode(error, 'ENOENT')) return undefined
-    throw error
-  }
 }
 
 /** Windows refuses to touch a file for as long as a scanner, an indexer or a rename has it. */
@@ -78,7 +71,7 @@ export async function replaceFile(path: string, bytes: Buffer): Promise<void> {
   const file = await fs.open(temporary, 'wx', old ? 0o600 : 0o666)
   try {
     try {
-      if (old) await file.chmod(old.mode & 0o777)
+      await inherit(file, dirname(path), old)
       await file.writeFile(bytes)
       await file.sync()
     } finally {

@@ -6,6 +6,7 @@ import { join } from 'node:path'
 import { CairnError, type Key } from '../../index.js'
 import { hasCode, messageOf } from '../errors.js'
 import { checkArgument } from '../options.js'
+import { inherit, regularFile } from '../ownership.js'
 import { pathOf } from '../place.js'
 import { pathRule } from '../rules.js'
 import { fromJson, type Json, print } from '../shared/exact-json.js'
@@ -111,21 +112,28 @@ async function apply(root: string, { stores, checkpoint }: Batch): Promise<void>
       )
     const lines =
       store.op === 'update' && files.has(file) ? merge(join(root, file), store) : printAll(store.records)
-    due.push({ file, from: await writeTemporary(root, asArray(lines)) })
+    due.push({ file, from: await writeTemporary(root, file, asArray(lines)) })
     files.add(file)
   }
   const state: State = { checkpoint, files: [...files], due }
-  const temporary = await writeTemporary(root, `${JSON.stringify(state, undefined, 2)}\n`)
+  const temporary = await writeTemporary(root, STATE, `${JSON.stringify(state, undefined, 2)}\n`)
   if (due.length > 0) await syncDirectory(root)
   await rename(join(root, temporary), join(root, STATE))
   await syncDirectory(root)
   await finish(root, state)
 }
 
-async function writeTemporary(root: string, text: string | AsyncIterable<string>): Promise<string> {
+/** Writes what will replace the file `target`, and gives its name. */
+async function writeTemporary(
+  root: string,
+  target: string,
+  text: string | AsyncIterable<string>,
+): Promise<string> {
   const name = `.mirror-${randomUUID()}.tmp`
-  const file = await open(join(root, name), 'wx')
+  const old = await regularFile(join(root, target))
+  const file = await open(join(root, name), 'wx', old ? 0o600 : 0o666)
   try {
+    await inherit(file, root, old)
     await writeFile(file, text)
     await file.sync()
   } finally {

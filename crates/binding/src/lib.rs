@@ -5,6 +5,8 @@
 //! `src/native/` is the other half of this crate.
 
 mod dispatch;
+#[cfg(target_os = "linux")]
+mod fsync;
 mod mailbox;
 mod objects;
 mod port;

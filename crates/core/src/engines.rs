@@ -1,15 +1,14 @@
 //! The table of engines: the one place that knows them by name.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cairnkv_engine::Engine;
 use cairnkv_engine::btree::{self, Btree};
 use cairnkv_engine::disk::OsDisk;
 use cairnkv_engine::lsm::{self, Lsm};
 use cairnkv_engine::memory::Memory;
 use cairnkv_engine::multi_process::{self, MultiProcess};
+use cairnkv_engine::{Engine, Remains};
 use cairnkv_engine_postgres::{self as postgres, Postgres};
 use serde::{Deserialize, Serialize};
 
@@ -42,14 +41,37 @@ pub fn entries() -> impl Iterator<Item = &'static str> {
     btree::FILES.iter().copied().chain([lsm::DIRECTORY])
 }
 
-/// Opens an engine for this process alone, or one that has its own way of sharing.
-pub fn open(kind: EngineKind, directory: &Path, create: bool, options: &Options) -> Result<Box<dyn Engine>> {
+/// The entries that an open engine cannot do without.
+pub fn held_entries(kind: EngineKind) -> &'static [&'static str] {
+    if kind == EngineKind::Lsm { &[lsm::DIRECTORY] } else { btree::HELD_FILES }
+}
+
+/// The engines of which a directory holds more than the start of a creation.
+pub fn remains(disk: &OsDisk) -> Result<Vec<(EngineKind, Remains)>> {
+    let found = [(EngineKind::Btree, btree::remains(disk)?), (EngineKind::Lsm, lsm::remains(disk)?)];
+    Ok(found.into_iter().filter(|(_, remains)| *remains != Remains::Nothing).collect())
+}
+
+/// Opens an engine in a directory, for this process alone.
+pub fn open(
+    kind: EngineKind,
+    disk: &Arc<OsDisk>,
+    create: bool,
+    options: &Options,
+) -> Result<Box<dyn Engine>> {
     let cache_bytes = options.cache_bytes - options.record_cache_bytes();
     Ok(match kind {
-        EngineKind::Btree => {
-            Box::new(Btree::open(Arc::new(OsDisk::new(directory)), btree_options(create, options))?)
+        EngineKind::Btree => Box::new(Btree::open(disk.clone(), btree_options(create, options))?),
+        EngineKind::Lsm => Box::new(Lsm::open_on(disk, lsm::Options { cache_bytes, create })?),
+        EngineKind::Memory | EngineKind::Postgres => open_without_directory(kind, options)?,
+    })
+}
+
+pub fn open_without_directory(kind: EngineKind, options: &Options) -> Result<Box<dyn Engine>> {
+    Ok(match kind {
+        EngineKind::Btree | EngineKind::Lsm => {
+            return Err(Error::InvalidOption("this engine keeps files; give it a path".into()));
         }
-        EngineKind::Lsm => Box::new(Lsm::open(directory, lsm::Options { cache_bytes, create })?),
         EngineKind::Memory => Box::new(Memory::new()?),
         EngineKind::Postgres => Box::new(Postgres::open(postgres_options(options))?),
     })
@@ -79,13 +101,13 @@ pub fn check(kind: EngineKind, options: &Options) -> Result<()> {
 }
 
 /// Leaves a btree's files so that several processes can use them: made, recovered, and with empty logs.
-pub fn settle_btree(directory: &Path, create: bool, options: &Options) -> Result<()> {
-    Ok(Btree::settle(Arc::new(OsDisk::new(directory)), btree_options(create, options))?)
+pub fn settle_btree(disk: &Arc<OsDisk>, create: bool, options: &Options) -> Result<()> {
+    Ok(Btree::settle(disk.clone(), btree_options(create, options))?)
 }
 
-pub fn open_multi_process(directory: &Path, options: &Options) -> Result<Box<dyn Engine>> {
+pub fn open_multi_process(disk: &Arc<OsDisk>, options: &Options) -> Result<Box<dyn Engine>> {
     let Options { cache_bytes, read_only, .. } = *options;
-    Ok(Box::new(MultiProcess::open(directory, multi_process::Options { cache_bytes, read_only })?))
+    Ok(Box::new(MultiProcess::open_on(disk.clone(), multi_process::Options { cache_bytes, read_only })?))
 }
 
 pub fn destroy_on_server(options: &Options) -> Result<()> {
@@ -102,6 +124,7 @@ fn postgres_options(options: &Options) -> postgres::Options {
         url: options.url.clone().unwrap_or_default(),
         table: options.table.clone(),
         read_only: options.read_only,
+        restoring: options.restoring,
         pool_size: options.pool_size,
         timeout: Duration::from_millis(options.lock_timeout).min(postgres::LONGEST_DURATION),
         ..postgres::Options::default()

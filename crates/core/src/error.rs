@@ -87,9 +87,7 @@ pub enum Error {
     TransactionFinished,
     #[error("the scan or transaction was idle past idleTimeout and lost its snapshot; start it again")]
     IdleTooLong,
-    #[error(
-        "the database is a restore or backup that has not finished; wait for it, or destroy this and start again"
-    )]
+    #[error("{}", EngineError::Unfinished)]
     Unfinished,
     #[error("the target already holds a database; choose a new one, or destroy it first")]
     NotEmpty,
@@ -150,7 +148,7 @@ impl Error {
             Self::Conflict { .. } | Self::SawUndoneWrites => "CONFLICT",
             Self::TransactionFinished => "TRANSACTION_FINISHED",
             Self::InvalidPath { .. } | Self::NotEmpty => "INVALID_PATH",
-            Self::Unfinished | Self::BadDump(_) => "CORRUPTED",
+            Self::Engine(EngineError::Unfinished) | Self::Unfinished | Self::BadDump(_) => "CORRUPTED",
             Self::InvalidOption(_) => "INVALID_OPTION",
             Self::Locked { .. } => "LOCKED",
             Self::UnsupportedFormat { .. } => "UNSUPPORTED_FORMAT",

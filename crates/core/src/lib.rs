@@ -18,6 +18,7 @@ mod edit;
 mod engines;
 mod error;
 mod generated_keys;
+mod guarded;
 mod histogram;
 mod index;
 mod instance;

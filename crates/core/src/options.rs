@@ -27,6 +27,8 @@ pub struct Options {
     pub relaxed: bool,
     /// Whether this handle refuses writes.
     pub read_only: bool,
+    /// Whether a restore follows. A database that this makes is then refused to others from its first moment.
+    pub restoring: bool,
     /// How long to wait for another process to let go, or for the server to come back.
     pub lock_timeout: u64,
     /// How long an unused scan or transaction keeps its snapshot.
@@ -47,6 +49,7 @@ impl Default for Options {
             in_cluster: false,
             relaxed: false,
             read_only: false,
+            restoring: false,
             lock_timeout: 5000,
             idle_timeout: limits::IDLE_TIMEOUT_MS as u64,
             cache_bytes: 256 << 20,

@@ -70,7 +70,7 @@ impl Postgres {
     pub fn open(options: Options) -> Result<Self> {
         let server = Server::new(&options)?;
         let database = match options.read_only {
-            false => server.call(schema::ensure)?,
+            false => server.call(async |connection| schema::ensure(connection, options.restoring).await)?,
             true => match server.call(schema::inspect)? {
                 Some(database) => database,
                 None => {
@@ -81,6 +81,9 @@ impl Postgres {
                 }
             },
         };
+        if !options.restoring && server.call(schema::is_unfinished)? {
+            return Err(Error::Unfinished);
+        }
         let head = Head::new(Arc::new(Shared {
             server,
             database,
@@ -140,6 +143,10 @@ impl Engine for Postgres {
         let mut committer = self.committer.lock();
         self.ensure_writable()?;
         committer.commit(&self.upkeep.head, called, prepare)
+    }
+
+    fn finish_creation(&self) -> Result<()> {
+        self.upkeep.head.shared.server.call(schema::finish_creation)
     }
 
     fn flush(&self) -> Result<()> {

@@ -19,6 +19,8 @@ pub struct Options {
     pub table: String,
     /// Refuses commits and creates nothing. A role that may only SELECT is enough.
     pub read_only: bool,
+    /// Tables that this makes are refused to others until `finish_creation`.
+    pub restoring: bool,
     /// The most connections held at once, of which one is kept for commits. At least 2.
     pub pool_size: usize,
     /// How long a call keeps trying to reach the server. A committer that stalls loses the write
@@ -36,6 +38,7 @@ impl Default for Options {
             url: String::new(),
             table: "cairnkv".into(),
             read_only: false,
+            restoring: false,
             pool_size: 10,
             timeout: Duration::from_secs(10),
             snapshot_life: Duration::from_secs(300),

@@ -35,8 +35,8 @@ fn quoted(tables: &Tables) -> [&str; 4] {
     [&tables.rows, &tables.head, &tables.commits, &tables.leases]
 }
 
-/// The token of the database in these tables, or `None` when none of them exists.
-pub async fn inspect(connection: &Connection) -> Attempt<Option<Vec<u8>>> {
+/// The names of each table's columns. A table that is missing has none.
+async fn columns(connection: &Connection) -> Attempt<[Vec<String>; 4]> {
     let Connection { client, tables, .. } = connection;
     let catalog = "SELECT c.relname::text, a.attname::text FROM pg_catalog.pg_class c
         LEFT JOIN pg_catalog.pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
@@ -48,13 +48,22 @@ pub async fn inspect(connection: &Connection) -> Attempt<Option<Vec<u8>>> {
             columns[place].push(row.try_get::<_, Option<String>>(1)?.unwrap_or_default());
         }
     }
+    Ok(columns)
+}
+
+fn has_layout(columns: &[String], place: usize) -> bool {
+    columns.iter().eq(LAYOUTS[place].0.split(", ").filter_map(|column| column.split(' ').next()))
+}
+
+/// The token of the database in these tables, or `None` when none of them exists.
+pub async fn inspect(connection: &Connection) -> Attempt<Option<Vec<u8>>> {
+    let Connection { client, tables, .. } = connection;
+    let columns = columns(connection).await?;
     let Some(taken) = columns.iter().position(|columns| !columns.is_empty()) else { return Ok(None) };
-    let is_ours = |place: usize| {
-        let expected = LAYOUTS[place].0.split(", ").filter_map(|column| column.split(' ').next());
-        columns[place].iter().eq(expected)
-    };
+    let is_ours = |place: usize| has_layout(&columns[place], place);
     let foreign = Failure::from(Error::InvalidOption(format!(
-        "{} already exists and is not part of a whole cairnkv database named {}; choose another table name",
+        "{} already exists and is not part of a whole cairnkv database named {}; choose another table name, \
+         or destroy it if it is what is left of one",
         quoted(tables)[taken],
         tables.rows
     )));
@@ -83,7 +92,7 @@ pub async fn inspect(connection: &Connection) -> Attempt<Option<Vec<u8>>> {
 }
 
 /// The token of the database, which is made first if there is none.
-pub async fn ensure(connection: &Connection) -> Attempt<Vec<u8>> {
+pub async fn ensure(connection: &Connection, restoring: bool) -> Attempt<Vec<u8>> {
     if let Some(token) = inspect(connection).await? {
         return Ok(token);
     }
@@ -98,6 +107,9 @@ pub async fn ensure(connection: &Connection) -> Attempt<Vec<u8>> {
             "INSERT INTO {head} VALUES ('format', {FORMAT}, $1), ('latest', 0, $2), ('floor', 0, $2)"
         );
         client.execute(&rows, &[&MARK, &token]).await?;
+        if restoring {
+            client.batch_execute(&format!("INSERT INTO {head} VALUES ('unfinished', 0, '')")).await?;
+        }
         client.batch_execute("COMMIT").await
     };
     let raced = [SqlState::UNIQUE_VIOLATION, SqlState::DUPLICATE_TABLE, SqlState::DUPLICATE_OBJECT];
@@ -111,8 +123,31 @@ pub async fn ensure(connection: &Connection) -> Attempt<Vec<u8>> {
     }
 }
 
+/// Whether the tables were made for a restore that has not yet marked their rows as unfinished.
+pub async fn is_unfinished(connection: &Connection) -> Attempt<bool> {
+    let mark = format!("SELECT 1 FROM {} WHERE name = 'unfinished'", connection.tables.head);
+    Ok(connection.client.query_opt(&mark, &[]).await?.is_some())
+}
+
+pub async fn finish_creation(connection: &Connection) -> Attempt<()> {
+    connection.command(&format!("DELETE FROM {} WHERE name = 'unfinished'", connection.tables.head)).await?;
+    Ok(())
+}
+
 pub async fn destroy(connection: &Connection) -> Attempt<()> {
-    if inspect(connection).await?.is_some() {
+    let exists = match inspect(connection).await {
+        // Some of the tables or their rows are lost. What is left is ours if all of it looks it.
+        Err(failure @ Failure::Lasting(Error::InvalidOption(_) | Error::Corrupted(_))) => {
+            let columns = columns(connection).await?;
+            let is_ours = |place: usize| columns[place].is_empty() || has_layout(&columns[place], place);
+            if !(0..4).all(is_ours) {
+                return Err(failure);
+            }
+            true
+        }
+        found => found?.is_some(),
+    };
+    if exists {
         connection
             .command(&format!("DROP TABLE IF EXISTS {}", quoted(&connection.tables).join(", ")))
             .await?;

@@ -121,6 +121,12 @@ pub trait Engine: Send + Sync {
         prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch,
     ) -> Result<()>;
 
+    /// Lets others open storage that was made as the target of a restore. Until now they were refused;
+    /// from now on its rows say that it is unfinished. On any other storage it does nothing.
+    fn finish_creation(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// Does the work that the last commit left for later, such as once its result has been passed on.
     /// It changes no answer, and an engine must cope with its never being called.
     fn tidy(&self) {}

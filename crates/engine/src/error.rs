@@ -19,6 +19,11 @@ pub enum Error {
     /// Stored bytes are not what was written.
     #[error("the database is damaged: {0}; run verify() to see how far, and restore from a backup")]
     Corrupted(String),
+    /// The storage is the target of a restore that has not finished.
+    #[error(
+        "the database is a restore or backup that has not finished; wait for it, or destroy this and start again"
+    )]
+    Unfinished,
     /// Open snapshots stand in the way.
     #[error("open scans or transactions still read the database; finish them and try again")]
     Busy,

@@ -18,5 +18,6 @@ mod tree;
 
 pub use contract::{Batch, Bytes, Direction, Durability, Engine, Sharing, Snapshot, Span, Stretch, Visitor};
 pub use error::{Error, Result};
+pub use logged::files::Remains;
 pub use page_pool::PagePool;
 pub use prefetch::{prefetch, prefetch_span};

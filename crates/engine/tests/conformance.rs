@@ -15,12 +15,12 @@ use cairnkv_engine::multi_process::{self, MultiProcess};
 
 fn on_disk(options: Options) -> Subject {
     let dir = tempfile::tempdir().unwrap();
-    Subject::durable(move || Btree::open(Arc::new(OsDisk::new(dir.path())), options.clone()))
+    Subject::durable(move || Btree::open(Arc::new(OsDisk::new(dir.path()).unwrap()), options.clone()))
 }
 
 fn shared_file() -> Subject {
     let dir = tempfile::tempdir().unwrap();
-    Btree::settle(Arc::new(OsDisk::new(dir.path())), Options::default()).unwrap();
+    Btree::settle(Arc::new(OsDisk::new(dir.path()).unwrap()), Options::default()).unwrap();
     Subject::durable(move || MultiProcess::open(dir.path(), multi_process::Options::default()))
 }
 

@@ -42,6 +42,7 @@ impl Importer {
         if !is_new? {
             return Err(Error::NotEmpty);
         }
+        shared.engine.finish_creation()?;
         Ok(Self { shared, chain: Chain::default(), progress: None, meta: None, has_ended: false })
     }
 

@@ -39,6 +39,27 @@ fn a_foreign_table_is_neither_opened_nor_destroyed() {
 }
 
 #[test]
+fn what_is_left_of_the_tables_is_refused_and_can_be_destroyed() {
+    for loss in ["DROP TABLE @", "DROP TABLE @$head", "DROP TABLE @$leases", "TRUNCATE @$head"] {
+        let table = Table::new();
+        drop(table.open());
+        table.sql(loss);
+        assert!(matches!(refusal(table.options()), Error::InvalidOption(_)));
+        Postgres::destroy(&table.options()).unwrap();
+        assert_eq!(table.sql("SELECT count(*) FROM pg_class WHERE relname LIKE '@%'"), "0");
+    }
+}
+
+#[test]
+fn the_target_of_a_restore_is_refused_from_its_creation() {
+    let table = Table::new();
+    let engine = Postgres::open(Options { restoring: true, ..table.options() }).unwrap();
+    assert!(matches!(refusal(table.options()), Error::Unfinished));
+    engine.finish_creation().unwrap();
+    assert_eq!(table.open().verify().unwrap(), [""; 0]);
+}
+
+#[test]
 fn a_later_format_is_refused() {
     let table = Table::new();
     drop(table.open());

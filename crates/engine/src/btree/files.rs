@@ -8,9 +8,9 @@ use std::sync::Arc;
 use super::Options;
 use super::backend::Backend;
 use crate::Result;
-use crate::disk::{Access, Disk, File};
+use crate::disk::{Access, Disk, File, OsDisk};
 use crate::logged::Log;
-use crate::logged::files::{LOGS, create_logs, find, open_logs, require};
+use crate::logged::files::{self, LOGS, Remains, create_logs, find, open_logs, require};
 use crate::tree::Tree;
 
 pub(crate) const TREE: &str = "tree.redb";
@@ -18,6 +18,14 @@ const NEW_TREE: &str = "tree.new";
 
 /// The name of every file that the engine may make.
 pub const FILES: &[&str] = &[TREE, NEW_TREE, LOGS[0], LOGS[1]];
+
+/// The files that an open database must have.
+pub const HELD_FILES: &[&str] = &[TREE, LOGS[0], LOGS[1]];
+
+/// What `disk` shows of a database. It changes nothing.
+pub fn remains(disk: &OsDisk) -> Result<Remains> {
+    files::remains(disk, TREE)
+}
 
 /// The tree's file and both logs.
 pub(super) fn open(disk: &dyn Disk, options: &Options) -> Result<(Arc<dyn File>, [Log; 2])> {

@@ -10,12 +10,12 @@ use std::sync::Arc;
 
 use crate::disk::Disk;
 pub use crate::logged::Options;
-use crate::logged::{FilterKeeper, Logged, Opened, Signal, logged_engine};
+use crate::logged::{Files, FilterKeeper, Logged, Opened, Signal, logged_engine};
 use crate::tree::Tree;
 use crate::{Error, Result};
 use backend::Backend;
 use checkpointer::Checkpointer;
-pub use files::FILES;
+pub use files::{FILES, HELD_FILES, remains};
 pub(crate) use files::{TREE, total_size};
 
 /// The default on-disk engine. Dropping it closes it.
@@ -57,7 +57,9 @@ impl Btree {
         engine.logged.drain()?;
         engine.logged.close()
     }
+}
 
+impl Files for Btree {
     fn file_bytes(&self) -> Result<u64> {
         total_size(&*self.disk)
     }

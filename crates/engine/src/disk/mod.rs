@@ -1,13 +1,18 @@
 //! The seam between an engine and its files. Tests replace it to fail calls and to cut the power.
 
 mod os;
+mod owner;
 #[cfg(feature = "testing")]
 pub mod simulated;
+mod watch;
 
 use std::io;
 use std::sync::Arc;
 
-pub use os::OsDisk;
+pub use os::{OsDisk, failed, sync_directory};
+pub use owner::Owner;
+pub use watch::Watch;
+pub(crate) use watch::{Identity, Stamp, displaced};
 
 /// How to open a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

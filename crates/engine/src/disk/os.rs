@@ -4,39 +4,233 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
-use super::{Access, Disk, File};
+use parking_lot::RwLock;
 
-/// A directory of the real file system.
+use super::{Access, Disk, File, Identity, Owner, Stamp, displaced};
+
+/// One directory of the real file system, and never another that has taken its path.
+///
+/// On Linux it is reached through its descriptor, wherever it has been moved. Elsewhere it is reached
+/// by its real path, and calls are refused once that leads somewhere else.
 #[derive(Debug)]
 pub struct OsDisk {
-    dir: PathBuf,
+    /// Where it was found, without links.
+    path: PathBuf,
+    /// The descriptor as a path, for libraries that take nothing else.
+    alias: Option<PathBuf>,
+    identity: Identity,
+    /// `None` once closed, and on Windows, which moves no directory that has open files.
+    handle: RwLock<Option<fs::File>>,
+    owner: Option<Owner>,
+}
+
+/// Adds the call and the path to an error, and keeps its kind.
+pub fn failed(call: &str, path: &Path, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{call} {path:?}: {error}"))
+}
+
+/// Makes the names in a directory durable, on file systems that have a way to.
+pub fn sync_directory(path: &Path) -> io::Result<()> {
+    // Windows cannot open a directory this way, and NTFS journals names by itself.
+    if cfg!(windows) {
+        return Ok(());
+    }
+    match fs::File::open(path)?.sync_all() {
+        Err(error) if is_unsupported(&error) => Ok(()),
+        outcome => outcome,
+    }
+}
+
+fn is_unsupported(error: &io::Error) -> bool {
+    #[cfg(unix)]
+    if rustix::io::Errno::from_io_error(error) == Some(rustix::io::Errno::NOTSUP) {
+        return true;
+    }
+    matches!(error.kind(), io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported)
+}
+
+#[cfg(target_os = "linux")]
+fn alias_of(handle: &fs::File) -> Option<PathBuf> {
+    Some(format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(handle)).into())
+}
+
+#[cfg(not(target_os = "linux"))]
+fn alias_of(_: &fs::File) -> Option<PathBuf> {
+    None
 }
 
 impl OsDisk {
-    /// Uses `dir`, which must exist by the time a file is opened.
-    pub fn new(dir: &Path) -> Self {
-        Self { dir: dir.to_owned() }
+    /// Takes hold of the directory that is now at `path`. Files that root makes in it get its owner.
+    pub fn new(path: &Path) -> io::Result<Self> {
+        Self::hold(path).map_err(|error| failed("open", path, error))
+    }
+
+    fn hold(path: &Path) -> io::Result<Self> {
+        // The dot refuses a file, and a pipe before it can block.
+        let handle = cfg!(unix).then(|| fs::File::open(path.join("."))).transpose()?;
+        let found = handle.as_ref().map_or_else(|| fs::metadata(path), fs::File::metadata)?;
+        let identity = Identity::of(&found);
+        let leads_here = |alias: &PathBuf| fs::metadata(alias).is_ok_and(|it| Identity::of(&it) == identity);
+        let alias = handle.as_ref().and_then(alias_of).filter(leads_here);
+        let path = if cfg!(unix) { fs::canonicalize(path)? } else { std::path::absolute(path)? };
+        Ok(Self { path, alias, identity, handle: RwLock::new(handle), owner: Owner::of(&found) })
+    }
+
+    /// Takes hold of a directory in this one, for the same owner.
+    pub fn within(&self, name: &str) -> io::Result<Self> {
+        Ok(Self { owner: self.owner, ..self.attempt("open", name, Self::hold)? })
+    }
+
+    /// Gives new files the owner of the first of `names` that exists, rather than the directory's.
+    pub fn owned_like(mut self, names: impl IntoIterator<Item = &'static str>) -> io::Result<Self> {
+        for name in names {
+            if let Some(model) = self.metadata(name)? {
+                self.owner = Owner::of(&model);
+                break;
+            }
+        }
+        Ok(self)
+    }
+
+    /// Where it was found. This is for messages: another directory may be there by now.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn is_in_reach(&self) -> io::Result<bool> {
+        if self.alias.is_some() {
+            return Ok(self.handle.read().is_some());
+        }
+        match fs::metadata(&self.path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+            found => {
+                Ok(Identity::of(&found.map_err(|error| failed("stat", &self.path, error))?) == self.identity)
+            }
+        }
+    }
+
+    /// A path that leads to this directory.
+    pub fn reach(&self) -> io::Result<&Path> {
+        if !self.is_in_reach()? {
+            return Err(displaced(&self.path));
+        }
+        Ok(self.alias.as_ref().unwrap_or(&self.path))
+    }
+
+    /// Gives `work` the path of `name`, and adds `call` and the name to its error.
+    pub fn attempt<T>(
+        &self,
+        call: &str,
+        name: &str,
+        work: impl FnOnce(&Path) -> io::Result<T>,
+    ) -> io::Result<T> {
+        work(&self.reach()?.join(name)).map_err(|error| failed(call, &self.path.join(name), error))
+    }
+
+    /// `None` only if there is no such file.
+    pub fn metadata(&self, name: &str) -> io::Result<Option<fs::Metadata>> {
+        use io::ErrorKind::{NotADirectory, NotFound};
+        match self.attempt("stat", name, |path| fs::metadata(path)) {
+            Err(error) if matches!(error.kind(), NotFound | NotADirectory) => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
+    pub(super) fn own_metadata(&self) -> io::Result<fs::Metadata> {
+        let found = self.handle.read().as_ref().map_or_else(|| fs::metadata(&self.path), fs::File::metadata);
+        found.map_err(|error| failed("stat", &self.path, error))
+    }
+
+    /// The stamp of a directory below this one, or `None` if it cannot be told.
+    pub(crate) fn stamp(&self, name: &str) -> io::Result<Option<Stamp>> {
+        // A walk through `/proc` takes several times as long.
+        #[cfg(unix)]
+        if let Some(handle) = &*self.handle.read()
+            && let Ok(found) = rustix::fs::statat(handle, name, rustix::fs::AtFlags::empty())
+        {
+            return Ok(Stamp::at(found.st_ctime, found.st_ctime_nsec));
+        }
+        Ok(self.metadata(name)?.as_ref().and_then(Stamp::of))
+    }
+
+    /// Opens a file as the standard library has it.
+    pub fn open_file(&self, name: &str, access: Access) -> io::Result<fs::File> {
+        self.attempt("open", name, |path| {
+            let mut options = fs::OpenOptions::new();
+            options.read(true).write(access != Access::Read);
+            if access != Access::Create {
+                return options.open(path);
+            }
+            match options.clone().create_new(true).open(path) {
+                Ok(file) => self.owner.map_or(Ok(()), |owner| owner.give(&file)).map(|()| file),
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => options.create(true).open(path),
+                Err(error) => Err(error),
+            }
+        })
+    }
+
+    /// Gives the owner whatever root has made below this directory by other means than `open`.
+    pub(crate) fn hand_over(&self) -> io::Result<()> {
+        let (Some(owner), Some(handle)) = (self.owner, &*self.handle.read()) else { return Ok(()) };
+        owner.give_all(handle).map_err(|error| failed("chown below", &self.path, error))
+    }
+
+    /// Follows no link, since the owner of the directory can make one.
+    pub(crate) fn set_permissions(&self, name: &str, permissions: fs::Permissions) -> io::Result<()> {
+        let mut options = fs::OpenOptions::new();
+        #[cfg(unix)]
+        std::os::unix::fs::OpenOptionsExt::custom_flags(
+            &mut options,
+            rustix::fs::OFlags::NOFOLLOW.bits() as i32,
+        );
+        self.attempt("chmod", name, |path| options.read(true).open(path)?.set_permissions(permissions))
+    }
+
+    /// Lets go of the directory. Nothing may be using a path from [`OsDisk::reach`].
+    pub fn close(&self) {
+        *self.handle.write() = None;
     }
 }
 
 impl Disk for OsDisk {
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
-        let file = fs::OpenOptions::new()
-            .read(true)
-            .write(access != Access::Read)
-            .create(access == Access::Create)
-            .truncate(false)
-            .open(self.dir.join(name))?;
-        Ok(Arc::new(OsFile(file)))
+        Ok(Arc::new(Named { file: OsFile(self.open_file(name, access)?), path: self.path.join(name) }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        fs::rename(self.dir.join(from), self.dir.join(to))
+        self.attempt("rename", from, |from| fs::rename(from, from.with_file_name(to)))
     }
 
     fn sync(&self) -> io::Result<()> {
-        // Windows cannot open a directory this way, and NTFS journals names by itself.
-        if cfg!(windows) { Ok(()) } else { fs::File::open(&self.dir)?.sync_all() }
+        self.attempt("sync", "", sync_directory)
+    }
+}
+
+/// A file whose errors name the call and the path.
+struct Named {
+    file: OsFile,
+    path: PathBuf,
+}
+
+impl File for Named {
+    fn size(&self) -> io::Result<u64> {
+        self.file.size().map_err(|error| failed("stat", &self.path, error))
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        self.file.read(offset, out).map_err(|error| failed("read", &self.path, error))
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        self.file.write(offset, data).map_err(|error| failed("write", &self.path, error))
+    }
+
+    fn resize(&self, size: u64) -> io::Result<()> {
+        self.file.resize(size).map_err(|error| failed("resize", &self.path, error))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync().map_err(|error| failed("sync", &self.path, error))
     }
 }
 

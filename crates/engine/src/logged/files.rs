@@ -4,7 +4,7 @@ use std::io::ErrorKind::NotFound;
 use std::sync::Arc;
 
 use super::Log;
-use crate::disk::{Access, Disk, File};
+use crate::disk::{Access, Disk, File, OsDisk};
 use crate::{Error, Result};
 
 pub(crate) const LOGS: [&str; 2] = ["redo-0.log", "redo-1.log"];
@@ -31,14 +31,39 @@ pub(crate) fn open_logs(disk: &dyn Disk, access: Access) -> Result<[Log; 2]> {
     Ok([open(LOGS[0])?, open(LOGS[1])?])
 }
 
-/// Makes empty logs for a tree that is not there, unless an old log shows that it was lost.
-pub(crate) fn create_logs(disk: &dyn Disk, tree: &str) -> Result<()> {
+/// Whether a log shows that the database ever took a commit.
+pub(crate) fn was_used(disk: &dyn Disk) -> Result<bool> {
     for name in LOGS {
         match find(disk, name, Access::Read)?.map(|file| Log::open(name, file)?.was_used()) {
-            Some(Ok(true)) => return Err(absent(tree)),
             None | Some(Ok(false) | Err(Error::Corrupted(_))) => {}
-            Some(Err(error)) => return Err(error),
+            Some(outcome) => return outcome,
         }
+    }
+    Ok(false)
+}
+
+/// What a directory shows of an engine's database.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Remains {
+    /// At most the start of a creation.
+    Nothing,
+    /// It was created. Its logs show no commit, but the tree may hold some.
+    Created,
+    /// It has taken commits.
+    Used,
+}
+
+pub(crate) fn remains(disk: &OsDisk, tree: &str) -> Result<Remains> {
+    if was_used(disk)? {
+        return Ok(Remains::Used);
+    }
+    Ok(if disk.metadata(tree)?.is_some() { Remains::Created } else { Remains::Nothing })
+}
+
+/// Makes empty logs for a tree that is not there, unless an old log shows that it was lost.
+pub(crate) fn create_logs(disk: &dyn Disk, tree: &str) -> Result<()> {
+    if was_used(disk)? {
+        return Err(absent(tree));
     }
     LOGS.iter().try_for_each(|name| Log::create(name, disk.open(name, Access::Create)?))
 }

@@ -168,7 +168,25 @@ impl<K: Keeper> Drop for Logged<K> {
     }
 }
 
-/// Implements `Engine` for a type with a field `logged` and a method `file_bytes`.
+/// What an engine knows of its files beyond their bytes.
+pub(crate) trait Files {
+    fn file_bytes(&self) -> Result<u64>;
+
+    /// Fails if a commit would rest on files that are gone.
+    fn check_files(&self, _: crate::Durability) -> Result<()> {
+        Ok(())
+    }
+
+    /// Describes a file that is gone.
+    fn lost_file(&self) -> Result<Option<String>> {
+        Ok(None)
+    }
+
+    /// Lets go of whatever these calls keep open.
+    fn release_files(&self) {}
+}
+
+/// Implements `Engine` for a type with a field `logged` that also implements [`Files`].
 macro_rules! logged_engine {
     ($engine:ty) => {
         impl $crate::Engine for $engine {
@@ -185,6 +203,7 @@ macro_rules! logged_engine {
                 durability: $crate::Durability,
                 prepare: &mut dyn FnMut(std::sync::Arc<dyn $crate::Snapshot>) -> $crate::Batch,
             ) -> $crate::Result<()> {
+                self.check_files(durability)?;
                 self.logged.shared.commit(durability, prepare)
             }
 
@@ -198,10 +217,11 @@ macro_rules! logged_engine {
             }
 
             fn verify(&self) -> $crate::Result<Vec<String>> {
-                self.logged.verify()
+                self.lost_file()?.map_or_else(|| self.logged.verify(), |fault| Ok(vec![fault]))
             }
 
             fn compact(&self, patience: std::time::Duration) -> $crate::Result<()> {
+                self.check_files($crate::Durability::Full)?;
                 self.logged.compact(patience)
             }
 
@@ -211,6 +231,7 @@ macro_rules! logged_engine {
             }
 
             fn close(&self) -> $crate::Result<()> {
+                self.release_files();
                 self.logged.close()
             }
         }

@@ -10,45 +10,81 @@ use std::{fs, io};
 
 use xxhash_rust::xxh3::Xxh3Default;
 
+use super::DIRECTORY;
 use super::tables::Tables;
-use crate::disk::{Access, Disk, OsDisk};
+use crate::disk::{Access, Disk, OsDisk, failed, sync_directory};
 use crate::logged::Log;
-use crate::logged::files::{absent, create_logs, open_logs};
+use crate::logged::files::{self, Remains, absent, create_logs, open_logs};
 use crate::{Error, Result};
 
 pub(super) const STORE: &str = "store";
 const NEW_STORE: &str = "store.new";
 /// fjall's own settings, and our rows.
-const KEYSPACES: [&str; 2] = ["keyspaces/0", "keyspaces/1"];
+pub(super) const KEYSPACES: [&str; 2] = ["keyspaces/0", "keyspaces/1"];
+pub(super) const STORE_FILES: [&str; 3] = ["version", "lock", "0.jnl"];
 
-/// Both logs, once the store beside them is fit for fjall to open.
-pub(super) fn open(root: &Path, create: bool) -> Result<[Log; 2]> {
-    let (disk, store) = (OsDisk::new(root), root.join(STORE));
-    if create {
-        if !store.try_exists()? {
-            make(root)?;
-        }
-        // Also for a store that was found: its creation may have stopped just before this.
-        root.ancestors().take(2).try_for_each(|directory| OsDisk::new(directory).sync())?;
+/// What `directory` shows of a database. It changes nothing.
+pub fn remains(directory: &OsDisk) -> Result<Remains> {
+    match directory.metadata(DIRECTORY)? {
+        Some(found) if found.is_dir() => files::remains(&directory.within(DIRECTORY)?, STORE),
+        _ => Ok(Remains::Nothing),
     }
-    check_store(&store)?;
-    open_logs(&disk, Access::Write)
 }
 
-fn make(root: &Path) -> Result<()> {
-    let (disk, store) = (OsDisk::new(root), root.join(NEW_STORE));
-    fs::create_dir_all(root)?;
-    create_logs(&disk, STORE)?;
-    unless_missing(fs::remove_dir_all(&store))?;
-    Tables::create(&store)?;
-    OsDisk::new(&store.join("keyspaces")).sync()?;
-    disk.sync()?;
-    Ok(disk.rename(NEW_STORE, STORE)?)
+/// The engine's directory, the store in it once that is fit for fjall to open, and both logs.
+pub(super) fn open(directory: &OsDisk, create: bool) -> Result<(OsDisk, OsDisk, [Log; 2])> {
+    if create {
+        directory.attempt("mkdir", DIRECTORY, |path| fs::create_dir_all(path))?;
+    }
+    let root = require_folder(directory, DIRECTORY)?;
+    if create {
+        if root.metadata(STORE)?.is_none() {
+            make(&root).map_err(|error| explain(&root, error))?;
+        }
+        // Also for a store that was found: its creation may have stopped just before this.
+        root.hand_over()?;
+        root.sync()?;
+        directory.sync()?;
+    }
+    let store = require_folder(&root, STORE)?;
+    check_store(store.reach()?).map_err(|error| explain(&store, error))?;
+    let logs = open_logs(&root, Access::Write)?;
+    Ok((root, store, logs))
+}
+
+fn require_folder(parent: &OsDisk, name: &str) -> Result<OsDisk> {
+    match parent.metadata(name)? {
+        Some(found) if found.is_dir() => Ok(parent.within(name)?),
+        _ => Err(absent(&parent.path().join(name).display().to_string())),
+    }
+}
+
+fn make(root: &OsDisk) -> Result<()> {
+    create_logs(root, STORE)?;
+    unless_missing(root.attempt("remove", NEW_STORE, |path| fs::remove_dir_all(path)))?;
+    Tables::create(&root.reach()?.join(NEW_STORE))?;
+    root.attempt("sync", NEW_STORE, |store| sync_directory(&store.join("keyspaces")))?;
+    root.sync()?;
+    Ok(root.rename(NEW_STORE, STORE)?)
+}
+
+/// Names `disk` by the path that a user knows, in an error from below it. fjall's own name no file.
+pub(super) fn explain(disk: &OsDisk, error: Error) -> Error {
+    let Ok(alias) = disk.reach() else { return error };
+    let named = |text: String| text.replace(&*alias.to_string_lossy(), &disk.path().to_string_lossy());
+    match error {
+        Error::Corrupted(fault) => Error::Corrupted(named(fault)),
+        Error::Io(cause) | Error::DiskFull(cause) => {
+            let cause = io::Error::new(cause.kind(), named(cause.to_string()));
+            failed("use the tables in", disk.path(), cause).into()
+        }
+        other => other,
+    }
 }
 
 /// Finds the damage that fjall would answer by starting afresh, hiding rows or deleting tables.
 pub(super) fn check_store(store: &Path) -> Result<()> {
-    for path in ["version", "lock", "0.jnl"].map(|name| store.join(name)) {
+    for path in STORE_FILES.map(|name| store.join(name)) {
         if !path.try_exists()? {
             return Err(absent(&path.display().to_string()));
         }
@@ -90,7 +126,7 @@ pub(super) fn total_size(directory: &Path) -> io::Result<u64> {
         Some(metadata) if metadata.is_dir() => total_size(&entry.path()),
         metadata => Ok(metadata.map_or(0, |metadata| metadata.len())),
     };
-    fs::read_dir(directory)?.map(|entry| size(entry?)).sum()
+    unless_missing(fs::read_dir(directory))?.into_iter().flatten().map(|entry| size(entry?)).sum()
 }
 
 pub(super) fn unless_missing<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {

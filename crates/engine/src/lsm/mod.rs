@@ -5,18 +5,24 @@ mod files;
 mod flusher;
 mod guard;
 mod merger;
+mod presence;
 mod snapshot;
 mod tables;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::Result;
-use crate::logged::{self, FilterKeeper, Logged, Opened, Signal, logged_engine};
+use parking_lot::RwLock;
+
+use crate::disk::OsDisk;
+use crate::logged::{self, Files, FilterKeeper, Logged, Opened, Signal, logged_engine};
 use crate::tree::Progress;
+use crate::{Durability, Error, Result};
+pub use files::remains;
 use flusher::Flusher;
 use merger::Merger;
+use presence::Presence;
 use tables::Tables;
 
 /// The subdirectory that holds all of the engine's files.
@@ -42,17 +48,23 @@ impl Default for Options {
 
 /// The log-structured engine. Dropping it closes it.
 pub struct Lsm {
-    root: PathBuf,
+    /// `None` once closed.
+    presence: RwLock<Option<Presence>>,
     logged: Logged<Flusher>,
 }
 
 impl Lsm {
     /// Opens the database in `directory`, which the caller must keep other processes away from.
-    pub fn open(directory: &Path, Options { cache_bytes, create }: Options) -> Result<Self> {
-        let root = std::path::absolute(directory)?.join(DIRECTORY);
+    pub fn open(directory: &Path, options: Options) -> Result<Self> {
+        Self::open_on(&OsDisk::new(directory)?, options)
+    }
+
+    /// As [`Lsm::open`], in a directory that the caller holds.
+    pub fn open_on(directory: &OsDisk, Options { cache_bytes, create }: Options) -> Result<Self> {
         let options = logged::Options { cache_bytes, idle_delay: IDLE_DELAY, ..logged::Options::default() };
-        let logs = files::open(&root, create)?;
-        let tables = Arc::new(Tables::open(&root.join(files::STORE), options.page_cache_bytes())?);
+        let (root, store, logs) = files::open(directory, create)?;
+        let tables = Arc::new(Tables::open(store, options.page_cache_bytes())?);
+        let presence = RwLock::new(Some(Presence::new(Arc::new(root), tables.clone())?));
         // A checkpoint enters the tables whole, and replaying one that is there already does no harm.
         let applied = logs[0].applied().max(logs[1].applied());
 
@@ -62,11 +74,25 @@ impl Lsm {
         let merger = Merger::start(tables.clone(), work.clone(), options.retry_delay)?;
         let opened = Opened { logs, progress: Progress { applied, begun: applied }, tree, fault: None, work };
         let logged = Logged::start(options, opened, |shared| Flusher::new(shared, tables, filter, merger))?;
-        Ok(Self { root, logged })
+        Ok(Self { presence, logged })
+    }
+}
+
+impl Files for Lsm {
+    fn file_bytes(&self) -> Result<u64> {
+        self.presence.read().as_ref().ok_or(Error::Closed)?.file_bytes()
     }
 
-    fn file_bytes(&self) -> Result<u64> {
-        Ok(files::total_size(&self.root)?)
+    fn check_files(&self, durability: Durability) -> Result<()> {
+        self.presence.read().as_ref().ok_or(Error::Closed)?.check(durability)
+    }
+
+    fn lost_file(&self) -> Result<Option<String>> {
+        self.presence.read().as_ref().ok_or(Error::Closed)?.fault()
+    }
+
+    fn release_files(&self) {
+        *self.presence.write() = None;
     }
 }
 

@@ -1,13 +1,14 @@
 //! Reads from one set of tables.
 
 use std::ops::{Bound, ControlFlow};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use fjall::{AbstractTree, AnyTree, SeqNo};
 use lsm_tree::Guard;
 use parking_lot::RwLock;
 
 use super::guard::guarded;
+use crate::disk::OsDisk;
 use crate::logged::BaseState;
 use crate::{Direction, Error, Result, Snapshot, Span, Visitor};
 
@@ -20,6 +21,7 @@ pub(super) struct Pin {
 pub(super) struct TablesSnapshot {
     /// `None` once the engine is closed.
     pub tree: Arc<RwLock<Option<AnyTree>>>,
+    pub disk: Weak<OsDisk>,
     pub pin: Arc<Pin>,
     pub rows: usize,
 }
@@ -40,6 +42,8 @@ impl TablesSnapshot {
         direction: Direction,
         visit: &mut Visitor<'_>,
     ) -> Result<ControlFlow<()>> {
+        // `rows` may outlive the engine, and then removes replaced tables by paths that lead through this.
+        let _disk = self.disk.upgrade();
         let mut rows = self.read(|tree| Ok(tree.range::<&[u8], _>(bounds, self.pin.version, None)))?;
         let mut step = || match direction {
             Direction::Forward => rows.next(),

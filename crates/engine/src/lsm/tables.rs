@@ -5,7 +5,7 @@
 
 use std::collections::HashSet;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
@@ -17,21 +17,25 @@ use fjall::config::{
 use fjall::{AbstractTree, AnyTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, SeqNo};
 use parking_lot::{Mutex, RwLock};
 
-use super::files::{check_file, check_store, current_manifest, unless_missing};
+use super::files::{
+    KEYSPACES, STORE_FILES, check_file, check_store, current_manifest, explain, unless_missing,
+};
 use super::guard::guarded;
 use super::snapshot::{Pin, TablesSnapshot};
+use crate::disk::OsDisk;
 use crate::logged::Base;
+use crate::logged::files::absent;
 use crate::tree::Change;
 use crate::{Error, Result};
 
 const ROWS: &str = "rows";
+const CURRENT: &str = "keyspaces/1/current";
 const BLOCK_BYTES: u32 = 4 << 10;
 const TABLE_BYTES: u64 = 32 << 20;
 const LEAST_BYTES_TO_PURGE: u64 = 8 << 20;
 const FILTER_BITS_PER_KEY: f32 = 10.0;
 
 pub(super) struct Tables {
-    path: PathBuf,
     tree: AnyTree,
     /// What snapshots read. It is emptied on closing, so that they keep no file open.
     lent: Arc<RwLock<Option<AnyTree>>>,
@@ -42,6 +46,12 @@ pub(super) struct Tables {
     writing: RwLock<()>,
     /// The removals that the last full merge had to keep for open snapshots.
     kept_removals: AtomicU64,
+    /// The files that never change, relative to the store.
+    fixed_files: Vec<String>,
+    /// Those of [`CURRENT`], which fjall replaces with a private file at every write.
+    permissions: Option<fs::Permissions>,
+    /// Last, because fjall's paths lead through it until the fields above are dropped.
+    disk: Arc<OsDisk>,
 }
 
 fn open_database(path: &Path, cache_bytes: usize) -> fjall::Result<Database> {
@@ -61,21 +71,69 @@ fn layout() -> KeyspaceCreateOptions {
         .index_block_pinning_policy(PinningPolicy::disabled())
 }
 
+fn fixed_files(disk: &OsDisk) -> Result<Vec<String>> {
+    let mut names = Vec::from(STORE_FILES.map(String::from));
+    names.extend([CURRENT.into(), format!("{}/tables", KEYSPACES[1])]);
+    let settings = disk.reach()?.join(KEYSPACES[0]);
+    let manifest = current_manifest(&settings).map_err(|error| explain(disk, error))?.0;
+    names.extend(
+        ["current", "tables", &format!("v{manifest}")].map(|name| format!("{}/{name}", KEYSPACES[0])),
+    );
+    let tables = format!("{}/tables", KEYSPACES[0]);
+    for entry in disk.attempt("list", &tables, |path| fs::read_dir(path))? {
+        names.push(format!("{tables}/{}", entry?.file_name().to_string_lossy()));
+    }
+    Ok(names)
+}
+
 impl Tables {
     pub fn create(path: &Path) -> Result<()> {
         guarded(|| open_database(path, 1 << 20)?.keyspace(ROWS, layout).map(drop))
     }
 
-    pub fn open(path: &Path, cache_bytes: usize) -> Result<Self> {
-        let database = guarded(|| open_database(path, cache_bytes))?;
+    pub fn open(disk: OsDisk, cache_bytes: usize) -> Result<Self> {
+        let (path, permissions) = (disk.reach()?, disk.metadata(CURRENT)?.map(|file| file.permissions()));
+        let database = guarded(|| open_database(path, cache_bytes)).map_err(|error| explain(&disk, error));
+        disk.hand_over()?;
+        let database = database?;
+        let fixed_files = fixed_files(&disk)?;
         if !database.keyspace_exists(ROWS) {
-            return Err(Error::Corrupted(format!("{} has lost its rows", path.display())));
+            return Err(Error::Corrupted(format!("{} has lost its rows", disk.path().display())));
         }
         let keyspace = guarded(|| database.keyspace(ROWS, layout))?;
-        let tree = keyspace.tree.clone();
+        let (tree, disk) = (keyspace.tree.clone(), Arc::new(disk));
         let lent = Arc::new(RwLock::new(Some(tree.clone())));
         let (pins, writing, kept_removals) = Default::default();
-        Ok(Self { path: path.to_owned(), tree, lent, keyspace, database, pins, writing, kept_removals })
+        Ok(Self {
+            tree,
+            lent,
+            keyspace,
+            database,
+            pins,
+            writing,
+            kept_removals,
+            fixed_files,
+            permissions,
+            disk,
+        })
+    }
+
+    pub fn disk(&self) -> &OsDisk {
+        &self.disk
+    }
+
+    /// A file that the next open would need, and that is not there.
+    pub fn missing_file(&self) -> Result<Option<String>> {
+        let (manifest, tables) = self.listing()?;
+        let tables = tables.iter().map(|table| format!("{}/tables/{table}", KEYSPACES[1]));
+        let listed = tables.chain([format!("{}/v{manifest}", KEYSPACES[1])]);
+        for name in self.fixed_files.iter().cloned().chain(listed) {
+            if self.disk.metadata(&name)?.is_none() {
+                // A merge may have replaced it meanwhile.
+                return if self.listing()?.0 == manifest { Ok(Some(name)) } else { self.missing_file() };
+            }
+        }
+        Ok(None)
     }
 
     /// Moves whenever the set of tables changes.
@@ -144,16 +202,29 @@ impl Tables {
     }
 
     fn write(&self, work: impl FnOnce() -> fjall::Result<()>) -> Result<()> {
-        let writing = self.writing.read();
-        let outcome = guarded(work);
+        self.disk.reach()?;
+        let (writing, before) = (self.writing.read(), self.version());
+        let outcome = guarded(work).map_err(|error| explain(&self.disk, error));
         drop(writing);
+        if outcome.is_err() || self.version() != before {
+            // The tables are stored either way, and closing tries again.
+            let _ = self.restore_access();
+        }
         // What this leaves, fjall removes at the next open.
         outcome.inspect_err(|_| drop(self.remove_unfinished()))
+    }
+
+    /// Gives what fjall has just made the owner and the permissions of what it replaced.
+    fn restore_access(&self) -> Result<()> {
+        self.disk.hand_over()?;
+        let Some(permissions) = self.permissions.clone().filter(|_| cfg!(unix)) else { return Ok(()) };
+        Ok(self.disk.set_permissions(CURRENT, permissions)?)
     }
 
     /// A failed write leaves its files behind, and retries would fill whatever room is made.
     fn remove_unfinished(&self) -> Result<()> {
         let _alone = self.writing.write();
+        self.disk.reach()?;
         let (manifest, tables) = self.listing()?;
         if current_manifest(self.keyspace.path())?.0 != manifest {
             // The write failed so late that the disk may count its tables in.
@@ -187,6 +258,10 @@ impl Tables {
     fn free_before(&self, version: SeqNo) -> Result<bool> {
         guarded(|| {
             let mut history = self.tree.get_version_history_lock();
+            if history.free_list_len() == 0 {
+                return Ok(false);
+            }
+            self.disk.reach()?;
             history.maintenance(self.keyspace.path(), version)?;
             Ok(history.free_list_len() > 0)
         })
@@ -195,13 +270,17 @@ impl Tables {
     /// Checks the files, not the cache.
     pub fn verify(&self) -> Result<Vec<String>> {
         let alone = self.writing.write();
-        let manifests = check_store(&self.path);
+        let manifests = check_store(self.disk.reach()?).and_then(|()| {
+            let name = self.missing_file()?.filter(|name| self.fixed_files.contains(name));
+            name.map_or(Ok(()), |name| Err(absent(&name)))
+        });
         let manifest = guarded(|| Ok(self.tree.current_version()))?;
         drop(alone);
         let tables =
             manifest.iter_tables().map(|table| check_file(&table.path, table.checksum().into_u128()));
         let failures = std::iter::once(manifests).chain(tables).filter_map(Result::err);
         failures
+            .map(|error| explain(&self.disk, error))
             .map(|error| if let Error::Corrupted(fault) = error { Ok(fault) } else { Err(error) })
             .collect()
     }
@@ -220,7 +299,12 @@ impl Base for Tables {
             if self.version() == version {
                 let pin = Arc::new(Pin { version, tables });
                 pins.push(Arc::downgrade(&pin));
-                return Ok(TablesSnapshot { tree: self.lent.clone(), pin, rows });
+                return Ok(TablesSnapshot {
+                    tree: self.lent.clone(),
+                    disk: Arc::downgrade(&self.disk),
+                    pin,
+                    rows,
+                });
             }
         }
     }
@@ -230,5 +314,10 @@ impl Drop for Tables {
     fn drop(&mut self) {
         *self.lent.write() = None;
         let _ = self.free_before(SeqNo::MAX);
+        let _ = self.disk.hand_over();
+        if self.disk.reach().is_err() {
+            // Dropping the tree would remove its replaced tables by path, from whatever is there now.
+            std::mem::forget(self.tree.clone());
+        }
     }
 }

@@ -1,16 +1,18 @@
 //! The tree's file, and the little that this engine knows of redb's header.
 
+use std::io;
 use std::ops::Bound;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::{fs, io};
 
 use redb::backends::FileBackend;
 use redb::{BackendError, StorageBackend};
 
 use crate::btree::TREE;
+use crate::disk::{Access, Identity, OsDisk, displaced, failed};
+use crate::logged::files::absent;
 use crate::{Error, Result};
 
 /// The flags and both commit slots.
@@ -23,21 +25,34 @@ const UNFLUSHED: u8 = 8;
 
 type Outcome<T> = std::result::Result<T, BackendError>;
 
+/// The file that was first found. A later one of that name belongs to another database.
 #[derive(Clone)]
-pub(super) struct TreeFile(PathBuf);
+pub(super) struct TreeFile {
+    pub disk: Arc<OsDisk>,
+    identity: Identity,
+}
 
 impl TreeFile {
-    pub fn new(directory: &Path) -> Self {
-        Self(directory.join(TREE))
+    pub fn new(disk: Arc<OsDisk>) -> Result<Self> {
+        let found = disk.metadata(TREE)?.ok_or_else(|| absent(TREE))?;
+        Ok(Self { disk, identity: Identity::of(&found) })
     }
 
     /// A descriptor with locks of its own. redb would make a new database in an empty file.
     pub fn open(&self, writable: bool) -> Result<FileBackend> {
-        match fs::OpenOptions::new().read(true).write(writable).open(&self.0) {
-            Ok(file) if file.metadata()?.len() > 0 => Ok(FileBackend::new(file)),
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
-            _ => Err(Error::Corrupted(format!("{TREE} is missing or empty"))),
+        let file = match self.disk.open_file(TREE, if writable { Access::Write } else { Access::Read }) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(absent(TREE)),
+            file => file?,
+        };
+        match file.metadata()? {
+            found if Identity::of(&found) != self.identity => Err(displaced(&self.path()).into()),
+            found if found.len() == 0 => Err(absent(TREE)),
+            _ => Ok(FileBackend::new(file)),
         }
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.disk.path().join(TREE)
     }
 }
 
@@ -55,10 +70,18 @@ pub(super) struct Attempts {
 #[derive(Debug)]
 pub(super) struct Watched {
     pub file: FileBackend,
+    pub path: PathBuf,
     pub attempts: Arc<Attempts>,
 }
 
 impl Watched {
+    fn named<T>(&self, call: &str, outcome: Outcome<T>) -> Outcome<T> {
+        outcome.map_err(|error| match error {
+            BackendError::Io(error) => failed(call, &self.path, error).into(),
+            other => other,
+        })
+    }
+
     fn changing(&self) -> Outcome<&FileBackend> {
         #[cfg(test)]
         if self.attempts.fail_at.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)) == Ok(1) {
@@ -82,15 +105,15 @@ impl StorageBackend for Watched {
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Outcome<()> {
-        self.file.read(offset, out)
+        self.named("read", self.file.read(offset, out))
     }
 
     fn set_len(&self, size: u64) -> Outcome<()> {
-        self.changing()?.set_len(size)
+        self.named("resize", self.changing()?.set_len(size))
     }
 
     fn sync_data(&self) -> Outcome<()> {
-        self.changing()?.sync_data()
+        self.named("sync", self.changing()?.sync_data())
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Outcome<()> {
@@ -98,7 +121,7 @@ impl StorageBackend for Watched {
         if offset == 0 && !data.get(FLAGS_OFFSET).is_some_and(is_harmless) {
             self.attempts.commit_point.store(true, Relaxed);
         }
-        self.changing()?.write(offset, data)
+        self.named("write", self.changing()?.write(offset, data))
     }
 
     fn close(&self) -> Outcome<()> {

@@ -5,7 +5,7 @@ mod file;
 mod reader;
 mod writer;
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -39,7 +39,7 @@ impl Default for Options {
 
 /// The engine that processes on one machine share. Dropping it closes it.
 pub struct MultiProcess {
-    directory: PathBuf,
+    file: TreeFile,
     read_only: bool,
     reader: Reader,
     /// `None` when read-only or closed.
@@ -52,13 +52,17 @@ impl MultiProcess {
     ///
     /// A read-only open fails with [`Error::Busy`] if the file needs a repair and no writer has it open.
     pub fn open(directory: &Path, options: Options) -> Result<Self> {
-        let directory = std::path::absolute(directory)?;
-        let file = TreeFile::new(&directory);
+        Self::open_on(Arc::new(OsDisk::new(directory)?), options)
+    }
+
+    /// As [`MultiProcess::open`], in a directory that the caller holds.
+    pub fn open_on(disk: Arc<OsDisk>, options: Options) -> Result<Self> {
+        let file = TreeFile::new(disk)?;
         let budget = options.cache_bytes.max(MIN_CACHE_BYTES);
         let for_writes = if options.read_only { 0 } else { budget / 4 };
         let writer = (!options.read_only).then(|| Writer::open(file.clone(), for_writes)).transpose()?;
-        let reader = Reader::open(file, budget - for_writes)?;
-        Ok(Self { directory, read_only: options.read_only, reader, writer: Mutex::new(writer) })
+        let reader = Reader::open(file.clone(), budget - for_writes)?;
+        Ok(Self { file, read_only: options.read_only, reader, writer: Mutex::new(writer) })
     }
 
     fn with_writer<T>(&self, work: impl FnOnce(&mut Writer) -> Result<T>) -> Result<T> {
@@ -103,8 +107,7 @@ impl Engine for MultiProcess {
 
     fn verify(&self) -> Result<Vec<String>> {
         self.reader.check_open()?;
-        let file = TreeFile::new(&self.directory);
-        match self.beside_a_writer(|| TreeReader::check(file.open(false)?, VERIFY_CACHE_BYTES)) {
+        match self.beside_a_writer(|| TreeReader::check(self.file.open(false)?, VERIFY_CACHE_BYTES)) {
             Err(Error::Corrupted(fault)) => Ok(vec![fault]),
             outcome => outcome.map(|()| Vec::new()),
         }
@@ -123,7 +126,7 @@ impl Engine for MultiProcess {
 
     fn size_on_disk(&self) -> Result<u64> {
         self.reader.check_open()?;
-        btree::total_size(&OsDisk::new(&self.directory))
+        btree::total_size(&*self.file.disk)
     }
 
     /// Every commit is durable already, so a failure to mark the file as clean loses nothing.

@@ -52,7 +52,11 @@ impl Writer {
         let tree = match self.tree.take() {
             Some(tree) => tree,
             None => {
-                let backend = Watched { file: self.file.open(true)?, attempts: self.attempts.clone() };
+                let backend = Watched {
+                    file: self.file.open(true)?,
+                    path: self.file.path(),
+                    attempts: self.attempts.clone(),
+                };
                 Tree::open_shared(backend, self.cache_bytes)?
             }
         };

@@ -20,7 +20,7 @@ use cairnkv_engine::{Batch, Engine, Error};
 use child::Child;
 
 fn settle(dir: &Path) {
-    Btree::settle(Arc::new(OsDisk::new(dir)), btree::Options::default()).unwrap();
+    Btree::settle(Arc::new(OsDisk::new(dir).unwrap()), btree::Options::default()).unwrap();
 }
 
 fn settled() -> tempfile::TempDir {
@@ -36,7 +36,7 @@ fn open(kind: &str, dir: &Path) -> cairnkv_engine::Result<Box<dyn Engine>> {
         "lsm" => Box::new(Lsm::open(dir, lsm::Options { cache_bytes: 0, create: true })?),
         _ => {
             let options = btree::Options { read_only, ..btree::Options::default() };
-            Box::new(Btree::open(Arc::new(OsDisk::new(dir)), options)?)
+            Box::new(Btree::open(Arc::new(OsDisk::new(dir).unwrap()), options)?)
         }
     })
 }
