@@ -36,15 +36,11 @@ eachEngine('a clear whose given bounds are all undefined removes nothing', async
   t.is(await notes.count(), 0)
 })
 
-eachEngine('an update may not change or remove a key field that matched', async (t, db) => {
+eachEngine('an update may not change a key field that matched', async (t, db) => {
   const users = await db.store('users', { key: 'id' })
   for (const view of [users, users.under('acme')]) {
     await view.save({ id: 'a', n: 0 })
-    for (const change of [
-      (user) => ({ ...user, id: 'b' }),
-      (user) => Object.assign(user, { id: 'b' }),
-      () => ({}),
-    ]) {
+    for (const change of [(user) => ({ ...user, id: 'b' }), (user) => Object.assign(user, { id: 'b' })]) {
       await rejects(t, 'INVALID_VALUE', () => view.update('a', change))
       await rejects(t, 'INVALID_VALUE', () => db.transaction((tx) => view.in(tx).update('a', change)))
     }

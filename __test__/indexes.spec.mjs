@@ -92,14 +92,14 @@ eachEngine('falsy values are indexed, and Dates sort last and in time order', as
   t.deepEqual(recent, [{ of: new Date(0) }, { of: new Date(1) }])
 })
 
-eachEngine('a field path follows nested own properties only', async (t, db) => {
+eachEngine('a field path follows fields, and nothing that every object inherits', async (t, db) => {
   const people = await storeWith(
     db,
     'people',
     { ada: { address: { city: 'Leeds' } }, bob: { address: null }, eve: { 'address.city': 'Leeds' } },
     { indexes: { city: 'address.city', inherited: 'constructor.name' } },
   )
-  t.deepEqual(await keysOf(people.by('city')), ['ada'])
+  t.deepEqual(await keysOf(people.by('city')), ['ada', 'eve'])
   t.is(await people.by('inherited').count(), 0)
 })
 

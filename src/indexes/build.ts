@@ -18,6 +18,8 @@ import type { IndexProgress } from './types.js'
 const PENDING_ROWS: ops.Span = { start: PENDING, end: Buffer.of(...PENDING, 1) }
 /** Another builder may finish or abandon the same index, and this one then looks again at what there is to do. */
 const MOST_ATTEMPTS = 4
+/** An open waits for the upgrade of an index up to this size. A larger one goes on in the background. */
+const QUICK_RECORDS = 10_000
 
 type OnProgress = ((progress: IndexProgress) => void) | undefined
 
@@ -36,10 +38,20 @@ export async function ensureIndexes(scope: Scope, store: StoredStore, onProgress
     declared.filter((wanted) => !answering(wanted)),
     onProgress,
   )
-  if (session !== session.connection || session.connection.readOnly) return
-  // The program works with such an index as it is, so a failure to improve it must not keep the store shut.
-  for (const wanted of outdated)
-    await createIndexes(scope, [wanted], onProgress).catch(session.connection.report)
+  if (outdated.length === 0 || session !== session.connection || session.connection.readOnly) return
+  const isQuick = (await scope.count(undefined)) <= QUICK_RECORDS
+  const upgraded = upgradeIndexes(scope, outdated)
+  if (isQuick) await upgraded
+}
+
+/** For indexes made without `allFields`. The program works with them as they are, so a failure is only reported. */
+async function upgradeIndexes(scope: Scope, outdated: IndexDefinition[]): Promise<void> {
+  const { connection } = scope.session
+  for (const wanted of outdated) {
+    await createIndexes(scope, [wanted], undefined).catch((error: unknown) => {
+      if (!connection.closing) connection.report(error)
+    })
+  }
 }
 
 async function createIndexes(scope: Scope, wanted: IndexDefinition[], onProgress: OnProgress): Promise<void> {

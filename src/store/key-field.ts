@@ -26,17 +26,17 @@ export function checkNamedKey(scope: Scope, key: unknown, value: unknown): void 
   if (named && !isKeyOf(scope, key, named)) throw disagreement(scope, key, named)
 }
 
-/** Refuses an update's result unless it still names the key `before`. */
+/** Refuses an update's result if it names another key than `before`. */
 export function checkKeyKept(scope: Scope, key: Key, before: Buffer, value: unknown): void {
   const named = namedKey(scope, value)
-  if (!named?.equals(before)) throw disagreement(scope, key, named)
+  if (named && !named.equals(before)) throw disagreement(scope, key, named)
 }
 
-function disagreement(scope: Scope, key: unknown, named: Buffer | undefined): CairnError {
-  const other = named ? `the key ${showKey(readKey(named, 0, named.length))}` : 'no key'
+function disagreement(scope: Scope, key: unknown, named: Buffer): CairnError {
+  const other = showKey(readKey(named, 0, named.length))
   return new CairnError(
     'INVALID_VALUE',
-    `the new value of ${scope.table.show(key)} names ${other}; to move a record, delete it and save the new one in a transaction`,
+    `the new value of ${scope.table.show(key)} names the key ${other}; to move a record, delete it and save the new one in a transaction`,
     scope.details(key),
   )
 }

@@ -21,7 +21,7 @@ fn a_stale_write_is_handed_back_even_when_its_group_meets_a_full_disk() {
     // The writer waits in the disk until both of the writes that follow are in its queue.
     let gate = Arc::new(std::sync::Barrier::new(2));
     let mut closed_gate = Some(gate.clone());
-    disk.fail_with(move |operation, _| {
+    disk.fail(move |operation, _| {
         if operation != Operation::Write {
             return None;
         }
