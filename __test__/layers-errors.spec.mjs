@@ -2,12 +2,14 @@
 import { once } from 'node:events'
 import { mkdirSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:http'
+import { join } from 'node:path'
 import { CairnError, encodeKey } from 'cairnkv'
 import { adminHandler } from 'cairnkv/admin'
 import { openDirectory } from 'cairnkv/files'
 import { lru } from 'cairnkv/lru'
 import { relation } from 'cairnkv/relation'
 import { rejects, storeWith } from './support/checks.mjs'
+import { cli } from './support/cli.mjs'
 import { inMode, openForTest, temporaryDirectory } from './support/modes.mjs'
 
 const memory = (t) => openForTest(t, { engine: 'memory' })
@@ -85,4 +87,24 @@ inMode('memory', 'an admin error has its fields, but only for a caller who was l
     key: ['a', { $bigint: '1' }],
   })
   t.is(await notes.count(), 1)
+})
+
+inMode('btree', 'an import names the line that a unique index refuses, whatever its key is', async (t) => {
+  const path = join(temporaryDirectory(t), 'db')
+  const db = await openForTest(t, path)
+  await storeWith(
+    db,
+    'users',
+    { old: { mail: 'taken' } },
+    { indexes: { mail: { on: 'mail', unique: true } } },
+  )
+  // The first key is also the index value, which the message quotes.
+  for (const [input, ...flags] of [
+    ['id,mail\ntaken,free\nb,taken\n', '--key', 'id'],
+    ['id,mail\n1,free\n2,taken\n', '--key', 'id', '--key-type', 'number'],
+    ['id,mail\n1,free\n2,taken\n'],
+  ]) {
+    const { err } = await cli(['import', path, 'users', '-', ...flags], { input })
+    t.regex(err, /UNIQUE_VIOLATION: line 3: .*Nothing was imported/)
+  }
 })

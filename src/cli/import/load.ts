@@ -12,6 +12,7 @@ import {
 } from '../../../index.js'
 import { checkSignal, hasCode, messageOf } from '../../errors.js'
 import { wrapping } from '../../shared/error-details.js'
+import { idOf } from '../../shared/key-id.js'
 import { codecForCommand, type Collection, openCollection } from '../collection.js'
 import { brief } from '../notation.js'
 import { grouped, type Output } from '../output.js'
@@ -117,7 +118,10 @@ export class Loader {
     const { db, target, stage, plan } = this
     const values = await stage.values.getMany(batch.map(({ slot }) => slot))
     const now = Date.now()
+    const hasUnique = target.indexes.some(({ unique }) => unique)
     const isExpired = ({ expiresAt = Infinity }: Staged): boolean => expiresAt <= now
+    /** The line of each key in the store, including those that the store makes. */
+    const lines = new Map<string, number>()
     const write = async (tx: Transaction): Promise<Written[]> => {
       const into = await openCollection(tx, target)
       const existing = await this.#readExisting(into, batch)
@@ -129,7 +133,9 @@ export class Loader {
         if (isExpired(record) || (before && plan.existing === 'skip')) continue
         try {
           if (key !== undefined) await into.put(key, values[at], { expiresAt })
-          written.push({ key: key ?? (await (keyless as Store).insert(values[at])), slot, before })
+          const made = key ?? (await (keyless as Store).insert(values[at]))
+          written.push({ key: made, slot, before })
+          if (hasUnique) lines.set(idOf(key === undefined ? made : slot), line)
         } catch (error) {
           throw hasCode(error, 'CONFLICT') ? error : atLine(line, error)
         }
@@ -137,7 +143,7 @@ export class Loader {
       return written
     }
     const written = await db.transaction(write, { signal: plan.signal }).catch((error: unknown) => {
-      throw withLine(error, batch)
+      throw withLine(error, lines)
     })
     this.#latest = written
     const [replaced, expired] = [
@@ -178,10 +184,10 @@ export class Loader {
   }
 }
 
-/** A unique index refuses at the commit, and names the keys. */
-function withLine(error: unknown, batch: Staged[]): unknown {
-  if (!hasCode(error, 'UNIQUE_VIOLATION')) return error
-  const message = messageOf(error)
-  const named = batch.filter(({ key }) => typeof key === 'string' && message.includes(JSON.stringify(key)))
-  return named.length === 1 ? atLine(named[0].line, error) : error
+/** A unique index refuses at the commit, and names the record that was being written. */
+function withLine(error: unknown, lines: Map<string, number>): unknown {
+  if (!(error instanceof CairnError) || error.code !== 'UNIQUE_VIOLATION' || error.key === undefined)
+    return error
+  const line = lines.get(idOf(error.key))
+  return line === undefined ? error : atLine(line, error)
 }
