@@ -5,7 +5,7 @@ import { lru } from 'cairnkv/lru'
 import { deleteDeep, relation } from 'cairnkv/relation'
 import { cairnDriver } from 'cairnkv/unstorage'
 import { contents, HOUR, rejects, storeWith, throws } from './support/checks.mjs'
-import { eachEngine, inMode, openForTest } from './support/modes.mjs'
+import { eachEngine, inMode, openForTest, temporaryDirectory } from './support/modes.mjs'
 
 const memory = (t) => openForTest(t, { engine: 'memory' })
 
@@ -117,6 +117,17 @@ inMode(
     await driver.dispose()
   },
 )
+
+inMode('btree', 'Keyv opens its database with options that are getters', async (t) => {
+  const path = temporaryDirectory(t)
+  const made = await openForTest(t, path)
+  await made.store('keyv')
+  await made.close()
+  const options = asGetters({ openOptions: asGetters({ readOnly: true }) })
+  const keyv = new KeyvCairn(path, options)
+  await rejects(t, 'READ_ONLY', () => keyv.set('a', 'b'))
+  await keyv.disconnect()
+})
 
 inMode('memory', 'Keyv and unstorage refuse a store whose codec would change their values', async (t) => {
   const db = await memory(t)

@@ -3,7 +3,7 @@ import * as is from '../options.js'
 import { pathOf } from '../place.js'
 import { reporter } from '../reporter.js'
 import { databaseRule } from '../rules.js'
-import { copyOptions } from '../shared/copy-options.js'
+import { checkedOptions } from '../shared/checked-options.js'
 import { gatekeeper } from './access.js'
 import { Exchange } from './exchange.js'
 import { badRequest, fieldsOf, Refusal, refusalFor } from './refusal.js'
@@ -37,7 +37,7 @@ export function adminHandler<Request extends AdminRequest = AdminRequest>(
   // What was passed in their place may be the token, so it is not shown.
   if (!is.isObject(options as unknown))
     throw is.invalidOption('adminHandler needs options with a token or an authorize function')
-  options = copyOptions('adminHandler', options, rules)
+  options = checkedOptions('adminHandler', options, rules)
   const admits = gatekeeper(options)
   const { backupDirectory, onReset, onError } = options
   const prefix = options.prefix?.replace(/\/+$/, '')

@@ -6,7 +6,7 @@ import { callable, checkOptions, invalidOption, oneOf, positive, show } from '..
 import { type Report, reporter } from '../reporter.js'
 import { having, keysRules } from '../rules.js'
 import { idOf, keyOf } from '../shared/key-id.js'
-import { copyOptions } from '../shared/copy-options.js'
+import { checkedOptions } from '../shared/checked-options.js'
 import type { Entry } from './entry.js'
 import { Recent } from './recent.js'
 import type { Lru, LruBackend, LruOptions } from './types.js'
@@ -24,7 +24,7 @@ const nowhere: LruBackend<unknown> = { get() {}, put() {}, delete() {}, keys: ()
 
 /** Makes a cache, alone or in front of a backend. It does not see writes that go around it. */
 export function lru<Value = unknown, K extends Key = Key>(options: LruOptions<Value, K>): Lru<Value, K> {
-  options = copyOptions('lru', options, rules)
+  options = checkedOptions('lru', options, rules)
   if (options.maxEntries === undefined && options.maxBytes === undefined)
     throw invalidOption('lru has no limit; pass maxEntries, maxBytes or both')
   if (options.mode === 'write-back' && !options.over)

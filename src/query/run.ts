@@ -1,6 +1,6 @@
 // Runs a plan as a chain of generators, each of which asks for a row only when it needs one.
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import { CairnError } from '../errors.js'
+import { about } from '../errors.js'
 import type { Key } from '../key/index.js'
 import { isPromise } from '../store/schema.js'
 import type { Store } from '../store/store.js'
@@ -103,9 +103,8 @@ function testOf(step: Exclude<Step, { kind: 'limit' | 'sort' }>, store: Store, t
         try {
           return seen.add(digestOf(identity))
         } catch (error) {
-          if (!(error instanceof CairnError) || error.store !== undefined) throw error
           const whole = store.prefix.length === 0 ? key : store.prefix.concat(key)
-          throw new CairnError(error.code, error.message, { store: store.name, key: whole })
+          throw about(error, { store: store.name, key: whole })
         }
       }
       return (value, key) => {

@@ -1,7 +1,7 @@
 import { CairnError, type Database, type Store, type Transaction } from '../../index.js'
-import { anything, boolean, callable, checkArgument, isObject, type Rules } from '../options.js'
+import { anything, boolean, checkArgument, isObject, type Rules } from '../options.js'
 import { having, storeRule } from '../rules.js'
-import { copyOptions } from '../shared/copy-options.js'
+import { checkedOptions } from '../shared/checked-options.js'
 import { Edges } from './edges.js'
 import { type End, isSameAnchor, type Anchor, anchorOf } from './ends.js'
 import { rememberedCodec, storedCodec, storedIndexes, storedSchema } from './payload.js'
@@ -18,7 +18,7 @@ const rules: Rules<RelationOptions> = {
   codec: anything,
   schema: anything,
   indexes: anything,
-  onProgress: callable,
+  onProgress: anything,
   ttl: anything,
   mustExist: anything,
   mustNotExist: anything,
@@ -47,7 +47,7 @@ export async function relation(
   given: unknown = {},
 ): Promise<unknown> {
   checkArgument('the first argument of relation', db, catalogRule)
-  const options = copyOptions('relation', given as RelationOptions, rules)
+  const options = checkedOptions('relation', given as RelationOptions, rules)
   const describe = async () => (await db.describe()).find((entry) => entry.name === name)
 
   const earlier = await describe()

@@ -11,7 +11,7 @@ import {
   type StandardSchema,
 } from '../../index.js'
 import { anything, invalidOption, isObject, type Rules } from '../options.js'
-import { copyOptions } from '../shared/copy-options.js'
+import { checkedOptions } from '../shared/checked-options.js'
 
 const NULL_REFUSED = 'a payload cannot be null; leave it out, or wrap it in an object'
 const NOTHING = new Uint8Array(0)
@@ -114,7 +114,7 @@ export function storedIndexes<Indexes>(indexes: Indexes): Indexes {
       : on
   const guarded = Object.entries(indexes).map(([name, index]) => {
     if (!isObject(index)) return [name, guard(index)]
-    const options = copyOptions(`index ${JSON.stringify(name)}`, index, indexRules)
+    const options = checkedOptions(`index ${JSON.stringify(name)}`, index, indexRules)
     return [name, { ...options, on: guard(options.on, index) }]
   })
   return Object.fromEntries(guarded) as Indexes

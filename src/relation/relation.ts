@@ -2,7 +2,7 @@ import { decodeKey, encodeKey, type Key, type Store, type Transaction, type TtlO
 import { CairnError } from '../errors.js'
 import { boolean, checkArgument, invalidOption, limit, type Rules, signal } from '../options.js'
 import { storeRule } from '../rules.js'
-import { copyOptions } from '../shared/copy-options.js'
+import { checkedOptions } from '../shared/checked-options.js'
 import { deleteDeep } from './delete-deep.js'
 import type { Edges } from './edges.js'
 import { isSameAnchor, readRecords } from './ends.js'
@@ -220,7 +220,7 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
 
   /** A lazy scan of each source with its targets. `limit` and `reverse` apply to the groups. */
   groups(options?: EdgeScanOptions): Lazy<[from: KeyOf<From>, targets: KeyOf<To>[]]> {
-    const given = copyOptions('groups', options, scanRules)
+    const given = checkedOptions('groups', options, scanRules)
     return bounded(() => scans.groups(this.#edges, given), given) as Lazy<[KeyOf<From>, KeyOf<To>[]]>
   }
 
@@ -234,7 +234,7 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
    * and never `start` itself. To walk against the edges, call it on `invert()`.
    */
   walk(start: KeyOf<From>, options?: WalkOptions): Lazy<Step<KeyOf<To>>> {
-    const given = copyOptions('walk', options, walkRules)
+    const given = checkedOptions('walk', options, walkRules)
     const { from, to } = this.#edges.shape
     if (from && to && !isSameAnchor(from, to))
       throw new CairnError(
@@ -255,12 +255,12 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
   }
 
   #scan<Row>(call: string, side: Edges, node: Uint8Array | undefined, options?: EdgeScanOptions): Lazy<Row> {
-    const given = copyOptions(call, options, scanRules)
+    const given = checkedOptions(call, options, scanRules)
     return mapRows(side.entries(node, given), (entry) => this.#edges.edgeOf(entry) as Row)
   }
 }
 
 function distinct(call: string, side: Edges, options: EdgeScanOptions | undefined): Lazy<Key> {
-  const given = copyOptions(call, options, scanRules)
+  const given = checkedOptions(call, options, scanRules)
   return bounded(() => side.onSnapshot((edges) => scans.distinctSources(edges, given)), given)
 }

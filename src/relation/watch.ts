@@ -1,6 +1,6 @@
 import { encodeKey, type Key } from '../../index.js'
 import { anything, type Rules } from '../options.js'
-import { copyOptions } from '../shared/copy-options.js'
+import { checkedOptions } from '../shared/checked-options.js'
 import type { Edges } from './edges.js'
 import { fromStored } from './payload.js'
 import type { Pair } from './types.js'
@@ -47,7 +47,7 @@ const rules: Rules<EdgeWatchOptions> = {
 }
 
 export function watch(edges: Edges, options: EdgeWatchOptions | undefined): EdgeWatcher<EdgeChange> {
-  const { from, to, ...rest } = copyOptions('watch', options, rules)
+  const { from, to, ...rest } = checkedOptions('watch', options, rules)
   const ends = [from, to].map((key) => (key === undefined ? undefined : encodeKey(key)))
   const [first, second] = edges.flipped ? ends.toReversed() : ends
   const source = edges.store.watch({

@@ -4,7 +4,7 @@ import { copyData } from '../data.js'
 import { CairnError } from '../errors.js'
 import { anything, checkIterable, invalidOption, isObject, life, orNull, show } from '../options.js'
 import { idOfEncoded } from '../shared/key-id.js'
-import { copyOptions } from '../shared/copy-options.js'
+import { checkedOptions } from '../shared/checked-options.js'
 import { copyRows, type EdgeKey, type Edges, type EdgeStore, type Node, type Row } from './edges.js'
 import { toStored } from './payload.js'
 
@@ -19,7 +19,7 @@ function listOf(call: string, what: string, items: unknown): unknown[] {
 export function lifeOf(call: string, options: TtlOptions | undefined): TtlOptions | undefined {
   return options === undefined
     ? undefined
-    : copyOptions(call, options, { ttl: orNull(life), expiresAt: anything })
+    : checkedOptions(call, options, { ttl: orNull(life), expiresAt: anything })
 }
 
 export function rowOf(edges: Edges, from: unknown, to: unknown, payload: unknown): Row {

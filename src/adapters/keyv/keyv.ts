@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events'
 import type { TtlOptions } from '../../../index.js'
 import { checkArgument, rule } from '../../options.js'
-import { copyOptions } from '../../shared/copy-options.js'
+import { checkedOptions } from '../../shared/checked-options.js'
 import { type AdapterOptions, adapterRules, checkSource, LazyAttachment, type Source } from '../attachment.js'
 import type { Write } from '../writer.js'
 
@@ -31,7 +31,7 @@ export class KeyvCairn extends EventEmitter {
   /** `source` is a directory or a `postgres://` URL, opened at the first use, or a database, which stays open. */
   constructor(source: Source, options?: KeyvCairnOptions) {
     super()
-    const { store = 'keyv', openOptions } = copyOptions('KeyvCairn', options, adapterRules)
+    const { store = 'keyv', openOptions } = checkedOptions('KeyvCairn', options, adapterRules)
     checkSource('KeyvCairn', source, { openOptions })
     this.#attachment = new LazyAttachment(source, { store, openOptions })
   }

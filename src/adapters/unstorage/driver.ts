@@ -3,7 +3,7 @@ import type { TtlOptions } from '../../../index.js'
 import { callable, checkArgument, invalidOption, rule, type Rules } from '../../options.js'
 import { reporter } from '../../reporter.js'
 import { databaseRule, pathRule } from '../../rules.js'
-import { copyOptions } from '../../shared/copy-options.js'
+import { checkedOptions } from '../../shared/checked-options.js'
 import { adapterRules, checkSource, LazyAttachment } from '../attachment.js'
 import type { CairnDriver, CairnDriverOptions, ItemOptions } from './types.js'
 import { watchItems } from './watch.js'
@@ -19,7 +19,7 @@ const rules: Rules<CairnDriverOptions> = {
 
 /** An unstorage driver that keeps its items in one store. */
 export function cairnDriver(options: CairnDriverOptions): CairnDriver {
-  const given = copyOptions('cairnDriver', options, rules)
+  const given = checkedOptions('cairnDriver', options, rules)
   const { path, db, store: name = 'unstorage', openOptions, ttl: defaultTtl = 0, onError } = given
   const source = path ?? db
   if (source === undefined || (path !== undefined && db !== undefined))

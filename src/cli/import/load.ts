@@ -11,12 +11,11 @@ import {
   type Transaction,
 } from '../../../index.js'
 import { checkSignal, hasCode, messageOf } from '../../errors.js'
-import { wrapping } from '../../shared/error-details.js'
 import { idOf } from '../../shared/key-id.js'
 import { codecForCommand, type Collection, openCollection } from '../collection.js'
 import { brief } from '../notation.js'
 import { grouped, type Output } from '../output.js'
-import { atLine } from './row.js'
+import { atLine, wrapping } from './row.js'
 import { batchesOf, type Stage, type Staged } from './stage.js'
 
 export interface Plan {

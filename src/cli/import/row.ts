@@ -1,5 +1,4 @@
 import { CairnError, type ErrorDetails, messageOf } from '../../errors.js'
-import { wrapping } from '../../shared/error-details.js'
 import { badValue, brief } from '../notation.js'
 
 /** One record of a file. `size` is about how many characters it took. */
@@ -11,6 +10,12 @@ export interface Row {
 
 /** No value can be larger, and without a limit an unclosed quote would take the whole file into memory. */
 export const LARGEST_ROW = 128 << 20
+
+/** The details of an error that wraps `cause`. */
+export function wrapping(cause: unknown): ErrorDetails {
+  if (!(cause instanceof CairnError)) return { cause }
+  return { cause, store: cause.store, index: cause.index, key: cause.key }
+}
 
 /** `details` take the place of the error's own. */
 export function atLine(line: number, error: unknown, details?: ErrorDetails): CairnError {
