@@ -89,12 +89,13 @@ impl Transaction {
             reads,
             preview: None,
             writes,
-            depth: 0,
+            depth: usize::MAX,
             failure: None,
         }
     }
 
     /// Makes the next calls through the open savepoint of this depth, where 0 is the transaction itself.
+    /// Until this is called, they go through the innermost.
     #[inline]
     pub fn at_depth(&mut self, depth: usize) -> &mut Self {
         self.depth = depth;
