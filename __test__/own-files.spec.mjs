@@ -3,7 +3,7 @@ import fs from 'node:fs'
 import { dirname, join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import test from 'ava'
-import { destroy, open } from 'cairnkv'
+import { destroy, open, restore } from 'cairnkv'
 import { openDirectory } from 'cairnkv/files'
 import { jsonFiles } from 'cairnkv/mirror'
 import { contents, outcome, rejects, storeWith } from './support/checks.mjs'
@@ -75,6 +75,25 @@ onDisk(
     await db.compact()
     await db.close()
     t.deepEqual([await notesIn(target), await notesIn(other)], [{ first: 1, later: 3 }, { second: 2 }])
+  },
+  onUnix,
+)
+
+onDisk(
+  'a restore whose target was moved spares the database that took its path',
+  async (t, target) => {
+    const file = `${target.path}.dump`
+    await (await openForTest(t, { engine: 'memory' })).dump(file)
+    for (const isWhole of [true, false]) {
+      async function* source() {
+        fs.renameSync(target.path, `${target.path}-${isWhole}`)
+        await make(target, { second: 2 })
+        if (isWhole) yield fs.readFileSync(file)
+      }
+      await rejects(t, isWhole ? 'IO' : 'CORRUPTED', () => restore(source(), target))
+      t.deepEqual(await notesIn(target), { second: 2 })
+      await destroy(target.path)
+    }
   },
   onUnix,
 )

@@ -1,13 +1,24 @@
 // Makes a new database from a dump's frames.
-import { existsSync } from 'node:fs'
+import { existsSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 import { connect, destroy, type OpenOptions } from '../connect.js'
 import { CairnError } from '../errors.js'
 import type { Stats } from '../reports.js'
 import { checkOptions } from '../options.js'
-import { pathOf } from '../place.js'
+import { pathOf, placeOf } from '../place.js'
 import type { Connection } from '../session.js'
 import { claimForImport, type Copied, type CopyOptions, copyRules, exportFrames } from './frames.js'
+
+/** Tells the open database at `path` from any that takes its place. */
+function identityAt(path: string | undefined): string | undefined {
+  if (path === undefined) return 'no directory'
+  try {
+    const { dev, ino } = statSync(join(path, 'cairnkv.lock'), { bigint: true })
+    return `${dev}:${ino}`
+  } catch {
+    return undefined
+  }
+}
 
 /** On failure it removes the database, unless that was refused for already holding something. */
 export async function fill(
@@ -15,18 +26,23 @@ export async function fill(
   frames: AsyncIterable<Buffer>,
   options: CopyOptions,
 ): Promise<Connection> {
+  const { path } = placeOf(target)
   const connection = await connect(target, true)
+  const identity = identityAt(path)
+  const isInPlace = (): boolean => identity !== undefined && identityAt(path) === identity
   let isOurs = false
   try {
     const importFrames = await claimForImport(connection)
     isOurs = true
     await importFrames(frames, options)
-    return connection
+    if (isInPlace()) return connection
+    throw new CairnError('IO', `${path} was moved or replaced while it was being filled; start again`)
   } catch (error) {
+    isOurs &&= isInPlace()
     // If this fails too, what stays is marked as unfinished and cannot be opened.
     await connection.close().catch(() => {})
     if (isOurs && target.path !== undefined)
-      await destroy(target.path, { table: target.table }).catch(() => {})
+      await destroy(path ?? target.path, { table: target.table }).catch(() => {})
     throw error
   }
 }

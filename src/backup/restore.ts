@@ -5,7 +5,7 @@ import type { Database } from '../database.js'
 import { fileError } from '../errors.js'
 import { attach, open } from '../open.js'
 import { checkOptions, invalidOption } from '../options.js'
-import { pathOf } from '../place.js'
+import { pathOf, placeOf } from '../place.js'
 import { interruptible } from '../transaction/interruptible.js'
 import { fill } from './copy.js'
 import { type CopyOptions, copyRules, splitFrames } from './frames.js'
@@ -26,6 +26,8 @@ export async function restore(
     typeof source === 'object' &&
     source !== null &&
     (Symbol.asyncIterator in source || Symbol.iterator in source)
+  // A relative path must mean the same when it is opened again.
+  settings.path = placeOf(settings).path ?? settings.path
   const bytes = ArrayBuffer.isView(source)
     ? [source as unknown as Uint8Array]
     : isStream
