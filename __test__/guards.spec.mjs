@@ -223,7 +223,7 @@ eachEngine('an outer answer that rested on an undone savepoint fails the transac
   ]) {
     t.is(await outcome(besideUndoneSavepoint(db, notes, outer)), 'CONFLICT', String(outer))
   }
-  t.is(await outcome(besideUndoneSavepoint(db, notes, (inside) => inside.replace('k', 2))), 'NOT_FOUND')
+  t.is(await outcome(besideUndoneSavepoint(db, notes, (inside) => inside.replace('k', 2))), 'CONFLICT')
   t.deepEqual([await notes.count(), await db.storeNames()], [0, ['notes']])
 })
 

@@ -208,3 +208,21 @@ eachEngine('verify finds an index whose function changed without its version', a
   }
   await declare(changes[0], 1)
 })
+
+eachEngine('an index that another handle has dropped refuses no more writes', async (t, db) => {
+  const users = await db.store('people', folded)
+  await rejects(t, 'INVALID_VALUE', () => users.put('a', {}))
+  await (await db.store('people')).dropIndex('mail')
+  await users.put('a', {})
+  t.deepEqual(await keysOf(users), ['a'])
+})
+
+eachEngine('a unique violation blames a record that the commit would leave with the value', async (t, db) => {
+  const users = await storeWith(db, 'people', { held: { mail: 1 } }, exact)
+  const entries = [
+    ['a', { mail: 1 }],
+    ['x', { mail: 1 }],
+    ['x', {}],
+  ]
+  t.is((await rejects(t, 'UNIQUE_VIOLATION', () => users.putMany(entries))).key, 'a')
+})

@@ -101,7 +101,9 @@ export function checkOptions<Options>(call: string, options: unknown, rules: Rul
 export function copyOptions<Options>(options: Options | undefined, rules: Rules<Options>): Options {
   const given = (options ?? {}) as Record<string, unknown>
   const read = (name: string, value = given[name]): unknown =>
-    typeof value === 'function' && !Object.hasOwn(given, name) ? value.bind(given) : value
+    rules[name as keyof Options] === callable && !Object.hasOwn(given, name)
+      ? ((value as () => void)?.bind?.(given) ?? value)
+      : value
   const names = Object.keys(rules).filter((name) => name in given)
   return Object.fromEntries(names.map((name) => [name, read(name)])) as Options
 }

@@ -13,7 +13,7 @@ import { ownPathReader, pathReader } from './paths.js'
 /** The index that every relation has on the second part of its keys. */
 const TO_INDEX = '$to'
 /** No store has an even layout other than 0, so a put with this one always comes back. */
-const UNKNOWN_LAYOUT = 2
+export const UNKNOWN_LAYOUT = 2
 /** In place of a record's values in an unfinished index, it leaves them to the builder. */
 export const PENDING: Buffer = Buffer.of(0)
 export const NO_VALUES: Buffer = Buffer.alloc(0)

@@ -2,7 +2,7 @@ import { type Coder, createCoder, type Dictionaries } from '../codec/index.js'
 import { about, CairnError, type ErrorDetails, messageOf } from '../errors.js'
 import { declareIndexes } from '../indexes/declared.js'
 import { IndexFunctions } from '../indexes/functions.js'
-import { Indexer, NO_VALUES } from '../indexes/indexer.js'
+import { Indexer, NO_VALUES, UNKNOWN_LAYOUT } from '../indexes/indexer.js'
 import { readKey, showKey } from '../key/index.js'
 import { rememberStoreName } from '../native/failures.js'
 import { asJson, lastResponse, scratch, send, sendAside } from '../native/port.js'
@@ -121,11 +121,13 @@ export class Table {
     const { layout } = indexer
     if (indexer.isEmpty) return { bytes, dictionary, layout, indexValues: NO_VALUES }
     const raw = { bytes: Buffer.from(bytes), dictionary }
-    return {
-      bytes: raw.bytes,
-      dictionary,
-      layout,
-      indexValues: this.#indexValues(() => place.encodeKey(key), raw),
+    try {
+      const indexValues = this.#indexValues(() => place.encodeKey(key), raw)
+      return { bytes: raw.bytes, dictionary, layout, indexValues }
+    } catch (error) {
+      if ((error as CairnError).index === undefined) throw error
+      // That index may be gone by now. So the put comes back, and is refused then if it is still there.
+      return { ...raw, layout: UNKNOWN_LAYOUT, indexValues: NO_VALUES }
     }
   }
 

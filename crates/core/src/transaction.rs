@@ -315,8 +315,8 @@ impl Transaction {
             match (self.write(&ops), answer) {
                 (Ok(again), Some(answer)) if again == answer => {}
                 (Err(_), None) => {}
-                (Ok(_) | Err(Error::Stale(_)), _) => return Err(Error::SawUndoneWrites),
-                (Err(error), Some(_)) => return Err(error),
+                (Err(error @ Error::Engine(_)), _) => return Err(error),
+                _ => return Err(Error::SawUndoneWrites),
             }
         }
         Ok(())

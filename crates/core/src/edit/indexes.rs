@@ -96,7 +96,10 @@ impl Editor<'_> {
                 }
                 Ok(if holders.len() < 2 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
             })?;
-            if let [first, second] = &holders[..] {
+            // An entry that the same commit took back is not to blame. The one that is has yet to come.
+            if let [first, second] = &holders[..]
+                && view.peek(&index.row(&value, &key), |_| ())?.is_some()
+            {
                 let (index, keys) = (
                     store.show_index(&index.definition.name).with_key(&key),
                     [first, second].map(|key| store.key_text(key)),
