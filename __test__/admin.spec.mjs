@@ -6,7 +6,7 @@ import { adminHandler } from 'cairnkv/admin'
 import { relation } from 'cairnkv/relation'
 import express from 'express'
 import fastify from 'fastify'
-import { runBenchmark } from '../dist/src/shared/benchmark.js'
+import { runBenchmark } from '../dist/src/layers/shared/benchmark.js'
 import { contents, gate, rejects, storeWith, throws, times, until } from './support/checks.mjs'
 import { assertSound, eachEngine, inMode, openForTest, temporaryDirectory } from './support/modes.mjs'
 

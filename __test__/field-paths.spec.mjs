@@ -57,7 +57,7 @@ eachEngine('a path reaches the getters of what a custom codec gives', async (t, 
 
 /** Opens the store as the first release did, whose indexes do not reach such fields. */
 async function withOlderIndex(db, options) {
-  const declared = require('../dist/src/indexes/declared.js')
+  const declared = require('../dist/src/db/indexes/declared.js')
   const { declareIndexes } = declared
   declared.declareIndexes = (...given) =>
     declareIndexes(...given).map((index) => ({

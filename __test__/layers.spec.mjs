@@ -53,8 +53,10 @@ function importsIn(directory, extension) {
 const written = importsIn(root, '.ts')
 const atRunTime = importsIn(join(root, 'dist'), '.js')
 
-const LAYER = /^src\/(relation|live|mirror|lru|files|admin|adapters|testing|cli|shared)\//
-const layerOf = (file) => LAYER.exec(file)?.[1]
+/** Each folder imports only from those before it. */
+const FOLDERS = ['util', 'encoding', 'native', 'db', 'layers', 'cli']
+const rankOf = (file) => FOLDERS.indexOf(file.split('/')[1])
+const layerOf = (file) => /^src\/layers\/(\w+)\//.exec(file)?.[1]
 
 function loadedBy(file) {
   const loaded = new Set(atRunTime.get(file))
@@ -76,22 +78,33 @@ test('no file loads itself through its imports', (t) => {
   )
 })
 
-test('a layer reaches the database only through index.ts', (t) => {
-  const reachesAddon = (file) => file.startsWith('src/native/') || loadedBy(file).has('src/native/addon')
-  t.true(written.get('src/relation/open').includes('index'))
+test('each folder of src imports only from those before it, types included', (t) => {
+  t.deepEqual(readdirSync(join(root, 'src')).toSorted(), FOLDERS.toSorted())
+  t.deepEqual(written.get('index'), ['src/db/index'])
+  t.deepEqual(
+    importsWhere((file, target) => file !== 'index' && (target === 'index' || rankOf(target) > rankOf(file))),
+    [],
+  )
+})
+
+test('the layers and the command line reach the database only through src/db/index.ts', (t) => {
+  t.true(written.get('src/layers/relation/open').includes('src/db/index'))
   t.deepEqual(
     importsWhere(
-      (file, target) => layerOf(file) && !layerOf(target) && target !== 'index' && reachesAddon(target),
+      (file, target) =>
+        rankOf(file) > FOLDERS.indexOf('db') &&
+        /^src\/(db|native)\//.test(target) &&
+        target !== 'src/db/index',
     ),
     [],
   )
 })
 
-test('a layer is imported only by another, and only through its index.ts', (t) => {
+test('a layer is imported only through its index.ts, and never by what the layers share', (t) => {
   const isWrong = (file, target) => {
     const [from, to] = [layerOf(file), layerOf(target)]
-    if (!to || from === to) return false
-    return !from || from === 'shared' || (to !== 'shared' && target !== `src/${to}/index`)
+    if (!to || to === 'shared' || from === to) return false
+    return from === 'shared' || target !== `src/layers/${to}/index`
   }
   t.deepEqual(importsWhere(isWrong), [])
 })

@@ -2,7 +2,7 @@ import { runInNewContext } from 'node:vm'
 import test from 'ava'
 import fc from 'fast-check'
 import protobufjs from 'protobufjs'
-import { codecName, protobuf } from '../../dist/src/codec/index.js'
+import { codecName, protobuf } from '../../dist/src/encoding/codec/index.js'
 import { fixture, nested, VALUE_LIMIT } from './coder-fixture.mjs'
 
 const RUNS = { seed: 20_260_303, numRuns: 500 }

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import { createCoder } from '../../dist/src/codec/index.js'
+import { createCoder } from '../../dist/src/encoding/codec/index.js'
 
 export const VALUE_LIMIT = 64 * 1024 * 1024
 

@@ -1,8 +1,8 @@
 import { runInNewContext } from 'node:vm'
 import test from 'ava'
 import fc from 'fast-check'
-import { encodeIndexValue, encodeKey, readKey, showKey } from '../../dist/src/key/index.js'
-import { KEY_ROOM, writeKey } from '../../dist/src/key/write.js'
+import { encodeIndexValue, encodeKey, readKey, showKey } from '../../dist/src/encoding/key/index.js'
+import { KEY_ROOM, writeKey } from '../../dist/src/encoding/key/write.js'
 import { compareKeys, parts, RUNS } from './key-model.mjs'
 
 const decode = (bytes) => readKey(bytes, 0, bytes.length)

@@ -3,8 +3,8 @@ import { isUtf8 } from 'node:buffer'
 import test from 'ava'
 import fc from 'fast-check'
 import { C1, Unpackr } from 'msgpackr'
-import { createCoder } from '../../dist/src/codec/index.js'
-import { readText } from '../../dist/src/codec/text.js'
+import { createCoder } from '../../dist/src/encoding/codec/index.js'
+import { readText } from '../../dist/src/encoding/codec/text.js'
 import { fixture, memoryDictionaries, nested } from './coder-fixture.mjs'
 
 const check = (t, property, numRuns) => t.notThrows(() => fc.assert(property, { seed: 7, numRuns }))

@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process'
 import test from 'ava'
-import { createCoder } from '../../dist/src/codec/index.js'
+import { createCoder } from '../../dist/src/encoding/codec/index.js'
 import { fixture, memoryDictionaries } from './coder-fixture.mjs'
 
 const tableOf = (dictionaries) => JSON.parse(Buffer.from(dictionaries.largest()))

@@ -1,6 +1,6 @@
 import test from 'ava'
 import fc from 'fast-check'
-import { encodeKey, spanOf } from '../../dist/src/key/index.js'
+import { encodeKey, spanOf } from '../../dist/src/encoding/key/index.js'
 import { bytes, isBelow, isInRange, RUNS, text } from './key-model.mjs'
 
 const WHOLE = Buffer.alloc(0)

@@ -1,6 +1,6 @@
 import test from 'ava'
-import { freeze } from '../../dist/src/store/freeze.js'
-import { NO_SLOT, ValueCache } from '../../dist/src/store/value-cache.js'
+import { freeze } from '../../dist/src/util/freeze.js'
+import { NO_SLOT, ValueCache } from '../../dist/src/db/store/value-cache.js'
 
 function get(cache, key) {
   const slot = cache.find(key)

@@ -1,4 +1,4 @@
-import { runBenchmark } from '../shared/benchmark.js'
+import { runBenchmark } from '../layers/shared/benchmark.js'
 import type { Call } from './call.js'
 import { grouped } from './output.js'
 import { withScratch } from './scratch.js'

@@ -1,4 +1,4 @@
-import { invalidOption } from '../options.js'
+import { invalidOption } from '../util/options.js'
 import type { Io, Output } from './output.js'
 
 /** One run of a command: its arguments, checked options and streams. */

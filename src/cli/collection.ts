@@ -13,10 +13,10 @@ import {
   type Store,
   type Transaction,
   type TtlOptions,
-} from '../../index.js'
-import { invalidOption } from '../options.js'
-import { codecOf } from '../shared/described.js'
-import { hasCustomCodec } from '../stored.js'
+} from '../db/index.js'
+import { hasCustomCodec } from '../encoding/codec/index.js'
+import { codecOf } from '../layers/shared/described.js'
+import { invalidOption } from '../util/options.js'
 import type { Call } from './call.js'
 import { badValue, brief } from './notation.js'
 

@@ -1,6 +1,6 @@
-import { CairnError, type Database, open, type OpenOptions } from '../../index.js'
-import { hasCode, messageOf } from '../errors.js'
-import { isServerUrl, pathOf } from '../place.js'
+import { CairnError, type Database, open, type OpenOptions } from '../db/index.js'
+import { hasCode, messageOf } from '../util/errors.js'
+import { isServerUrl, pathOf } from '../util/location.js'
 import type { Call } from './call.js'
 
 /** Only `create` may make a database. */

@@ -1,7 +1,7 @@
 // Keys and values as text. A type is never guessed: it comes from an option, or from the JSON.
-import type { Entry, Key, ScanOptions } from '../../index.js'
-import { CairnError, messageOf } from '../errors.js'
-import { fromJson, type Json, print, toJson } from '../shared/exact-json.js'
+import type { Entry, Key, ScanOptions } from '../db/index.js'
+import { fromJson, type Json, print, toJson } from '../layers/shared/exact-json.js'
+import { CairnError, messageOf } from '../util/errors.js'
 import type { Call } from './call.js'
 import { printable } from './output.js'
 

@@ -1,6 +1,6 @@
 // Everything that is printed passes through here. Results go to standard output, and the rest to standard error.
 import type { Readable, Writable } from 'node:stream'
-import { hasCode } from '../errors.js'
+import { hasCode } from '../util/errors.js'
 
 type Screen = Writable & { isTTY?: boolean; columns?: number }
 

@@ -1,5 +1,5 @@
-import { CairnError, type Database, encodeKey, type Key } from '../../index.js'
-import { invalidOption } from '../options.js'
+import { CairnError, type Database, encodeKey, type Key } from '../db/index.js'
+import { invalidOption } from '../util/options.js'
 import type { Call } from './call.js'
 import {
   checkOneWay,

@@ -1,8 +1,8 @@
 import { mkdtemp, rm } from 'node:fs/promises'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { type Database, open, type OpenOptions } from '../../index.js'
-import { fileError } from '../errors.js'
+import { type Database, open, type OpenOptions } from '../db/index.js'
+import { fileError } from '../util/errors.js'
 
 /** Runs `work` on a new database in a private directory below `parent`, which is removed afterwards. */
 export async function withScratch<T>(

@@ -1,8 +1,8 @@
 // The commands that work on a whole database.
 import { addAbortSignal } from 'node:stream'
-import { CairnError, restore } from '../../index.js'
-import { aborted } from '../errors.js'
-import { invalidOption } from '../options.js'
+import { CairnError, restore } from '../db/index.js'
+import { aborted } from '../util/errors.js'
+import { invalidOption } from '../util/options.js'
 import type { Call } from './call.js'
 import { targetOf, withDatabase } from './connect.js'
 import { grouped } from './output.js'

@@ -3,7 +3,7 @@
 // A binary that was built with this code lies beside it; a release gets one from its platform's package.
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
-import { CairnError, messageOf } from '../errors.js'
+import { CairnError, messageOf } from '../util/errors.js'
 
 interface Addon {
   attach(input: Buffer, output: Buffer, doorbell: () => void): number

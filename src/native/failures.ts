@@ -1,7 +1,7 @@
 // Turns the addon's errors into `CairnError`s, and keeps what only this package needs to know of them.
-import { CairnError, type ErrorCode } from '../errors.js'
-import { readKey } from '../key/read.js'
-import type { Key } from '../key/types.js'
+import { readKey } from '../encoding/key/read.js'
+import { CairnError, type ErrorCode } from '../util/errors.js'
+import type { Key } from '../util/key-types.js'
 
 /** What a transaction lost on, and its place in line. */
 interface Conflict {

@@ -1,4 +1,4 @@
-import { KEY_ROOM, writeKey } from '../key/write.js'
+import { KEY_ROOM, writeKey } from '../encoding/key/write.js'
 import { Layout, type Mode, type Request } from './protocol.js'
 
 /** Bytes with a view for reading the numbers in them. */

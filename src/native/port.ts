@@ -3,7 +3,7 @@
 // Requests and responses pass through two scratch buffers that every call reuses. So no user code
 // may run between `scratch.begin` and the call, and a response must be read before the next call.
 import { setInterval } from 'node:timers'
-import type { CairnError } from '../errors.js'
+import type { CairnError } from '../util/errors.js'
 import { loadAddon } from './addon.js'
 import { readError } from './failures.js'
 import { Bytes, Message } from './message.js'

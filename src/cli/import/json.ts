@@ -1,6 +1,6 @@
 // JSON and JSON Lines: an array of objects, or objects one after another.
 import { Tokenizer, TokenParser, TokenType } from '@streamparser/json'
-import { CairnError, messageOf } from '../../errors.js'
+import { CairnError, messageOf } from '../../util/errors.js'
 import { badValue, brief, parseNumber } from '../notation.js'
 import { atLine, badLine, LARGEST_ROW, type Row } from './row.js'
 

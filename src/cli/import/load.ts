@@ -9,9 +9,9 @@ import {
   type Key,
   type Store,
   type Transaction,
-} from '../../../index.js'
-import { checkSignal, hasCode, messageOf } from '../../errors.js'
-import { idOf } from '../../shared/key-id.js'
+} from '../../db/index.js'
+import { idOf } from '../../layers/shared/key-id.js'
+import { checkSignal, hasCode, messageOf } from '../../util/errors.js'
 import { codecForCommand, type Collection, openCollection } from '../collection.js'
 import { brief } from '../notation.js'
 import { grouped, type Output } from '../output.js'

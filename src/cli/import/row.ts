@@ -1,4 +1,4 @@
-import { CairnError, type ErrorDetails, messageOf } from '../../errors.js'
+import { CairnError, type ErrorDetails, messageOf } from '../../util/errors.js'
 import { badValue, brief } from '../notation.js'
 
 /** One record of a file. `size` is about how many characters it took. */

@@ -1,8 +1,8 @@
 // From a file of any format to records with their keys.
 import { extname } from 'node:path'
-import type { Key } from '../../../index.js'
-import { invalidOption } from '../../options.js'
-import type { Json } from '../../shared/exact-json.js'
+import type { Key } from '../../db/index.js'
+import type { Json } from '../../layers/shared/exact-json.js'
+import { invalidOption } from '../../util/options.js'
 import type { Call } from '../call.js'
 import { badValue, brief, fromExact, type KeyType, keyTypeOf, parseKey } from '../notation.js'
 import { atLine, findName, type Row } from './row.js'

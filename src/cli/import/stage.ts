@@ -7,10 +7,10 @@ import {
   encodeKey,
   type Key,
   type Store,
-} from '../../../index.js'
-import { invalidOption } from '../../options.js'
-import { idOf } from '../../shared/key-id.js'
-import { inBatches } from '../../shared/streams.js'
+} from '../../db/index.js'
+import { idOf } from '../../layers/shared/key-id.js'
+import { inBatches } from '../../layers/shared/streams.js'
+import { invalidOption } from '../../util/options.js'
 import { checkValue, codecForCommand, storedKey } from '../collection.js'
 import { brief } from '../notation.js'
 import { atLine } from './row.js'

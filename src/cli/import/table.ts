@@ -1,7 +1,7 @@
 // CSV and TSV. Every cell stays text, unless its column was asked for as numbers.
 import { pipeline, Readable } from 'node:stream'
 import { CsvError, parse } from 'csv-parse'
-import { invalidOption } from '../../options.js'
+import { invalidOption } from '../../util/options.js'
 import type { Call } from '../call.js'
 import { badValue, brief, parseNumber } from '../notation.js'
 import { findLayout, type Layout } from './layout.js'

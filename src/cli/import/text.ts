@@ -1,6 +1,6 @@
 // The one place where a file's bytes become text. What comes out has no byte-order mark, and only \n ends a line.
 import { TextDecoder } from 'node:util'
-import { invalidOption } from '../../options.js'
+import { invalidOption } from '../../util/options.js'
 import { badValue } from '../notation.js'
 import { badLine, countLineBreaks } from './row.js'
 

@@ -1,0 +1,98 @@
+import { hasCustomCodec } from '../../encoding/codec/index.js'
+import type { Definition } from '../../native/catalog-entry.js'
+import * as ops from '../../native/ops.js'
+import { asCopy, asNothing, scratch } from '../../native/port.js'
+import { Mode, Request } from '../../native/protocol.js'
+import { CairnError } from '../../util/errors.js'
+import {
+  boolean,
+  checkArgument,
+  checkOptions,
+  isObject,
+  oneOf,
+  rule,
+  type Rules,
+} from '../../util/options.js'
+import { lifeOrInfinity, namesRule } from '../../util/rules.js'
+import type { Connection } from '../session/session.js'
+import { Table } from '../store/table.js'
+import type { StoreOptions } from '../store/types.js'
+import { decodeChange, isPosition } from './decode.js'
+import { Feed, type Source } from './feed.js'
+import type { ChangeLogOptions, ChangesOptions, LoggedChange } from './types.js'
+import { feedRules, takeChanges } from './watch.js'
+
+const changesRules: Rules<ChangesOptions> = {
+  ...feedRules,
+  after: rule('the position of a change or a transaction', isPosition),
+  stores: namesRule,
+  follow: boolean,
+  customCodecs: oneOf('decode', 'bytes'),
+}
+
+export function changes(connection: Connection, options: ChangesOptions = {}): Feed<LoggedChange> {
+  checkOptions('changes', options, changesRules)
+  const wanted = options.stores && new Set(options.stores)
+  const tableFor = options.customCodecs === 'bytes' ? undecodedTableOf : tableOf
+  let after = options.after ?? ''
+  const source: Source<LoggedChange> = {
+    subscribe: (message) => message,
+    async pull(watcher) {
+      // Whatever is committed after this wakes the feed, and whatever came before is in the read below.
+      await takeChanges(watcher)
+      const message = scratch.begin(Request.Changes, Mode.HereIfQuick, connection.handle)
+      return connection.request(message.raw(Buffer.from(after, 'hex')), asCopy)
+    },
+    decode(change) {
+      const { position, definition } = change
+      after = position
+      if (wanted && !wanted.has(definition.name)) return undefined
+      return {
+        ...decodeChange(change, () => tableFor(connection, definition), 0),
+        store: definition.name,
+        kind: definition.kind,
+        position,
+      }
+    },
+    follows: options.follow ?? true,
+  }
+  return new Feed(connection, source, options, 0)
+}
+
+function undecodedTableOf(connection: Connection, definition: Definition): Table {
+  if (!hasCustomCodec(definition)) return tableOf(connection, definition)
+  const same = (bytes: unknown): Uint8Array => bytes as Uint8Array
+  return new Table(connection, definition, { codec: { name: definition.codec, encode: same, decode: same } })
+}
+
+function tableOf(connection: Connection, definition: Definition): Table {
+  const opened = connection.tables.get(Table.keyOf(definition))
+  const isCustom = hasCustomCodec(definition)
+  if (opened && (opened.hasTrueCodec || !isCustom)) return opened
+  if (!isCustom)
+    return new Table(connection, definition, { codec: definition.codec } as StoreOptions<unknown>)
+  const what = `${JSON.stringify(definition.name)} has the codec ${JSON.stringify(definition.codec)}`
+  throw new CairnError(
+    'DECODE_FAILED',
+    `${what}; open it on this handle first, or leave it out with the stores option`,
+    { store: definition.name },
+  )
+}
+
+/** Gives the milliseconds to keep changes for, where 0 is not at all. */
+export function readChangeLogOptions(options: unknown): number {
+  checkArgument(
+    'changeLog',
+    options,
+    rule('{ keepMs } or false', (given) => given === false || isObject(given)),
+  )
+  if (options === false) return 0
+  checkOptions<ChangeLogOptions>('changeLog', options, { keepMs: lifeOrInfinity })
+  checkArgument('the keepMs of changeLog', (options as ChangeLogOptions).keepMs, lifeOrInfinity)
+  return Math.min((options as ChangeLogOptions).keepMs, Number.MAX_SAFE_INTEGER)
+}
+
+export async function setChangeLog(connection: Connection, keepMs: number): Promise<void> {
+  connection.checkOpen()
+  return connection.write(ops.keepChanges(connection.beginWrite(), keepMs), asNothing)
+}

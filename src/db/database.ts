@@ -1,0 +1,148 @@
+import type { Message } from '../native/message.js'
+import { asJson, asNothing, scratch, sendForNumber } from '../native/port.js'
+import { Mode, Request } from '../native/protocol.js'
+import { CairnError } from '../util/errors.js'
+import { boolean, checkOptions, wait } from '../util/options.js'
+import { backup } from './backup/copy.js'
+import { dump, type DumpStream } from './backup/dump.js'
+import type { Copied, CopyOptions } from './backup/frames.js'
+import { Catalog } from './catalog.js'
+import type { Feed } from './changes/feed.js'
+import { changes, readChangeLogOptions, setChangeLog } from './changes/log.js'
+import type { ChangeLogOptions, ChangesOptions, LoggedChange } from './changes/types.js'
+import { verifyComputedIndexes } from './indexes/verify.js'
+import type { Compaction, Stats, Verification } from './reports.js'
+import type { Connection } from './session/session.js'
+import { transact, type TransactionOptions } from './transaction/run.js'
+import { TransactionSession } from './transaction/session.js'
+import { ManualTransaction, Transaction } from './transaction/transaction.js'
+
+const COMPACT_TIMEOUT_MS = 5000
+
+/** A handle on an open database. Handles on one directory, in any thread, share the database. */
+export class Database extends Catalog<number> implements AsyncDisposable {
+  readonly #connection: Connection
+
+  /** @internal */
+  constructor(connection: Connection) {
+    super(connection)
+    this.#connection = connection
+    connection.facade = { database: this, transactionOf: (session) => new Transaction(session) }
+  }
+
+  /**
+   * Runs `body` in a serializable transaction, which commits when it returns and is discarded when it throws.
+   * If something that it read has changed by then, `body` runs again, so keep other effects out of it.
+   * Only calls made through `store.in(tx)` are part of the transaction.
+   */
+  transaction<T>(body: (tx: Transaction) => T | PromiseLike<T>, options?: TransactionOptions): Promise<T> {
+    return transact(this.#connection, false, body, options)
+  }
+
+  /** Runs `body` on one snapshot. It never conflicts, and a write in it is `READ_ONLY`. */
+  view<T>(body: (tx: Transaction) => T | PromiseLike<T>, options?: TransactionOptions): Promise<T> {
+    return transact(this.#connection, true, body, options)
+  }
+
+  /** Starts a transaction that you end with `commit` or `discard`. It is not run again on a conflict. */
+  async begin(options?: { readOnly?: boolean }): Promise<ManualTransaction> {
+    this.#connection.check()
+    checkOptions<{ readOnly?: boolean }>('begin', options, { readOnly: boolean })
+    return new ManualTransaction(
+      await TransactionSession.begin(this.#connection, { readOnly: options?.readOnly ?? false }),
+    )
+  }
+
+  /** Like `begin`, without a promise, so the snapshot is that of this very call. */
+  beginSync(options?: { readOnly?: boolean }): ManualTransaction {
+    this.#connection.check()
+    checkOptions<{ readOnly?: boolean }>('beginSync', options, { readOnly: boolean })
+    if (this.#connection.isRemote)
+      throw new CairnError(
+        'SYNC_UNSUPPORTED',
+        'beginSync would block on the PostgreSQL server; await begin instead',
+      )
+    const start = { readOnly: options?.readOnly ?? false }
+    return new ManualTransaction(
+      TransactionSession.begin(this.#connection, start, Mode.Here) as TransactionSession,
+      true,
+    )
+  }
+
+  /**
+   * Reads the change log, in commit order, and then waits for more. The log is written in the same commit as the
+   * data, so a position that you keep resumes it after a restart. One that is too old is `POSITION_EXPIRED`.
+   */
+  changes(options?: ChangesOptions): Feed<LoggedChange> {
+    return changes(this.#connection, options)
+  }
+
+  /** Sets for how long changes are logged, or with `false` turns the log off. The database remembers it. */
+  async setChangeLog(options: ChangeLogOptions | false): Promise<void> {
+    return setChangeLog(this.#connection, readChangeLogOptions(options))
+  }
+
+  /** Resolves once every write made so far survives power loss. Only `durability: 'relaxed'` needs it. */
+  async flush(): Promise<void> {
+    this.#connection.check()
+    await this.#connection.order.drained()
+    await this.#connection.settled()
+    // A close that came meanwhile flushes too.
+    return this.#connection.closing ?? sendForNumber(this.#background(Request.Flush), asNothing)
+  }
+
+  /** Current figures. */
+  async stats(): Promise<Stats> {
+    return this.#connection.request(this.#background(Request.Stats), asJson<Stats>)
+  }
+
+  /**
+   * Checks every checksum and count, and each computed index whose function this handle has declared.
+   * It changes nothing, and reads and writes go on beside it.
+   */
+  async verify(): Promise<Verification> {
+    const found = await this.#connection.request(this.#background(Request.Verify), asJson<Verification>)
+    // Damage would keep the records from being read.
+    if (!found.ok) return found
+    const problems = await verifyComputedIndexes(this.#connection)
+    return { ...found, ok: problems.length === 0, problems }
+  }
+
+  /**
+   * Gives unused space back to the file system. It first waits up to `timeout` milliseconds (5,000) for open
+   * scans and transactions to end, else `BUSY`. While it works, reads and writes wait; synchronous reads block.
+   */
+  async compact(options?: { timeout?: number }): Promise<Compaction> {
+    checkOptions<{ timeout?: number }>('compact', options, { timeout: wait })
+    const timeout = options?.timeout ?? COMPACT_TIMEOUT_MS
+    return this.#connection.request(this.#background(Request.Compact).f64(timeout), asJson<Compaction>)
+  }
+
+  /**
+   * Copies the database, as it is at one moment, to a new directory that `open` can use. Reads and writes go on.
+   * The copy of an `lsm` database is `lsm`, and any other is `btree`.
+   */
+  backup(directory: string | URL, options?: CopyOptions): Promise<Copied> {
+    return backup(this.#connection, () => this.stats(), directory, options)
+  }
+
+  /** Writes the database, as it is at one moment, to a new file or a stream, from which `restore` makes it on any engine. */
+  dump(destination: string | URL | DumpStream, options?: CopyOptions): Promise<Copied> {
+    return dump(this.#connection, destination, options)
+  }
+
+  /** Waits for the writes that were accepted, then lets go. Later calls, and open scans and transactions, get `CLOSED`. */
+  close(): Promise<void> {
+    return this.#connection.close()
+  }
+
+  /** Like `close`, for `await using`. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close()
+  }
+
+  #background(kind: Request): Message {
+    this.#connection.checkOpen()
+    return scratch.begin(kind, Mode.Background, this.#connection.handle)
+  }
+}

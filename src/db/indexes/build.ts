@@ -1,0 +1,157 @@
+// Brings a store's indexes in line with those that `db.store` was given.
+//
+// The new indexes enter the catalog first, so every later write brings its entries or marks its record as
+// pending. The older records are entered batch by batch, then the pending ones, and one commit makes all the
+// new indexes answer. Until then, those that they replace go on as before.
+import type { IndexDefinition, StoredIndex, StoredStore } from '../../native/catalog-entry.js'
+import { Bytes, Message } from '../../native/message.js'
+import * as ops from '../../native/ops.js'
+import { asBoolean, asNothing } from '../../native/port.js'
+import { hasCode } from '../../util/errors.js'
+import { declaredName } from '../store/description.js'
+import type { Scope } from '../store/scope.js'
+import { END, visitBatch } from './batches.js'
+import { isSameIndex } from './declared.js'
+import { PENDING } from './indexer.js'
+import type { IndexProgress } from './types.js'
+
+/** The rows of an index that name its pending records. */
+const PENDING_ROWS: ops.Span = { start: PENDING, end: Buffer.of(...PENDING, 1) }
+/** Another builder may finish or abandon the same index, and this one then looks again at what there is to do. */
+const MOST_ATTEMPTS = 4
+/** An open waits for the upgrade of an index up to this size. A larger one goes on in the background. */
+const QUICK_RECORDS = 10_000
+
+type OnProgress = ((progress: IndexProgress) => void) | undefined
+
+export async function ensureIndexes(scope: Scope, store: StoredStore, onProgress: OnProgress): Promise<void> {
+  const { session, table } = scope
+  const declared = table.indexer.declared.map(({ definition }) => definition)
+  const answering = (wanted: IndexDefinition): StoredIndex | undefined =>
+    store.indexes.find(
+      (index) => index.name === wanted.name && isSameIndex(index, wanted) && !index.buildFrom,
+    )
+  const outdated = declared.filter(
+    (wanted) => wanted.allFields && answering(wanted) && !answering(wanted)?.allFields,
+  )
+  await createIndexes(
+    scope,
+    declared.filter((wanted) => !answering(wanted)),
+    onProgress,
+  )
+  if (outdated.length === 0 || session !== session.connection || session.connection.readOnly) return
+  const isQuick = (await scope.count(undefined)) <= QUICK_RECORDS
+  const upgraded = upgradeIndexes(scope, outdated)
+  if (isQuick) await upgraded
+}
+
+/** For indexes made without `allFields`. The program works with them as they are, so a failure is only reported. */
+async function upgradeIndexes(scope: Scope, outdated: IndexDefinition[]): Promise<void> {
+  const { connection } = scope.session
+  for (const wanted of outdated) {
+    await createIndexes(scope, [wanted], undefined).catch((error: unknown) => {
+      if (!connection.closing) connection.report(error)
+    })
+  }
+}
+
+async function createIndexes(scope: Scope, wanted: IndexDefinition[], onProgress: OnProgress): Promise<void> {
+  for (let attempt = 1; wanted.length > 0; attempt++) {
+    try {
+      return await build(scope, await define(scope, wanted), onProgress)
+    } catch (error) {
+      if (!hasCode(error, 'INDEX_NOT_FOUND') || attempt === MOST_ATTEMPTS) throw error
+    }
+  }
+}
+
+/** Enters all of them in the catalog or none, and gives those that have yet to be built. */
+async function define({ session, table }: Scope, wanted: IndexDefinition[]): Promise<StoredIndex[]> {
+  const message = session.beginWrite()
+  for (const definition of wanted) ops.alter(message, table.id, { defineIndex: definition })
+  await session.write(message, asNothing)
+  const isWanted = (index: StoredIndex): boolean =>
+    wanted.some((definition) => definition.name === declaredName(index) && isSameIndex(definition, index))
+  return (await table.refresh(session)).indexes.filter((index) => index.buildFrom && isWanted(index))
+}
+
+async function build(scope: Scope, indexes: StoredIndex[], onProgress: OnProgress): Promise<void> {
+  const { session, table } = scope
+  if (indexes.length === 0) return
+  const builder = new Builder(scope)
+  try {
+    for (const index of indexes) await builder.enterRecords(index, onProgress)
+    await builder.finish(indexes)
+  } catch (error) {
+    // Where the records rule an index out, a later attempt would fail too. Any other build can be resumed.
+    if (!hasCode(error, 'UNIQUE_VIOLATION', 'INVALID_VALUE', 'KEY_TOO_LARGE', 'DECODE_FAILED')) throw error
+    const abandonBuilds = indexes.map(({ number }) => number)
+    await session.write(ops.alter(session.beginWrite(), table.id, { abandonBuilds }), asNothing)
+    throw error
+  }
+  await table.refresh(session)
+}
+
+class Builder {
+  readonly #message = new Message(new Bytes(Buffer.allocUnsafeSlow(256 << 10)))
+  #batches = 0
+
+  constructor(readonly scope: Scope) {}
+
+  /** Each batch is committed together with how far it came. */
+  async enterRecords(index: StoredIndex, onProgress: OnProgress): Promise<void> {
+    const { scope } = this
+    let start: Buffer = Buffer.from(index.buildFrom ?? [])
+    const total = onProgress ? await scope.count(undefined) : 0
+    let done = onProgress && start.length > 0 ? await scope.countSpan({ start: Buffer.of(), end: start }) : 0
+    while (start !== END) {
+      const { count, next } = await this.#backfill(index, { start, end: END })
+      await this.#send({ advanceBuild: { index: index.number, from: [...next] } })
+      start = next
+      done += count
+      this.#batches++
+      // Records come and go meanwhile, so the total is only an estimate until the end.
+      onProgress?.({ index: declaredName(index), done, total: next === END ? done : Math.max(total, done) })
+    }
+  }
+
+  /**
+   * Enters the pending records until there are none. A `finishBuilds` that finds some holds back the puts that
+   * would add more, so it is sent only once few are left, or when writers turn out to be as fast as the build.
+   */
+  async finish(indexes: StoredIndex[]): Promise<void> {
+    const { session, table } = this.scope
+    const finishBuilds = indexes.map(({ number }) => number)
+    for (let round = 0; ; round++) {
+      let hasMore = false
+      for (const index of indexes) {
+        const { count, next } = await this.#backfill(index, PENDING_ROWS, index.name)
+        if (count > 0) await this.#send()
+        hasMore ||= next !== END
+      }
+      if (hasMore && round < this.#batches) continue
+      if (await session.write(ops.alter(session.beginWrite(), table.id, { finishBuilds }), asBoolean)) return
+    }
+  }
+
+  #backfill(index: StoredIndex, span: ops.Span, through?: string): ReturnType<typeof visitBatch> {
+    const { session, table } = this.scope
+    const message = session.beginWrite(this.#message)
+    return visitBatch(
+      this.scope,
+      span,
+      {
+        extract: table.indexer.extractorOf(index)!,
+        visit: (key, values, raw) => ops.backfill(message, table.id, key, raw, index.number, values),
+      },
+      through,
+    )
+  }
+
+  #send(alteration?: ops.Alteration): Promise<void> {
+    const { session, table } = this.scope
+    if (alteration) ops.alter(this.#message, table.id, alteration)
+    session.checkOpen()
+    return session.write(this.#message, asNothing)
+  }
+}

@@ -1,0 +1,107 @@
+// Sends a store's ops: in call order, and through its triggers if it has any.
+import limits from '../../../limits.json'
+import { Bytes, type Message } from '../../native/message.js'
+import type { NumberReader } from '../../native/port.js'
+import { Layout } from '../../native/protocol.js'
+import { CairnError } from '../../util/errors.js'
+import type { Keys } from '../../util/write-order.js'
+import type { Session } from '../session/session.js'
+import { type Body, runTransaction } from '../transaction/run.js'
+import { TransactionSession } from '../transaction/session.js'
+import { canFire, writeWithTriggers } from '../triggers/writes.js'
+import type { Scope } from './scope.js'
+import type { Table } from './table.js'
+
+/** Lets later writes to the same keys go on. */
+export type Sent = () => void
+
+/** Sends `message` now, unless earlier writes to `keys` are held back. */
+export function submit<T>(
+  scope: Scope,
+  message: Message,
+  answer: NumberReader<T>,
+  keys: () => Keys,
+): Promise<T> {
+  const { session, table } = scope
+  return session.connection.traced(
+    session.order.isIdle(table.name) && !fires(table, message)
+      ? session.write(message, answer, table)
+      : holdBack(session, table.name, message, keys(), (again, sent) =>
+          submitInTurn(scope, again, answer, sent),
+        ),
+  )
+}
+
+/** Like `submit`, for an op on one key. */
+export function submitOne<T>(
+  scope: Scope,
+  key: unknown,
+  message: Message,
+  answer: NumberReader<T>,
+): Promise<T> {
+  return submit(scope, message, answer, () => [scope.identify(key)])
+}
+
+/** Keeps a copy of `message` until the earlier writes to `keys` have been sent. */
+export function holdBack<T>(
+  session: Session,
+  store: string,
+  message: Message,
+  keys: Keys,
+  send: (message: Message, sent: Sent) => Promise<T>,
+): Promise<T> {
+  const { order } = session
+  if (order.heldBytes > 0 && order.heldBytes + message.length > limits.pendingBytes) {
+    throw new CairnError(
+      'OVERLOADED',
+      `${order.heldBytes} bytes of writes wait behind others; await some before starting more`,
+    )
+  }
+  const body = message.copyBody()
+  order.heldBytes += body.length
+  return order.run(store, keys, (sent) => {
+    order.heldBytes -= body.length
+    return send(session.beginWrite().raw(body), sent)
+  })
+}
+
+/** Sends `message` for a write whose turn has come. */
+export function submitInTurn<T>(
+  { session, table }: Scope,
+  message: Message,
+  answer: NumberReader<T>,
+  sent: Sent,
+): Promise<T> {
+  if (!fires(table, message)) {
+    const answered = session.write(message, answer, table)
+    sent()
+    return answered
+  }
+  const ops = message.copyBody()
+  const body = (inside: TransactionSession): Promise<number> => writeWithTriggers(table, inside, ops)
+  const sum =
+    session instanceof TransactionSession
+      ? session.atomically(body)
+      : inOwnTransaction(session, body, sent, true)
+  return sum.then((total) => answer(new Bytes(Buffer.from(Float64Array.of(total).buffer)), 0))
+}
+
+/** Runs `body` in a transaction that follows this thread's earlier writes, and that a close waits for. */
+export async function inOwnTransaction<T>(
+  { connection }: Session,
+  body: Body<T>,
+  onCommit: Sent,
+  guarded: boolean,
+): Promise<T> {
+  const behind = connection.settled()
+  if (behind) await behind
+  return runTransaction(connection, body, { readOnly: false, accepted: true, guarded, onCommit })
+}
+
+function fires(table: Table, message: Message): boolean {
+  return (
+    table.triggers.onWrite &&
+    message.length > Layout.HeaderBytes &&
+    canFire(table, message.buffer[Layout.HeaderBytes])
+  )
+}

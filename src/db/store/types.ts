@@ -1,0 +1,71 @@
+import type { CodecOption } from '../../encoding/codec/index.js'
+import type { Key } from '../../encoding/key/index.js'
+import type { IndexOptions, IndexProgress, IndexSource } from '../indexes/types.js'
+import type { StandardSchema } from './schema.js'
+
+/** How to open a store. Its codec and indexes are remembered; pass the rest each time. */
+export interface StoreOptions<Value, K extends Key = Key> {
+  /** The field that holds a value's key, or a function that gives it. Used by `insert` and `save`. */
+  key?: (unknown extends Value ? string : keyof Value & string) | ((value: Value) => K)
+  /** How values become bytes. By default the codec that the store was made with, or for a new one `'msgpack'`. */
+  codec?: CodecOption<Value>
+  /** A Standard Schema (zod, valibot and others) that checks each write. Its output is what is stored. */
+  schema?: StandardSchema<unknown, Value>
+  /** The life of a record in milliseconds, unless a write says otherwise. */
+  ttl?: number
+  /** Keeps decoded values. They are deeply frozen, and never stale. */
+  cache?: { maxEntries: number }
+  /**
+   * Indexes by name. The database remembers them and keeps them up. One that is new is built from the records
+   * before the store is given to you; one that has changed is `INDEX_MISMATCH`, unless its `version` is higher.
+   */
+  indexes?: Record<string, IndexSource<NoInfer<Value>> | IndexOptions<NoInfer<Value>>>
+  /** Called after each batch of an index's build. */
+  onProgress?: (progress: IndexProgress) => void
+  /** Fail with `STORE_NOT_FOUND` instead of creating the store. */
+  mustExist?: boolean
+  /** Fail with `STORE_EXISTS` instead of opening the store. */
+  mustNotExist?: boolean
+}
+
+/** How long written records live. */
+export interface TtlOptions {
+  /** Milliseconds from the commit, or `null` for no expiry. By default the store's `ttl`. */
+  ttl?: number | null
+  /** In place of `ttl`: when they expire, in milliseconds since the Unix epoch. */
+  expiresAt?: number
+}
+
+/** Options of `put` and `save`. */
+export interface PutOptions extends TtlOptions {
+  /** Write only if the record has this version, or with `null` only if there is none; else `VERSION_MISMATCH`. */
+  ifVersion?: number | null
+}
+
+/** Options of `delete`. */
+export interface DeleteOptions {
+  /** Fail with `NOT_FOUND` when there is no record. */
+  mustExist?: boolean
+  /** Delete only if the record has this version; else `VERSION_MISMATCH`. */
+  ifVersion?: number | null
+}
+
+/** A record with what the database knows about it. */
+export interface Entry<Value, K extends Key = Key> {
+  /** Without the parts that `under` has put before it. */
+  key: K
+  /** As `get` would give it. */
+  value: Value
+  /** The number of the commit that wrote it. Inside a transaction, 0 for that transaction's own write. */
+  version: number
+  /** When it expires, in milliseconds since the Unix epoch. */
+  expiresAt: number | undefined
+}
+
+/** What a store with a `cache` gives out. */
+export type DeepReadonly<T> = T extends
+  Date | RegExp | ArrayBuffer | ArrayBufferView | ReadonlyMap<unknown, unknown> | ReadonlySet<unknown>
+  ? T
+  : T extends object
+    ? { readonly [Field in keyof T]: DeepReadonly<T[Field]> }
+    : T

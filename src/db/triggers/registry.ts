@@ -1,0 +1,69 @@
+import { CairnError } from '../../util/errors.js'
+import { callable, checkArgument, checkOptions, name, oneOf } from '../../util/options.js'
+import type { Scope } from '../store/scope.js'
+import type { TriggerOp, TriggerOptions } from './types.js'
+
+export interface Trigger {
+  readonly when: 'before' | 'after'
+  readonly ops: readonly TriggerOp[]
+  readonly handler: (event: object) => unknown
+  /** The view that it was added on, whose keys and codec it gets. */
+  readonly scope: Scope
+  readonly id: string | undefined
+}
+
+const opRule = oneOf('get', 'insert', 'update', 'delete')
+
+/** One database handle's triggers on one store. The flags let a store without any skip all of this. */
+export class Triggers {
+  onGet = false
+  onWrite = false
+  onDelete = false
+  /** Replaced and never changed, so that a handler may add or remove triggers. */
+  #all: readonly Trigger[] = []
+
+  add(
+    scope: Scope,
+    when: Trigger['when'],
+    given: unknown,
+    handler: unknown,
+    options: TriggerOptions | undefined,
+  ): () => void {
+    const ops = Array.isArray(given) && given.length > 0 ? [...(given as TriggerOp[])] : [given as TriggerOp]
+    for (const op of ops) checkArgument("a trigger's op", op, opRule)
+    checkArgument("a trigger's handler", handler, callable)
+    checkOptions<TriggerOptions>(when, options, { id: name })
+    const id = options?.id
+    if (id !== undefined && this.#all.some((other) => other.id === id)) {
+      const where = `${JSON.stringify(scope.table.name)} already has a trigger ${JSON.stringify(id)}`
+      throw new CairnError('TRIGGER_EXISTS', `${where}; remove it first, or choose another id`, {
+        store: scope.table.name,
+      })
+    }
+    const trigger: Trigger = { when, ops, handler: handler as Trigger['handler'], scope, id }
+    this.#set([...this.#all, trigger])
+    return () => this.#set(this.#all.filter((other) => other !== trigger))
+  }
+
+  remove(id: string): boolean {
+    checkArgument("a trigger's id", id, name)
+    const before = this.#all.length
+    this.#set(this.#all.filter((trigger) => trigger.id !== id))
+    return this.#all.length < before
+  }
+
+  /** Those that `op` on this encoded key fires, in the order they were added. */
+  matching(when: Trigger['when'], op: TriggerOp, key: Buffer): Trigger[] {
+    return this.#all.filter(
+      (trigger) => trigger.when === when && trigger.ops.includes(op) && trigger.scope.holds(key),
+    )
+  }
+
+  #set(all: readonly Trigger[]): void {
+    const ops = new Set(all.flatMap((trigger) => trigger.ops))
+    this.#all = all
+    this.onGet = ops.delete('get')
+    this.onWrite = ops.size > 0
+    this.onDelete = ops.has('delete')
+  }
+}

@@ -1,0 +1,15 @@
+// A reset clears and never drops. Names, codecs, indexes and the ends of relations stay, so every handle that the
+// application holds goes on working, and generated keys are still never used again.
+import type { Database } from '../../db/index.js'
+import { MIRROR_IDS, openAny } from '../shared/described.js'
+
+/** Empties `only`, or else everything, in one commit. Gives the names that it found. */
+export function reset(db: Database, only?: string): Promise<string[]> {
+  return db.transaction(async (tx) => {
+    const chosen = (await tx.describe()).filter(
+      ({ name }) => name !== MIRROR_IDS && (only === undefined || name === only),
+    )
+    for (const description of chosen) await (await openAny(tx, description)).clear()
+    return chosen.map(({ name }) => name)
+  })
+}

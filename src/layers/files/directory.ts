@@ -1,0 +1,189 @@
+// Invariant: from its call until its file has changed, a key's last write is in `#latest`, where reads look
+// first and where the key's next write finds what to wait for.
+import { join } from 'node:path'
+import limits from '../../../limits.json'
+import type { Coder } from '../../encoding/codec/index.js'
+import { about, CairnError, messageOf } from '../../util/errors.js'
+import { anything, checkOptions } from '../../util/options.js'
+import { keysRules } from '../../util/rules.js'
+import { syncDirectory } from '../../util/sync-directory.js'
+import { coderFor } from './coders.js'
+import { failure, listFiles, readFile, removeFile, replaceFile } from './disk.js'
+import { keyOf, nameOf } from './names.js'
+import { Limiter, shared } from './turns.js'
+import type { Directory } from './types.js'
+
+interface Write {
+  /** `undefined` for a delete. */
+  bytes: Buffer | undefined
+  started: boolean
+  /** The file has changed. For a delete, whether there was one. */
+  readonly applied: Promise<boolean>
+  readonly synced: Promise<boolean>
+}
+
+interface CallOptions {
+  codec?: unknown
+}
+
+// Descriptors belong to the process, so directories share these. Reads never queue behind writes.
+const writers = new Limiter(16)
+const readers = new Limiter(8)
+const syncers = new Limiter(4)
+
+const callRules = { codec: anything }
+
+export class FileStore implements Directory {
+  readonly path: string
+  readonly #extension: string
+  readonly #coder: Coder
+  readonly #sync = shared(() => syncers.run(() => syncDirectory(this.path)))
+  readonly #latest = new Map<string, Write>()
+  readonly #unsynced = new Set<Promise<unknown>>()
+  #pendingBytes = 0
+  #closed = false
+
+  constructor(path: string, extension: string, coder: Coder) {
+    this.path = path
+    this.#extension = extension
+    this.#coder = coder
+  }
+
+  pathOf(key: string): string {
+    return join(this.path, nameOf(key, this.#extension))
+  }
+
+  async get<Value>(key: string, options?: CallOptions): Promise<Value | undefined> {
+    const coder = this.#coderOf('get', options)
+    const path = this.pathOf(key)
+    const pending = this.#latest.get(key)
+    const bytes = pending ? pending.bytes : await read(path, readFile, key)
+    if (bytes === undefined) return undefined
+    try {
+      return coder.decode(bytes, 0, bytes.length, 0) as Value
+    } catch (cause) {
+      const message = `could not decode ${path} (${messageOf(cause)}); mend it, or pass the codec that wrote it`
+      throw new CairnError('DECODE_FAILED', message, { cause, key })
+    }
+  }
+
+  async put(key: string, value: unknown, options?: CallOptions): Promise<void> {
+    const coder = this.#coderOf('put', options)
+    const path = this.pathOf(key)
+    const bytes = encode(coder, key, value)
+    const last = this.#latest.get(key)
+    // A put that has not begun can carry the newer value in place of its own.
+    const replaced = last?.started === false ? last.bytes : undefined
+    const total = this.#pendingBytes + bytes.length - (replaced?.length ?? 0)
+    if (total > limits.pendingBytes) {
+      const facts = `${total} bytes would wait for the disk and the limit is ${limits.pendingBytes}`
+      throw new CairnError('OVERLOADED', `${facts}; await earlier writes or flush(), then put again`, { key })
+    }
+    this.#pendingBytes = total
+    if (last && replaced) last.bytes = bytes
+    await (last && replaced ? last : this.#enqueue(key, path, bytes)).synced
+  }
+
+  async delete(key: string): Promise<boolean> {
+    this.#checkOpen()
+    return this.#enqueue(key, this.pathOf(key), undefined).synced
+  }
+
+  async keys(options?: { prefix?: string }): Promise<string[]> {
+    this.#checkOpen()
+    checkOptions('keys', options, keysRules)
+    const prefix = options?.prefix ?? ''
+    // Taken first: a file that is renamed during the listing might otherwise show in neither place.
+    const pending = [...this.#latest]
+    const keys = new Set(
+      (await read(this.path, listFiles)).flatMap((name) => keyOf(name, this.#extension) ?? []),
+    )
+    for (const [key, { bytes }] of pending) {
+      if (bytes) keys.add(key)
+      else keys.delete(key)
+    }
+    return [...keys]
+      .filter((key) => key.startsWith(prefix))
+      .map((key) => Buffer.from(key))
+      .sort(Buffer.compare)
+      .map(String)
+  }
+
+  async flush(): Promise<void> {
+    this.#checkOpen()
+    await this.#drain()
+  }
+
+  close(): Promise<void> {
+    this.#closed = true
+    return this.#drain()
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close()
+  }
+
+  async #drain(): Promise<void> {
+    for (const result of await Promise.allSettled(this.#unsynced)) {
+      if (result.status === 'rejected') throw result.reason
+    }
+  }
+
+  #checkOpen(): void {
+    if (this.#closed)
+      throw new CairnError('CLOSED', `${this.path} is closed; open it again with openDirectory`)
+  }
+
+  #coderOf(call: string, options: CallOptions | undefined): Coder {
+    this.#checkOpen()
+    checkOptions(call, options, callRules)
+    return options?.codec === undefined ? this.#coder : coderFor(options.codec)
+  }
+
+  #enqueue(key: string, path: string, bytes: Buffer | undefined): Write {
+    const apply = (): Promise<boolean> => writers.run(() => this.#apply(key, path, write))
+    const applied = (this.#latest.get(key)?.applied ?? Promise.resolve(false)).then(apply, apply)
+    const synced: Promise<boolean> = applied
+      .then((existed) => this.#sync().then(() => existed))
+      .catch((cause: unknown) =>
+        Promise.reject(about(failure(bytes ? 'write' : 'delete', path, cause), { key })),
+      )
+      .finally(() => this.#unsynced.delete(synced))
+    const write: Write = { bytes, started: false, applied, synced }
+    this.#latest.set(key, write)
+    this.#unsynced.add(synced)
+    return write
+  }
+
+  async #apply(key: string, path: string, write: Write): Promise<boolean> {
+    write.started = true
+    try {
+      if (!write.bytes) return await removeFile(path)
+      await replaceFile(path, write.bytes)
+      return true
+    } finally {
+      this.#pendingBytes -= write.bytes?.length ?? 0
+      if (this.#latest.get(key) === write) this.#latest.delete(key)
+    }
+  }
+}
+
+function encode(coder: Coder, key: string, value: unknown): Buffer {
+  try {
+    return Buffer.from(coder.encode(value))
+  } catch (error) {
+    throw about(error, { key })
+  }
+}
+
+async function read<Result>(
+  path: string,
+  step: (path: string) => Promise<Result>,
+  key?: string,
+): Promise<Result> {
+  try {
+    return await readers.run(() => step(path))
+  } catch (cause) {
+    throw about(failure('read', path, cause), { key })
+  }
+}

@@ -1,0 +1,158 @@
+import { type AbstractDatabaseOptions, AbstractLevel, type AbstractOpenOptions } from 'abstract-level'
+import { checkOptions } from '../../util/options.js'
+import {
+  type AdapterOptions,
+  adapterRules,
+  type Attachment,
+  checkSource,
+  isDatabase,
+  type Source,
+} from '../shared/attachment.js'
+import { deleteEach, type Writer } from '../shared/writer.js'
+import { openForLevel } from './open.js'
+import {
+  bufferOf,
+  type Bytes,
+  LevelIterator,
+  rangeOf,
+  type RangeOptions,
+  type ReadOptions,
+  Snapshot,
+} from './reading.js'
+
+/** Level's own options, and where the data goes. */
+export interface CairnLevelOptions<K = string, V = string>
+  extends AbstractDatabaseOptions<K, V>, AdapterOptions {}
+
+const manifest = {
+  encodings: { buffer: true },
+  has: true,
+  getSync: true,
+  implicitSnapshots: true,
+  explicitSnapshots: true,
+  createIfMissing: true,
+  errorIfExists: true,
+}
+
+/** An `abstract-level` database in one store, on any engine but PostgreSQL. */
+export class CairnLevel<K = string, V = string> extends AbstractLevel<Buffer | Uint8Array | string, K, V> {
+  /** The path that it was given, or `undefined` when it was given a database. */
+  readonly location: string | undefined
+  readonly #source: Source
+  readonly #options: AdapterOptions & { store: string }
+  /** Level calls nothing that needs this until `_open` has succeeded. */
+  #attachment!: Attachment<Uint8Array, Uint8Array>
+
+  /** `source` is a directory, or a database, which `close` leaves open. */
+  constructor(source: Source, options?: CairnLevelOptions<K, V>) {
+    const { store = 'level', openOptions, keyEncoding, valueEncoding, ...rest } = options ?? {}
+    checkOptions('CairnLevel', { store, openOptions }, adapterRules)
+    checkSource('CairnLevel', source, { openOptions })
+    // The encodings are read by name, since they may be getters.
+    super(manifest, { ...rest, keyEncoding, valueEncoding })
+    this.location = isDatabase(source) ? undefined : String(source)
+    this.#source = source
+    // Level's snapshots and iterators last until they are closed.
+    this.#options = {
+      store,
+      openOptions: { ...openOptions, idleTimeout: openOptions?.idleTimeout ?? Infinity },
+    }
+  }
+
+  /** @internal */
+  async _open(options: AbstractOpenOptions): Promise<void> {
+    this.#attachment = await openForLevel(this.#source, this.#options, options)
+  }
+
+  /** @internal */
+  _close(): Promise<void> {
+    return this.#attachment.close()
+  }
+
+  /** @internal */
+  _getSync(key: Buffer, options: ReadOptions): Buffer | undefined {
+    const value = (options.snapshot?.store ?? this.#store).getSync(key)
+    return value && bufferOf(value)
+  }
+
+  /** @internal */
+  async _get(key: Buffer, options: ReadOptions): Promise<Buffer | undefined> {
+    return this._getSync(key, options)
+  }
+
+  /** @internal */
+  async _has(key: Buffer, options: ReadOptions): Promise<boolean> {
+    return (options.snapshot?.store ?? this.#store).hasSync(key)
+  }
+
+  /** @internal */
+  _getMany(keys: Buffer[], options: ReadOptions): Promise<(Buffer | undefined)[]> {
+    return this.#atOneMoment(options, (store) =>
+      keys.map((key) => store.getSync(key)).map((value) => value && bufferOf(value)),
+    )
+  }
+
+  /** @internal */
+  _hasMany(keys: Buffer[], options: ReadOptions): Promise<boolean[]> {
+    return this.#atOneMoment(options, (store) => keys.map((key) => store.hasSync(key)))
+  }
+
+  /** @internal */
+  _put(key: Buffer, value: Buffer): Promise<void> {
+    return this._batch([{ type: 'put', key, value }])
+  }
+
+  /** @internal */
+  _del(key: Buffer): Promise<void> {
+    return this._batch([{ type: 'del', key }])
+  }
+
+  /** @internal */
+  async _batch(
+    operations: ({ type: 'put'; key: Buffer; value: Buffer } | { type: 'del'; key: Buffer })[],
+  ): Promise<void> {
+    // Copied, since the write may have to wait its turn while the caller reuses its buffers.
+    await this.#writer.batch(
+      operations.map((op) => ({
+        key: Buffer.from(op.key),
+        value: op.type === 'put' ? Buffer.from(op.value) : undefined,
+      })),
+    )
+  }
+
+  /** @internal */
+  async _clear(options: RangeOptions): Promise<void> {
+    const { limit, reverse, snapshot } = options
+    const range = rangeOf(options)
+    if (limit < 0 && !snapshot)
+      return this.#writer.clear(Object.values(range).some(Boolean) ? range : undefined)
+    const scan = { ...range, reverse, limit: limit < 0 ? Infinity : limit }
+    await this.#atOneMoment(options, (store) =>
+      this.#writer.hold(() => deleteEach(this.#store, store.keys(scan))),
+    )
+  }
+
+  /** @internal */
+  _iterator(options: RangeOptions): LevelIterator {
+    return new LevelIterator(this, this.#store, options)
+  }
+
+  /** @internal */
+  _snapshot(options: object): Snapshot {
+    return new Snapshot(this.#store, options)
+  }
+
+  get #writer(): Writer<Uint8Array, Uint8Array> {
+    return this.#attachment.writer
+  }
+
+  get #store(): Bytes {
+    return this.#writer.store
+  }
+
+  async #atOneMoment<T>({ snapshot }: ReadOptions, read: (store: Bytes) => T | Promise<T>): Promise<T> {
+    if (snapshot) return read(snapshot.store)
+    await using tx = this.#store.database.beginSync({ readOnly: true })
+    return await read(this.#store.in(tx))
+  }
+}

@@ -1,0 +1,87 @@
+// The stores at the ends of a relation. The database names them, so this handle may never have opened them.
+import {
+  CairnError,
+  decodeKey,
+  type Description,
+  encodeKey,
+  type Key,
+  type KeyPart,
+  type Store,
+  type Transaction,
+} from '../../db/index.js'
+import { codecOf } from '../shared/described.js'
+import type { Edges, Node } from './edges.js'
+
+/** The records of a store below a prefix. */
+export interface Anchor {
+  store: string
+  prefix: readonly KeyPart[]
+}
+
+export interface End extends Anchor {
+  /** The store that the caller passed for this end, with its codec, key and schema. */
+  given?: Store
+}
+
+export function anchorOf(store: Pick<Store, 'name' | 'prefix'>): Anchor {
+  return { store: store.name, prefix: store.prefix }
+}
+
+export function isSameAnchor(a: Anchor, b: Anchor): boolean {
+  return a.store === b.store && a.prefix.length === b.prefix.length && startsWith(a.prefix, b.prefix)
+}
+
+function startsWith(parts: readonly KeyPart[], prefix: readonly KeyPart[]): boolean {
+  if (prefix.length === 0) return true
+  return Buffer.compare(encodeKey(parts.slice(0, prefix.length)), encodeKey(prefix)) === 0
+}
+
+/** The parts of a whole key as seen below `prefix`, if it lies there. */
+export function below(parts: readonly KeyPart[], prefix: readonly KeyPart[]): KeyPart[] | undefined {
+  return parts.length > prefix.length && startsWith(parts, prefix) ? parts.slice(prefix.length) : undefined
+}
+
+export function partsOf(node: Node): readonly KeyPart[] {
+  const key = decodeKey(node)
+  return Array.isArray(key) ? key : [key as KeyPart]
+}
+
+/** With a custom codec the store serves for keys and deletes, and cannot read values. */
+export async function openByName(tx: Transaction, catalog: Description[], name: string): Promise<Store> {
+  const description = catalog.find((entry) => entry.name === name)
+  const refuse = (): never => {
+    throw new Error(`open ${JSON.stringify(name)} with its codec, and pass it to the relation as from or to`)
+  }
+  if (description)
+    return tx.store(name, {
+      codec: codecOf(description, { encode: refuse, decode: refuse }),
+      mustExist: true,
+    })
+  throw new CairnError('STORE_NOT_FOUND', `there is no store named ${JSON.stringify(name)}; open it first`, {
+    store: name,
+  })
+}
+
+export function readRecords(edges: Edges, from: Node): Promise<[Key, unknown][]> {
+  const end = edges.shape.to
+  if (!end) {
+    const option = edges.flipped ? 'from' : 'to'
+    throw new CairnError(
+      'INVALID_OPTION',
+      `the relation ${JSON.stringify(edges.store.name)} has no ${option} store to read records from; read its keys, or use a relation that has one`,
+      { store: edges.store.name },
+    )
+  }
+  return edges.store.view(async (tx) => {
+    const keys = (await edges.in(tx).targets(from)).map((node) => decodeKey(node))
+    if (keys.length === 0) return []
+    const values = await (end.given?.in(tx) ?? (await openEnd(tx, end))).getMany(keys)
+    // Inside a transaction, a delete that was not awaited may come between the two reads.
+    return keys.flatMap((key, at): [Key, unknown][] => (values[at] === undefined ? [] : [[key, values[at]]]))
+  })
+}
+
+async function openEnd(tx: Transaction, { store, prefix }: Anchor): Promise<Store> {
+  const whole = await openByName(tx, await tx.describe(), store)
+  return prefix.length === 0 ? whole : whole.under(...prefix)
+}

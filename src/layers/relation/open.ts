@@ -1,0 +1,98 @@
+import { CairnError, type Database, type Store, type Transaction } from '../../db/index.js'
+import { checkedOptions } from '../../util/checked-options.js'
+import { anything, boolean, checkArgument, isObject, type Rules } from '../../util/options.js'
+import { having, storeRule } from '../../util/rules.js'
+import { Edges } from './edges.js'
+import { type Anchor, anchorOf, type End, isSameAnchor } from './ends.js'
+import { rememberedCodec, storedCodec, storedIndexes, storedSchema } from './payload.js'
+import { Relation } from './relation.js'
+import type { AnyStore, RelationOptions } from './types.js'
+
+const catalogRule = having('a database or a transaction', 'describe')
+
+// What is `anything` here is checked by the edge store.
+const rules: Rules<RelationOptions> = {
+  from: storeRule,
+  to: storeRule,
+  twoWay: boolean,
+  codec: anything,
+  schema: anything,
+  indexes: anything,
+  onProgress: anything,
+  ttl: anything,
+  mustExist: anything,
+  mustNotExist: anything,
+}
+
+/**
+ * Opens a relation, creating it if need be. It shares its namespace with stores, and `db.dropStore` removes it.
+ * `from`, `to` and `twoWay` are remembered: leave them out to keep them; others are `RELATION_MISMATCH`.
+ *
+ * Types are inferred from the stores and from a `schema` or custom `codec`. To state the payload's type
+ * yourself, state the stores' too: `relation<Since, typeof users, typeof pets>(…)`.
+ */
+export function relation<
+  Payload = unknown,
+  From extends AnyStore = Store,
+  To extends AnyStore = Store,
+  Input = Payload,
+>(
+  db: Database | Transaction,
+  name: string,
+  options?: RelationOptions<Payload, From, To, Input>,
+): Promise<Relation<Payload, From, To, Input>>
+export async function relation(
+  db: Database | Transaction,
+  name: string,
+  given: unknown = {},
+): Promise<unknown> {
+  checkArgument('the first argument of relation', db, catalogRule)
+  const options = checkedOptions('relation', given as RelationOptions, rules)
+  const describe = async () => (await db.describe()).find((entry) => entry.name === name)
+
+  const earlier = await describe()
+  if (earlier ? earlier.twoWay : options.twoWay) {
+    checkUnique(name, options.indexes)
+    if (!earlier)
+      checkSymmetry(name, options.from && anchorOf(options.from), options.to && anchorOf(options.to))
+  }
+  const store = await db.edges<unknown>(name, {
+    ...options,
+    codec:
+      options.codec === undefined
+        ? rememberedCodec(earlier)
+        : storedCodec(options.codec as Parameters<typeof storedCodec>[0]),
+    schema: storedSchema(options.schema),
+    indexes: storedIndexes(options.indexes),
+  } as Parameters<typeof db.edges<unknown>>[1])
+
+  // Another handle may have created it meanwhile, so its definition is read once it is certain to exist.
+  const { from, to, twoWay = false } = (await describe()) ?? {}
+  if (twoWay) checkSymmetry(name, from, to)
+  const end = (anchor: Anchor | undefined, own: Store | undefined): End | undefined =>
+    anchor && { ...anchor, given: own }
+  return new Relation(
+    new Edges(store, db, { twoWay, from: end(from, options.from), to: end(to, options.to) }),
+  )
+}
+
+function checkSymmetry(store: string, from: Anchor | undefined, to: Anchor | undefined): void {
+  if (from && to ? isSameAnchor(from, to) : from === to) return
+  throw new CairnError(
+    'INVALID_OPTION',
+    'a two-way relation needs the same store as from and to, or neither; between two stores, leave out twoWay and use sources or invert',
+    { store },
+  )
+}
+
+function checkUnique(store: string, indexes: unknown): void {
+  const unique = Object.entries(isObject(indexes) ? indexes : {}).find(
+    ([, index]) => isObject(index) && index.unique,
+  )
+  if (!unique) return
+  throw new CairnError(
+    'INVALID_OPTION',
+    `the index ${JSON.stringify(unique[0])} cannot be unique, since a two-way relation stores each payload twice; leave out unique`,
+    { store, index: unique[0] },
+  )
+}

@@ -1,0 +1,121 @@
+// A store cannot hold `undefined`, so an edge without a payload holds `null`, and `null` is no payload.
+// Payloads are stored unwrapped, so that any handle can maintain an index on one of their fields.
+import { isUint8Array } from 'node:util/types'
+import {
+  CairnError,
+  type Codec,
+  type CodecOption,
+  type Description,
+  type IndexOptions,
+  type Key,
+  type StandardSchema,
+} from '../../db/index.js'
+import { checkedOptions } from '../../util/checked-options.js'
+import { anything, invalidOption, isObject, type Rules } from '../../util/options.js'
+
+const NULL_REFUSED = 'a payload cannot be null; leave it out, or wrap it in an object'
+const NOTHING = new Uint8Array(0)
+const PRESENT = Uint8Array.of(1)
+
+export function toStored(payload: unknown, store: string, key?: Key): unknown {
+  if (payload === null) throw new CairnError('INVALID_VALUE', NULL_REFUSED, { store, key })
+  return payload ?? null
+}
+
+export function fromStored(stored: unknown): unknown {
+  return stored ?? undefined
+}
+
+const text: Codec<unknown> = {
+  name: 'string',
+  encode(value) {
+    if (typeof value === 'string' && value.isWellFormed()) return Buffer.from(value)
+    throw new TypeError('the payload is not a well-formed string; pass one, or use another codec')
+  },
+  decode: (bytes) => Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length).toString(),
+}
+
+const raw: Codec<unknown> = {
+  name: 'bytes',
+  encode(value) {
+    if (isUint8Array(value)) return value
+    throw new TypeError('the payload is not a Uint8Array; pass one, or use another codec')
+  },
+  decode: (bytes) => bytes,
+}
+
+/** Gives a form for `null` to the codecs that have none. A malformed option is left for the store to refuse. */
+export function storedCodec(option: CodecOption<unknown> | undefined): CodecOption<unknown> | undefined {
+  if (option === 'string') return optional(text)
+  if (option === 'bytes') return optional(raw)
+  if (!isCustom(option)) return option
+  if (option.name === text.name || option.name === raw.name)
+    throw invalidOption(`'${option.name}' is a built-in codec; give the custom codec another name`)
+  return optional(option)
+}
+
+/** The catalog takes our forms of `'string'` and `'bytes'` for custom codecs, so it cannot supply them. */
+export function rememberedCodec(earlier: Description | undefined): CodecOption<unknown> | undefined {
+  return [text, raw].map(optional).find(({ name }) => name === earlier?.codec)
+}
+
+function isCustom(option: unknown): option is Codec<unknown> {
+  const { name, encode, decode, toObject } = Object(option) as Record<string, unknown>
+  // A bare protobufjs type has the same three members, and `toObject` too.
+  if (typeof toObject === 'function') return false
+  return (
+    typeof name === 'string' && name !== '' && typeof encode === 'function' && typeof decode === 'function'
+  )
+}
+
+/** No bytes for no payload, else a marker and the codec's bytes, which may be empty. It has a name of its own. */
+function optional(codec: Codec<unknown>): Codec<unknown> {
+  return {
+    name: `${codec.name}?`,
+    encode(value) {
+      if (value === null) return NOTHING
+      const bytes = codec.encode(value)
+      return isUint8Array(bytes) ? Buffer.concat([PRESENT, bytes]) : bytes
+    },
+    decode: (bytes) => (bytes.length === 0 ? null : codec.decode(new Uint8Array(bytes.subarray(1)))),
+  }
+}
+
+type Verdict = Awaited<ReturnType<StandardSchema['~standard']['validate']>>
+
+/** Shows the schema `undefined` where the store has `null`. */
+export function storedSchema(schema: StandardSchema | undefined): StandardSchema | undefined {
+  if (typeof schema?.['~standard']?.validate !== 'function') return schema
+  const store = (verdict: Verdict): Verdict => {
+    if (verdict.issues) return verdict
+    return verdict.value === null ? { issues: [{ message: NULL_REFUSED }] } : { value: verdict.value ?? null }
+  }
+  const validate = (stored: unknown): Verdict | Promise<Verdict> => {
+    const verdict = schema['~standard'].validate(fromStored(stored))
+    return 'then' in verdict ? verdict.then(store) : store(verdict)
+  }
+  return { '~standard': { validate } }
+}
+
+// The edge store checks the values.
+const indexRules: Rules<IndexOptions<unknown>> = {
+  on: anything,
+  unique: anything,
+  multi: anything,
+  version: anything,
+}
+
+/** Keeps edges without a payload away from index functions. */
+export function storedIndexes<Indexes>(indexes: Indexes): Indexes {
+  if (!isObject(indexes)) return indexes
+  const guard = (on: unknown, owner?: object): unknown =>
+    typeof on === 'function'
+      ? (stored: unknown): unknown => (stored === null ? undefined : on.call(owner, stored))
+      : on
+  const guarded = Object.entries(indexes).map(([name, index]) => {
+    if (!isObject(index)) return [name, guard(index)]
+    const options = checkedOptions(`index ${JSON.stringify(name)}`, index, indexRules)
+    return [name, { ...options, on: guard(options.on, index) }]
+  })
+  return Object.fromEntries(guarded) as Indexes
+}

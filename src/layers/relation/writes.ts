@@ -1,0 +1,117 @@
+// The writes of a relation. Each function may throw; `Relation` turns that into a rejection.
+import { encodeKey, type Key, type TtlOptions } from '../../db/index.js'
+import { checkedOptions } from '../../util/checked-options.js'
+import { copyData } from '../../util/clone.js'
+import { CairnError } from '../../util/errors.js'
+import { anything, checkIterable, invalidOption, isObject, life, orNull, show } from '../../util/options.js'
+import { idOfEncoded } from '../shared/key-id.js'
+import { copyRows, type EdgeKey, type Edges, type EdgeStore, type Node, type Row } from './edges.js'
+import { toStored } from './payload.js'
+
+const REMOVED_AT_ONCE = 10_000
+
+function listOf(call: string, what: string, items: unknown): unknown[] {
+  checkIterable(call, what, items)
+  return [...(items as Iterable<unknown>)]
+}
+
+/** A checked copy of the options. */
+export function lifeOf(call: string, options: TtlOptions | undefined): TtlOptions | undefined {
+  return options === undefined
+    ? undefined
+    : checkedOptions(call, options, { ttl: orNull(life), expiresAt: anything })
+}
+
+export function rowOf(edges: Edges, from: unknown, to: unknown, payload: unknown): Row {
+  const [source, target] = [encodeKey(from as Key), encodeKey(to as Key)]
+  return [source, target, toStored(payload, edges.store.name, edges.orient(source, target))]
+}
+
+/** A misspelt `payload` must not pass for an edge without one. */
+function fieldsOf(call: string, edge: unknown, shape: string): Record<string, unknown> {
+  const isKnown = (field: string): boolean => field === 'from' || field === 'to' || field === 'payload'
+  if (isObject(edge) && Object.keys(edge).every(isKnown)) return edge
+  throw invalidOption(`${call} got ${show(edge)} as an edge; each must be ${shape}`)
+}
+
+export function rowsOf(edges: Edges, call: string, given: unknown): Row[] {
+  return listOf(call, 'edges', given).map((edge) => {
+    const { from, to, payload } = fieldsOf(call, edge, '{ from, to } or { from, to, payload }')
+    return rowOf(edges, from, to, payload)
+  })
+}
+
+function put(edges: Edges, store: EdgeStore, rows: Row[], options: TtlOptions | undefined): Promise<void> {
+  const entries = rows.flatMap(([from, to, stored]) =>
+    edges.keysOf(from, to).map((key): [EdgeKey, unknown] => [key, stored]),
+  )
+  return entries.length === 1 ? store.put(...entries[0], options) : store.putMany(entries, options)
+}
+
+export function add(edges: Edges, rows: Row[], options: TtlOptions | undefined): Promise<void> {
+  return edges.blind((store, kept) => put(edges, store, kept, options), rows)
+}
+
+export function remove(edges: Edges, rows: Row[]): Promise<number> {
+  const keys = rows.flatMap(([from, to]) => edges.keysOf(from, to))
+  return edges.blind((store) => store.deleteMany(keys))
+}
+
+export function removeFrom(edges: Edges, from: Node): Promise<void> {
+  if (!edges.flipped && !edges.shape.twoWay) return edges.blind((store) => store.clear({ prefix: [from] }))
+  return edges.rewrite(from, async (inside) => {
+    let doomed: EdgeKey[] = []
+    for await (const key of inside.keys(from)) {
+      doomed.push(...inside.keysOf(from, inside.targetOf(key)))
+      if (doomed.length < REMOVED_AT_ONCE) continue
+      await inside.store.deleteMany(doomed)
+      doomed = []
+    }
+    await inside.store.deleteMany(doomed)
+  })
+}
+
+export function replace(edges: Edges, source: Key, targets: unknown, options?: TtlOptions): Promise<void> {
+  const from = encodeKey(source)
+  const wanted = new Map<string, { row: Row; bare: boolean }>()
+  for (const target of listOf('replace', 'targets', targets)) {
+    const bare = !isObject(target) || ArrayBuffer.isView(target)
+    const { to, payload } = bare
+      ? { to: target, payload: undefined }
+      : fieldsOf('replace', target, 'a key or { to, payload }')
+    const [row] = copyRows([rowOf(edges, source, to, payload)])
+    wanted.set(idOfEncoded(row[1]), { row, bare })
+  }
+  return edges.rewrite(from, async (inside) => {
+    const present = new Map((await inside.targets(from)).map((to) => [idOfEncoded(to), to]))
+    const stale = [...present].flatMap(([id, to]) => (wanted.has(id) ? [] : inside.keysOf(from, to)))
+    const fresh = [...wanted].flatMap(([id, { row, bare }]) => (bare && present.has(id) ? [] : [row]))
+    await inside.store.deleteMany(stale)
+    await put(inside, inside.store, fresh, options)
+  })
+}
+
+export function addNew(
+  edges: Edges,
+  source: Key,
+  values: unknown,
+  payload: unknown,
+  options: TtlOptions | undefined,
+): Promise<Key[]> {
+  const targets = edges.shape.to?.given
+  if (!targets) {
+    const option = edges.flipped ? 'from' : 'to'
+    const message = `addNew needs the store to insert into; open the relation with the option ${option}`
+    throw new CairnError('INVALID_OPTION', message, { store: edges.store.name })
+  }
+  const from = encodeKey(source)
+  const records = listOf('addNew', 'values', values).map((value) => copyData(value))
+  const stored = copyData(toStored(payload, edges.store.name))
+  return edges.withRecords(async (inside, tx) => {
+    const keys: Key[] = []
+    for (const record of records) keys.push(await targets.in(tx).insert(record))
+    const rows = keys.map((key): Row => [from, encodeKey(key), stored])
+    await put(inside, inside.store, rows, options)
+    return keys
+  })
+}

@@ -1,0 +1,41 @@
+// Catalog entries, as they cross to and from the addon in JSON.
+
+/** What a name in the database stands for. */
+export type Kind = 'store' | 'counters' | 'relation'
+
+/** What the catalog keeps of an index's declaration. */
+export interface IndexDefinition {
+  name: string
+  on?: string[] | undefined
+  unique: boolean
+  multi: boolean
+  version: number
+  /** Whether `on` is read by `pathReader`. It is set only where that can differ from `ownPathReader`. */
+  allFields?: true | undefined
+}
+
+export interface StoredEnd {
+  store: string
+  prefix: number[]
+}
+
+/** What is fixed about a store for as long as it exists. */
+export interface Definition {
+  name: string
+  kind: Kind
+  codec: string
+  from?: StoredEnd | undefined
+  to?: StoredEnd | undefined
+  twoWay?: boolean | undefined
+}
+
+export interface StoredIndex extends IndexDefinition {
+  number: number
+  /** While it is being built, the encoded key to go on from. */
+  buildFrom?: number[]
+}
+
+export interface StoredStore extends Definition {
+  indexes: StoredIndex[]
+  layout: number
+}

@@ -1,0 +1,196 @@
+// Writes the ops that `crates/core/src/op.rs` reads, and reads back those that a store makes.
+import type { Definition, IndexDefinition } from './catalog-entry.js'
+import type { Message } from './message.js'
+
+export const enum Tag {
+  Put = 1,
+  Delete = 2,
+  Expire = 3,
+  Add = 4,
+  Clear = 5,
+  Create = 6,
+  Drop = 7,
+  Backfill = 8,
+  Alter = 9,
+  KeepChanges = 10,
+}
+
+/** What an op asks about the existence of its record or store. */
+export const enum Presence {
+  Any = 0,
+  Required = 1,
+  Forbidden = 2,
+}
+
+/** In place of the version that a record must have. */
+export const enum Version {
+  Any = -1,
+  Absent = -2,
+}
+
+/** In place of a life in milliseconds. */
+export const enum Life {
+  Endless = -1,
+  Kept = -2,
+  /** A moment is this less its time. */
+  Until = -3,
+}
+
+/** The two halves of a store's 64-bit id. */
+export interface StoreId {
+  readonly low: number
+  readonly high: number
+}
+
+/** The keys of a store that lie below a prefix. */
+export interface Region {
+  readonly id: StoreId
+  readonly prefix: Buffer
+}
+
+/** Encoded keys from `start` up to, but not including, `end`. */
+export interface Span {
+  readonly start: Buffer
+  readonly end: Buffer
+}
+
+/** What a put asks of the record that it replaces, and how long the new one lives. */
+export interface Terms {
+  presence: Presence
+  version: number
+  life: number
+}
+
+/** A value as a put carries it. */
+export interface Encoded {
+  bytes: Uint8Array
+  dictionary: number
+  /** Of the indexes that `indexValues` was worked out for. */
+  layout: number
+  indexValues: Buffer
+}
+
+export type Alteration =
+  | { defineIndex: IndexDefinition }
+  | { dropIndex: string }
+  | { advanceBuild: { index: number; from: number[] } }
+  | { finishBuilds: number[] }
+  | { abandonBuilds: number[] }
+
+export function expectedVersion(ifVersion: number | null | undefined): number {
+  return ifVersion === undefined ? Version.Any : (ifVersion ?? Version.Absent)
+}
+
+export function writeStoreId(message: Message, id: StoreId): Message {
+  return message.u32(id.low).u32(id.high)
+}
+
+function start(message: Message, tag: Tag, region: Region, key: unknown): Message {
+  return writeStoreId(message.u8(tag), region.id).key(region.prefix, key)
+}
+
+export function put(message: Message, region: Region, key: unknown, terms: Terms, value: Encoded): Message {
+  start(message, Tag.Put, region, key).u8(terms.presence).f64(terms.version).f64(terms.life)
+  return message.u32(value.dictionary).bytes(value.bytes).u32(value.layout).bytes(value.indexValues)
+}
+
+export function remove(
+  message: Message,
+  region: Region,
+  key: unknown,
+  presence: Presence,
+  version: number,
+): Message {
+  return start(message, Tag.Delete, region, key).u8(presence).f64(version)
+}
+
+export function expire(message: Message, region: Region, key: unknown, life: number): Message {
+  return start(message, Tag.Expire, region, key).f64(life)
+}
+
+export function add(message: Message, region: Region, key: unknown, amount: number, life: number): Message {
+  return start(message, Tag.Add, region, key).f64(amount).f64(life)
+}
+
+export function clear(message: Message, id: StoreId, span: Span): Message {
+  return writeStoreId(message.u8(Tag.Clear), id).bytes(span.start).bytes(span.end)
+}
+
+export function create(message: Message, definition: Definition, presence: Presence): Message {
+  return message.u8(Tag.Create).u8(presence).json(definition)
+}
+
+export function drop(message: Message, name: string): Message {
+  return message.u8(Tag.Drop).bytes(Buffer.from(name))
+}
+
+export function backfill(
+  message: Message,
+  id: StoreId,
+  key: Buffer,
+  read: Pick<Encoded, 'bytes' | 'dictionary'>,
+  index: number,
+  values: Buffer,
+): Message {
+  writeStoreId(message.u8(Tag.Backfill), id).bytes(key).u32(read.dictionary).bytes(read.bytes)
+  return message.u32(index).u32(0).bytes(values)
+}
+
+export function alter(message: Message, id: StoreId, alteration: Alteration): Message {
+  return writeStoreId(message.u8(Tag.Alter), id).json(alteration)
+}
+
+export function keepChanges(message: Message, milliseconds: number): Message {
+  return message.u8(Tag.KeepChanges).f64(milliseconds)
+}
+
+/** A put or a delete, read back. Its buffers are views of the ops. */
+export interface RecordOp {
+  /** The whole op. */
+  bytes: Buffer
+  key: Buffer
+  presence: Presence
+  version: number
+  put?: { value: Buffer; dictionary: number; layout: number; /** The op up to its layout. */ head: Buffer }
+}
+
+/** A tag and a store's id. */
+const OP_HEAD_BYTES = 9
+
+/** Reads a list of puts or of deletes. */
+export function* readRecordOps(ops: Buffer): Generator<RecordOp> {
+  let at = 0
+  const skip = (bytes: number): number => (at += bytes) - bytes
+  const bytes = (): Buffer => {
+    const length = ops.readUInt32LE(skip(4))
+    return ops.subarray(skip(length), at)
+  }
+  while (at < ops.length) {
+    const first = skip(OP_HEAD_BYTES)
+    const op: RecordOp = {
+      bytes: ops,
+      key: bytes(),
+      presence: ops[skip(1)],
+      version: ops.readDoubleLE(skip(8)),
+    }
+    if (ops[first] === Tag.Put) {
+      skip(8)
+      const dictionary = ops.readUInt32LE(skip(4))
+      op.put = {
+        dictionary,
+        value: bytes(),
+        head: ops.subarray(first, at),
+        layout: ops.readUInt32LE(skip(4)),
+      }
+      bytes()
+    }
+    op.bytes = ops.subarray(first, at)
+    yield op
+  }
+}
+
+/** Reads the span of a clear. */
+export function readClearOp(op: Buffer): Span {
+  const startEnd = OP_HEAD_BYTES + 4 + op.readUInt32LE(OP_HEAD_BYTES)
+  return { start: op.subarray(OP_HEAD_BYTES + 4, startEnd), end: op.subarray(startEnd + 4) }
+}
