@@ -28,13 +28,10 @@ test('a misspelt method, option or import is reported at its line of the page', 
 
 test('a block cannot escape the compiler by its label, outside the API reference', (t) => {
   const blocks = ['', 'typescript', 'ts signature', 'sh'].flatMap((info) => block(info, 'wrong('))
-  t.deepEqual(places(checkSnippets([page('docs/a.md', ...blocks), page('docs/api/a.md', ...blocks)])), [
-    'docs/a.md:1',
-    'docs/a.md:4',
-    'docs/a.md:7',
-    'docs/api/a.md:1',
-    'docs/api/a.md:4',
-  ])
+  t.deepEqual(
+    places(checkSnippets([page('docs/a.md', ...blocks), page('docs/reference/api/a.md', ...blocks)])),
+    ['docs/a.md:1', 'docs/a.md:4', 'docs/a.md:7', 'docs/reference/api/a.md:1', 'docs/reference/api/a.md:4'],
+  )
 })
 
 test('a link to a missing file or heading is reported', (t) => {
@@ -64,13 +61,18 @@ test('an error code that is missing, repeated or made up is reported', (t) => {
 
 test('a page of the reference that differs, is missing or is left over is reported', (t) => {
   const reference = new Map([
-    ['docs/api.md', readFileSync(new URL('../docs/api.md', import.meta.url), 'utf8')],
-    ['docs/api/lru.md', 'something else'],
-    ['docs/api/new.md', ''],
+    ['docs/reference/api.md', readFileSync(new URL('../docs/reference/api.md', import.meta.url), 'utf8')],
+    ['docs/reference/api/lru.md', 'something else'],
+    ['docs/reference/api/new.md', ''],
   ])
-  t.deepEqual(places(checkReference(reference, ['docs/api.md', 'docs/api/lru.md', 'docs/api/live.md'])), [
-    'docs/api/lru.md',
-    'docs/api/new.md',
-    'docs/api/live.md',
-  ])
+  t.deepEqual(
+    places(
+      checkReference(reference, [
+        'docs/reference/api.md',
+        'docs/reference/api/lru.md',
+        'docs/reference/api/live.md',
+      ]),
+    ),
+    ['docs/reference/api/lru.md', 'docs/reference/api/new.md', 'docs/reference/api/live.md'],
+  )
 })

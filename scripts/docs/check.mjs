@@ -11,8 +11,8 @@ import { checkSnippets } from './snippets.mjs'
 
 /** @param {Map<string, string>} reference */
 function write(reference) {
-  rmSync(join(root, 'docs', 'api'), { recursive: true, force: true })
-  mkdirSync(join(root, 'docs', 'api'))
+  rmSync(join(root, 'docs', 'reference', 'api'), { recursive: true, force: true })
+  mkdirSync(join(root, 'docs', 'reference', 'api'))
   for (const [path, text] of reference) writeFileSync(join(root, path), text)
 }
 
@@ -25,7 +25,9 @@ export function checkReference(reference, paths) {
   /** @param {string} path */
   const isCurrent = (path) =>
     paths.includes(path) && readFileSync(join(root, path), 'utf8') === reference.get(path)
-  return [...new Set([...reference.keys(), ...paths.filter((path) => path.startsWith('docs/api/'))])]
+  return [
+    ...new Set([...reference.keys(), ...paths.filter((path) => path.startsWith('docs/reference/api/'))]),
+  ]
     .filter((path) => !isCurrent(path))
     .map((path) => `${path}: it does not match the declarations; run \`npm run docs\``)
 }
@@ -45,7 +47,7 @@ export async function checkDocs({ writeReference }) {
       reference,
       pages.map(({ path }) => path),
     ),
-    ...checkErrorCodes(readPage('docs/errors.md'), errorCode?.signatures[0].code ?? ''),
+    ...checkErrorCodes(readPage('docs/reference/errors.md'), errorCode?.signatures[0].code ?? ''),
     ...checkLinks(pages),
     ...checkSnippets(pages),
   ]

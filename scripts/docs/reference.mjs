@@ -1,4 +1,4 @@
-// Lays out the API reference: docs/api.md, and a page in docs/api/ for each entry of the package.
+// Lays out the API reference: docs/reference/api.md, and a page in docs/reference/api/ for each entry of the package.
 import { join, posix } from 'node:path'
 import { format, resolveConfig } from 'prettier'
 import { root, ScriptError } from '../lib/process.mjs'
@@ -70,7 +70,7 @@ function entryPage({ specifier, exports, unexported }) {
     groups.map(({ title, all }) => `- ${title}: ${all.map(link).join(', ')}`).join('\n'),
     ...groups.flatMap(({ title, page, all }) => [
       `## ${title}`,
-      `[The manual](../${page}) has examples and the details.`,
+      `[The manual](../../${page}) has examples and the details.`,
       ...all.flatMap(section),
     ]),
     ...(unexported.length > 0
@@ -112,6 +112,6 @@ export async function renderReference(entries) {
   }
   const rendered = new Map()
   for (const [path, paragraphs] of pages)
-    rendered.set(`docs/${path}`, await format(paragraphs.join('\n\n'), options))
+    rendered.set(`docs/reference/${path}`, await format(paragraphs.join('\n\n'), options))
   return rendered
 }

@@ -20,7 +20,7 @@ export const SIGNATURE = 'ts signature'
  * @param {Block} block
  */
 const isExempt = ({ path }, { info }) =>
-  NOT_JAVASCRIPT.includes(info) || (info === SIGNATURE && path.startsWith('docs/api/'))
+  NOT_JAVASCRIPT.includes(info) || (info === SIGNATURE && path.startsWith('docs/reference/api/'))
 
 /** @param {Page} page */
 const contextOf = ({ path }) =>

@@ -1,4 +1,4 @@
-//! Where everything lives in the engine's one keyspace. `docs/format.md` has the table.
+//! Where everything lives in the engine's one keyspace. `docs/internals/format.md` has the table.
 //!
 //! Every key starts with the varint number of its space. Varints are prefix-free, so no two spaces
 //! overlap. Space 0 is the database's own, divided by a tag byte.

@@ -1,4 +1,4 @@
-// Keys to file names and back. docs/files.md gives the rules, which are a stored format.
+// Keys to file names and back. docs/guides/files.md gives the rules, which are a stored format.
 //
 // Invariant: a name has only characters that neither case folding nor Unicode normalisation changes, so two
 // keys never share a file. The set is fixed, since Unicode properties vary with the version of Node.

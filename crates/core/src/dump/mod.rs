@@ -1,4 +1,4 @@
-//! The dump: a snapshot's rows as a stream of checksummed frames. `docs/format.md` has the layout.
+//! The dump: a snapshot's rows as a stream of checksummed frames. `docs/internals/format.md` has the layout.
 //!
 //! The rows are the same on every engine, so this one stream serves backups and moves between engines.
 

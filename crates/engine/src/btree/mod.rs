@@ -1,5 +1,5 @@
 //! The default engine: a redb tree behind a redo log and memtables, so that commits never wait for
-//! the tree. `docs/btree.md` has the design, its invariants and the byte layouts.
+//! the tree. `docs/internals/btree.md` has the design, its invariants and the byte layouts.
 
 mod backend;
 mod checkpointer;

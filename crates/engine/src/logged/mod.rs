@@ -1,5 +1,5 @@
 //! What the `btree` and `lsm` engines share: a redo log and two memtables in front of a sorted
-//! store, called the tree, which takes commits in bulk. `docs/btree.md` has the design.
+//! store, called the tree, which takes commits in bulk. `docs/internals/btree.md` has the design.
 
 mod background;
 mod bloom;

@@ -1,5 +1,5 @@
 //! The engine for heavy writing and small files: fjall's compressed tables behind the redo log and
-//! memtables that the btree engine also uses. `docs/lsm.md` has the design.
+//! memtables that the btree engine also uses. `docs/internals/lsm.md` has the design.
 
 mod files;
 mod flusher;

@@ -1,5 +1,5 @@
 //! The btree engine's tree, shared by several processes: plain durable commits and no log.
-//! `docs/btree.md` has the design.
+//! `docs/internals/btree.md` has the design.
 
 mod file;
 mod reader;

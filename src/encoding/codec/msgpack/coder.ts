@@ -7,7 +7,7 @@ import { Writer } from './writer.js'
 /** Shared by every store. Taken while in use, so an encode that a getter starts gets a writer of its own. */
 let idleWriter: Writer | undefined
 
-/** The default codec. docs/codecs.md gives its byte layout. */
+/** The default codec. docs/reference/codecs.md gives its byte layout. */
 export class MsgpackCoder implements Coder {
   dictionary = 0
   readonly #dictionaries: Dictionaries

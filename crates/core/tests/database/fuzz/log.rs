@@ -1,4 +1,4 @@
-//! Redo logs, written here from the layout in `docs/btree.md`.
+//! Redo logs, written here from the layout in `docs/internals/btree.md`.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! The bytes of a log file, as laid out in `docs/btree.md`.
+//! The bytes of a log file, as laid out in `docs/internals/btree.md`.
 
 use std::io;
 
