@@ -14,13 +14,9 @@ import type { DeepReadonly, StoreOptions } from './store/types.js'
 type Cached = { cache: { maxEntries: number } }
 
 /** Opens, lists and drops stores. In a transaction, all of that commits or rolls back with it. */
-export class Catalog<CounterTotal = void> {
-  readonly #session: Session
-
+export abstract class Catalog<CounterTotal = void> {
   /** @internal */
-  constructor(session: Session) {
-    this.#session = session
-  }
+  abstract get session(): Session
 
   /** Opens a store with a schema and a cache, creating it if need be. */
   store<Value, K extends Key = Key, Input = Value>(
@@ -54,13 +50,13 @@ export class Catalog<CounterTotal = void> {
   ): Promise<Store<Value, K>>
   async store(name: string, options: unknown = {}): Promise<unknown> {
     this.#checkName(name)
-    return new Store(await this.#session.connection.traced(openStore(this.#session, name, options)))
+    return new Store(await this.session.connection.traced(openStore(this.session, name, options)))
   }
 
   /** Opens a set of counters, creating it if need be. */
   async counters<K extends Key = Key>(name: string): Promise<Counters<K, CounterTotal>> {
     this.#checkName(name)
-    return new Counters(await openCounters(this.#session, name))
+    return new Counters(await openCounters(this.session, name))
   }
 
   /**
@@ -72,12 +68,12 @@ export class Catalog<CounterTotal = void> {
     options: EdgeOptions<Payload> = {},
   ): Promise<Store<Payload, [Uint8Array, Uint8Array]>> {
     this.#checkName(name)
-    return new Store(await openEdges(this.#session, name, options))
+    return new Store(await openEdges(this.session, name, options))
   }
 
   /** Removes a store, counters or a relation with all its records, instantly at any size. Says whether there was one. */
   async dropStore(name: string): Promise<boolean> {
-    const session = this.#session
+    const session = this.session
     this.#checkName(name)
     const dropped = holdBack(
       session,
@@ -100,12 +96,12 @@ export class Catalog<CounterTotal = void> {
 
   /** Everything that has a name, in the order of the names. */
   async describe(): Promise<Description[]> {
-    this.#session.check()
-    return (await readCatalog(this.#session)).map(describe)
+    this.session.check()
+    return (await readCatalog(this.session)).map(describe)
   }
 
   #checkName(name: unknown): void {
-    this.#session.check()
+    this.session.check()
     checkArgument("a store's name", name, nameRule)
   }
 }

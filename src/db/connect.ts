@@ -1,16 +1,14 @@
 import cluster from 'node:cluster'
 import { totalmem } from 'node:os'
-import { newHandle } from '../native/handles.js'
+import { freeHandle, newHandle, reserveHandle } from '../native/handles.js'
 import { asNothing, asNumber, scratch, sendForNumber } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
 import { isUrl, placeOf } from '../util/location.js'
 import * as is from '../util/options.js'
 import { checkOptions, copyOptions, invalidOption, isObject, type Rules } from '../util/options.js'
-import { reporter } from '../util/reporter.js'
 import { lifeOrInfinity } from '../util/rules.js'
 import { readChangeLogOptions } from './changes/log.js'
 import type { ChangeLogOptions } from './changes/types.js'
-import { Connection } from './session/session.js'
 
 /** How to open a database. Durations are in milliseconds. */
 export interface OpenOptions {
@@ -73,10 +71,18 @@ const openRules: Rules<OpenOptions> = {
   onError: is.callable,
 }
 
+/** A database that is open in the addon. */
+export interface OpenedHandle {
+  handle: number
+  /** The same for all handles on one database. */
+  instanceId: number
+  isRemote: boolean
+}
+
 const MOST_DEFAULT_CACHE_BYTES = 2 ** 31
 
 /** Opens a handle in the addon. With `restoring`, a database that it makes is refused to others from the start. */
-export async function connect(options: OpenOptions, restoring = false): Promise<Connection> {
+export async function connect(options: OpenOptions, restoring = false): Promise<OpenedHandle> {
   const { readOnly = false } = options
   const place = placeOf(options)
   const handle = newHandle()
@@ -95,11 +101,13 @@ export async function connect(options: OpenOptions, restoring = false): Promise<
     scratch.begin(Request.Open, Mode.Background, handle).json(settings),
     asNumber,
   )
-  return new Connection(handle, instanceId, {
-    ...options,
-    engine: place.engine,
-    report: reporter(options.onError),
-  })
+  reserveHandle(handle)
+  return { handle, instanceId, isRemote: place.engine === 'postgres' }
+}
+
+export async function closeHandle(handle: number): Promise<void> {
+  await sendForNumber(scratch.begin(Request.Close, Mode.Background, handle), asNothing)
+  freeHandle(handle)
 }
 
 /**

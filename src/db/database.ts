@@ -1,5 +1,5 @@
 import type { Message } from '../native/message.js'
-import { asJson, asNothing, scratch, sendForNumber } from '../native/port.js'
+import { asJson, asNothing, request, scratch, sendForNumber } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
 import { CairnError } from '../util/errors.js'
 import { boolean, checkOptions, wait } from '../util/options.js'
@@ -10,9 +10,10 @@ import { Catalog } from './catalog.js'
 import type { Feed } from './changes/feed.js'
 import { changes, readChangeLogOptions, setChangeLog } from './changes/log.js'
 import type { ChangeLogOptions, ChangesOptions, LoggedChange } from './changes/types.js'
+import type { OpenedHandle, OpenOptions } from './connect.js'
 import { verifyComputedIndexes } from './indexes/verify.js'
 import type { Compaction, Stats, Verification } from './reports.js'
-import type { Connection } from './session/session.js'
+import { Connection } from './session/connection.js'
 import { transact, type TransactionOptions } from './transaction/run.js'
 import { TransactionSession } from './transaction/session.js'
 import { ManualTransaction, Transaction } from './transaction/transaction.js'
@@ -24,10 +25,19 @@ export class Database extends Catalog<number> implements AsyncDisposable {
   readonly #connection: Connection
 
   /** @internal */
-  constructor(connection: Connection) {
-    super(connection)
-    this.#connection = connection
-    connection.facade = { database: this, transactionOf: (session) => new Transaction(session) }
+  constructor(opened: OpenedHandle, options: OpenOptions) {
+    super()
+    this.#connection = new Connection(this, opened, options)
+  }
+
+  /** @internal */
+  get session(): Connection {
+    return this.#connection
+  }
+
+  /** @internal What users know one of its transactions by. */
+  wrap(session: TransactionSession): Transaction {
+    return new Transaction(session)
   }
 
   /**
@@ -93,7 +103,7 @@ export class Database extends Catalog<number> implements AsyncDisposable {
 
   /** Current figures. */
   async stats(): Promise<Stats> {
-    return this.#connection.request(this.#background(Request.Stats), asJson<Stats>)
+    return this.#report(this.#background(Request.Stats))
   }
 
   /**
@@ -101,7 +111,7 @@ export class Database extends Catalog<number> implements AsyncDisposable {
    * It changes nothing, and reads and writes go on beside it.
    */
   async verify(): Promise<Verification> {
-    const found = await this.#connection.request(this.#background(Request.Verify), asJson<Verification>)
+    const found = await this.#report<Verification>(this.#background(Request.Verify))
     // Damage would keep the records from being read.
     if (!found.ok) return found
     const problems = await verifyComputedIndexes(this.#connection)
@@ -115,7 +125,7 @@ export class Database extends Catalog<number> implements AsyncDisposable {
   async compact(options?: { timeout?: number }): Promise<Compaction> {
     checkOptions<{ timeout?: number }>('compact', options, { timeout: wait })
     const timeout = options?.timeout ?? COMPACT_TIMEOUT_MS
-    return this.#connection.request(this.#background(Request.Compact).f64(timeout), asJson<Compaction>)
+    return this.#report(this.#background(Request.Compact).f64(timeout))
   }
 
   /**
@@ -123,7 +133,7 @@ export class Database extends Catalog<number> implements AsyncDisposable {
    * The copy of an `lsm` database is `lsm`, and any other is `btree`.
    */
   backup(directory: string | URL, options?: CopyOptions): Promise<Copied> {
-    return backup(this.#connection, () => this.stats(), directory, options)
+    return backup(this.#connection, directory, options)
   }
 
   /** Writes the database, as it is at one moment, to a new file or a stream, from which `restore` makes it on any engine. */
@@ -131,7 +141,7 @@ export class Database extends Catalog<number> implements AsyncDisposable {
     return dump(this.#connection, destination, options)
   }
 
-  /** Waits for the writes that were accepted, then lets go. Later calls, and open scans and transactions, get `CLOSED`. */
+  /** Waits for the reads and writes that were accepted, then lets go. Later calls, and open scans and transactions, get `CLOSED`. */
   close(): Promise<void> {
     return this.#connection.close()
   }
@@ -139,6 +149,11 @@ export class Database extends Catalog<number> implements AsyncDisposable {
   /** Like `close`, for `await using`. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close()
+  }
+
+  /** Unlike a read of records, this may take long, so a close does not wait for it. */
+  #report<T>(message: Message): T | Promise<T> {
+    return request(message, asJson<T>, this.#connection)
   }
 
   #background(kind: Request): Message {

@@ -44,6 +44,7 @@ export type { EdgeOptions } from './store/open.js'
 export type { StandardSchema } from './store/schema.js'
 export type { Store } from './store/store.js'
 export type {
+  BatchOperation,
   DeepReadonly,
   DeleteOptions,
   Entry,

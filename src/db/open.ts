@@ -1,6 +1,5 @@
-import { connect, type OpenOptions, readOptions } from './connect.js'
+import { connect, type OpenedHandle, type OpenOptions, readOptions } from './connect.js'
 import { Database } from './database.js'
-import type { Connection } from './session/session.js'
 
 /** Opens the database in a directory, which is made if it is missing, or at a `postgres://` URL. */
 export function open(path: string | URL, options?: Omit<OpenOptions, 'path'>): Promise<Database>
@@ -11,12 +10,10 @@ export async function open(target: unknown, extra?: unknown): Promise<Database> 
   return attach(await connect(options), options)
 }
 
-/** Makes a connection a `Database`, and stores the options that the database remembers. */
-export async function attach(
-  connection: Connection,
-  { changeLog, readOnly }: OpenOptions,
-): Promise<Database> {
-  const database = new Database(connection)
+/** Makes a handle a `Database`, and stores the options that the database remembers. */
+export async function attach(opened: OpenedHandle, options: OpenOptions): Promise<Database> {
+  const { changeLog, readOnly } = options
+  const database = new Database(opened, options)
   try {
     if (changeLog !== undefined && !readOnly) await database.setChangeLog(changeLog)
   } catch (error) {

@@ -157,7 +157,7 @@ export interface RecordOp {
 /** A tag and a store's id. */
 const OP_HEAD_BYTES = 9
 
-/** Reads a list of puts or of deletes. */
+/** Reads a list of puts and deletes. */
 export function* readRecordOps(ops: Buffer): Generator<RecordOp> {
   let at = 0
   const skip = (bytes: number): number => (at += bytes) - bytes

@@ -100,12 +100,19 @@ export function checkOptions<Options>(call: string, options: unknown, rules: Rul
 /** A copy of checked options, with those that a class provides through getters and methods. */
 export function copyOptions<Options>(options: Options | undefined, rules: Rules<Options>): Options {
   const given = (options ?? {}) as Record<string, unknown>
-  const read = (name: string, value = given[name]): unknown =>
-    rules[name as keyof Options] === callable && !Object.hasOwn(given, name)
-      ? ((value as () => void)?.bind?.(given) ?? value)
-      : value
+  const read = (name: string): unknown =>
+    isMethod(Object.getPrototypeOf(given), name) && !Object.hasOwn(given, name)
+      ? (given[name] as () => void).bind(given)
+      : given[name]
   const names = Object.keys(rules).filter((name) => name in given)
   return Object.fromEntries(names.map((name) => [name, read(name)])) as Options
+}
+
+function isMethod(prototype: object | null, name: string): boolean {
+  const found = prototype && Object.getOwnPropertyDescriptor(prototype, name)
+  return found
+    ? typeof found.value === 'function'
+    : prototype !== null && isMethod(Object.getPrototypeOf(prototype), name)
 }
 
 function unknownOption(call: string, option: string, known: string[]): CairnError {

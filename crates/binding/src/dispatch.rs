@@ -27,12 +27,15 @@ pub fn dispatch(context: &Context, request: &[u8], out: &mut Vec<u8>) -> Result<
     let mut header = Header { kind, handle: field(body.u32())?, reply_id: field(body.u32())?, depth: 0 };
     let mut object = match kind {
         kind::OPEN | kind::DESTROY | kind::STORE_ID => None,
-        kind::CLOSE | kind::END_SAVEPOINT => context.objects.remove(header.handle),
+        kind::CLOSE => context.objects.remove(header.handle),
         kind::RELEASE => context.objects.get(header.handle).ok(),
         _ => Some(context.objects.get(header.handle)?),
     };
     if let Some(Object::Savepoint(slot, depth)) = object {
         (header.depth, object) = (depth, Some(Object::Transaction(slot)));
+        if kind == kind::END_SAVEPOINT {
+            context.objects.remove(header.handle);
+        }
     }
     // A savepoint's handle is used at once, even while this request waits its turn.
     if let (kind::BEGIN_SAVEPOINT, Some(Object::Transaction(slot))) = (kind, &object) {

@@ -4,9 +4,8 @@ import { join } from 'node:path'
 import { CairnError } from '../../util/errors.js'
 import { pathOf, placeOf } from '../../util/location.js'
 import { checkOptions } from '../../util/options.js'
-import { connect, destroy, type OpenOptions } from '../connect.js'
-import type { Stats } from '../reports.js'
-import type { Connection } from '../session/session.js'
+import { closeHandle, connect, destroy, type OpenedHandle, type OpenOptions } from '../connect.js'
+import type { Connection } from '../session/connection.js'
 import { claimForImport, type Copied, type CopyOptions, copyRules, exportFrames } from './frames.js'
 
 /** Tells the open database at `path` from any that takes its place. */
@@ -25,22 +24,22 @@ export async function fill(
   target: OpenOptions,
   frames: AsyncIterable<Buffer>,
   options: CopyOptions,
-): Promise<Connection> {
+): Promise<OpenedHandle> {
   const { path } = placeOf(target)
-  const connection = await connect(target, true)
+  const opened = await connect(target, true)
   const identity = identityAt(path)
   const isInPlace = (): boolean => identity !== undefined && identityAt(path) === identity
   let isOurs = false
   try {
-    const importFrames = await claimForImport(connection)
+    const importFrames = await claimForImport(opened.handle)
     isOurs = true
     await importFrames(frames, options)
-    if (isInPlace()) return connection
+    if (isInPlace()) return opened
     throw new CairnError('IO', `${path} was moved or replaced while it was being filled; start again`)
   } catch (error) {
     isOurs &&= isInPlace()
     // If this fails too, what stays is marked as unfinished and cannot be opened.
-    await connection.close().catch(() => {})
+    await closeHandle(opened.handle).catch(() => {})
     if (isOurs && target.path !== undefined)
       await destroy(path ?? target.path, { table: target.table }).catch(() => {})
     throw error
@@ -49,7 +48,6 @@ export async function fill(
 
 export async function backup(
   source: Connection,
-  stats: () => Promise<Stats>,
   directory: unknown,
   options: CopyOptions = {},
 ): Promise<Copied> {
@@ -59,7 +57,7 @@ export async function backup(
   if (existsSync(join(path, 'cairnkv.json'))) {
     throw new CairnError('INVALID_PATH', `${path} holds a database already; back up to a new directory`)
   }
-  const engine = (await stats()).engine === 'lsm' ? 'lsm' : 'btree'
+  const engine = (await source.database.stats()).engine === 'lsm' ? 'lsm' : 'btree'
   // It runs beside the application, so it takes little memory and is not made to wait for a lock.
   const target: OpenOptions = {
     path,
@@ -69,6 +67,7 @@ export async function backup(
     cache: { maxBytes: 64 << 20 },
   }
   const copied = { records: 0 }
-  await (await fill(target, exportFrames(source, options, copied), { signal: options.signal })).close()
+  const { handle } = await fill(target, exportFrames(source, options, copied), { signal: options.signal })
+  await closeHandle(handle)
   return copied
 }

@@ -6,7 +6,7 @@ import { interruptible } from '../../util/interruptible.js'
 import { pathOf } from '../../util/location.js'
 import { checkOptions, isObject } from '../../util/options.js'
 import { syncDirectory } from '../../util/sync-directory.js'
-import type { Connection } from '../session/session.js'
+import type { Connection } from '../session/connection.js'
 import { type Copied, type CopyOptions, copyRules, exportFrames } from './frames.js'
 
 /** The part of a Node `Writable` that a dump uses. */

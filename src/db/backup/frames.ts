@@ -5,7 +5,8 @@ import { asCopy, asNothing, release, request, scratch, sendForNumber } from '../
 import { Mode, Request } from '../../native/protocol.js'
 import { CairnError, checkSignal } from '../../util/errors.js'
 import { callable, type Rules, signal } from '../../util/options.js'
-import { type Connection, Held } from '../session/session.js'
+import type { Connection } from '../session/connection.js'
+import { Held } from '../session/snapshot-handle.js'
 
 /** Options of `backup`, `dump` and `restore`. */
 export interface CopyOptions {
@@ -73,18 +74,15 @@ export async function* exportFrames(
   }
 }
 
-/** Gives the function that fills `connection`'s database, which from now until that succeeds is unusable. */
+/** Gives the function that fills the database, which from now until that succeeds is unusable. */
 export async function claimForImport(
-  connection: Connection,
+  database: number,
 ): Promise<(frames: AsyncIterable<Buffer>, options: CopyOptions) => Promise<void>> {
   const handle = newHandle()
-  await sendForNumber(
-    scratch.begin(Request.BeginImport, Mode.Background, connection.handle).u32(handle),
-    asNothing,
-  )
+  await sendForNumber(scratch.begin(Request.BeginImport, Mode.Background, database).u32(handle), asNothing)
   return async (frames, options) => {
     const send = (frame: Uint8Array, reported: CopyOptions): number | Promise<number> => {
-      checkGoingOn(connection, options)
+      checkSignal(options.signal)
       return withOwnMessage((own) =>
         request(own.begin(Request.Frame, Mode.Background, handle).raw(frame), (response, length) =>
           report(response, length, reported),

@@ -4,7 +4,7 @@ import { fileError } from '../../util/errors.js'
 import { interruptible } from '../../util/interruptible.js'
 import { pathOf, placeOf } from '../../util/location.js'
 import { checkOptions, invalidOption } from '../../util/options.js'
-import { type OpenOptions, readOptions } from '../connect.js'
+import { closeHandle, type OpenOptions, readOptions } from '../connect.js'
 import type { Database } from '../database.js'
 import { attach, open } from '../open.js'
 import { fill } from './copy.js'
@@ -35,10 +35,10 @@ export async function restore(
       : readFile(pathOf(source))
   // A stream may fail while the target is being opened. Unheard, that ends the process; reading it throws the error.
   if (bytes instanceof EventEmitter) bytes.on('error', () => {})
-  const connection = await fill(settings, splitFrames(untilAborted(bytes, options)), options)
-  if (settings.path === undefined) return attach(connection, settings)
+  const opened = await fill(settings, splitFrames(untilAborted(bytes, options)), options)
+  if (settings.path === undefined) return attach(opened, settings)
   // Opening anew gives it what its mode needs, such as the change log of a shared database.
-  await connection.close()
+  await closeHandle(opened.handle)
   return open(settings)
 }
 

@@ -14,7 +14,7 @@ import {
   type Rules,
 } from '../../util/options.js'
 import { lifeOrInfinity, namesRule } from '../../util/rules.js'
-import type { Connection } from '../session/session.js'
+import type { Connection } from '../session/connection.js'
 import { Table } from '../store/table.js'
 import type { StoreOptions } from '../store/types.js'
 import { decodeChange, isPosition } from './decode.js'

@@ -13,7 +13,7 @@ import {
 } from '../../native/port.js'
 import { Mode, Request } from '../../native/protocol.js'
 import type { Table } from '../store/table.js'
-import type { Connection } from './session.js'
+import type { Connection } from './connection.js'
 
 interface Write {
   ops: Buffer

@@ -26,11 +26,12 @@ import { openSnapshot } from '../transaction/snapshot.js'
 import type { Transaction } from '../transaction/transaction.js'
 import { fireGet, fireGetSync } from '../triggers/reads.js'
 import type { BeforeEvent, TriggerEvent, TriggerOp, TriggerOptions } from '../triggers/types.js'
+import { batch, deleteMany, putMany } from './batch.js'
 import { describe, queryableIndexes } from './description.js'
 import type { Scope } from './scope.js'
 import { submit, submitOne } from './submit.js'
 import { deleteRules, putRules, termsOf, ttlRules } from './terms.js'
-import type { DeleteOptions, Entry, PutOptions, TtlOptions } from './types.js'
+import type { BatchOperation, DeleteOptions, Entry, PutOptions, TtlOptions } from './types.js'
 import * as writes from './writes.js'
 
 /**
@@ -54,7 +55,7 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
 
   /** The database handle that it was opened on. */
   get database(): Database {
-    return this.#scope.session.connection.facade.database
+    return this.#scope.session.connection.database
   }
 
   /** The parts that `under` has put before its keys. */
@@ -138,7 +139,7 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
   async putMany(entries: Iterable<readonly [K, Input]>, options?: TtlOptions): Promise<void> {
     const terms = this.#terms('putMany', options, ttlRules)
     checkIterable('putMany', '[key, value] pairs', entries)
-    return writes.putMany(this.#scope, entries, terms)
+    return putMany(this.#scope, entries, terms)
   }
 
   /**
@@ -187,7 +188,14 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
   async deleteMany(keys: Iterable<K>): Promise<number> {
     checkIterable('deleteMany', 'keys', keys)
     this.#scope.session.check()
-    return writes.removeMany(this.#scope, keys)
+    return deleteMany(this.#scope, keys)
+  }
+
+  /** Applies puts and deletes in order, all or none, in one commit. Like a put, it never conflicts. */
+  async batch(operations: Iterable<BatchOperation<Input, K>>): Promise<void> {
+    checkIterable('batch', 'operations', operations)
+    this.#scope.session.check()
+    return batch(this.#scope, operations)
   }
 
   /** Removes the records of `range` atomically. Clearing a whole store is instant at any size. */

@@ -1,6 +1,6 @@
 // Sends a store's ops: in call order, and through its triggers if it has any.
 import limits from '../../../limits.json'
-import { Bytes, type Message } from '../../native/message.js'
+import { Bytes, type Message, withOwnMessage } from '../../native/message.js'
 import type { NumberReader } from '../../native/port.js'
 import { Layout } from '../../native/protocol.js'
 import { CairnError } from '../../util/errors.js'
@@ -40,6 +40,23 @@ export function submitOne<T>(
   answer: NumberReader<T>,
 ): Promise<T> {
   return submit(scope, message, answer, () => [scope.identify(key)])
+}
+
+/** Keeps a place in the call order for a write whose ops are known only once `checking` settles. */
+export function submitLater<C, T>(
+  scope: Scope,
+  keys: Keys,
+  checking: PromiseLike<C>,
+  answer: NumberReader<T>,
+  encode: (checked: C, own: Message) => Message,
+): Promise<T> {
+  // It may be refused before its turn comes, and the caller hears of that in its turn.
+  checking.then(undefined, () => {})
+  const written = scope.session.order.run(scope.table.name, keys, async (sent) => {
+    const checked = await checking
+    return withOwnMessage((own) => submitInTurn(scope, encode(checked, own), answer, sent))
+  })
+  return scope.session.connection.traced(written)
 }
 
 /** Keeps a copy of `message` until the earlier writes to `keys` have been sent. */
@@ -102,6 +119,6 @@ function fires(table: Table, message: Message): boolean {
   return (
     table.triggers.onWrite &&
     message.length > Layout.HeaderBytes &&
-    canFire(table, message.buffer[Layout.HeaderBytes])
+    canFire(table, message.buffer.subarray(Layout.HeaderBytes, message.length))
   )
 }

@@ -10,7 +10,8 @@ import { freeze } from '../../util/freeze.js'
 import { declareIndexes } from '../indexes/declared.js'
 import { IndexFunctions } from '../indexes/functions.js'
 import { Indexer, NO_VALUES, UNKNOWN_LAYOUT } from '../indexes/indexer.js'
-import type { Connection, Session } from '../session/session.js'
+import type { Connection } from '../session/connection.js'
+import type { Session } from '../session/session.js'
 import { Triggers } from '../triggers/registry.js'
 import type { StandardSchema } from './schema.js'
 import type { StoreOptions } from './types.js'
@@ -133,11 +134,14 @@ export class Table {
 
   /** The same ops, with the index values that the store was last found to need. */
   encodeAgain(ops: Buffer): Buffer {
-    if (ops[0] !== Tag.Put) return ops
-    this.indexer.checkUsable()
+    if (ops[0] !== Tag.Put && ops[0] !== Tag.Delete) return ops
     const parts: Buffer[] = []
-    for (const { key, put } of readRecordOps(ops)) {
-      if (!put) continue
+    for (const { bytes, key, put } of readRecordOps(ops)) {
+      if (!put) {
+        parts.push(bytes)
+        continue
+      }
+      this.indexer.checkUsable()
       const lengths = Buffer.allocUnsafe(8)
       lengths.writeUInt32LE(this.indexer.layout)
       let values: Buffer

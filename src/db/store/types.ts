@@ -42,6 +42,10 @@ export interface PutOptions extends TtlOptions {
   ifVersion?: number | null
 }
 
+/** One step of `batch`. */
+export type BatchOperation<Input, K extends Key = Key> =
+  ({ type: 'put'; key: K; value: Input } & TtlOptions) | { type: 'delete'; key: K }
+
 /** Options of `delete`. */
 export interface DeleteOptions {
   /** Fail with `NOT_FOUND` when there is no record. */

@@ -11,7 +11,8 @@ import {
   signal as signalRule,
   wait,
 } from '../../util/options.js'
-import type { Connection, Session } from '../session/session.js'
+import type { Connection } from '../session/connection.js'
+import type { Session } from '../session/session.js'
 import type { PlaceInLine } from './lines.js'
 import { DEFAULT_TIMEOUT_MS, type Start, TransactionSession } from './session.js'
 import type { Transaction } from './transaction.js'

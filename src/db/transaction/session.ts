@@ -18,7 +18,9 @@ import { interruptible } from '../../util/interruptible.js'
 import { invalidOption, show } from '../../util/options.js'
 import { NOT_LISTED } from '../../util/slot-set.js'
 import { WriteOrder } from '../../util/write-order.js'
-import { type Connection, type Held, Session } from '../session/session.js'
+import type { Connection } from '../session/connection.js'
+import { Session } from '../session/session.js'
+import type { Held } from '../session/snapshot-handle.js'
 import type { Table } from '../store/table.js'
 import type { Transaction } from './transaction.js'
 
@@ -83,7 +85,7 @@ export class TransactionSession extends Session {
   }
 
   get transaction(): Transaction {
-    return (this.#transaction ??= this.connection.facade.transactionOf(this))
+    return (this.#transaction ??= this.connection.database.wrap(this))
   }
 
   check(): void {
@@ -266,14 +268,12 @@ function savepointStuck(): CairnError {
   )
 }
 
-/** How a public transaction gives its session to a store, without the two importing each other. */
-export const SESSION = Symbol('session')
-
 export function sessionOf(tx: unknown, connection: Connection): TransactionSession {
-  const session = (tx as { [SESSION]?: TransactionSession } | null | undefined)?.[SESSION]
-  if (session?.connection === connection) return session
+  const session = (tx as { session?: unknown } | null | undefined)?.session
+  const isTransaction = session instanceof TransactionSession
+  if (isTransaction && session.connection === connection) return session
   throw invalidOption(
-    session
+    isTransaction
       ? 'the transaction belongs to another database handle; open the store on that one'
       : `${show(tx)} is not a transaction; pass what transaction, view or begin gives you`,
   )

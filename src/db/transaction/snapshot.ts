@@ -1,4 +1,5 @@
-import { Held, type Session } from '../session/session.js'
+import type { Session } from '../session/session.js'
+import { Held } from '../session/snapshot-handle.js'
 import { TransactionSession } from './session.js'
 
 /**

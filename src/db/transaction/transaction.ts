@@ -1,8 +1,8 @@
 import { Catalog } from '../catalog.js'
 import { endOfCommit } from '../changes/decode.js'
-import { Held } from '../session/session.js'
+import { Held } from '../session/snapshot-handle.js'
 import { transact } from './run.js'
-import { SESSION, type TransactionSession } from './session.js'
+import type { TransactionSession } from './session.js'
 
 /**
  * A snapshot of the database and the writes to commit on it. Reads see the snapshot and those writes.
@@ -13,12 +13,12 @@ export class Transaction extends Catalog {
 
   /** @internal */
   constructor(session: TransactionSession) {
-    super(session)
+    super()
     this.#session = session
   }
 
   /** @internal */
-  get [SESSION](): TransactionSession {
+  get session(): TransactionSession {
     return this.#session
   }
 
@@ -38,13 +38,11 @@ export class Transaction extends Catalog {
 
 /** A transaction from `db.begin`, which you end yourself. Disposing of it discards it. */
 export class ManualTransaction extends Transaction implements AsyncDisposable {
-  readonly #session: TransactionSession
   readonly #held: Held
 
   /** @internal */
   constructor(session: TransactionSession, begunSync = false) {
     super(session)
-    this.#session = session
     this.#held = new Held(session.handle, session.connection, session)
     if (!begunSync) return
     session.expirable = this.#held
@@ -53,19 +51,19 @@ export class ManualTransaction extends Transaction implements AsyncDisposable {
 
   /** Stores the writes. Rejects with `CONFLICT`, and stores nothing, if something that was read has changed. */
   async commit(): Promise<void> {
-    const unfinished = this.#session.unfinishedWork()
+    const unfinished = this.session.unfinishedWork()
     if (unfinished) await unfinished
     try {
-      await this.#session.connection.traced(this.#session.commit())
+      await this.session.connection.traced(this.session.commit())
     } finally {
       this.#held.release()
     }
-    await this.#session.runAfterCommit()
+    await this.session.runAfterCommit()
   }
 
   /** Drops the writes and lets go of the snapshot. Harmless when the transaction has already ended. */
   async discard(): Promise<void> {
-    this.#session.discard()
+    this.session.discard()
     this.#held.release()
   }
 

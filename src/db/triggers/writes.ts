@@ -11,9 +11,10 @@ import type { RawRecord, Table } from '../store/table.js'
 import type { TransactionSession } from '../transaction/session.js'
 import { fireAfter, fireBefore, type Occurrence } from './fire.js'
 
-/** Whether ops that start with `tag` can fire a trigger of `table`. */
-export function canFire({ triggers }: Table, tag: number): boolean {
-  return tag === Tag.Put ? triggers.onWrite : triggers.onDelete && (tag === Tag.Delete || tag === Tag.Clear)
+/** Whether a list of ops can fire a trigger of `table`, which has some on writes. */
+export function canFire({ triggers }: Table, list: Buffer): boolean {
+  if (list[0] === Tag.Delete) return triggers.onDelete || [...ops.readRecordOps(list)].some(({ put }) => put)
+  return list[0] === Tag.Put || (list[0] === Tag.Clear && triggers.onDelete)
 }
 
 /** Gives the sum of what the ops yield. */

@@ -25,3 +25,9 @@ export function decodeKey(bytes: Uint8Array): Key {
 export function partsOf(prefix: Buffer): KeyPart[] {
   return prefix.length === 0 ? [] : ([readKey(prefix, 0, prefix.length)].flat() as KeyPart[])
 }
+
+/** The key as it is now, whatever happens to the caller's array or bytes. */
+export function copyKey(key: unknown): Key {
+  const encoded = encode(key)
+  return readKey(encoded, 0, encoded.length)
+}

@@ -1,7 +1,24 @@
-// Keeps a record's key and the key that its value names from drifting apart.
+// Checks a value before it is written: against the store's schema, and against the key that it is put under.
 import { encodeKey, type Key, readKey, showKey } from '../../encoding/key/index.js'
-import { CairnError } from '../../util/errors.js'
+import { about, CairnError } from '../../util/errors.js'
+import { type Checked, isPromise, validate } from './schema.js'
 import type { Scope } from './scope.js'
+
+/** Gives the schema's output. `key` is `undefined` for `save` and `insert`, which take it from that output. */
+export function checkValue(scope: Scope, key: unknown, value: unknown): Checked | PromiseLike<Checked> {
+  const { schema, name } = scope.table
+  if (!schema) return checkNamedKey(scope, key, { value })
+  const refuse = (error: unknown): never => {
+    throw about(error, scope.details(key))
+  }
+  try {
+    const checked = validate(schema, name, value)
+    if (!isPromise(checked)) return checkNamedKey(scope, key, checked)
+    return checked.then((late) => checkNamedKey(scope, key, late), refuse)
+  } catch (error) {
+    return refuse(error)
+  }
+}
 
 /** The encoded key that the store's `key` option finds in `value`, if it finds one. */
 export function namedKey({ table }: Scope, value: unknown): Buffer | undefined {
@@ -21,9 +38,10 @@ export function isKeyOf(scope: Scope, key: unknown, named: Buffer): boolean {
 }
 
 /** Under `strict`, refuses a value that names another key than the one that it is put under. */
-export function checkNamedKey(scope: Scope, key: unknown, value: unknown): void {
-  const named = scope.session.connection.strict && namedKey(scope, value)
+function checkNamedKey(scope: Scope, key: unknown, checked: Checked): Checked {
+  const named = scope.session.connection.strict && key !== undefined && namedKey(scope, checked.value)
   if (named && !isKeyOf(scope, key, named)) throw disagreement(scope, key, named)
+  return checked
 }
 
 /** Refuses an update's result if it names another key than `before`. */

@@ -1,0 +1,161 @@
+import { AsyncLocalStorage } from 'node:async_hooks'
+import type { Message } from '../../native/message.js'
+import {
+  asNothing,
+  asNumber,
+  hasWaiters,
+  lastResponse,
+  type NumberReader,
+  type Reader,
+  scratch,
+  send,
+  sendForNumber,
+} from '../../native/port.js'
+import { Mode, Request } from '../../native/protocol.js'
+import { withCallerStack } from '../../util/caller-stack.js'
+import { CairnError } from '../../util/errors.js'
+import { type Report, reporter } from '../../util/reporter.js'
+import { Roster } from '../../util/slot-set.js'
+import { WriteOrder } from '../../util/write-order.js'
+import { closeHandle, type OpenedHandle, type OpenOptions } from '../connect.js'
+import type { Database } from '../database.js'
+import type { Table } from '../store/table.js'
+import { Lines } from '../transaction/lines.js'
+import type { TransactionSession } from '../transaction/session.js'
+import { Resender } from './resend.js'
+import { Session } from './session.js'
+
+/** What this thread's handles on one database share, so that call order holds across them. */
+interface Instance {
+  readonly id: number
+  readonly order: WriteOrder
+  handles: number
+  writes: number
+}
+
+const instances = new Map<number, Instance>()
+
+/** One handle on a database. */
+export class Connection extends Session {
+  readonly connection: Connection = this
+  readonly slowReadMode = Mode.Background
+  readonly transaction = undefined
+  readonly readOnly: boolean
+  readonly strict: boolean
+  /** Whether reads wait for the network. */
+  readonly isRemote: boolean
+  /** Passes on an error that has no caller to go to. */
+  readonly report: Report
+  readonly lines = new Lines()
+  /** A table of each store that has been opened, for its triggers and to decode its logged changes. */
+  readonly tables = new Map<string, Table>()
+  /** The transactions whose bodies are running. A close takes their snapshots away. */
+  readonly bodies = new Roster<TransactionSession>()
+  /** With `strictTransactions`, the transaction whose body is running. */
+  readonly running: AsyncLocalStorage<{ readonly finished: boolean } | undefined> | undefined
+  /** Set from the call of `close` on. */
+  closing: Promise<void> | undefined
+  #barrier: Promise<void> | undefined
+  #writesAtBarrier = 0
+  readonly #resender = new Resender(this)
+  readonly #instance: Instance
+  readonly #pendingReads = new Set<Promise<unknown>>()
+
+  constructor(
+    readonly database: Database,
+    { handle, instanceId, isRemote }: OpenedHandle,
+    options: OpenOptions,
+  ) {
+    const instance = instances.get(instanceId) ?? {
+      id: instanceId,
+      handles: 0,
+      writes: 0,
+      order: new WriteOrder(),
+    }
+    super(handle, instance.order)
+    instances.set(instanceId, (this.#instance = instance))
+    instance.handles++
+    this.readOnly = options.readOnly ?? false
+    this.isRemote = isRemote
+    this.report = reporter(options.onError)
+    this.strict = options.strict ?? false
+    this.running = (options.strictTransactions ?? this.strict) ? new AsyncLocalStorage() : undefined
+  }
+
+  check(): void {
+    this.checkOpen()
+    if (this.running?.getStore()?.finished === false) {
+      throw new CairnError(
+        'OUTSIDE_TRANSACTION',
+        'this call is made in a transaction body but would not be part of it; use store.in(tx) or tx.transaction',
+      )
+    }
+  }
+
+  checkOpen(): void {
+    if (this.closing) throw new CairnError('CLOSED', 'the database is closed; open it again')
+  }
+
+  /** A close waits for the read. */
+  override request<T>(message: Message, read: Reader<T>): T | Promise<T> {
+    const answer = super.request(message, read)
+    if (answer instanceof Promise) {
+      const forget = (): unknown => this.#pendingReads.delete(answered)
+      const answered: Promise<unknown> = answer.then(forget, forget)
+      this.#pendingReads.add(answered)
+    }
+    return answer
+  }
+
+  write<T>(message: Message, answer: NumberReader<T>, table?: Table): Promise<T> {
+    this.#instance.writes++
+    if (this.#resender.isActive) return this.#resender.hold(message.copyBody(), answer, table)
+    return sendForNumber(message, answer, this.#resender, table)
+  }
+
+  /** Under `strict`, has a failure of `write` name the caller. Call it before anything is awaited. */
+  traced<T>(write: Promise<T>): Promise<T> {
+    return this.strict ? withCallerStack(write) : write
+  }
+
+  /** The number of the last commit, or NaN where asking could mean a wait. */
+  sequence(): number {
+    send(scratch.begin(Request.Sequence, Mode.Here, this.handle))
+    return asNumber(lastResponse(), 0)
+  }
+
+  /** Resolves once the writes sent so far, outside transactions, have been answered. Nothing if they have. */
+  settled(): Promise<void> | undefined {
+    if (this.readOnly || !(hasWaiters() || this.#resender.isActive)) return undefined
+    if (this.#writesAtBarrier !== this.#instance.writes) {
+      // An empty commit writes nothing and is answered in its turn. The others report their own failures.
+      const passed = (): void => {
+        if (this.#barrier === barrier) this.#barrier = undefined
+      }
+      const barrier: Promise<void> = (async () => this.write(this.beginWrite(), asNothing))().then(
+        passed,
+        passed,
+      )
+      this.#writesAtBarrier = this.#instance.writes
+      this.#barrier = barrier
+    }
+    return this.#barrier
+  }
+
+  close(): Promise<void> {
+    return (this.closing ??= this.#close())
+  }
+
+  async #close(): Promise<void> {
+    const heldBack = this.order.drained()
+    if (heldBack) await heldBack
+    // A write that is handed back needs the handle to go out again.
+    await this.settled()
+    if (this.#pendingReads.size > 0) await Promise.all(this.#pendingReads)
+    this.releaseHeld()
+    for (const body of this.bodies.all()) body.discard()
+    if (--this.#instance.handles === 0) instances.delete(this.#instance.id)
+    this.running?.disable()
+    await closeHandle(this.handle)
+  }
+}
