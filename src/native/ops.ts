@@ -1,4 +1,4 @@
-// Writes the ops that `crates/core/src/op.rs` reads, and reads back those that a store makes.
+// Writes the ops that `crates/core/src/format/op.rs` reads, and reads back those that a store makes.
 import type { Definition, IndexDefinition } from './catalog-entry.js'
 import type { Message } from './message.js'
 

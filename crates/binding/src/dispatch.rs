@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use cairnkv_core::wire::Reader;
-use cairnkv_core::{Error, Result, Sink, catch_panic};
+use cairnkv_core::{Error, ReplySink, Result, catch_panic};
 
 use crate::objects::{Object, Slot};
 use crate::reads;

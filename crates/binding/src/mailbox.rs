@@ -3,7 +3,7 @@
 //! A reply is its request's id (4 bytes), its status (1), and its bytes behind a length (4).
 
 use cairnkv_core::wire::Writer;
-use cairnkv_core::{Error, Result, Sink};
+use cairnkv_core::{Error, ReplySink, Result};
 use napi::Status;
 use napi::threadsafe_function::{ThreadsafeFunction, ThreadsafeFunctionCallMode};
 use parking_lot::Mutex;
@@ -65,7 +65,7 @@ impl Mailbox {
     }
 }
 
-impl Sink for Mailbox {
+impl ReplySink for Mailbox {
     fn deliver(&self, id: u32, answer: Result<f64>) {
         self.post(id, answer.map(f64::to_le_bytes).as_ref().map(|bytes| &bytes[..]));
     }
@@ -96,13 +96,13 @@ pub fn write_error(out: &mut Vec<u8>, error: &Error) {
         fields["about"] = json!({ "store": subject.store, "index": subject.index, "key": subject.key });
     }
     if let Error::StoreGone(id) = error {
-        fields["about"] = json!({ "storeId": [id.0 as u32, (id.0 >> 32) as u32] });
+        fields["about"] = json!({ "storeId": [*id as u32, (id >> 32) as u32] });
     }
     if let Error::Conflict { subject, ticket, .. } = error {
         fields["conflict"] = json!({ "subject": *subject as u32, "ticket": ticket });
     }
     if let Error::Stale(Some(store)) = error {
-        fields["store"] = crate::reads::describe(store).unwrap_or_default();
+        fields["store"] = (**store).clone();
     }
     out.put(fields.to_string().as_bytes());
 }

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use cairnkv_core::wire::{Reader, Writer};
 use cairnkv_core::{
-    Direction, Error, IndexValues, Lookup, Position, Record, Result, Span, Store, StoreId, View, limits,
+    Direction, Error, IndexValues, Lookup, Position, Record, Result, Span, StoreId, View, limits,
 };
 
 use crate::request::{field, json_field, put_json, store_id};
@@ -35,10 +35,10 @@ pub fn run(kind: u8, view: &View<'_>, mut body: Reader<'_>, out: &mut Vec<u8>) -
         COUNT => out.put_f64(count(view, &mut body)? as f64),
         FIND_STORE => put_json(
             out,
-            &view.find_store(&json_field(&mut body)?)?.map(|store| describe(store)).transpose()?,
+            &view.find_store(&json_field(&mut body)?)?.map(|store| store.describe()).transpose()?,
         )?,
         DESCRIBE => {
-            put_json(out, &view.stores().iter().map(|store| describe(store)).collect::<Result<Vec<_>>>()?)?
+            put_json(out, &view.stores().iter().map(|store| store.describe()).collect::<Result<Vec<_>>>()?)?
         }
         CHANGES => changes(view, &mut body, out)?,
         CHECK_INDEX => check_index(view, &mut body, out)?,
@@ -73,8 +73,8 @@ fn get_many(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result
     while !body.is_empty() {
         if expected == 0 {
             let mut keys = *body;
-            expected = view.keys_to_expect();
-            view.expect_keys(store, std::iter::from_fn(|| keys.bytes()).take(expected))?;
+            expected = view.prefetch_batch_len();
+            view.prefetch_keys(store, std::iter::from_fn(|| keys.bytes()).take(expected))?;
         }
         expected -= 1;
         let found = view.get(store, field(body.bytes())?, |record| {
@@ -100,7 +100,7 @@ fn scan(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<Opt
     let (is_last_batch, keep_as) = (field(body.flag())?, field(body.u32())?);
     let lookup = lookup(body, span, with_values)?;
     if view.is_remote() {
-        view.expect_rows(store, span, lookup, direction, rows_left as usize)?;
+        view.prefetch_rows(store, span, lookup, direction, rows_left as usize)?;
     }
     let visit = |key: &[u8], record: Record<'_>| {
         out.put_bytes(key);
@@ -139,7 +139,7 @@ fn count(view: &View<'_>, body: &mut Reader<'_>) -> Result<u64> {
 fn check_index(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
     let (store, number) = (store_id(body)?, field(body.u32())?);
     let records: Vec<_> = std::iter::from_fn(|| body.bytes().zip(body.bytes())).collect();
-    view.expect_keys(store, records.iter().map(|(key, _)| key))?;
+    view.prefetch_keys(store, records.iter().map(|(key, _)| key))?;
     for (key, packed) in records {
         out.put_u8(view.is_indexed_as(store, key, number, IndexValues { layout: 0, packed })?.into());
     }
@@ -154,13 +154,6 @@ fn lookup<'a>(body: &mut Reader<'a>, span: Span<'a>, with_records: bool) -> Resu
     }
     let index = field(body.bytes().and_then(|name| str::from_utf8(name).ok()))?;
     Ok(Some(Lookup { index, span, under: field(body.bytes())?, with_records }))
-}
-
-/// A catalog entry as it is stored, with the layout that puts must name.
-pub fn describe(store: &Store) -> Result<serde_json::Value> {
-    let mut entry = serde_json::to_value(store).map_err(|error| Error::Internal(error.to_string()))?;
-    entry["layout"] = store.layout.into();
-    Ok(entry)
 }
 
 fn changes(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {

@@ -3,67 +3,37 @@
 //!
 //! It knows nothing of Node, and never decodes a value. Reads go through a [`View`]; writes are
 //! lists of [`Op`]s, which one writer thread validates and commits in groups.
+//!
+//! Each folder imports only from those before it: `format`, `state`, `read`, `write`, `runtime`, `api`.
+//! Any of them may use `error`, `limits` and `options`.
 
-mod cache;
-mod catalog;
-mod changes;
-mod clock;
-mod database;
-mod dictionaries;
-mod directory;
-mod draft;
-mod dump;
-mod edge;
-mod edit;
-mod engines;
+mod api;
 mod error;
-mod generated_keys;
-mod guarded;
-mod histogram;
-mod index;
-mod instance;
-mod key_text;
-mod keyspace;
-mod op;
-mod open;
+mod format;
+pub mod limits;
 mod options;
-mod pins;
-mod read_set;
-mod record;
-mod rehearsal;
-mod savepoints;
-mod shared;
+mod read;
+mod runtime;
 mod state;
-mod stats;
-mod subject;
-mod tally;
-mod transaction;
-mod verify;
-mod view;
-pub mod wire;
-mod writer;
+mod write;
 
-/// The limits, which are the same on every engine.
-pub mod limits {
-    include!(concat!(env!("OUT_DIR"), "/limits.rs"));
-}
-
+pub use api::database::{Compaction, Database};
+pub use api::dump::{Exporter, Importer, Progress};
+pub use api::open::destroy;
+pub use api::stats::Stats;
+pub use api::transaction::Transaction;
+pub use api::verify::Verification;
 pub use cairnkv_engine::{Direction, Durability, PagePool, Span};
-pub use catalog::{Definition, Kind, Store, StoreId};
-pub use changes::{Position, Watcher};
-pub use database::{Compaction, Database};
-pub use dump::{Exporter, Importer, Progress};
-pub use edge::End;
-pub use engines::EngineKind;
-pub use error::{Error, Result, catch_panic};
-pub use index::IndexDefinition;
-pub use op::{Alteration, Condition, IndexValues, Life, Op, Presence, Put};
-pub use open::destroy;
-pub use options::Options;
-pub use record::Record;
-pub use stats::Stats;
-pub use subject::Subject;
-pub use transaction::Transaction;
-pub use verify::Verification;
-pub use view::{Lookup, View};
-pub use writer::{Reply, Sink, Turn};
+pub use error::{Error, Result, Subject, catch_panic};
+pub use format::catalog::{Definition, Kind, Store};
+pub use format::edge::End;
+pub use format::ids::{Position, StoreId};
+pub use format::index::IndexDefinition;
+pub use format::op::{Alteration, Condition, IndexValues, Op, Presence, Put, Ttl};
+pub use format::record::Record;
+pub use format::wire;
+pub use options::{EngineKind, Options};
+pub use read::view::{Lookup, View};
+pub use runtime::commit::Turn;
+pub use runtime::reply::{Reply, ReplySink};
+pub use runtime::watchers::Watcher;

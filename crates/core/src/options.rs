@@ -1,9 +1,31 @@
+//! The options of `open`.
+
 use std::path::PathBuf;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
-use crate::engines::EngineKind;
 use crate::limits;
+
+/// The engines that [`Options::engine`] can name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum EngineKind {
+    /// redb behind a redo log.
+    Btree,
+    /// fjall.
+    Lsm,
+    /// Nothing on disk.
+    Memory,
+    /// A PostgreSQL server.
+    Postgres,
+}
+
+impl EngineKind {
+    /// Whether open snapshots keep it from compacting.
+    pub(crate) fn compacts_alone(self) -> bool {
+        self != Self::Postgres
+    }
+}
 
 /// How to open a database. Durations are in milliseconds. It is not `Debug`, since `url` may hold a password.
 #[derive(Clone, Deserialize)]

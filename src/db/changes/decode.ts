@@ -1,4 +1,4 @@
-// Reads the layout of `crates/core/src/changes`.
+// Reads the layout of `crates/core/src/format/change.rs`.
 import { readKey } from '../../encoding/key/index.js'
 import type { Definition, Kind } from '../../native/catalog-entry.js'
 import { Layout } from '../../native/protocol.js'

@@ -103,7 +103,7 @@ fn a_dropped_store_leaves_no_row_behind() {
     let dictionary = database.offer_dictionary(store, b"table");
     let keys: Vec<_> = (0..3000u32).map(u32::to_be_bytes).collect();
     let expiring =
-        |key| Op::Put(store, Put { key, dictionary, life: Life::Lasts(3_600_000), ..Put::default() });
+        |key| Op::Put(store, Put { key, dictionary, ttl: Ttl::Millis(3_600_000), ..Put::default() });
     write(&database, &keys.iter().map(|key| expiring(key)).collect::<Vec<_>>()).unwrap();
     write(&database, &[Op::Drop { name: "s" }]).unwrap();
     database.compact(Duration::ZERO).unwrap();

@@ -7,7 +7,7 @@ fn verify_notices_any_row_that_is_changed_or_lost() {
     let (database, engine) = Exposed::database();
     let store = create(&database, "s");
     let dictionary = database.offer_dictionary(store, b"table");
-    let expiring = Put { key: b"b", dictionary, life: Life::Lasts(3_600_000), ..Put::default() };
+    let expiring = Put { key: b"b", dictionary, ttl: Ttl::Millis(3_600_000), ..Put::default() };
     write(&database, &[put(store, b"a", b"1"), Op::Put(store, expiring)]).unwrap();
     let is_sound = || database.verify().is_ok_and(|found| found.ok);
 

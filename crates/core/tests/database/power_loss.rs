@@ -86,9 +86,9 @@ fn cuts_at_random_steps_of_a_long_life_with_many_crashes_lose_nothing() {
     let mut counts = Counts::default();
     let seeds = for_each_seed(1, 10, |random| {
         let mut survivor = empty(random);
-        for life in 0..if is_soak() { 6 } else { 2 } {
+        for ttl in 0..if is_soak() { 6 } else { 2 } {
             let (steps, one_in) = if is_soak() { (80, 40) } else { (24, 50) };
-            let plan = Plan { steps, one_in, relaxed: life % 2 == 1, lie: None };
+            let plan = Plan { steps, one_in, relaxed: ttl % 2 == 1, lie: None };
             survivor = live(survivor, plan, random, &mut counts);
             let recovery = Plan { steps: 0, one_in: if is_soak() { 6 } else { 15 }, ..plan };
             survivor = live(survivor, recovery, random, &mut counts);

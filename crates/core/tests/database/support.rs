@@ -8,7 +8,7 @@ use cairnkv_engine::{Batch, Engine, Snapshot};
 
 struct Channel(mpsc::Sender<Result<f64>>);
 
-impl Sink for Channel {
+impl ReplySink for Channel {
     fn deliver(&self, _: u32, answer: Result<f64>) {
         drop(self.0.send(answer));
     }

@@ -14,7 +14,7 @@ pub const WHOLE: Span<'static> = Span { start: &[], end: &[0xff] };
 pub const KEYS: u8 = 24;
 
 /// Expiries lie in 1970 or in 2100, so that no answer depends on the clock.
-const PAST: Life = Life::Until(1);
+const PAST: Ttl = Ttl::Until(1);
 const FUTURE: u64 = 4_102_444_800_000;
 const BUILD_BATCH: usize = 4;
 
@@ -76,7 +76,7 @@ fn index_value(index: &str, value: &[u8]) -> Vec<u8> {
 
 /// A commit that any database takes, and that no other commit equals.
 pub fn tick() -> Vec<u8> {
-    let add = Op::Add { store: id("counters"), key: &key(0), amount: 1.0, life: Life::Endless };
+    let add = Op::Add { store: id("counters"), key: &key(0), amount: 1.0, ttl: Ttl::Forever };
     encode(&[create("counters"), add])
 }
 
@@ -112,15 +112,15 @@ impl Commits<'_> {
         let mut ops = tick();
         for _ in 0..self.random.u8(1..6) {
             let (number, other) = (self.random.u8(..KEYS), self.random.u8(..KEYS));
-            let (key, later) = (&key(number), Life::Until(FUTURE + self.random.u64(..9)));
+            let (key, later) = (&key(number), Ttl::Until(FUTURE + self.random.u64(..9)));
             ops.extend(match self.random.u8(..12) {
                 0 => encode(&[Op::Delete { store: id("people"), key, condition: Condition::default() }]),
-                1 => encode(&[Op::Expire { store: id("people"), key, life: later }]),
-                2 | 3 => encode(&[Op::Expire { store: id("sessions"), key, life: PAST }]),
+                1 => encode(&[Op::Expire { store: id("people"), key, ttl: later }]),
+                2 | 3 => encode(&[Op::Expire { store: id("sessions"), key, ttl: PAST }]),
                 4 => self.put("sessions", number, PAST),
                 5 | 6 => [encode(&[create("scratch")]), self.put("scratch", number, later)].concat(),
                 7..10 => self.edge(number, other, later),
-                _ => self.put("people", number, Life::Kept),
+                _ => self.put("people", number, Ttl::Keep),
             });
         }
         ops
@@ -143,7 +143,7 @@ impl Commits<'_> {
         [encode(&ops), tick()].concat()
     }
 
-    fn put(&mut self, name: &str, number: u8, life: Life) -> Vec<u8> {
+    fn put(&mut self, name: &str, number: u8, ttl: Ttl) -> Vec<u8> {
         // Now and then a value spans sectors, or pages.
         let most = [40, 40, 40, 700, 700, 6000][self.random.usize(..6)];
         let mut value = vec![0; self.random.usize(1..most)];
@@ -155,16 +155,16 @@ impl Commits<'_> {
         let index_values = IndexValues { layout: store.map_or(0, |store| store.layout), packed: &packed };
         let dictionary =
             if name == "people" && self.random.bool() { offer_dictionary(self.database) } else { 0 };
-        let put = Put { key: &key(number), life, dictionary, value: &value, index_values, ..Put::default() };
+        let put = Put { key: &key(number), ttl, dictionary, value: &value, index_values, ..Put::default() };
         encode(&[Op::Put(id(name), put)])
     }
 
-    fn edge(&mut self, from: u8, to: u8, life: Life) -> Vec<u8> {
+    fn edge(&mut self, from: u8, to: u8, ttl: Ttl) -> Vec<u8> {
         let (key, mut packed) = ([edge_part(from), edge_part(to)].concat(), Vec::new());
         pack(0, &edge_part(to), &mut packed);
         let layout = self.store("owns").map_or(0, |store| store.layout);
         let edge = Put { key: &key, index_values: IndexValues { layout, packed: &packed }, ..Put::default() };
-        let ends = [self.put("people", from, Life::Endless), self.put("sessions", to, life)];
+        let ends = [self.put("people", from, Ttl::Forever), self.put("sessions", to, ttl)];
         [ends.concat(), encode(&[Op::Put(id("owns"), edge)])].concat()
     }
 

@@ -1,0 +1,260 @@
+//! A handle on an open database.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use cairnkv_engine::{Bytes, Durability, Engine, Error as EngineError, Span};
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use crate::api::dump::{Exporter, Importer};
+use crate::api::open;
+use crate::api::open::instance::Instance;
+use crate::api::stats::Stats;
+use crate::api::transaction::Transaction;
+use crate::api::verify::Verification;
+use crate::format::ids::{Position, StoreId};
+use crate::options::{EngineKind, Options};
+use crate::read::view::View;
+use crate::runtime::commit::Commit;
+use crate::runtime::inner::DatabaseInner;
+use crate::runtime::reply::Reply;
+use crate::runtime::watchers::Watcher;
+use crate::runtime::writer::Maintenance;
+use crate::{Error, Result, catch_panic, limits};
+
+/// How long the writer stands still for the last snapshots before a compaction is tried again.
+const COMPACTION_PATIENCE: Duration = Duration::from_millis(100);
+const COMPACTION_POLL: Duration = Duration::from_millis(5);
+
+/// One handle. Handles on the same directory share one database, which closes with the last of them.
+pub struct Database {
+    shared: Arc<DatabaseInner>,
+    instance: Mutex<Option<Arc<Instance>>>,
+    /// `None` for a read-only handle.
+    durability: Option<Durability>,
+    idle_timeout: Duration,
+    /// See [`ReplySink::hand_back`](crate::Sink::hand_back).
+    halted: Arc<AtomicBool>,
+}
+
+/// The bytes on disk around a compaction.
+#[derive(Clone, Copy, Debug, Serialize)]
+#[allow(missing_docs)]
+pub struct Compaction {
+    pub before: u64,
+    pub after: u64,
+}
+
+impl Database {
+    /// Opens or creates a database. It may wait for a lock, and for recovery.
+    pub fn open(options: &Options) -> Result<Self> {
+        open::open(options).map(|instance| Self::on(instance, options))
+    }
+
+    /// Runs a database on an engine that the caller has opened, and that nothing else uses.
+    pub fn with_engine(engine: Box<dyn Engine>, options: &Options) -> Result<Self> {
+        let kind = options.engine.unwrap_or(EngineKind::Btree);
+        Instance::start(engine, kind, options, None).map(|instance| Self::on(instance, options))
+    }
+
+    fn on(instance: Arc<Instance>, options: &Options) -> Self {
+        let durability = if options.relaxed { Durability::Relaxed } else { Durability::Full };
+        Self {
+            shared: instance.shared.clone(),
+            instance: Mutex::new(Some(instance)),
+            durability: (!options.read_only).then_some(durability),
+            halted: Arc::default(),
+            idle_timeout: Duration::from_millis(options.idle_timeout),
+        }
+    }
+
+    /// The same number for all handles that share a database, and for no others.
+    pub fn instance_id(&self) -> u64 {
+        self.shared.id
+    }
+
+    /// Whether every read waits for the network.
+    #[inline]
+    pub fn is_remote(&self) -> bool {
+        self.shared.is_remote()
+    }
+
+    /// Whether a read could now wait for long, so that an event loop should hand it to a thread.
+    #[inline]
+    pub fn would_block(&self) -> bool {
+        self.shared.would_block()
+    }
+
+    /// Lends `work` a view that holds every acknowledged commit. It runs again if the engine
+    /// reopened itself meanwhile.
+    #[inline]
+    pub fn read<T>(&self, mut work: impl FnMut(&View<'_>) -> Result<T>) -> Result<T> {
+        let mut attempt = || self.shared.with_latest(|state| work(&View::of(&self.shared.context, state)));
+        match attempt() {
+            Err(Error::Engine(EngineError::SnapshotExpired)) => {
+                self.shared.release_latest();
+                attempt()
+            }
+            result => result,
+        }
+    }
+
+    /// Keeps what a view from [`Database::read`] shows, as a read-only transaction.
+    pub fn keep(&self, view: &View<'_>) -> Transaction {
+        self.transaction(view, None)
+    }
+
+    /// Starts a transaction on the latest state.
+    pub fn begin(&self, read_only: bool) -> Result<Transaction> {
+        let meters = &self.shared.meters;
+        (if read_only { &meters.views } else { &meters.updates }).fetch_add(1, Relaxed);
+        self.read(|view| Ok(self.transaction(view, self.durability.filter(|_| !read_only))))
+    }
+
+    fn transaction(&self, view: &View<'_>, durability: Option<Durability>) -> Transaction {
+        let pin = self.shared.pins.pin(view.state.clone(), self.idle_timeout);
+        Transaction::new(
+            self.shared.clone(),
+            pin,
+            view,
+            durability.map(|durability| (durability, self.halted.clone())),
+        )
+    }
+
+    /// Queues encoded ops as one commit. The writer answers through `reply`, unless this fails.
+    pub fn write(&self, ops: &[u8], reply: Reply) -> Result<()> {
+        let durability = self.writable()?;
+        if ops.len() > limits::TRANSACTION_BYTES {
+            return Err(Error::TransactionTooLarge);
+        }
+        self.shared.queue.check_room(ops.len())?;
+        self.shared.queue.commit(Commit {
+            accepted: Instant::now(),
+            ops: ops.to_vec(),
+            read_bytes: 0,
+            reads: None,
+            halted: self.halted.clone(),
+            turn: None,
+            durability,
+            reply,
+        })
+    }
+
+    /// Accepts this handle's writes again, once every one that was handed back has arrived.
+    pub fn resume(&self) {
+        self.halted.store(false, Relaxed);
+    }
+
+    /// Keeps the changes to a span of a store from now on, up to a backlog of `capacity`. Without a
+    /// span, the watcher only learns that something has been logged.
+    pub fn watch(&self, range: Option<(StoreId, Span<'_>)>, capacity: usize) -> Result<Arc<Watcher>> {
+        let shared = &self.shared;
+        if !shared.is_shared() {
+            return Ok(shared.watchers.add(range, capacity, Position::default()));
+        }
+        // Where asking would block, the watcher starts a little early rather than late.
+        if !shared.would_block() {
+            shared.latest()?;
+        }
+        Ok(shared.watchers.add(range, capacity, Position::end_of(shared.known_sequence.load(Relaxed))))
+    }
+
+    /// A key that sorts after every key generated before, and that is never given out again.
+    pub fn generate_key(&self) -> [u8; 20] {
+        self.shared.keys.next()
+    }
+
+    /// Names a codec's dictionary. It is stored with the first record that carries the name.
+    pub fn offer_dictionary(&self, store: StoreId, content: &[u8]) -> u32 {
+        self.shared.context.dictionaries.offer(store, content)
+    }
+
+    /// The dictionary of that name, or for 0 the largest that the store has.
+    pub fn dictionary(&self, store: StoreId, name: u32) -> Option<Bytes> {
+        let dictionaries = &self.shared.context.dictionaries;
+        if name == 0 { dictionaries.largest(store) } else { dictionaries.find(store, name) }
+    }
+
+    /// Waits until every write queued so far survives power loss.
+    pub fn flush(&self) -> Result<()> {
+        self.on_writer(|shared| if shared.read_only { Ok(()) } else { Ok(shared.engine.flush()?) })
+    }
+
+    /// Starts a dump of the latest state.
+    pub fn export(&self) -> Result<Exporter> {
+        self.read(|view| Ok(Exporter::new(self.keep(view))))
+    }
+
+    /// Starts to fill this database, which must be new, from a dump. It is unusable until that is done.
+    pub fn import(&self) -> Result<Importer> {
+        self.writable()?;
+        Importer::new(self.shared.clone())
+    }
+
+    /// Current figures.
+    pub fn stats(&self) -> Result<Stats> {
+        self.read(|view| Stats::of(&self.shared, view))
+    }
+
+    /// Checks everything, beside writers, and changes nothing.
+    pub fn verify(&self) -> Result<Verification> {
+        // Through a pin, so that a compaction knows to wait.
+        self.begin(true)?.read(|view| Verification::of(&*self.shared.engine, view))
+    }
+
+    /// Gives unused space back. Reads and writes go on while it waits up to `timeout` for open
+    /// snapshots; they wait while it works.
+    pub fn compact(&self, timeout: Duration) -> Result<Compaction> {
+        self.writable()?;
+        let (started, before) = (Instant::now(), self.shared.engine.size_on_disk()?);
+        loop {
+            let attempt = self.on_writer(|shared| {
+                if shared.kind.compacts_alone() && shared.pins.stats().open > 0 {
+                    return Err(EngineError::Busy.into());
+                }
+                Maintenance::finish(shared)?;
+                shared.compact(COMPACTION_PATIENCE)
+            });
+            match attempt {
+                Err(Error::Engine(EngineError::Busy)) if started.elapsed() < timeout => {
+                    std::thread::sleep(COMPACTION_POLL);
+                }
+                done => {
+                    return done
+                        .and_then(|()| Ok(Compaction { before, after: self.shared.engine.size_on_disk()? }));
+                }
+            }
+        }
+    }
+
+    /// Waits for the writes that were accepted, and closes the database if this is its last handle.
+    pub fn close(&self) -> Result<()> {
+        let mut instance = self.instance.lock();
+        let Some(instance) = instance.take() else { return Ok(()) };
+        let flushed = if self.durability.is_some() { self.flush() } else { Ok(()) };
+        instance.release().and(flushed)
+    }
+
+    fn writable(&self) -> Result<Durability> {
+        self.durability.ok_or(Error::Engine(EngineError::ReadOnly))
+    }
+
+    /// Runs `work` on the writer's thread, after everything queued so far, and waits for it.
+    fn on_writer<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&DatabaseInner) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (sender, receiver) = mpsc::channel();
+        self.shared.queue.task(move |shared| drop(sender.send(catch_panic(|| work(shared)))))?;
+        receiver.recv().unwrap_or(Err(Error::CLOSED)).map_err(Error::of_own_snapshot)
+    }
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        // Whoever wants to hear of a failure calls `close` first.
+        drop(self.close());
+    }
+}

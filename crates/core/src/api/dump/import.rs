@@ -1,0 +1,113 @@
+//! Invariant: from the first frame to the last, the database has no meta row and a row that says why.
+//! So nothing can read or change it half restored, in any process and after any crash.
+
+use std::sync::Arc;
+
+use cairnkv_engine::{Batch, Bytes, Durability};
+
+use super::{Chain, END, FORMAT, HEAD, MAGIC, Progress, ROWS};
+use crate::format::keyspace;
+use crate::format::record::Record;
+use crate::format::wire::Reader;
+use crate::runtime::inner::DatabaseInner;
+use crate::state::snapshot::Meta;
+use crate::{Error, Result};
+
+/// What an engine takes. No row of ours comes near it.
+const MOST_ROW_BYTES: usize = 16 << 10;
+
+/// Fills a new database from a dump, a frame at a time.
+pub struct Importer {
+    shared: Arc<DatabaseInner>,
+    chain: Chain,
+    /// `None` before the head.
+    progress: Option<Progress>,
+    /// The meta row, which goes in last.
+    meta: Option<Bytes>,
+    has_ended: bool,
+}
+
+impl Importer {
+    /// Claims the database, which must never have had a store.
+    pub(crate) fn new(shared: Arc<DatabaseInner>) -> Result<Self> {
+        let mut is_new = Ok(false);
+        shared.engine.commit(Durability::Full, &mut |snapshot| {
+            is_new = Meta::load(&*snapshot).map(|meta| meta.next_space == keyspace::FIRST_SPACE);
+            let mark = (keyspace::RESTORING.into(), Some(Record::default().seal(keyspace::RESTORING)));
+            if is_new.as_ref().is_ok_and(|is_new| *is_new) {
+                Batch::from([mark, (keyspace::META.into(), None)])
+            } else {
+                Batch::new()
+            }
+        })?;
+        if !is_new? {
+            return Err(Error::NotEmpty);
+        }
+        shared.engine.finish_creation()?;
+        Ok(Self { shared, chain: Chain::default(), progress: None, meta: None, has_ended: false })
+    }
+
+    /// Takes the next frame. An empty one says that there are no more, and makes the database whole.
+    pub fn take(&mut self, frame: &[u8]) -> Result<Progress> {
+        if frame.is_empty() {
+            return self.finish();
+        }
+        let body = self.chain.open(frame).filter(|_| !self.has_ended);
+        let mut body = Reader(body.ok_or(Error::BadDump("a frame fails its checksum"))?);
+        match (body.u8(), self.progress) {
+            (Some(HEAD), None) => self.progress = Some(head(body)?),
+            (Some(ROWS), Some(progress)) => {
+                self.progress = Some(Progress { done: body.u64().ok_or(MALFORMED)?, ..progress });
+                self.rows(body)?;
+            }
+            (Some(END), Some(_)) => self.has_ended = true,
+            _ => return Err(MALFORMED),
+        }
+        Ok(self.progress.unwrap_or_default())
+    }
+
+    fn rows(&mut self, mut body: Reader<'_>) -> Result<()> {
+        let mut batch = Batch::new();
+        while !body.is_empty() {
+            let (row, sealed) = body.bytes().zip(body.bytes()).ok_or(MALFORMED)?;
+            if !(1..=MOST_ROW_BYTES).contains(&row.len())
+                || row == keyspace::RESTORING
+                || Record::open(row, sealed).is_err()
+            {
+                return Err(MALFORMED);
+            }
+            if row == keyspace::META {
+                self.meta = Some(sealed.into());
+            } else {
+                batch.insert(row.into(), Some(sealed.into()));
+            }
+        }
+        self.commit(Durability::Relaxed, batch)
+    }
+
+    fn finish(&mut self) -> Result<Progress> {
+        let progress = self.progress.filter(|_| self.has_ended).ok_or(Error::BadDump("it is cut off"))?;
+        self.commit(
+            Durability::Full,
+            Batch::from([(keyspace::RESTORING.into(), None), (keyspace::META.into(), self.meta.clone())]),
+        )?;
+        self.shared.latest().map(|_| progress)
+    }
+
+    fn commit(&self, durability: Durability, batch: Batch) -> Result<()> {
+        Ok(self.shared.engine.commit(durability, &mut |_| batch.clone())?)
+    }
+}
+
+const MALFORMED: Error = Error::BadDump("a frame is malformed");
+
+fn head(mut body: Reader<'_>) -> Result<Progress> {
+    match (body.take(MAGIC.len()), body.u32(), body.u64()) {
+        (Some(MAGIC), Some(FORMAT), Some(total)) => Ok(Progress { done: 0, total }),
+        (Some(MAGIC), Some(format), _) if format > FORMAT => Err(cairnkv_engine::Error::UnsupportedFormat(
+            format!("the dump is in format {format}, and this cairnkv reads {FORMAT}"),
+        )
+        .into()),
+        _ => Err(MALFORMED),
+    }
+}

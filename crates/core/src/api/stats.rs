@@ -1,0 +1,84 @@
+//! Gathers the figures of `db.stats()`.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde::Serialize;
+
+use crate::Result;
+use crate::options::EngineKind;
+use crate::read::view::View;
+use crate::runtime::inner::DatabaseInner;
+use crate::runtime::meters::Timings;
+use crate::state::cache::CacheStats;
+use crate::state::pins::SnapshotStats;
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Transactions {
+    pub updates: u64,
+    pub views: u64,
+}
+
+/// The figures of `db.stats()`, whose TypeScript type documents each of them.
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[allow(missing_docs)]
+pub struct Stats {
+    pub engine: EngineKind,
+    pub multi_process: bool,
+    pub sequence: u64,
+    pub size_on_disk: u64,
+    pub pending_bytes: usize,
+    pub commits: u64,
+    pub groups: u64,
+    pub conflicts: u64,
+    pub expired: u64,
+    pub transactions: Transactions,
+    #[serde(flatten)]
+    pub timings: Timings,
+    pub cache: CacheStats,
+    pub snapshots: SnapshotStats,
+    pub stores: Vec<StoreStats>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub change_log: Option<ChangeLog>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ChangeLog {
+    pub keep_ms: u64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct StoreStats {
+    pub name: String,
+    pub records: u64,
+}
+
+impl Stats {
+    pub(crate) fn of(shared: &DatabaseInner, view: &View<'_>) -> Result<Self> {
+        let stores = view.stores().into_iter().map(|store| {
+            Ok(StoreStats { name: store.definition.name.clone(), records: view.count_store(store)? })
+        });
+        let timings = shared.meters.timings.lock().clone();
+        Ok(Self {
+            engine: shared.kind,
+            multi_process: shared.is_shared(),
+            sequence: view.sequence(),
+            size_on_disk: shared.engine.size_on_disk()?,
+            pending_bytes: shared.queue.pending_bytes(),
+            commits: shared.meters.commits.load(Relaxed),
+            groups: shared.meters.groups.load(Relaxed),
+            conflicts: shared.meters.conflicts.load(Relaxed),
+            expired: shared.meters.expired.load(Relaxed),
+            transactions: Transactions {
+                updates: shared.meters.updates.load(Relaxed),
+                views: shared.meters.views.load(Relaxed),
+            },
+            timings,
+            cache: shared.context.cache.stats(),
+            snapshots: shared.pins.stats(),
+            change_log: view.change_log().map(|keep_ms| ChangeLog { keep_ms }),
+            stores: stores.collect::<Result<_>>()?,
+        })
+    }
+}

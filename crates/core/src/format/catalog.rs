@@ -1,0 +1,276 @@
+//! Which stores exist, and where their records are.
+
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::error::Subject;
+use crate::format::edge::End;
+use crate::format::ids::StoreId;
+use crate::format::index::{Index, IndexDefinition, SUCCESSOR_PREFIX};
+use crate::format::key_text;
+use crate::format::keyspace::Space;
+use crate::format::record::Record;
+use crate::{Error, Result};
+
+/// What a name in the catalog stands for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Kind {
+    /// Records of any codec.
+    #[default]
+    Store = 0,
+    /// Numbers that the writer adds to.
+    Counters = 1,
+    /// Edges, whose keys name two records.
+    Relation = 2,
+}
+
+impl Kind {
+    /// How an error message names this kind.
+    pub(crate) fn noun(self) -> &'static str {
+        match self {
+            Self::Store => "a store",
+            Self::Counters => "counters",
+            Self::Relation => "a relation",
+        }
+    }
+}
+
+/// What is fixed about a store for as long as it exists.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Definition {
+    /// Unique among stores of every kind.
+    pub name: String,
+    /// What it holds.
+    pub kind: Kind,
+    /// The name of the codec that its values are written in.
+    pub codec: String,
+    /// Of a relation: the records that its edges start at, if they must exist.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from: Option<End>,
+    /// Likewise, the records that they lead to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub to: Option<End>,
+    /// Of a relation: whether its users write each edge in both directions.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub two_way: Option<bool>,
+}
+
+impl Definition {
+    /// The id that ops and reads name this store by.
+    pub fn id(&self) -> StoreId {
+        let len = (self.name.len() as u32).to_le_bytes();
+        let parts = [&[self.kind as u8], &len[..], self.name.as_bytes(), self.codec.as_bytes()];
+        StoreId(xxh3_64(&parts.concat()))
+    }
+
+    pub(crate) fn ends(&self) -> [Option<&End>; 2] {
+        [self.from.as_ref(), self.to.as_ref()]
+    }
+
+    /// The first option of a relation that `wanted` gives, and gives otherwise.
+    fn differing_option(&self, wanted: &Self) -> Option<&'static str> {
+        let differs = [
+            ("from", wanted.from.is_some() && wanted.from != self.from),
+            ("to", wanted.to.is_some() && wanted.to != self.to),
+            ("twoWay", wanted.two_way.is_some_and(|two_way| two_way != self.two_way.unwrap_or(false))),
+        ];
+        differs.into_iter().find_map(|(option, differs)| differs.then_some(option))
+    }
+}
+
+/// One entry of the catalog.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Store {
+    /// Its name, kind and codec.
+    #[serde(flatten)]
+    pub definition: Definition,
+    pub(crate) space: Space,
+    /// The names of the dictionaries stored for it. The list only grows.
+    pub(crate) dictionaries: Vec<u32>,
+    pub(crate) indexes: Vec<Index>,
+    /// The highest number that an index of it has had.
+    pub(crate) last_index: u32,
+    #[serde(skip)]
+    pub(crate) id: StoreId,
+    /// A hash of its indexes' definitions, which a put must know: odd, or 0 when there are none.
+    #[serde(skip)]
+    pub layout: u32,
+}
+
+impl Store {
+    pub(crate) fn new(definition: Definition, space: Space) -> Self {
+        let id = definition.id();
+        Self {
+            definition,
+            space,
+            dictionaries: Vec::new(),
+            indexes: Vec::new(),
+            last_index: 0,
+            id,
+            layout: 0,
+        }
+    }
+
+    /// A catalog entry as it is stored, with the layout that puts must name.
+    pub fn describe(&self) -> Result<serde_json::Value> {
+        let mut entry = serde_json::to_value(self).map_err(|error| Error::Internal(error.to_string()))?;
+        entry["layout"] = self.layout.into();
+        Ok(entry)
+    }
+
+    pub(crate) fn index(&self, name: &str) -> Result<&Index> {
+        let found = self.indexes.iter().find(|index| index.definition.name == name);
+        found.ok_or_else(|| Error::IndexNotFound { index: self.show_index(name) })
+    }
+
+    pub(crate) fn index_numbered(&self, number: u32) -> Option<&Index> {
+        self.indexes.iter().find(|index| index.number == number)
+    }
+
+    /// Whether it has this very index. It is an error when it has another that `wanted` may not replace.
+    pub(crate) fn has_index(&self, wanted: &IndexDefinition) -> Result<bool> {
+        let Ok(Index { definition: stored, .. }) = self.index(&wanted.name) else { return Ok(false) };
+        if stored == wanted || wanted.may_replace(stored) {
+            return Ok(stored == wanted);
+        }
+        let [stored, given] = [stored, wanted].map(|index| serde_json::to_string(index).unwrap_or_default());
+        Err(Error::IndexMismatch { index: self.show_index(&wanted.name), stored, given })
+    }
+
+    /// Changes whenever the rows that a read of it looked at stop being the ones that writes keep up.
+    pub(crate) fn shape(&self) -> Shape {
+        (self.space, self.last_index, self.indexes.len())
+    }
+
+    /// Names one of its indexes in an error. A successor goes by the name that it will have.
+    pub(crate) fn show_index(&self, name: &str) -> Box<Subject> {
+        let (store, name) = (&self.definition.name, name.strip_prefix(SUCCESSOR_PREFIX).unwrap_or(name));
+        let mut subject = Subject::in_store(store, format!("index {name:?} of {store:?}"));
+        subject.index = Some(name.into());
+        subject
+    }
+
+    pub(crate) fn key_text(&self, key: &[u8]) -> String {
+        if self.definition.kind == Kind::Relation { key_text::edge(key) } else { key_text::key(key) }
+    }
+
+    /// One of its stored records as a reader needs it: with the name of its dictionary.
+    #[inline]
+    pub(crate) fn present<'a>(&self, record: Record<'a>) -> Record<'a> {
+        // A number that is not in the list becomes no dictionary, which the codec then reports.
+        let name = self.dictionaries.get((record.dictionary as usize).wrapping_sub(1));
+        Record { dictionary: name.copied().unwrap_or(0), ..record }
+    }
+
+    /// Names one of its records in an error.
+    pub(crate) fn show(&self, key: &[u8]) -> Box<Subject> {
+        let store = &self.definition.name;
+        Subject::in_store(store, format!("key {} in {store:?}", self.key_text(key))).with_key(key)
+    }
+}
+
+pub type Shape = (Space, u32, usize);
+
+#[derive(Clone, Debug, Default)]
+pub struct Catalog {
+    relations: Vec<StoreId>,
+    by_id: HashMap<StoreId, Arc<Store>>,
+    by_name: HashMap<String, StoreId>,
+    by_space: HashMap<Space, StoreId>,
+}
+
+impl Catalog {
+    #[inline]
+    pub fn get(&self, id: StoreId) -> Option<&Arc<Store>> {
+        self.by_id.get(&id)
+    }
+
+    pub fn named(&self, name: &str) -> Option<&Arc<Store>> {
+        self.get(*self.by_name.get(name)?)
+    }
+
+    pub fn in_space(&self, space: Space) -> Option<&Arc<Store>> {
+        self.get(*self.by_space.get(&space)?)
+    }
+
+    /// Every store, by name.
+    pub fn sorted(&self) -> Vec<&Arc<Store>> {
+        let mut stores: Vec<_> = self.by_id.values().collect();
+        stores.sort_by(|a, b| a.definition.name.cmp(&b.definition.name));
+        stores
+    }
+
+    /// Whether both describe the same stores with the same indexes, whatever records those hold.
+    pub fn has_same_stores(&self, other: &Self) -> bool {
+        fn described(index: &Index) -> (&IndexDefinition, bool) {
+            (&index.definition, index.build_from.is_some())
+        }
+        self.by_id.len() == other.by_id.len()
+            && self.by_id.values().all(|store| {
+                other.get(store.id).is_some_and(|twin| {
+                    store.definition == twin.definition
+                        && store.indexes.iter().map(described).eq(twin.indexes.iter().map(described))
+                })
+            })
+    }
+
+    /// The store that `wanted` defines. It is an error when its name means something else.
+    pub fn find(&self, wanted: &Definition) -> Result<Option<&Arc<Store>>> {
+        let Some(store) = self.named(&wanted.name).or_else(|| self.get(wanted.id())) else {
+            return Ok(None);
+        };
+        let Definition { name, kind, codec, .. } = store.definition.clone();
+        if name != wanted.name || kind != wanted.kind {
+            return Err(Error::StoreExists { name, kind: kind.noun() });
+        }
+        if codec != wanted.codec {
+            return Err(Error::CodecMismatch { name, stored: codec, given: wanted.codec.clone() });
+        }
+        match store.definition.differing_option(wanted) {
+            Some(option) => Err(Error::RelationMismatch { name, option }),
+            None => Ok(Some(store)),
+        }
+    }
+
+    /// The relations that have an end in the store of this name.
+    #[inline]
+    pub fn relations_on(&self, name: &str) -> Vec<Arc<Store>> {
+        let ends_there = |relation: &&Arc<Store>| {
+            relation.definition.ends().into_iter().flatten().any(|end| end.store == name)
+        };
+        self.relations.iter().filter_map(|id| self.get(*id)).filter(ends_there).cloned().collect()
+    }
+
+    pub fn insert(&mut self, mut store: Store) {
+        let id = store.definition.id();
+        // A put may leave a computed index to its builder, but only for as long as there is one.
+        let indexes: Vec<_> = store
+            .indexes
+            .iter()
+            .map(|index| (&index.definition, index.definition.on.is_none() && index.build_from.is_some()))
+            .collect();
+        let hash = xxh3_64(&serde_json::to_vec(&indexes).unwrap_or_default());
+        (store.id, store.layout) = (id, if indexes.is_empty() { 0 } else { hash as u32 | 1 });
+        self.remove(id);
+        if store.definition.kind == Kind::Relation {
+            self.relations.push(id);
+        }
+        self.by_name.insert(store.definition.name.clone(), id);
+        self.by_space.insert(store.space, id);
+        self.by_id.insert(id, Arc::new(store));
+    }
+
+    pub fn remove(&mut self, id: StoreId) {
+        if let Some(store) = self.by_id.remove(&id) {
+            self.by_name.remove(&store.definition.name);
+            self.by_space.remove(&store.space);
+            self.relations.retain(|relation| *relation != id);
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! What a commit changed, in the one layout that the change log stores and watchers receive.
+
+use cairnkv_engine::Bytes;
+
+use crate::format::catalog::Store;
+use crate::format::ids::{Position, StoreId};
+use crate::format::record::Record;
+use crate::format::wire::{Reader, Writer};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Insert = 0,
+    Update = 1,
+    Delete = 2,
+    Expire = 3,
+    Clear = 4,
+    Drop = 5,
+}
+
+/// An encoded change and its position.
+pub type ChangeEntry = (Position, Bytes);
+
+/// `records` are the value and then the previous value, as far as `action` has them.
+pub fn encode(
+    now: u64,
+    action: Action,
+    store: &Store,
+    key: &[u8],
+    records: [Option<Record<'_>>; 2],
+) -> Bytes {
+    let definition = &store.definition;
+    let mut change = Vec::with_capacity(256);
+    change.put_time(now);
+    change.put_u64(store.id.0);
+    change.put_bytes(key);
+    change.put(&[action as u8, definition.kind as u8]);
+    change.put_bytes(definition.name.as_bytes());
+    change.put_bytes(definition.codec.as_bytes());
+    for record in records.into_iter().flatten() {
+        store.present(record).encode(&mut change);
+    }
+    change.into()
+}
+
+/// The fields of a change that the core itself needs.
+pub struct Heading<'a> {
+    pub time: u64,
+    pub store: StoreId,
+    /// Empty when the change is to the whole store.
+    pub key: &'a [u8],
+    pub is_drop: bool,
+}
+
+impl<'a> Heading<'a> {
+    pub fn of(change: &'a [u8]) -> Option<Self> {
+        let mut reader = Reader(change);
+        let (time, store, key) = (reader.time()?, StoreId(reader.u64()?), reader.bytes()?);
+        Some(Self { time, store, key, is_drop: reader.u8()? == Action::Drop as u8 })
+    }
+}

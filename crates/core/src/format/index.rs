@@ -1,0 +1,118 @@
+//! What an index is, and the layouts of its entries.
+//!
+//! The caller works out a record's index values, since only it can decode the record. They are kept
+//! in the record's envelope, so removing the record removes its index rows without a decode.
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use crate::format::keyspace::{self, Bounds, Key, Space};
+use crate::format::record::Record;
+use crate::format::wire::{Reader, Writer};
+
+/// The index that every relation has on the second part of its keys.
+pub const TO_INDEX: &str = "$to";
+
+/// Before the name of an index, it names the one that is being built to replace it.
+pub const SUCCESSOR_PREFIX: &str = "$next:";
+/// A record's only value in an unfinished index when its writer left the real ones to the builder.
+/// No encoded value starts with a zero, so these rows come first.
+pub const PENDING: &[u8] = &[0];
+
+/// What a caller declares about an index.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct IndexDefinition {
+    /// Unique within the store.
+    pub name: String,
+    /// The field paths. `None` when a function computes the values.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub on: Option<Vec<String>>,
+    /// Whether two records may not share a value.
+    pub unique: bool,
+    /// Whether each element of a list is a value of its own.
+    pub multi: bool,
+    /// Only a higher one may replace this definition.
+    pub version: u64,
+    /// Whether its paths also reach fields with dots in their names, and a class's getters.
+    #[serde(default, rename = "allFields", skip_serializing_if = "std::ops::Not::not")]
+    pub all_fields: bool,
+}
+
+impl IndexDefinition {
+    /// A higher version may, and so may the same index reading more fields.
+    pub(crate) fn may_replace(&self, stored: &Self) -> bool {
+        stored.version < self.version || *self == Self { all_fields: true, ..stored.clone() }
+    }
+}
+
+/// An index in the catalog.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Index {
+    #[serde(flatten)]
+    pub definition: IndexDefinition,
+    /// What envelopes know it by. A store never uses a number twice, so the entries of a dropped
+    /// index can stay in them.
+    pub number: u32,
+    pub space: Space,
+    /// While it is being built: the key of the first record that may lack its entries.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub build_from: Option<Vec<u8>>,
+    /// When its builder last asked writers to leave it no more pending records.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fenced_at: Option<u64>,
+}
+
+impl Index {
+    /// The name of the index that it is being built to replace.
+    pub fn replaces(&self) -> Option<&str> {
+        self.definition.name.strip_prefix(SUCCESSOR_PREFIX)
+    }
+
+    /// The value, a zero, and the record's key. No tuple part starts with a zero, so rows sort by value.
+    pub fn row(&self, value: &[u8], key: &[u8]) -> Key {
+        let mut row = keyspace::row(self.space, value);
+        row.push(0);
+        row.put(key);
+        row
+    }
+
+    /// The rows of all records with `value`.
+    pub fn rows_of(&self, value: &[u8]) -> Bounds {
+        let start = self.row(value, &[]);
+        let mut end = keyspace::row(self.space, value);
+        end.push(1);
+        Bounds { start, end }
+    }
+}
+
+/// The value and the record's key in an index row, whose own value is the length of the former.
+#[inline]
+pub fn split_row<'k>(row_key: &'k [u8], row: &Record<'_>) -> Option<(&'k [u8], &'k [u8])> {
+    let (value, rest) = row_key.split_at_checked(usize::try_from(Reader(row.value).varint()?).ok()?)?;
+    Some((value, rest.get(1..)?))
+}
+
+/// An index's number and one value.
+pub type Entry<'a> = (u32, &'a [u8]);
+/// A record's entries, sorted and distinct.
+pub type Entries<'a> = SmallVec<[Entry<'a>; 4]>;
+/// [`Entries`] as an envelope holds them.
+pub type Packed = SmallVec<[u8; 64]>;
+
+pub fn pack(mut entries: Entries<'_>) -> Packed {
+    entries.sort_unstable();
+    entries.dedup();
+    let mut packed = Packed::new();
+    for (number, value) in entries {
+        packed.put_varint(number.into());
+        packed.put_varint(value.len() as u64);
+        packed.put(value);
+    }
+    packed
+}
+
+pub fn unpack(packed: &[u8]) -> Entries<'_> {
+    let mut reader = Reader(packed);
+    std::iter::from_fn(|| Some((u32::try_from(reader.varint()?).ok()?, reader.varint_bytes()?))).collect()
+}

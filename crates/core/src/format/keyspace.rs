@@ -1,0 +1,133 @@
+//! Where everything lives in the engine's one keyspace. `docs/internals/format.md` has the table.
+//!
+//! Every key starts with the varint number of its space. Varints are prefix-free, so no two spaces
+//! overlap. Space 0 is the database's own, divided by a tag byte.
+
+use cairnkv_engine::Span;
+use smallvec::SmallVec;
+
+use crate::format::ids::{Position, StoreId};
+use crate::format::wire::{Reader, Writer};
+
+/// The number of a run of keys. A number is used once: clearing a store gives it a new space.
+pub type Space = u64;
+
+/// An engine key, on the stack when it is of ordinary length.
+pub type Key = SmallVec<[u8; 64]>;
+
+pub const FIRST_SPACE: Space = 1;
+
+/// Every key of a space, in keys relative to it. No encoded tuple starts with 0xff.
+pub const WHOLE: Span<'static> = Span { start: &[], end: &[0xff] };
+
+pub const META: &[u8] = b"\0m";
+pub const RESTORING: &[u8] = b"\0u";
+pub const STORES: Span<'static> = Span { start: b"\0c", end: b"\0d" };
+pub const DICTIONARIES: Span<'static> = Span { start: b"\0d", end: b"\0e" };
+pub const CHANGES: Span<'static> = Span { start: b"\0l", end: b"\0m" };
+pub const RETIRED: Span<'static> = Span { start: b"\0r", end: b"\0s" };
+pub const EXPIRIES: Span<'static> = Span { start: b"\0x", end: b"\0y" };
+pub const TALLIES: Span<'static> = Span { start: b"\0n", end: b"\0o" };
+
+/// An owned [`Span`] of engine keys.
+#[derive(Clone, Debug)]
+pub struct Bounds {
+    pub start: Key,
+    pub end: Key,
+}
+
+impl Bounds {
+    /// The keys of `span` inside `space`.
+    pub fn within(space: Space, span: Span<'_>) -> Self {
+        Self { start: row(space, span.start), end: row(space, span.end) }
+    }
+
+    /// The expiry entries whose time has come.
+    pub fn due(now: u64) -> Self {
+        Self { start: Key::from_slice(EXPIRIES.start), end: expiry(now + 1, &[]) }
+    }
+
+    pub fn span(&self) -> Span<'_> {
+        Span { start: &self.start, end: &self.end }
+    }
+}
+
+#[inline]
+pub fn row(space: Space, key: &[u8]) -> Key {
+    let mut row = Key::new();
+    row.put_varint(space);
+    row.put(key);
+    row
+}
+
+/// The inverse of [`row`].
+#[inline]
+pub fn split(row: &[u8]) -> Option<(Space, &[u8])> {
+    let mut reader = Reader(row);
+    Some((reader.varint()?, reader.rest()))
+}
+
+/// The least key above `key`.
+pub fn after(key: &[u8]) -> Key {
+    let mut next = Key::from_slice(key);
+    next.push(0);
+    next
+}
+
+fn numbered(tag: &[u8], number: u64) -> Key {
+    let mut key = Key::from_slice(tag);
+    key.put(&number.to_be_bytes());
+    key
+}
+
+/// The store id or space that a key of space 0 is about.
+pub fn number_of(key: &[u8]) -> Option<u64> {
+    Some(u64::from_be_bytes(key.get(2..10)?.try_into().ok()?))
+}
+
+pub fn store(id: StoreId) -> Key {
+    numbered(STORES.start, id.0)
+}
+
+pub fn dictionary(id: StoreId, name: u32) -> Key {
+    let mut key = numbered(DICTIONARIES.start, id.0);
+    key.put(&name.to_be_bytes());
+    key
+}
+
+/// The inverse of [`dictionary`].
+pub fn split_dictionary(key: &[u8]) -> Option<(StoreId, u32)> {
+    Some((StoreId(number_of(key)?), u32::from_be_bytes(key.get(10..)?.try_into().ok()?)))
+}
+
+pub fn change(position: Position) -> Key {
+    let mut key = Key::from_slice(CHANGES.start);
+    key.put(&position.to_bytes());
+    key
+}
+
+/// The inverse of [`change`].
+pub fn position_of(key: &[u8]) -> Option<Position> {
+    Position::from_bytes(key.strip_prefix(CHANGES.start)?)
+}
+
+pub fn tally(space: Space) -> Key {
+    numbered(TALLIES.start, space)
+}
+
+pub fn retired(space: Space) -> Key {
+    numbered(RETIRED.start, space)
+}
+
+pub fn expiry(at: u64, row: &[u8]) -> Key {
+    let mut key = Key::from_slice(EXPIRIES.start);
+    key.put_time(at);
+    key.put(row);
+    key
+}
+
+/// The inverse of [`expiry`].
+pub fn split_expiry(key: &[u8]) -> Option<(u64, &[u8])> {
+    let mut reader = Reader(key.strip_prefix(EXPIRIES.start)?);
+    Some((reader.time()?, reader.rest()))
+}

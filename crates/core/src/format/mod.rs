@@ -1,0 +1,13 @@
+//! Byte layouts and the types that they hold: ids, keys, records, the catalog, changes and ops. No I/O.
+
+pub mod catalog;
+pub mod change;
+pub mod edge;
+pub mod ids;
+pub mod index;
+pub mod key_text;
+pub mod keyspace;
+pub mod op;
+pub mod record;
+pub mod space_stats;
+pub mod wire;

@@ -1,0 +1,157 @@
+//! The envelope around every value in the engine, the database's own included.
+//!
+//! Its checksum covers the key too, so a value that turns up under the wrong key is noticed.
+
+use cairnkv_engine::Bytes;
+use smallvec::SmallVec;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::format::key_text;
+use crate::format::wire::{Reader, Writer};
+use crate::{Error, Result};
+
+const EXPIRES: u8 = 0x01;
+const INDEXED: u8 = 0x02;
+const UNKNOWN_FLAGS: u8 = 0x0c;
+/// The flags' high bits hold the dictionary's number up to this, and a varint holds the rest.
+const MOST_INLINE_DICTIONARY: u32 = 15;
+
+const CHECKSUM_BYTES: usize = 4;
+
+/// A stored value with what the database knows about it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Record<'a> {
+    /// The sequence number of the commit that wrote it; 0 for a transaction's own pending write.
+    pub version: u64,
+    /// When it ceases to exist, in milliseconds since the Unix epoch.
+    pub expires_at: Option<u64>,
+    /// The table that its codec needs to decode it, or 0. A [`View`](crate::View) gives the table's
+    /// name; what is stored is its number in the store's list, which is shorter.
+    pub dictionary: u32,
+    /// Its index entries, packed.
+    pub entries: &'a [u8],
+    /// The codec's bytes.
+    pub value: &'a [u8],
+}
+
+impl<'a> Record<'a> {
+    /// Appends the value behind its length, and then the details. This is how records reach JavaScript.
+    #[inline]
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.put_bytes(self.value);
+        self.encode_details(out);
+    }
+
+    /// Appends the dictionary, and the version and the expiry (or 0) as doubles.
+    #[inline]
+    pub fn encode_details(&self, out: &mut Vec<u8>) {
+        out.put_u32(self.dictionary);
+        out.put_f64(self.version as f64);
+        out.put_f64(self.expires_at.unwrap_or(0) as f64);
+    }
+
+    /// The bytes to store under the engine key `row`.
+    pub(crate) fn seal(&self, row: &[u8]) -> Bytes {
+        let mut body = SmallVec::<[u8; 512]>::with_capacity(self.entries.len() + self.value.len() + 40);
+        let expires = if self.expires_at.is_some() { EXPIRES } else { 0 };
+        let indexed = if self.entries.is_empty() { 0 } else { INDEXED };
+        body.put_u8(expires | indexed | (self.dictionary.min(MOST_INLINE_DICTIONARY) as u8) << 4);
+        body.put_varint(self.version);
+        if let Some(at) = self.expires_at {
+            body.put_time(at);
+        }
+        if let Some(rest) = self.dictionary.checked_sub(MOST_INLINE_DICTIONARY) {
+            body.put_varint(rest.into());
+        }
+        if !self.entries.is_empty() {
+            body.put_varint(self.entries.len() as u64);
+            body.put(self.entries);
+        }
+        body.put(self.value);
+        body.put(&checksum(row, &body));
+        Bytes::from(&body[..])
+    }
+
+    /// Checks and parses what the engine holds under `row`.
+    #[inline]
+    pub(crate) fn open(row: &[u8], sealed: &'a [u8]) -> Result<Self> {
+        match sealed.split_last_chunk() {
+            Some((body, stored)) if *stored == checksum(row, body) => Self::reopen(row, sealed),
+            _ => Err(damaged(row)),
+        }
+    }
+
+    /// Parses bytes that were sealed or checked by this process and have stayed in its memory.
+    #[inline]
+    pub(crate) fn reopen(row: &[u8], sealed: &'a [u8]) -> Result<Self> {
+        Self::parse(sealed).ok_or_else(|| damaged(row))
+    }
+
+    #[inline]
+    fn parse(sealed: &'a [u8]) -> Option<Self> {
+        let mut reader = Reader(sealed.split_last_chunk::<CHECKSUM_BYTES>()?.0);
+        let flags = reader.u8().filter(|flags| flags & UNKNOWN_FLAGS == 0)?;
+        Some(Self {
+            version: reader.varint()?,
+            expires_at: if flags & EXPIRES != 0 { Some(reader.time()?) } else { None },
+            dictionary: match u32::from(flags >> 4) {
+                MOST_INLINE_DICTIONARY => {
+                    u32::try_from(reader.varint()?).ok()?.checked_add(MOST_INLINE_DICTIONARY)?
+                }
+                inline => inline,
+            },
+            entries: if flags & INDEXED != 0 { reader.varint_bytes()? } else { &[] },
+            value: reader.rest(),
+        })
+    }
+
+    /// Whether it exists at the moment that `now` gives. Most records need no look at the clock.
+    #[inline]
+    pub(crate) fn is_live(&self, now: impl FnOnce() -> u64) -> bool {
+        self.expires_at.is_none_or(|at| at > now())
+    }
+}
+
+#[inline]
+fn checksum(row: &[u8], body: &[u8]) -> [u8; CHECKSUM_BYTES] {
+    (xxh3_64_with_seed(body, xxh3_64_with_seed(row, 0)) as u32).to_le_bytes()
+}
+
+#[cold]
+pub(crate) fn damaged(row: &[u8]) -> Error {
+    Error::corrupted(format!("{} does not read as it was written", key_text::row(row)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SAMPLE: Record = Record {
+        version: 300,
+        expires_at: Some(0x0102_0304_0506),
+        dictionary: 22,
+        entries: b"e",
+        value: b"hi",
+    };
+
+    #[test]
+    fn the_layout_is_flags_version_expiry_dictionary_entries_value() {
+        let sealed = SAMPLE.seal(b"\x01k");
+        assert_eq!(sealed[..14], [0xf3, 0xac, 2, 1, 2, 3, 4, 5, 6, 7, 1, b'e', b'h', b'i']);
+        assert_eq!(Record::open(b"\x01k", &sealed).unwrap(), SAMPLE);
+    }
+
+    #[test]
+    fn any_flipped_bit_cut_or_other_key_is_corruption() {
+        let sealed = SAMPLE.seal(b"\x01k");
+        assert!(Record::open(b"\x01j", &sealed).unwrap_err().is_corruption());
+        for at in 0..sealed.len() {
+            assert!(Record::open(b"\x01k", &sealed[..at]).unwrap_err().is_corruption());
+            for bit in 0..8 {
+                let mut flipped = sealed.to_vec();
+                flipped[at] ^= 1 << bit;
+                assert!(Record::open(b"\x01k", &flipped).unwrap_err().is_corruption());
+            }
+        }
+    }
+}

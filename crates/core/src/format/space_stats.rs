@@ -1,0 +1,32 @@
+use crate::format::wire::{Reader, Writer};
+
+/// What is kept about a store's space so that counting and validating need not scan it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// Its records, including those that have expired and wait for the sweeper.
+    pub records: u64,
+    /// How many of them have an expiry.
+    pub expiring: u64,
+    /// The last commit that added or removed a key.
+    pub resized: u64,
+    /// The last commit that changed anything.
+    pub changed: u64,
+}
+
+impl Tally {
+    pub fn encode(&self, out: &mut impl Writer) {
+        for field in [self.records, self.expiring, self.resized, self.changed] {
+            out.put_varint(field);
+        }
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut reader = Reader(bytes);
+        Some(Self {
+            records: reader.count()?,
+            expiring: reader.count()?,
+            resized: reader.count()?,
+            changed: reader.count()?,
+        })
+    }
+}

@@ -1,0 +1,76 @@
+//! Announces what is about to be read, so that many reads share one wait for the network or for memory.
+
+use std::ops::ControlFlow;
+
+use cairnkv_engine::{Direction, Span, Stretch};
+
+use super::{Lookup, View};
+use crate::Result;
+use crate::format::ids::StoreId;
+use crate::format::keyspace::{self, Bounds, Key};
+use crate::format::op::Op;
+
+/// The most records to announce at once where they lie in memory. More would push the first ones out
+/// of the processor's cache.
+pub(crate) const PREFETCH_RECORDS: usize = 64;
+
+impl View<'_> {
+    /// Whether reads wait for the network.
+    #[inline]
+    pub fn is_remote(&self) -> bool {
+        self.context.is_remote()
+    }
+
+    /// How many keys are best announced at once.
+    pub fn prefetch_batch_len(&self) -> usize {
+        if self.is_remote() { usize::MAX } else { PREFETCH_RECORDS }
+    }
+
+    /// Announces a get of each key.
+    pub fn prefetch_keys(&self, store: StoreId, keys: impl Iterator<Item = impl AsRef<[u8]>>) -> Result<()> {
+        let space = self.store(store)?.space;
+        let rows: Vec<_> = keys.map(|key| keyspace::row(space, key.as_ref())).collect();
+        self.context.cache.expect(self.state, &rows)
+    }
+
+    /// Announces the records that the first of `ops` replace. A remote engine has rehearsals for that.
+    pub(crate) fn prefetch_ops<'a>(&self, ops: impl Iterator<Item = Op<'a>>) {
+        if self.is_remote() {
+            return;
+        }
+        let row_of = |op: Op<'_>| {
+            let (store, key) = op.record()?;
+            Some(keyspace::row(self.catalog().get(store)?.space, key))
+        };
+        let mut rows = Vec::with_capacity(PREFETCH_RECORDS);
+        rows.extend(ops.take(PREFETCH_RECORDS).filter_map(row_of));
+        // The reads themselves meet any failure.
+        drop(self.context.cache.expect(self.state, &rows));
+    }
+
+    /// Announces a scan, or a lookup along with its records, of about `rows` rows.
+    pub fn prefetch_rows(
+        &self,
+        id: StoreId,
+        span: Span<'_>,
+        lookup: Option<Lookup<'_>>,
+        direction: Direction,
+        rows: usize,
+    ) -> Result<()> {
+        let store = self.store(id)?;
+        let space =
+            lookup.map_or(Ok(store.space), |lookup| store.index(lookup.index).map(|index| index.space))?;
+        let bounds = Bounds::within(space, span);
+        if !span.is_empty() {
+            self.state.snapshot.prefetch(&[], &[Stretch { span: bounds.span(), direction, rows }])?;
+        }
+        let Some(lookup) = lookup.filter(|lookup| lookup.with_records) else { return Ok(()) };
+        let mut keys = Vec::<Key>::new();
+        let unnoted = Self { reads: None, now: self.now().into(), ..*self };
+        unnoted.look_up(id, Lookup { with_records: false, ..lookup }, direction, |key, _| {
+            keys.push(key.into());
+            if keys.len() < rows { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        })?;
+        self.prefetch_keys(id, keys.iter())
+    }
+}

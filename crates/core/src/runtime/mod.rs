@@ -1,0 +1,10 @@
+//! The running database: the writer thread, its queue, the watchers and the meters.
+
+pub mod commit;
+pub mod histogram;
+pub mod inner;
+pub mod meters;
+pub mod queue;
+pub mod reply;
+pub mod watchers;
+pub mod writer;

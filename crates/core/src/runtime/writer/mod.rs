@@ -1,0 +1,67 @@
+//! The one thread that changes a database.
+//!
+//! It takes whatever commits are waiting, checks and applies them in order, and has the engine
+//! store them together, so that they share one sync.
+//!
+//! Invariant: nobody hears of a commit before the engine has returned. Reverse that order and a
+//! caller can act on a write that a power cut takes back.
+
+mod batch;
+mod claims;
+mod follow;
+mod group;
+mod maintenance;
+
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use cairnkv_engine::Durability;
+
+use self::claims::Claims;
+use self::follow::Follower;
+pub use self::maintenance::Maintenance;
+use crate::runtime::inner::DatabaseInner;
+use crate::runtime::queue::{Pace, Work};
+use crate::{Result, catch_panic};
+
+/// Long enough for a watcher to outlast a pause of its process, or a restart of the server.
+const SHARED_LOG_KEEP_MS: u64 = 60_000;
+
+/// Starts the thread. It ends once the queue is closed and empty.
+pub fn spawn(shared: Arc<DatabaseInner>) -> Result<JoinHandle<()>> {
+    Ok(thread::Builder::new().name("cairnkv-writer".into()).spawn(move || run(&shared))?)
+}
+
+/// Turns on the change log of a shared database that has none. To be called before [`spawn`].
+pub fn start_log(shared: &DatabaseInner) -> Result<()> {
+    batch::write(shared, Durability::Full, |editor, _| match editor.view().state.meta.log_keep_ms {
+        0 => editor.commit(|editor| editor.keep_changes(SHARED_LOG_KEEP_MS)),
+        _ => Ok(()),
+    })
+}
+
+fn run(shared: &DatabaseInner) {
+    let (mut claims, mut maintenance, mut follower) =
+        (Claims::default(), Maintenance::new(), Follower::new());
+    let mut pace = Pace::Slow;
+    loop {
+        match shared.queue.next(maintenance.due().min(follower.due()), &mut pace) {
+            Work::Group(commits) => {
+                group::commit(shared, &mut claims, commits);
+                drop(catch_panic(|| {
+                    shared.engine.tidy();
+                    Ok(())
+                }));
+                follower.hurry();
+            }
+            Work::Task(task) => drop(catch_panic(|| {
+                task(shared);
+                Ok(())
+            })),
+            Work::Nothing => {}
+            Work::Stop => return,
+        }
+        follower.run_if_due(shared);
+        maintenance.run_if_due(shared);
+    }
+}

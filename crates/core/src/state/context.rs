@@ -1,0 +1,32 @@
+//! The parts of an open database that reads and edits use beside a snapshot.
+
+use cairnkv_engine::Sharing;
+
+use crate::state::cache::RecordCache;
+use crate::state::dictionaries::Dictionaries;
+
+pub struct Context {
+    pub sharing: Sharing,
+    pub cache: RecordCache,
+    pub dictionaries: Dictionaries,
+}
+
+impl Context {
+    pub fn new(sharing: Sharing, cache_bytes: usize) -> Self {
+        // The record cache cannot follow what other processes commit.
+        let cache = RecordCache::new(if sharing == Sharing::Exclusive { cache_bytes } else { 0 });
+        Self { sharing, cache, dictionaries: Dictionaries::default() }
+    }
+
+    /// Whether other processes commit too.
+    #[inline]
+    pub fn is_shared(&self) -> bool {
+        self.sharing != Sharing::Exclusive
+    }
+
+    /// Whether reads wait for the network.
+    #[inline]
+    pub fn is_remote(&self) -> bool {
+        self.sharing == Sharing::Remote
+    }
+}

@@ -1,0 +1,11 @@
+//! What an open database keeps in memory: snapshots, drafts, read sets, caches and pins.
+
+pub mod cache;
+pub mod clock;
+pub mod context;
+pub mod dictionaries;
+pub mod draft;
+pub mod generated_keys;
+pub mod pins;
+pub mod read_set;
+pub mod snapshot;

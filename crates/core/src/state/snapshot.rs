@@ -1,0 +1,161 @@
+//! The database between two commits: an engine snapshot, with the catalog that belongs to it.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use cairnkv_engine::{Direction, Snapshot, Span};
+use hashbrown::HashSet;
+
+use crate::format::catalog::{Catalog, Store};
+use crate::format::change::Heading;
+use crate::format::ids::Position;
+use crate::format::keyspace::{self, Space};
+use crate::format::record::{Record, damaged};
+use crate::format::wire::{Reader, Writer};
+use crate::state::dictionaries::Dictionaries;
+use crate::{Error, Result};
+
+/// The numbers that every commit stores.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Meta {
+    /// The number of the last commit.
+    pub sequence: u64,
+    /// The last commit that changed the catalog.
+    pub catalog_changed: u64,
+    pub next_space: Space,
+    /// The highest tick that a generated key has used.
+    pub key_tick: u64,
+    /// For how long changes are logged, or 0.
+    pub log_keep_ms: u64,
+    /// The log holds every change after this.
+    pub log_floor: Position,
+}
+
+impl Meta {
+    const EMPTY: Self = Self {
+        sequence: 0,
+        catalog_changed: 0,
+        next_space: keyspace::FIRST_SPACE,
+        key_tick: 0,
+        log_keep_ms: 0,
+        log_floor: Position::end_of(0),
+    };
+
+    pub fn encode(&self, out: &mut impl Writer) {
+        for field in [self.sequence, self.catalog_changed, self.next_space, self.key_tick, self.log_keep_ms] {
+            out.put_varint(field);
+        }
+        out.put(&self.log_floor.to_bytes());
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut reader = Reader(bytes);
+        Some(Self {
+            sequence: reader.count()?,
+            catalog_changed: reader.count()?,
+            next_space: reader.count()?,
+            key_tick: reader.varint()?,
+            log_keep_ms: reader.varint()?,
+            log_floor: Position::from_bytes(reader.take(12)?)?,
+        })
+    }
+
+    /// Whether a row of the change log is no longer to be kept.
+    pub fn has_outlived(&self, row: &[u8], sealed: &[u8], now: u64) -> bool {
+        let time = Record::open(row, sealed)
+            .ok()
+            .and_then(|change| Heading::of(change.value))
+            .map_or(0, |of| of.time);
+        self.log_keep_ms == 0 || time.saturating_add(self.log_keep_ms) <= now
+    }
+
+    pub fn load(snapshot: &dyn Snapshot) -> Result<Self> {
+        if let Some(meta) = read(snapshot, keyspace::META, |record, _| Self::decode(record.value))? {
+            return meta.ok_or_else(|| damaged(keyspace::META));
+        }
+        if read(snapshot, keyspace::RESTORING, |_, _| ())?.is_some() {
+            return Err(Error::Unfinished);
+        }
+        // Starting again from zero over existing rows would reuse their spaces and versions.
+        let everything = Span { start: &[], end: &[0xff; 11] };
+        let any_row = scan(snapshot, everything, Direction::Forward, |_, _| Ok(ControlFlow::Break(())))?;
+        if any_row.is_break() { Err(damaged(keyspace::META)) } else { Ok(Self::EMPTY) }
+    }
+}
+
+pub struct State {
+    pub snapshot: Arc<dyn Snapshot>,
+    pub meta: Meta,
+    pub catalog: Arc<Catalog>,
+}
+
+/// Reads the catalog, and teaches `dictionaries` every stored one.
+pub fn load_catalog(snapshot: &dyn Snapshot, dictionaries: &Dictionaries) -> Result<Catalog> {
+    let mut stored = HashSet::new();
+    for_each(snapshot, keyspace::DICTIONARIES, |row, record| {
+        let (id, name) = keyspace::split_dictionary(row).ok_or_else(|| damaged(row))?;
+        stored.insert((id, name));
+        let agrees = dictionaries.learn(id, name, record.value);
+        agrees
+            .then_some(())
+            .ok_or_else(|| Error::Internal("two dictionaries share a name; open the database again".into()))
+    })?;
+    let mut catalog = Catalog::default();
+    for_each(snapshot, keyspace::STORES, |row, record| {
+        let store: Store = serde_json::from_slice(record.value).map_err(|_| damaged(row))?;
+        // No store has had this many indexes, and the next number must not wrap.
+        if store.last_index > u32::MAX / 2 {
+            return Err(damaged(row));
+        }
+        let id = store.definition.id();
+        if let Some(lost) = store.dictionaries.iter().find(|name| !stored.contains(&(id, **name))) {
+            return Err(damaged(&keyspace::dictionary(id, *lost)));
+        }
+        catalog.insert(store);
+        Ok(())
+    })?;
+    Ok(catalog)
+}
+
+/// Lends the checked record under `row`, and its sealed bytes, to `found`.
+#[inline]
+pub fn read<T>(
+    snapshot: &dyn Snapshot,
+    row: &[u8],
+    found: impl FnOnce(Record<'_>, &[u8]) -> T,
+) -> Result<Option<T>> {
+    let (mut found, mut result) = (Some(found), Ok(None));
+    snapshot.get(row, &mut |sealed| {
+        result = Record::open(row, sealed).map(|record| found.take().map(|found| found(record, sealed)));
+    })?;
+    result
+}
+
+/// Visits the rows of `span` as the engine holds them, and says whether `visit` broke off.
+#[inline]
+pub fn scan(
+    snapshot: &dyn Snapshot,
+    span: Span<'_>,
+    direction: Direction,
+    mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
+) -> Result<ControlFlow<()>> {
+    let mut ending = Ok(ControlFlow::Continue(()));
+    snapshot.scan(span, direction, &mut |row, sealed| match visit(row, sealed) {
+        Ok(ControlFlow::Continue(())) => ControlFlow::Continue(()),
+        stop => {
+            ending = stop;
+            ControlFlow::Break(())
+        }
+    })?;
+    ending
+}
+
+/// Visits every checked record of `span`, expired or not.
+pub fn for_each(
+    snapshot: &dyn Snapshot,
+    span: Span<'_>,
+    mut visit: impl FnMut(&[u8], Record<'_>) -> Result<()>,
+) -> Result<()> {
+    let each = |row: &[u8], sealed: &[u8]| visit(row, Record::open(row, sealed)?).map(ControlFlow::Continue);
+    scan(snapshot, span, Direction::Forward, each).map(drop)
+}

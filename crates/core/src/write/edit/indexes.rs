@@ -1,0 +1,118 @@
+//! Keeps index rows in step with records, and unique indexes unique.
+
+use std::ops::ControlFlow;
+
+use super::records::Old;
+use super::{Editor, ROW_OVERHEAD};
+use crate::format::catalog::Store;
+use crate::format::ids::StoreId;
+use crate::format::index::{self, Entries, PENDING, Packed};
+use crate::format::key_text;
+use crate::format::keyspace::Key;
+use crate::format::op::IndexValues;
+use crate::format::record::{Record, damaged};
+use crate::format::wire::Writer;
+use crate::{Error, Result};
+
+/// A new entry in a unique index.
+pub(super) struct UniqueEntry {
+    store: StoreId,
+    index: u32,
+    value: Key,
+    key: Key,
+}
+
+impl Editor<'_> {
+    /// The envelope's form of what a put says about its record's index values.
+    pub(super) fn pack_entries(&self, store: &Store, key: &[u8], values: IndexValues<'_>) -> Result<Packed> {
+        if values.layout != store.layout {
+            return Err(Error::Stale(None));
+        }
+        if values.packed.is_empty() {
+            return Ok(Packed::new());
+        }
+        let numbered = values.iter().map(|entry| {
+            entry.and_then(|(place, value)| {
+                Ok((store.indexes.get(place).ok_or_else(Error::malformed)?.number, value))
+            })
+        });
+        let mut entries = numbered.collect::<Result<_>>()?;
+        for index in store.indexes.iter().filter(|index| index.build_from.is_some()) {
+            self.defer_to_builder(index, key, &mut entries)?;
+        }
+        Ok(index::pack(entries))
+    }
+
+    /// Turns the index rows of `old` into those of `new`.
+    pub(super) fn reindex(
+        &mut self,
+        store: &Store,
+        key: &[u8],
+        old: Option<&Old>,
+        new: Option<Record<'_>>,
+    ) -> Result<()> {
+        let before = old.map_or_else(Entries::new, |old| index::unpack(&old.entries));
+        let after = new.map_or_else(Entries::new, |new| index::unpack(new.entries));
+        // A row carries its record's expiry, so that a lookup need not read the record to skip it.
+        let expires_at = new.and_then(|new| new.expires_at);
+        let same_expiry = old.and_then(|old| old.expires_at) == expires_at;
+        for &(number, value) in before.iter().filter(|entry| after.binary_search(entry).is_err()) {
+            if let Some(index) = store.index_numbered(number) {
+                self.spend(value.len() + key.len() + ROW_OVERHEAD)?;
+                self.draft.remove(&index.row(value, key));
+            }
+        }
+        for entry @ &(number, value) in &after {
+            let is_new = before.binary_search(entry).is_err();
+            let Some(index) = store.index_numbered(number).filter(|_| is_new || !same_expiry) else {
+                continue;
+            };
+            self.spend(key.len() + ROW_OVERHEAD)?;
+            let mut split = Key::new();
+            split.put_varint(value.len() as u64);
+            self.draft.put(
+                &index.row(value, key),
+                Record { version: self.version, expires_at, value: &split, ..Record::default() },
+            );
+            if is_new && index.definition.unique && value != PENDING && !self.is_preview() {
+                let (value, key) = (value.into(), key.into());
+                self.unchecked.push(UniqueEntry { store: store.id, index: number, value, key });
+            }
+        }
+        Ok(())
+    }
+
+    /// At the end of a commit and no sooner, so that two records can swap their values.
+    pub(super) fn check_uniqueness(&mut self) -> Result<()> {
+        let unchecked = std::mem::take(&mut self.unchecked);
+        let view = self.view();
+        // From the last, so that of two records that one commit gave a value, the later is blamed.
+        for UniqueEntry { store: id, index: number, value, key } in unchecked.into_iter().rev() {
+            let Some(store) = view.catalog().get(id) else { continue };
+            let Some(index) = store.index_numbered(number) else { continue };
+            let (bounds, fading) = (index.rows_of(&value), view.fading(store)?);
+            let mut holders = smallvec::SmallVec::<[Key; 2]>::new();
+            view.walk(bounds.span(), |row, sealed| {
+                if view.is_visible(fading, row, &Record::open(row, sealed)?)? {
+                    holders.push(row.get(bounds.start.len()..).ok_or_else(|| damaged(row))?.into());
+                }
+                Ok(if holders.len() < 2 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+            })?;
+            // An entry that the same commit took back is not to blame. The one that is has yet to come.
+            if let [first, second] = &holders[..]
+                && view.peek(&index.row(&value, &key), |_| ())?.is_some()
+            {
+                let (index, keys) = (
+                    store.show_index(&index.definition.name).with_key(&key),
+                    [first, second].map(|key| store.key_text(key)),
+                );
+                return Err(Error::UniqueViolation {
+                    index,
+                    value: key_text::key(&value),
+                    keys: keys.into(),
+                });
+            }
+        }
+        Ok(())
+    }
+}

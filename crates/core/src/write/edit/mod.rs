@@ -1,0 +1,147 @@
+//! Applies ops to a [`Draft`], and keeps everything that is derived from records in step with them.
+//!
+//! An op that fails may leave the draft half changed; the caller rolls back to its mark.
+
+mod builds;
+mod changes;
+mod edges;
+mod indexes;
+mod maintenance;
+mod records;
+mod stores;
+
+use std::sync::Arc;
+
+pub use self::changes::{ChangeRecorder, WatchedStores};
+use crate::format::catalog::Store;
+use crate::format::ids::StoreId;
+use crate::format::op::{Alteration, Op};
+use crate::format::record::Record;
+use crate::format::wire::Reader;
+use crate::read::view::{PREFETCH_RECORDS, View};
+use crate::state::context::Context;
+use crate::state::draft::Draft;
+use crate::state::snapshot::State;
+use crate::{Error, Result, catch_panic, limits};
+
+/// What a draft spends on a row beside its bytes.
+const ROW_OVERHEAD: usize = 64;
+/// Ops of up to this size have too few records to announce by themselves, so their group does it.
+pub const FEW_OPS_BYTES: usize = 1024;
+
+pub struct Editor<'a> {
+    context: &'a Context,
+    state: &'a Arc<State>,
+    pub draft: &'a mut Draft,
+    now: u64,
+    /// The version of what it writes: the commit's sequence number, or 0 in a preview.
+    version: u64,
+    /// The bytes of the commit so far, rows that it removes without naming them included.
+    spent: usize,
+    unchecked: Vec<indexes::UniqueEntry>,
+    /// `None` in a preview.
+    pub recorder: Option<ChangeRecorder>,
+}
+
+impl<'a> Editor<'a> {
+    pub fn new(
+        context: &'a Context,
+        state: &'a Arc<State>,
+        draft: &'a mut Draft,
+        now: u64,
+        recorder: Option<ChangeRecorder>,
+    ) -> Self {
+        Self { context, state, draft, now, version: 0, spent: 0, unchecked: Vec::new(), recorder }
+    }
+
+    pub fn view(&self) -> View<'_> {
+        View { draft: Some(self.draft), now: self.now.into(), ..View::of(self.context, self.state) }
+    }
+
+    /// Runs `edit` as one commit: whole or not at all, and under a sequence number of its own.
+    pub fn commit<T>(&mut self, edit: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.draft.forget_marks();
+        let mark = self.draft.mark();
+        (self.version, self.spent) = (self.draft.summary.meta.sequence + 1, 0);
+        let result = catch_panic(|| {
+            let value = edit(self)?;
+            self.check_uniqueness()?;
+            self.finish_journal().map(|()| value)
+        });
+        if result.is_err() {
+            self.draft.roll_back(mark);
+            self.unchecked.clear();
+            self.recorder.iter_mut().for_each(ChangeRecorder::forget_touches);
+        } else if self.draft.written().next().is_some() {
+            self.draft.summary.meta.sequence = self.version;
+        }
+        result
+    }
+
+    /// Applies encoded ops, and returns the sum of what they yield.
+    pub fn apply_all(&mut self, ops: &[u8]) -> Result<f64> {
+        self.spend(ops.len())?;
+        let (mut reader, mut sum, mut applied) = (Reader(ops), 0.0, 0);
+        while !reader.is_empty() {
+            if applied % PREFETCH_RECORDS == 0 && reader.0.len() > FEW_OPS_BYTES {
+                self.view().prefetch_ops(Op::each(reader.0));
+            }
+            sum += self.apply(&Op::decode(&mut reader)?)?;
+            applied += 1;
+        }
+        Ok(sum)
+    }
+
+    /// Applies as many of the ops as it can, since in a rehearsal each may fail for want of a row.
+    pub fn dry_run(&mut self, ops: &[u8]) {
+        Op::each(ops).for_each(|op| drop(self.apply(&op)));
+    }
+
+    fn apply(&mut self, op: &Op<'_>) -> Result<f64> {
+        let done = match op {
+            Op::Put(store, put) => self.put(*store, put),
+            Op::Delete { store, key, condition } => {
+                return self.delete(*store, key, *condition).map(f64::from);
+            }
+            Op::Expire { store, key, ttl } => return self.expire(*store, key, *ttl).map(f64::from),
+            Op::Add { store, key, amount, ttl } => return self.add(*store, key, *amount, *ttl),
+            Op::Clear { store, span } => self.clear(*store, *span),
+            Op::Create { definition, presence } => self.create(definition, *presence),
+            Op::Drop { name } => return self.drop_store(name).map(f64::from),
+            Op::Backfill { store, key, dictionary, value, index, values } => {
+                self.backfill(*store, key, (*dictionary, value), *index, *values)
+            }
+            Op::Alter(store, Alteration::DefineIndex(definition)) => self.define_index(*store, definition),
+            Op::Alter(store, Alteration::DropIndex(name)) => {
+                return self.drop_index(*store, name).map(f64::from);
+            }
+            Op::Alter(store, Alteration::AdvanceBuild { index, from }) => {
+                self.advance_build(*store, *index, from)
+            }
+            Op::Alter(store, Alteration::FinishBuilds(numbers)) => {
+                return self.finish_builds(*store, numbers).map(f64::from);
+            }
+            Op::Alter(store, Alteration::AbandonBuilds(numbers)) => self.abandon_builds(*store, numbers),
+            Op::KeepChanges { milliseconds } => self.keep_changes(*milliseconds),
+        };
+        done.map(|()| 0.0)
+    }
+
+    fn is_preview(&self) -> bool {
+        self.version == 0
+    }
+
+    fn store(&self, id: StoreId) -> Result<Arc<Store>> {
+        self.draft.summary.catalog.get(id).cloned().ok_or(Error::StoreGone(id.0))
+    }
+
+    /// Writes one of the database's own rows.
+    fn put_internal(&mut self, row: &[u8], value: &[u8]) {
+        self.draft.put(row, Record { version: self.version, value, ..Record::default() });
+    }
+
+    fn spend(&mut self, bytes: usize) -> Result<()> {
+        self.spent += bytes;
+        if self.spent > limits::TRANSACTION_BYTES { Err(Error::TransactionTooLarge) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,224 @@
+//! The ops on records. All of them end in [`Editor::replace`].
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use cairnkv_engine::Span;
+
+use super::{Editor, ROW_OVERHEAD};
+use crate::format::catalog::{Kind, Store};
+use crate::format::change::Action;
+use crate::format::ids::StoreId;
+use crate::format::index::Packed;
+use crate::format::keyspace::{self, Bounds, Key};
+use crate::format::op::{Condition, Presence, Put, Ttl};
+use crate::format::record::{Record, damaged};
+use crate::format::wire::Reader;
+use crate::state::clock::END_OF_TIME;
+use crate::{Error, Result};
+
+/// Beyond this a double no longer holds every integer.
+const MAX_SAFE_INTEGER: f64 = 9_007_199_254_740_991.0;
+/// How many rows are gathered at a time for removal.
+pub(super) const ROWS_AT_ONCE: usize = 1024;
+
+/// What must be known of a stored record to replace it.
+pub(super) struct Old {
+    pub version: u64,
+    pub expires_at: Option<u64>,
+    pub entries: Packed,
+}
+
+impl From<Record<'_>> for Old {
+    fn from(record: Record<'_>) -> Self {
+        Self { version: record.version, expires_at: record.expires_at, entries: record.entries.into() }
+    }
+}
+
+impl Editor<'_> {
+    pub(super) fn put(&mut self, id: StoreId, put: &Put<'_>) -> Result<()> {
+        let store = self.store(id)?;
+        let entries = &self.pack_entries(&store, put.key, put.index_values)?;
+        if store.definition.kind == Kind::Relation {
+            self.check_ends(&store, put.key)?;
+        }
+        let old = self.live(&store, put.key)?;
+        self.check(&store, put.key, put.condition, old.as_ref())?;
+        let dictionary = self.dictionary_number(&store, put.dictionary)?;
+        let expires_at = self.expiry(put.ttl, old.as_ref());
+        let new = Record { version: self.version, expires_at, dictionary, entries, value: put.value };
+        self.write(&store, put.key, old, new)
+    }
+
+    pub(super) fn delete(&mut self, id: StoreId, key: &[u8], condition: Condition) -> Result<bool> {
+        let store = self.store(id)?;
+        let old = self.live(&store, key)?;
+        self.check(&store, key, condition, old.as_ref())?;
+        old.map_or(Ok(false), |old| self.remove(&store, key, old, Action::Delete).map(|()| true))
+    }
+
+    pub(super) fn expire(&mut self, id: StoreId, key: &[u8], ttl: Ttl) -> Result<bool> {
+        let store = self.store(id)?;
+        let Some(old) = self.live(&store, key)? else { return Ok(false) };
+        let row = keyspace::row(store.space, key);
+        let kept = self.view().peek_cached(&row, |record| (record.dictionary, record.value.to_vec()))?;
+        let (dictionary, value) = kept.ok_or_else(|| damaged(&row))?;
+        self.spend(value.len())?;
+        let expires_at = self.expiry(ttl, Some(&old));
+        let entries = &old.entries.clone();
+        let new = Record { version: self.version, expires_at, dictionary, entries, value: &value };
+        self.write(&store, key, Some(old), new).map(|()| true)
+    }
+
+    pub(super) fn add(&mut self, id: StoreId, key: &[u8], amount: f64, ttl: Ttl) -> Result<f64> {
+        let store = self.store(id)?;
+        let old = self.live(&store, key)?;
+        let row = keyspace::row(store.space, key);
+        let before = self.view().peek_cached(&row, |record| Reader(record.value).f64())?.unwrap_or(Some(0.0));
+        let total = before.ok_or_else(|| damaged(&row))? + amount;
+        // In a preview the total is not final, and the error would reach whichever read came next.
+        if !self.is_preview() && (total.is_nan() || total.abs() > MAX_SAFE_INTEGER) {
+            return Err(Error::CounterOverflow { record: store.show(key), total });
+        }
+        let expires_at = self.expiry(if old.is_some() { Ttl::Keep } else { ttl }, old.as_ref());
+        let new =
+            Record { version: self.version, expires_at, value: &total.to_le_bytes(), ..Record::default() };
+        self.write(&store, key, old, new).map(|()| total)
+    }
+
+    pub(super) fn clear(&mut self, id: StoreId, span: Span<'_>) -> Result<()> {
+        let store = self.store(id)?;
+        if span == keyspace::WHOLE {
+            return self.clear_store(&store);
+        }
+        let mut bounds = Bounds::within(store.space, span);
+        loop {
+            let rows = self.gather(bounds.span(), |row, sealed| Record::open(row, sealed).map(Old::from))?;
+            let Some((last, _)) = rows.last() else { return Ok(()) };
+            bounds.start = keyspace::after(last);
+            for (row, old) in rows {
+                let (_, key) = keyspace::split(&row).ok_or_else(|| damaged(&row))?;
+                let action = if self.has_expired(&old) { Action::Expire } else { Action::Delete };
+                self.remove(&store, key, old, action)?;
+            }
+        }
+    }
+
+    /// The first [`ROWS_AT_ONCE`] rows of `span`, each with what `extract` makes of it.
+    pub(super) fn gather<T>(
+        &self,
+        span: Span<'_>,
+        mut extract: impl FnMut(&[u8], &[u8]) -> Result<T>,
+    ) -> Result<Vec<(Key, T)>> {
+        let mut rows = Vec::new();
+        self.view().walk(span, |row, sealed| {
+            rows.push((Key::from_slice(row), extract(row, sealed)?));
+            Ok(if rows.len() < ROWS_AT_ONCE { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+        })?;
+        Ok(rows)
+    }
+
+    fn has_expired(&self, old: &Old) -> bool {
+        old.expires_at.is_some_and(|at| at <= self.now)
+    }
+
+    /// A transaction saw its own writes as version 0, whatever number its commit now has.
+    fn version_seen(&self, old: &Old) -> u64 {
+        if old.version == self.version { 0 } else { old.version }
+    }
+
+    /// The record under `key`. One that has expired is removed first, as the sweeper would have.
+    pub(super) fn live(&mut self, store: &Arc<Store>, key: &[u8]) -> Result<Option<Old>> {
+        if self.view().fading(store)?.is_some() {
+            self.settle_ends(store, key)?;
+        }
+        match self.view().peek_cached(&keyspace::row(store.space, key), |record| Old::from(record))? {
+            Some(old) if self.has_expired(&old) => {
+                self.remove(store, key, old, Action::Expire).map(|()| None)
+            }
+            old => Ok(old),
+        }
+    }
+
+    fn check(&self, store: &Store, key: &[u8], condition: Condition, old: Option<&Old>) -> Result<()> {
+        match (condition.presence, old) {
+            (Presence::Required, None) => return Err(Error::NotFound { record: store.show(key) }),
+            (Presence::Forbidden, Some(_)) => return Err(Error::KeyExists { record: store.show(key) }),
+            _ => {}
+        }
+        let found = old.map(|old| self.version_seen(old));
+        match condition.version {
+            Some(expected) if expected != found => {
+                let show =
+                    |version: Option<u64>| version.map_or("absent".into(), |v| format!("at version {v}"));
+                Err(Error::VersionMismatch {
+                    record: store.show(key),
+                    expected: show(expected),
+                    found: show(found),
+                })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn expiry(&self, ttl: Ttl, old: Option<&Old>) -> Option<u64> {
+        match ttl {
+            Ttl::Forever => None,
+            Ttl::Keep => old?.expires_at,
+            Ttl::Until(time) => Some(time.clamp(1, END_OF_TIME)),
+            Ttl::Millis(milliseconds) => Some(self.now.saturating_add(milliseconds).min(END_OF_TIME)),
+        }
+    }
+
+    fn write(&mut self, store: &Arc<Store>, key: &[u8], old: Option<Old>, new: Record<'_>) -> Result<()> {
+        self.note_write(store, key, old.is_some(), Action::Update)?;
+        self.replace(store, key, old, Some(new))
+    }
+
+    /// Removes a record and its edges.
+    pub(super) fn remove(&mut self, store: &Arc<Store>, key: &[u8], old: Old, action: Action) -> Result<()> {
+        self.spend(key.len() + ROW_OVERHEAD)?;
+        self.remove_edges_of(store, key, true)?;
+        self.note_write(store, key, true, action)?;
+        self.draft.summary.expired += u64::from(action == Action::Expire);
+        self.replace(store, key, Some(old), None)
+    }
+
+    /// Puts `new` in the place of `old`, along with its index rows, the tally and the expiry entry.
+    fn replace(
+        &mut self,
+        store: &Store,
+        key: &[u8],
+        old: Option<Old>,
+        new: Option<Record<'_>>,
+    ) -> Result<()> {
+        if !store.indexes.is_empty() {
+            self.reindex(store, key, old.as_ref(), new)?;
+        }
+        let row = keyspace::row(store.space, key);
+        let old_expiry = old.as_ref().and_then(|old| old.expires_at);
+        let new_expiry = new.and_then(|new| new.expires_at);
+        if old_expiry != new_expiry {
+            if let Some(at) = old_expiry {
+                self.draft.remove(&keyspace::expiry(at, &row));
+            }
+            if let Some(at) = new_expiry {
+                self.put_internal(&keyspace::expiry(at, &row), &[]);
+            }
+        }
+        let mut tally = self.view().tally(store.space)?;
+        let moved = |count: u64, was: bool, is: bool| (count + u64::from(is)).saturating_sub(u64::from(was));
+        tally.records = moved(tally.records, old.is_some(), new.is_some());
+        tally.expiring = moved(tally.expiring, old_expiry.is_some(), new_expiry.is_some());
+        tally.changed = self.version;
+        if old.is_some() != new.is_some() {
+            tally.resized = self.version;
+        }
+        self.draft.set_tally(store.space, tally);
+        match new {
+            Some(new) => self.draft.put(&row, new),
+            None => self.draft.remove(&row),
+        }
+        Ok(())
+    }
+}

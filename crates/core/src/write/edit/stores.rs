@@ -1,0 +1,146 @@
+//! The ops on the catalog. Each takes the same time on a store of any size, because a store's rows
+//! are never removed here: their space is retired, and [`Editor::reclaim`] empties it later.
+
+use std::sync::Arc;
+
+use super::Editor;
+use crate::format::catalog::{Catalog, Definition, Kind, Store};
+use crate::format::change::Action;
+use crate::format::ids::Position;
+use crate::format::index::{IndexDefinition, SUCCESSOR_PREFIX, TO_INDEX};
+use crate::format::keyspace::{self, Space};
+use crate::format::op::Presence;
+use crate::format::space_stats::Tally;
+use crate::{Error, Result};
+
+impl Editor<'_> {
+    pub(super) fn create(&mut self, definition: &Definition, presence: Presence) -> Result<()> {
+        let name = || definition.name.clone();
+        match (self.draft.summary.catalog.find(definition)?, presence) {
+            (Some(_), Presence::Forbidden) => {
+                Err(Error::StoreExists { name: name(), kind: definition.kind.noun() })
+            }
+            (Some(_), _) => Ok(()),
+            (None, Presence::Required) => Err(Error::StoreNotFound { name: name() }),
+            (None, _) => {
+                let mut store = Store::new(definition.clone(), self.new_store_space());
+                if definition.kind == Kind::Relation {
+                    self.add_index(
+                        &mut store,
+                        IndexDefinition { name: TO_INDEX.into(), ..Default::default() },
+                        true,
+                    );
+                }
+                self.save(store)
+            }
+        }
+    }
+
+    pub(super) fn drop_store(&mut self, name: &str) -> Result<bool> {
+        let Some(store) = self.draft.summary.catalog.named(name).cloned() else { return Ok(false) };
+        self.retire_all(&store, Action::Drop)?;
+        // Logged changes need their dictionaries until they are trimmed.
+        if self.draft.summary.meta.log_keep_ms == 0 {
+            store
+                .dictionaries
+                .iter()
+                .for_each(|name| self.draft.remove(&keyspace::dictionary(store.id, *name)));
+        }
+        self.draft.remove(&keyspace::store(store.id));
+        self.catalog_mut().remove(store.id);
+        Ok(true)
+    }
+
+    pub(super) fn clear_store(&mut self, store: &Arc<Store>) -> Result<()> {
+        if self.view().tally(store.space).is_ok_and(|tally| tally.records == 0) {
+            return Ok(());
+        }
+        self.retire_all(store, Action::Clear)?;
+        let mut cleared = Store::clone(store);
+        cleared.space = self.new_store_space();
+        for index in &mut cleared.indexes {
+            index.space = self.new_space();
+            // Only its builder may have a successor take over.
+            index.build_from.take_if(|_| !index.definition.name.starts_with(SUCCESSOR_PREFIX));
+        }
+        self.save(cleared)
+    }
+
+    /// Gives up a store's rows, and with them every edge that one of its records is an end of.
+    fn retire_all(&mut self, store: &Arc<Store>, action: Action) -> Result<()> {
+        for relation in self.draft.summary.catalog.relations_on(&store.definition.name) {
+            self.clear_store(&relation)?;
+        }
+        self.note_store(store, action);
+        self.draft.summary.tallies.retain(|(of, _)| *of != store.space);
+        self.draft.remove(&keyspace::tally(store.space));
+        self.retire(store.space);
+        store.indexes.iter().for_each(|index| self.retire(index.space));
+        Ok(())
+    }
+
+    /// The number that records know a dictionary by. One that is new to the store is stored now.
+    pub(super) fn dictionary_number(&mut self, store: &Store, name: u32) -> Result<u32> {
+        if name == 0 {
+            return Ok(0);
+        }
+        if let Some(at) = store.dictionaries.iter().rposition(|known| *known == name) {
+            return Ok(at as u32 + 1);
+        }
+        let content = self.context.dictionaries.find(store.id, name).ok_or_else(Error::malformed)?;
+        self.put_internal(&keyspace::dictionary(store.id, name), &content);
+        let mut store = store.clone();
+        store.dictionaries.push(name);
+        let number = store.dictionaries.len() as u32;
+        self.save(store).map(|()| number)
+    }
+
+    pub fn keep_changes(&mut self, milliseconds: u64) -> Result<()> {
+        if milliseconds == 0 && self.context.is_shared() {
+            let reason = "processes that share a database hear of each other's writes through the change log";
+            return Err(Error::InvalidOption(format!(
+                "{reason}, so it cannot be turned off; give it a short keepMs"
+            )));
+        }
+        let meta = &mut self.draft.summary.meta;
+        if meta.log_keep_ms == milliseconds {
+            return Ok(());
+        }
+        if meta.log_keep_ms == 0 {
+            // Nothing was logged up to here, so no earlier position can be gone on from.
+            meta.log_floor = Position::end_of(meta.sequence);
+        }
+        meta.log_keep_ms = milliseconds;
+        // A commit must write a row to count. This one gets its value with the batch.
+        self.put_internal(keyspace::META, &[]);
+        Ok(())
+    }
+
+    pub(super) fn new_space(&mut self) -> Space {
+        self.draft.summary.meta.next_space += 1;
+        self.draft.summary.meta.next_space - 1
+    }
+
+    fn new_store_space(&mut self) -> Space {
+        let space = self.new_space();
+        self.draft
+            .set_tally(space, Tally { resized: self.version, changed: self.version, ..Tally::default() });
+        space
+    }
+
+    pub(super) fn retire(&mut self, space: Space) {
+        self.put_internal(&keyspace::retired(space), &[]);
+    }
+
+    pub(super) fn save(&mut self, store: Store) -> Result<()> {
+        let json = serde_json::to_vec(&store).map_err(|error| Error::Internal(error.to_string()))?;
+        self.put_internal(&keyspace::store(store.id), &json);
+        self.catalog_mut().insert(store);
+        Ok(())
+    }
+
+    fn catalog_mut(&mut self) -> &mut Catalog {
+        self.draft.summary.meta.catalog_changed = self.version;
+        Arc::make_mut(&mut self.draft.summary.catalog)
+    }
+}

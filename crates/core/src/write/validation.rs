@@ -1,0 +1,124 @@
+//! Checks at commit that a transaction would read the same now.
+//!
+//! The check looks at the data, not at a history of commits, so it works across processes and needs
+//! no memory for old transactions. It rests on one fact: a row written after the snapshot has a
+//! version above the snapshot's sequence number. So a range is unchanged exactly when it holds no
+//! such row and has as many live rows as before.
+
+use std::ops::ControlFlow;
+
+use crate::error::Subject;
+use crate::format::catalog::{Catalog, Store};
+use crate::format::keyspace::{self, Bounds, Key, Space};
+use crate::format::record::Record;
+use crate::read::view::View;
+use crate::state::read_set::ReadSet;
+use crate::{Error, Result};
+
+/// A dry run fetches only the ranges that had fewer rows than this.
+const SMALL_RANGE_ROWS: u64 = 16;
+
+/// What a transaction lost on.
+pub enum Contested {
+    Row(Key),
+    Space(Space),
+    /// A record that one of its edges needs.
+    End(Box<Subject>),
+    Catalog,
+}
+
+impl ReadSet {
+    /// Touches the rows and the small ranges that [`ReadSet::first_changed`] will.
+    pub fn dry_run(&self, latest: &View<'_>) {
+        self.rows().for_each(|(row, _)| drop(latest.peek(row, |_| ())));
+        for (_, bounds, _) in self.ranges.iter().filter(|(.., live_rows)| *live_rows < SMALL_RANGE_ROWS) {
+            drop(latest.walk(bounds.span(), |_, _| Ok(ControlFlow::Break(()))));
+        }
+    }
+
+    /// The first read that `latest` would answer otherwise.
+    pub fn first_changed(&self, latest: &View<'_>) -> Result<Option<Contested>> {
+        let catalog = latest.catalog();
+        if self.catalog.as_ref().is_some_and(|seen| !seen.has_same_stores(catalog))
+            || self.presences.iter().any(|&(id, existed)| catalog.get(id).is_some() != existed)
+        {
+            return Ok(Some(Contested::Catalog));
+        }
+        for &(id, seen) in &self.stores {
+            let store = catalog.get(id);
+            if store.map(|store| store.shape()) != seen {
+                return Ok(Some(store.map_or(Contested::Catalog, |store| Contested::Space(store.space))));
+            }
+        }
+        // Losers of the same rows must name the same one, or they would not queue together.
+        let mut least_changed: Option<&Key> = None;
+        for (row, &was_live) in self.rows() {
+            if least_changed.is_some_and(|least| least < row) {
+                continue;
+            }
+            let version = latest
+                .peek_cached(row, |record| latest.is_live(&record).then_some(record.version))?
+                .flatten();
+            let version = if version.is_some() && latest.is_hidden_edge(row)? { None } else { version };
+            if version.is_some() != was_live || version > Some(self.sequence) {
+                least_changed = Some(row);
+            }
+        }
+        if let Some(row) = least_changed {
+            return Ok(Some(Contested::Row(row.clone())));
+        }
+        let store_in = |space| catalog.in_space(space).ok_or(Error::StoreGone(0));
+        for &(space, count) in &self.counts {
+            if latest.tally(space)?.resized > self.sequence || latest.count_store(store_in(space)?)? != count
+            {
+                return Ok(Some(Contested::Space(space)));
+            }
+        }
+        for (owner, bounds, live_rows) in &self.ranges {
+            let (tally, fading) = (latest.tally(*owner)?, latest.fading(store_in(*owner)?)?);
+            let may_differ = tally.changed > self.sequence || tally.expiring > 0 || fading.is_some();
+            if may_differ && self.range_changed(latest, fading, bounds, *live_rows)? {
+                return Ok(Some(Contested::Space(*owner)));
+            }
+        }
+        Ok(None)
+    }
+
+    fn range_changed(
+        &self,
+        latest: &View<'_>,
+        fading: Option<&Store>,
+        bounds: &Bounds,
+        live_rows: u64,
+    ) -> Result<bool> {
+        let (mut unchanged, mut newer) = (0, false);
+        latest.walk(bounds.span(), |row, sealed| {
+            let record = Record::open(row, sealed)?;
+            if latest.is_visible(fading, row, &record)? {
+                newer = record.version > self.sequence;
+                unchanged += 1;
+            }
+            Ok(if newer { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        })?;
+        Ok(newer || unchanged != live_rows)
+    }
+}
+
+impl Contested {
+    /// Names it in a message.
+    pub fn show(&self, catalog: &Catalog) -> Box<Subject> {
+        let subject = match self {
+            Self::Row(row) => {
+                keyspace::split(row).and_then(|(space, key)| Some(catalog.in_space(space)?.show(key)))
+            }
+            Self::Space(space) => {
+                let name = catalog.in_space(*space).map(|store| &store.definition.name);
+                name.map(|name| Subject::in_store(name, format!("a range of {name:?}")))
+            }
+            Self::End(record) => Some(record.clone()),
+            Self::Catalog => None,
+        };
+        subject
+            .unwrap_or_else(|| Box::new(Subject { text: "the list of stores".into(), ..Subject::default() }))
+    }
+}
