@@ -35,6 +35,7 @@ await main(async () => {
     'tsc (examples)': () => run([...tsc, '-p', 'examples', '--noEmit']),
     'tsc (bench)': () => run([...tsc, '-p', 'bench', '--noEmit']),
     'tsc (scripts)': () => run([...tsc, '-p', 'scripts']),
+    protocol: () => run([process.execPath, 'scripts/protocol.mjs', '--check']),
     docs: () => run([process.execPath, 'scripts/docs.mjs', '--check']),
   }
 

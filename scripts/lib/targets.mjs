@@ -22,7 +22,7 @@ export async function buildAddon() {
   const crateFiles = filesBelow('crates').filter((file) => file.split(sep)[2] !== 'tests')
   return refresh({
     name: 'addon',
-    inputs: ['Cargo.toml', 'Cargo.lock', '.cargo', 'limits.json', ...crateFiles],
+    inputs: ['Cargo.toml', 'Cargo.lock', '.cargo', 'limits.json', 'protocol.json', ...crateFiles],
     settings: JSON.stringify([
       process.arch,
       Object.entries(process.env).filter(([name]) => /^(RUSTFLAGS$|CARGO_PROFILE_)/.test(name)),

@@ -1,40 +1,9 @@
 // Writes the ops that `crates/core/src/format/op.rs` reads, and reads back those that a store makes.
 import type { Definition, IndexDefinition } from './catalog-entry.js'
 import type { Message } from './message.js'
+import { Life, Presence, Tag, Version } from './protocol.js'
 
-export const enum Tag {
-  Put = 1,
-  Delete = 2,
-  Expire = 3,
-  Add = 4,
-  Clear = 5,
-  Create = 6,
-  Drop = 7,
-  Backfill = 8,
-  Alter = 9,
-  KeepChanges = 10,
-}
-
-/** What an op asks about the existence of its record or store. */
-export const enum Presence {
-  Any = 0,
-  Required = 1,
-  Forbidden = 2,
-}
-
-/** In place of the version that a record must have. */
-export const enum Version {
-  Any = -1,
-  Absent = -2,
-}
-
-/** In place of a life in milliseconds. */
-export const enum Life {
-  Endless = -1,
-  Kept = -2,
-  /** A moment is this less its time. */
-  Until = -3,
-}
+export { Life, Presence, Tag, Version }
 
 /** The two halves of a store's 64-bit id. */
 export interface StoreId {

@@ -1,5 +1,6 @@
-// The numbers that `crates/binding` knows too.
+// Generated from protocol.json. Edit that file, and run `node scripts/protocol.mjs`.
 
+/** What a request asks for. Every kind from `Get` up is a read. */
 export const enum Request {
   Open = 1,
   Destroy = 2,
@@ -51,18 +52,25 @@ export const enum Mode {
   Amending = 4,
 }
 
+/** What a call returns in place of the length of a response. */
 export const enum Status {
+  /** The reply comes later, through `collect`. */
   Pending = -1,
+  /** `take` gives the error. */
   Failed = -2,
+  /** The response does not fit the output buffer, and `take` gives it. */
   Oversized = -3,
 }
 
+/** How a request ended that is answered later. */
 export const enum ReplyStatus {
   Succeeded = 0,
   Failed = 1,
+  /** The write was encoded for other indexes, and the reply holds its ops. */
   HandedBack = 2,
 }
 
+/** Sizes and offsets, in bytes. */
 export const enum Layout {
   /** A request's kind, mode, handle and reply id. */
   HeaderBytes = 10,
@@ -71,4 +79,50 @@ export const enum Layout {
   DetailBytes = 20,
   VersionAt = 4,
   ExpiryAt = 12,
+  /** A change's position. */
+  PositionBytes = 12,
+  /** A change's time and store id, which only the core reads. */
+  ChangeHeaderBytes = 14,
 }
+
+/** The first byte of an op. */
+export const enum Tag {
+  Put = 1,
+  Delete = 2,
+  Expire = 3,
+  Add = 4,
+  Clear = 5,
+  Create = 6,
+  Drop = 7,
+  Backfill = 8,
+  Alter = 9,
+  KeepChanges = 10,
+}
+
+/** What an op asks about the existence of its record or store. */
+export const enum Presence {
+  Any = 0,
+  Required = 1,
+  Forbidden = 2,
+}
+
+/** In place of the version that a record must have. */
+export const enum Version {
+  Any = -1,
+  Absent = -2,
+}
+
+/** In place of a time to live in milliseconds. */
+export const enum Life {
+  Endless = -1,
+  /** Keeps the expiry of the record that is replaced. */
+  Kept = -2,
+  /** An absolute expiry is sent as this number minus its time. */
+  Until = -3,
+}
+
+/** What a change did. These numbers are stored in the change log. */
+export const CHANGE_ACTIONS = ['insert', 'update', 'delete', 'expire', 'clear', 'drop'] as const
+
+/** What a store holds. These numbers are stored in the change log, and hashed into store ids. */
+export const STORE_KINDS = ['store', 'counters', 'relation'] as const

@@ -1,7 +1,4 @@
 //! Decides where a request runs: on the caller's thread, or in the background with a later reply.
-//!
-//! Every request starts with its kind (1 byte), its mode (1), the handle it is about (4) and the id
-//! that a later reply would carry (4). `src/native/protocol.ts` lists the same numbers.
 
 use std::sync::Arc;
 
@@ -9,16 +6,9 @@ use cairnkv_core::wire::Reader;
 use cairnkv_core::{Error, ReplySink, Result, catch_panic};
 
 use crate::objects::{Object, Slot};
-use crate::reads;
-use crate::request::{self, Context, Header, Outcome, field, kind};
-
-/// On the caller's thread. A read that would wait for the network there is refused.
-const HERE: u8 = 0;
-const BACKGROUND: u8 = 2;
-/// Like [`HERE`], but it may be left for later, and then nobody is told how it went.
-const UNANSWERED: u8 = 3;
-/// Takes the place of a transaction's write that was encoded for other indexes.
-const AMENDING: u8 = 4;
+use crate::protocol::mode::{AMENDING, BACKGROUND, HERE, UNANSWERED};
+use crate::protocol::{FIRST_READ, Header, Outcome, field, kind};
+use crate::request::{self, Context};
 
 #[inline]
 pub fn dispatch(context: &Context, request: &[u8], out: &mut Vec<u8>) -> Result<Outcome> {
@@ -42,7 +32,7 @@ pub fn dispatch(context: &Context, request: &[u8], out: &mut Vec<u8>) -> Result<
         context.objects.insert(field(body.u32())?, Object::Savepoint(slot.clone(), field(body.u32())?));
     }
     let is_remote = object.as_ref().is_some_and(Object::is_remote);
-    if is_remote && mode == HERE && kind >= reads::FIRST_KIND {
+    if is_remote && mode == HERE && kind >= FIRST_READ {
         return Err(Error::SyncUnsupported);
     }
     let here = match &object {

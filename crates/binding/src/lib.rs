@@ -10,6 +10,7 @@ mod fsync;
 mod mailbox;
 mod objects;
 mod port;
+mod protocol;
 mod read_ahead;
 mod reads;
 mod request;

@@ -7,14 +7,12 @@ use cairnkv_core::{Error, ReplySink, Result};
 use napi::Status;
 use napi::threadsafe_function::{ThreadsafeFunction, ThreadsafeFunctionCallMode};
 use parking_lot::Mutex;
-use serde_json::json;
+
+use crate::protocol::reply_status::{FAILED, HANDED_BACK, SUCCEEDED};
+use crate::protocol::write_error;
 
 /// Weak: JavaScript keeps its own loop alive while it waits for a reply.
 pub type Doorbell = ThreadsafeFunction<(), (), (), Status, false, true>;
-
-const SUCCEEDED: u8 = 0;
-const FAILED: u8 = 1;
-const HANDED_BACK: u8 = 2;
 
 pub struct Mailbox(Mutex<Inner>);
 
@@ -83,26 +81,4 @@ impl ReplySink for Mailbox {
             doorbells[inner.rings % 2].call((), ThreadsafeFunctionCallMode::NonBlocking);
         }
     }
-}
-
-/// Writes the JSON that JavaScript makes a `CairnError` from.
-#[cold]
-pub fn write_error(out: &mut Vec<u8>, error: &Error) {
-    let mut fields = json!({ "code": error.code(), "message": error.to_string() });
-    if let Some(cause) = std::error::Error::source(error) {
-        fields["cause"] = cause.to_string().into();
-    }
-    if let Some(subject) = error.subject() {
-        fields["about"] = json!({ "store": subject.store, "index": subject.index, "key": subject.key });
-    }
-    if let Error::StoreGone(id) = error {
-        fields["about"] = json!({ "storeId": [*id as u32, (id >> 32) as u32] });
-    }
-    if let Error::Conflict { subject, ticket, .. } = error {
-        fields["conflict"] = json!({ "subject": *subject as u32, "ticket": ticket });
-    }
-    if let Error::Stale(Some(store)) = error {
-        fields["store"] = (**store).clone();
-    }
-    out.put(fields.to_string().as_bytes());
 }

@@ -6,8 +6,8 @@ use cairnkv_core::{Database, Error, Exporter, Importer, Result, Transaction, Wat
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use crate::protocol::kind;
 use crate::read_ahead::ReadAhead;
-use crate::request::kind;
 use crate::strand::Strand;
 
 #[derive(Clone)]

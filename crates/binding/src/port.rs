@@ -7,16 +7,10 @@ use cairnkv_core::{Error, catch_panic};
 use napi::bindgen_prelude::Buffer;
 
 use crate::dispatch::dispatch;
-use crate::mailbox::{Doorbell, Mailbox, write_error};
+use crate::mailbox::{Doorbell, Mailbox};
 use crate::objects::Objects;
-use crate::request::{Context, Outcome};
-
-/// The reply will come through the mailbox.
-const PENDING: i32 = -1;
-/// `take` gives the error.
-const FAILED: i32 = -2;
-/// `take` gives the response.
-const OVERSIZED: i32 = -3;
+use crate::protocol::{Outcome, status, write_error};
+use crate::request::Context;
 
 thread_local! {
     static PORTS: RefCell<Vec<Option<Port>>> = const { RefCell::new(Vec::new()) };
@@ -64,11 +58,11 @@ impl Port {
         let request = own_buffer.unwrap_or(&self.input).get(..len).ok_or_else(Error::malformed);
         match catch_panic(|| dispatch(&self.context, request?, &mut self.response)) {
             Ok(Outcome::Answered) => self.publish(),
-            Ok(Outcome::Pending) => PENDING,
+            Ok(Outcome::Pending) => status::PENDING,
             Err(error) => {
                 self.response.clear();
                 write_error(&mut self.response, &error);
-                FAILED
+                status::FAILED
             }
         }
     }
@@ -89,7 +83,7 @@ impl Port {
                 room.copy_from_slice(&self.response);
                 room.len() as i32
             }
-            None => OVERSIZED,
+            None => status::OVERSIZED,
         }
     }
 }

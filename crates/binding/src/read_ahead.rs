@@ -6,6 +6,7 @@
 use cairnkv_core::wire::Reader;
 use cairnkv_core::{Transaction, catch_panic};
 
+use crate::protocol::kind;
 use crate::reads;
 
 #[derive(Default)]
@@ -27,7 +28,7 @@ impl ReadAhead {
         let out = &mut self.response;
         out.clear();
         let fetched =
-            catch_panic(|| snapshot.read(|view| reads::run(reads::SCAN, view, Reader(request), out)));
+            catch_panic(|| snapshot.read(|view| reads::run(kind::SCAN, view, Reader(request), out)));
         self.is_fetched = matches!(fetched, Ok(None));
     }
 

@@ -7,21 +7,8 @@ use cairnkv_core::{
     Direction, Error, IndexValues, Lookup, Position, Record, Result, Span, StoreId, View, limits,
 };
 
-use crate::request::{field, json_field, put_json, store_id};
+use crate::protocol::{field, json_field, kind, put_json, store_id, version};
 
-/// Every kind from here up is a read.
-pub const FIRST_KIND: u8 = 40;
-pub const GET: u8 = 40;
-const GET_MANY: u8 = 41;
-pub const SCAN: u8 = 42;
-const COUNT: u8 = 43;
-pub const FIND_STORE: u8 = 44;
-pub const DESCRIBE: u8 = 45;
-const CHANGES: u8 = 46;
-const CHECK_INDEX: u8 = 47;
-
-/// In place of a version that the caller already has the value of: it wants no value at all.
-const ANY_VERSION: f64 = -1.0;
 /// A batch of changes ends once it is this large, which keeps it inside the port's output.
 const BATCH_BYTES: usize = 48 << 10;
 
@@ -29,25 +16,26 @@ const BATCH_BYTES: usize = 48 << 10;
 #[inline]
 pub fn run(kind: u8, view: &View<'_>, mut body: Reader<'_>, out: &mut Vec<u8>) -> Result<Option<u32>> {
     match kind {
-        GET => get(view, &mut body, out)?,
-        GET_MANY => get_many(view, &mut body, out)?,
-        SCAN => return scan(view, &mut body, out),
-        COUNT => out.put_f64(count(view, &mut body)? as f64),
-        FIND_STORE => put_json(
+        kind::GET => get(view, &mut body, out)?,
+        kind::GET_MANY => get_many(view, &mut body, out)?,
+        kind::SCAN => return scan(view, &mut body, out),
+        kind::COUNT => out.put_f64(count(view, &mut body)? as f64),
+        kind::FIND_STORE => put_json(
             out,
             &view.find_store(&json_field(&mut body)?)?.map(|store| store.describe()).transpose()?,
         )?,
-        DESCRIBE => {
+        kind::DESCRIBE => {
             put_json(out, &view.stores().iter().map(|store| store.describe()).collect::<Result<Vec<_>>>()?)?
         }
-        CHANGES => changes(view, &mut body, out)?,
-        CHECK_INDEX => check_index(view, &mut body, out)?,
+        kind::CHANGES => changes(view, &mut body, out)?,
+        kind::CHECK_INDEX => check_index(view, &mut body, out)?,
         _ => return Err(Error::malformed()),
     }
     Ok(None)
 }
 
-/// A get's store, the version that its caller has the value of, and its key.
+/// A get's store, the version whose value the caller has cached, and its key.
+/// With [`version::ANY`], the caller wants no value at all.
 #[inline]
 pub fn get_fields<'a>(body: &mut Reader<'a>) -> Result<(StoreId, f64, &'a [u8])> {
     Ok((store_id(body)?, field(body.f64())?, field(body.bytes())?))
@@ -58,7 +46,7 @@ pub fn get_fields<'a>(body: &mut Reader<'a>) -> Result<(StoreId, f64, &'a [u8])>
 fn get(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
     let (store, known_version, key) = get_fields(body)?;
     let found = view.get(store, key, |record| {
-        if known_version != ANY_VERSION && known_version != record.version as f64 {
+        if known_version != version::ANY && known_version != record.version as f64 {
             out.put(record.value);
         }
         record.encode_details(out);

@@ -4,77 +4,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cairnkv_core::wire::{Reader, Writer};
-use cairnkv_core::{Database, Definition, Error, Progress, Reply, Result, StoreId, Transaction, Turn};
+use cairnkv_core::{Database, Definition, Error, Progress, Reply, Result, Transaction, Turn};
 
-use self::kind::*;
 use crate::mailbox::Mailbox;
 use crate::objects::{Object, Objects};
+use crate::protocol::kind::*;
+use crate::protocol::{Header, Outcome, field, json_field, put_json, store_id};
 use crate::reads;
-
-pub mod kind {
-    pub const OPEN: u8 = 1;
-    pub const DESTROY: u8 = 2;
-    pub const CLOSE: u8 = 3;
-    pub const FLUSH: u8 = 4;
-    pub const STATS: u8 = 5;
-    pub const VERIFY: u8 = 6;
-    pub const COMPACT: u8 = 7;
-    pub const BEGIN: u8 = 8;
-    pub const GENERATE_KEY: u8 = 9;
-    pub const OFFER_DICTIONARY: u8 = 10;
-    pub const FIND_DICTIONARY: u8 = 11;
-    pub const STORE_ID: u8 = 12;
-    pub const RESUME: u8 = 13;
-    pub const WATCH: u8 = 14;
-    pub const BEGIN_EXPORT: u8 = 15;
-    pub const BEGIN_IMPORT: u8 = 16;
-    pub const SEQUENCE: u8 = 17;
-    pub const WRITE: u8 = 20;
-    pub const COMMIT: u8 = 21;
-    pub const RELEASE: u8 = 22;
-    pub const BEGIN_SAVEPOINT: u8 = 23;
-    pub const END_SAVEPOINT: u8 = 24;
-    pub const TOUCH: u8 = 25;
-    pub const EXPECT_SCAN: u8 = 26;
-    pub const AWAIT_CHANGES: u8 = 30;
-    pub const TAKE_CHANGES: u8 = 31;
-    pub const FRAME: u8 = 32;
-}
 
 #[derive(Clone)]
 pub struct Context {
     pub objects: Arc<Objects>,
     pub mailbox: Arc<Mailbox>,
-}
-
-pub enum Outcome {
-    /// The response has been written.
-    Answered,
-    /// A reply will come through the mailbox.
-    Pending,
-}
-
-#[derive(Clone, Copy)]
-pub struct Header {
-    pub kind: u8,
-    pub handle: u32,
-    pub reply_id: u32,
-    /// Of the savepoint that `handle` names, or 0.
-    pub depth: u32,
-}
-
-/// Turns a missing field into an error.
-#[inline]
-pub fn field<T>(value: Option<T>) -> Result<T> {
-    value.ok_or_else(Error::malformed)
-}
-
-pub fn json_field<T: serde::de::DeserializeOwned>(body: &mut Reader<'_>) -> Result<T> {
-    field(body.bytes().and_then(|json| serde_json::from_slice(json).ok()))
-}
-
-pub fn put_json(out: &mut Vec<u8>, value: &impl serde::Serialize) -> Result<()> {
-    serde_json::to_writer(out, value).map_err(|error| Error::Internal(error.to_string()))
 }
 
 #[inline]
@@ -94,7 +35,7 @@ pub fn run(
                 context.objects.remove(header.handle);
             }
             return slot.with(|transaction| {
-                if header.kind == reads::SCAN && slot.ahead.lock().answer(body.0, out) {
+                if header.kind == SCAN && slot.ahead.lock().answer(body.0, out) {
                     return transaction.read(|_| Ok(Outcome::Answered));
                 }
                 on_transaction(context, header, transaction.at_depth(header.depth as usize), body, out)
@@ -201,11 +142,11 @@ fn on_transaction(
             context.objects.insert_transaction(field(body.u32())?, transaction.fork()?);
         }
         TOUCH => transaction.read(|_| Ok(()))?,
-        reads::GET => {
+        GET => {
             let (store, _, key) = reads::get_fields(&mut { body })?;
-            transaction.read_record(store, key, |view| reads::run(reads::GET, view, body, out))?;
+            transaction.read_record(store, key, |view| reads::run(GET, view, body, out))?;
         }
-        kind @ (reads::FIND_STORE | reads::DESCRIBE) => {
+        kind @ (FIND_STORE | DESCRIBE) => {
             transaction.read_catalog(|view| reads::run(kind, view, body, out))?;
         }
         kind => {
@@ -224,11 +165,6 @@ fn put_progress(out: &mut Vec<u8>, progress: Progress) {
 
 fn reply(context: &Context, header: Header) -> Reply {
     Reply { sink: context.mailbox.clone(), id: header.reply_id }
-}
-
-#[inline]
-pub fn store_id(body: &mut Reader<'_>) -> Result<StoreId> {
-    field(body.u64()).map(StoreId)
 }
 
 fn milliseconds(body: &mut Reader<'_>) -> Result<Duration> {

@@ -5,13 +5,14 @@
 //! lists of [`Op`]s, which one writer thread validates and commits in groups.
 //!
 //! Each folder imports only from those before it: `format`, `state`, `read`, `write`, `runtime`, `api`.
-//! Any of them may use `error`, `limits` and `options`.
+//! Any of them may use `error`, `limits`, `options` and `protocol`.
 
 mod api;
 mod error;
 mod format;
 pub mod limits;
 mod options;
+pub mod protocol;
 mod read;
 mod runtime;
 mod state;

@@ -1,17 +1,12 @@
 // Reads the layout of `crates/core/src/format/change.rs`.
 import { readKey } from '../../encoding/key/index.js'
-import type { Definition, Kind } from '../../native/catalog-entry.js'
-import { Layout } from '../../native/protocol.js'
+import type { Definition } from '../../native/catalog-entry.js'
+import { CHANGE_ACTIONS, Layout, STORE_KINDS } from '../../native/protocol.js'
 import { CairnError } from '../../util/errors.js'
 import type { RawValue, Table } from '../store/table.js'
 import type { Change } from './types.js'
 
-const OPS = ['insert', 'update', 'delete', 'expire', 'clear', 'drop'] as const
 const RECORDS_OF = { insert: 1, update: 2, delete: 1, expire: 1, clear: 0, drop: 0 }
-const KINDS: readonly Kind[] = ['store', 'counters', 'relation']
-const POSITION_BYTES = 12
-/** The commit's time and the store's id, which only the core needs. */
-const HEADING_BYTES = 14
 
 /** A change whose key and values have not been decoded. Its buffers are views of the batch. */
 export interface RawChange {
@@ -44,12 +39,12 @@ export function* readChanges(batch: Buffer): Generator<RawChange, undefined> {
     return batch.subarray(skip(length), at)
   }
   while (at < batch.length) {
-    const start = skip(POSITION_BYTES)
+    const start = skip(Layout.PositionBytes)
     const version = Number(batch.readBigUInt64BE(start))
     const position = batch.toString('hex', start, at)
     const end = batch.readUInt32LE(skip(4)) + at
-    skip(HEADING_BYTES)
-    const [key, op, kind] = [bytes(), OPS[batch[skip(1)]], KINDS[batch[skip(1)]]]
+    skip(Layout.ChangeHeaderBytes)
+    const [key, op, kind] = [bytes(), CHANGE_ACTIONS[batch[skip(1)]], STORE_KINDS[batch[skip(1)]]]
     const definition = { kind, name: bytes().toString(), codec: bytes().toString() }
     const records = []
     while (at < end) {

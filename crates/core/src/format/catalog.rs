@@ -13,19 +13,21 @@ use crate::format::index::{Index, IndexDefinition, SUCCESSOR_PREFIX};
 use crate::format::key_text;
 use crate::format::keyspace::Space;
 use crate::format::record::Record;
+use crate::protocol::store_kind;
 use crate::{Error, Result};
 
 /// What a name in the catalog stands for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
+#[repr(u8)]
 pub enum Kind {
     /// Records of any codec.
     #[default]
-    Store = 0,
+    Store = store_kind::STORE,
     /// Numbers that the writer adds to.
-    Counters = 1,
+    Counters = store_kind::COUNTERS,
     /// Edges, whose keys name two records.
-    Relation = 2,
+    Relation = store_kind::RELATION,
 }
 
 impl Kind {

@@ -6,15 +6,17 @@ use crate::format::catalog::Store;
 use crate::format::ids::{Position, StoreId};
 use crate::format::record::Record;
 use crate::format::wire::{Reader, Writer};
+use crate::protocol::change_action;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
 pub enum Action {
-    Insert = 0,
-    Update = 1,
-    Delete = 2,
-    Expire = 3,
-    Clear = 4,
-    Drop = 5,
+    Insert = change_action::INSERT,
+    Update = change_action::UPDATE,
+    Delete = change_action::DELETE,
+    Expire = change_action::EXPIRE,
+    Clear = change_action::CLEAR,
+    Drop = change_action::DROP,
 }
 
 /// An encoded change and its position.

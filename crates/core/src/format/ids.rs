@@ -1,5 +1,7 @@
 //! The identifiers of stores and of changes.
 
+use crate::protocol::layout::POSITION_BYTES;
+
 /// The hash of a store's name, kind and codec.
 ///
 /// Every thread and process works out the same id without asking, even for a store that is not
@@ -23,8 +25,8 @@ impl Position {
     }
 
     /// Big-endian, so that the bytes sort as positions do.
-    pub fn to_bytes(self) -> [u8; 12] {
-        let mut bytes = [0; 12];
+    pub fn to_bytes(self) -> [u8; POSITION_BYTES] {
+        let mut bytes = [0; POSITION_BYTES];
         bytes[..8].copy_from_slice(&self.sequence.to_be_bytes());
         bytes[8..].copy_from_slice(&self.ordinal.to_be_bytes());
         bytes

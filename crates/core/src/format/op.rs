@@ -7,19 +7,21 @@ use serde::{Deserialize, Serialize};
 use crate::format::catalog::Definition;
 use crate::format::ids::StoreId;
 use crate::format::index::IndexDefinition;
-use crate::format::wire::{Reader, Writer};
+use crate::format::wire::Reader;
+use crate::protocol::{life, presence, tag, version};
 use crate::{Error, Result, limits};
 
 /// What an op asks about the existence of its record or store.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
 pub enum Presence {
     /// Nothing.
     #[default]
-    Any = 0,
+    Any = presence::ANY,
     /// It must exist.
-    Required = 1,
+    Required = presence::REQUIRED,
     /// It must not.
-    Forbidden = 2,
+    Forbidden = presence::FORBIDDEN,
 }
 
 /// What must be true of a record for an op to apply.
@@ -139,25 +141,6 @@ pub enum Op<'a> {
     KeepChanges { milliseconds: u64 },
 }
 
-const PUT: u8 = 1;
-const DELETE: u8 = 2;
-const EXPIRE: u8 = 3;
-const ADD: u8 = 4;
-const CLEAR: u8 = 5;
-const CREATE: u8 = 6;
-const DROP: u8 = 7;
-const BACKFILL: u8 = 8;
-const ALTER: u8 = 9;
-const KEEP_CHANGES: u8 = 10;
-
-// Versions and lives are JavaScript numbers, whose negative values carry the special cases.
-const ANY_VERSION: f64 = -1.0;
-const NO_VERSION: f64 = -2.0;
-const ENDLESS: f64 = -1.0;
-const KEPT: f64 = -2.0;
-/// A time is this less the time.
-const UNTIL: f64 = -3.0;
-
 impl<'a> Op<'a> {
     /// The ops in `bytes`, up to the first that is malformed.
     pub(crate) fn each(bytes: &'a [u8]) -> impl Iterator<Item = Self> {
@@ -194,22 +177,22 @@ impl<'a> Op<'a> {
 
     fn parse(reader: &mut Reader<'a>) -> Option<Self> {
         let tag = reader.u8()?;
-        if tag == CREATE {
+        if tag == tag::CREATE {
             let presence = presence(reader)?;
             return Some(Self::Create {
                 presence,
                 definition: serde_json::from_slice(reader.bytes()?).ok()?,
             });
         }
-        if tag == DROP {
+        if tag == tag::DROP {
             return Some(Self::Drop { name: str::from_utf8(reader.bytes()?).ok()? });
         }
-        if tag == KEEP_CHANGES {
+        if tag == tag::KEEP_CHANGES {
             return Some(Self::KeepChanges { milliseconds: reader.f64()?.ceil() as u64 });
         }
         let (store, key) = (StoreId(reader.u64()?), reader.bytes()?);
         Some(match tag {
-            PUT => {
+            tag::PUT => {
                 let (condition, ttl) = (condition(reader)?, ttl(reader)?);
                 let (dictionary, value) = (reader.u32()?, reader.bytes()?);
                 Self::Put(
@@ -217,75 +200,17 @@ impl<'a> Op<'a> {
                     Put { key, condition, ttl, dictionary, value, index_values: index_values(reader)? },
                 )
             }
-            DELETE => Self::Delete { store, key, condition: condition(reader)? },
-            EXPIRE => Self::Expire { store, key, ttl: ttl(reader)? },
-            ADD => Self::Add { store, key, amount: reader.f64()?, ttl: ttl(reader)? },
-            CLEAR => Self::Clear { store, span: Span { start: key, end: reader.bytes()? } },
-            BACKFILL => {
+            tag::DELETE => Self::Delete { store, key, condition: condition(reader)? },
+            tag::EXPIRE => Self::Expire { store, key, ttl: ttl(reader)? },
+            tag::ADD => Self::Add { store, key, amount: reader.f64()?, ttl: ttl(reader)? },
+            tag::CLEAR => Self::Clear { store, span: Span { start: key, end: reader.bytes()? } },
+            tag::BACKFILL => {
                 let (dictionary, value, index) = (reader.u32()?, reader.bytes()?, reader.u32()?);
                 Self::Backfill { store, key, dictionary, value, index, values: index_values(reader)? }
             }
-            ALTER => Self::Alter(store, serde_json::from_slice(key).ok()?),
+            tag::ALTER => Self::Alter(store, serde_json::from_slice(key).ok()?),
             _ => return None,
         })
-    }
-
-    /// Appends the bytes that [`Op::decode`] reads. `src/ops.ts` writes the same.
-    pub fn encode(&self, out: &mut Vec<u8>) {
-        let mut start = |tag, store: &StoreId, key: &[u8]| {
-            out.put_u8(tag);
-            out.put_u64(store.0);
-            out.put_bytes(key);
-        };
-        match self {
-            Self::Put(store, put) => {
-                start(PUT, store, put.key);
-                put_condition(out, put.condition);
-                put_ttl(out, put.ttl);
-                out.put_u32(put.dictionary);
-                out.put_bytes(put.value);
-                put_index_values(out, put.index_values);
-            }
-            Self::Delete { store, key, condition } => {
-                start(DELETE, store, key);
-                put_condition(out, *condition);
-            }
-            Self::Expire { store, key, ttl } => {
-                start(EXPIRE, store, key);
-                put_ttl(out, *ttl);
-            }
-            Self::Add { store, key, amount, ttl } => {
-                start(ADD, store, key);
-                out.put_f64(*amount);
-                put_ttl(out, *ttl);
-            }
-            Self::Clear { store, span } => {
-                start(CLEAR, store, span.start);
-                out.put_bytes(span.end);
-            }
-            Self::Create { definition, presence } => {
-                out.put(&[CREATE, *presence as u8]);
-                out.put_bytes(&serde_json::to_vec(definition).unwrap_or_default());
-            }
-            Self::Backfill { store, key, dictionary, value, index, values } => {
-                start(BACKFILL, store, key);
-                out.put_u32(*dictionary);
-                out.put_bytes(value);
-                out.put_u32(*index);
-                put_index_values(out, *values);
-            }
-            Self::Alter(store, alteration) => {
-                start(ALTER, store, &serde_json::to_vec(alteration).unwrap_or_default())
-            }
-            Self::KeepChanges { milliseconds } => {
-                out.put_u8(KEEP_CHANGES);
-                out.put_f64(*milliseconds as f64);
-            }
-            Self::Drop { name } => {
-                out.put_u8(DROP);
-                out.put_bytes(name.as_bytes());
-            }
-        }
     }
 }
 
@@ -293,44 +218,30 @@ fn index_values<'a>(reader: &mut Reader<'a>) -> Option<IndexValues<'a>> {
     Some(IndexValues { layout: reader.u32()?, packed: reader.bytes()? })
 }
 
-fn put_index_values(out: &mut Vec<u8>, values: IndexValues<'_>) {
-    out.put_u32(values.layout);
-    out.put_bytes(values.packed);
-}
-
 fn presence(reader: &mut Reader<'_>) -> Option<Presence> {
-    [Presence::Any, Presence::Required, Presence::Forbidden].get(usize::from(reader.u8()?)).copied()
+    match reader.u8()? {
+        presence::ANY => Some(Presence::Any),
+        presence::REQUIRED => Some(Presence::Required),
+        presence::FORBIDDEN => Some(Presence::Forbidden),
+        _ => None,
+    }
 }
 
 fn condition(reader: &mut Reader<'_>) -> Option<Condition> {
     let presence = presence(reader)?;
     let version = match reader.f64()? {
-        ANY_VERSION => None,
-        NO_VERSION => Some(None),
+        version::ANY => None,
+        version::ABSENT => Some(None),
         version => Some(Some(version as u64)),
     };
     Some(Condition { presence, version })
 }
 
-fn put_condition(out: &mut Vec<u8>, condition: Condition) {
-    out.put_u8(condition.presence as u8);
-    out.put_f64(condition.version.map_or(ANY_VERSION, |wanted| wanted.map_or(NO_VERSION, |v| v as f64)));
-}
-
 fn ttl(reader: &mut Reader<'_>) -> Option<Ttl> {
     Some(match reader.f64()? {
-        ENDLESS => Ttl::Forever,
-        KEPT => Ttl::Keep,
-        time if time <= UNTIL => Ttl::Until((UNTIL - time).ceil() as u64),
+        life::ENDLESS => Ttl::Forever,
+        life::KEPT => Ttl::Keep,
+        time if time <= life::UNTIL => Ttl::Until((life::UNTIL - time).ceil() as u64),
         milliseconds => Ttl::Millis(milliseconds.ceil() as u64),
     })
-}
-
-fn put_ttl(out: &mut Vec<u8>, ttl: Ttl) {
-    out.put_f64(match ttl {
-        Ttl::Forever => ENDLESS,
-        Ttl::Keep => KEPT,
-        Ttl::Millis(milliseconds) => milliseconds as f64,
-        Ttl::Until(time) => UNTIL - time as f64,
-    });
 }

@@ -142,6 +142,16 @@ mod tests {
     }
 
     #[test]
+    fn the_details_lie_where_the_protocol_says() {
+        use crate::protocol::layout::{DETAIL_BYTES, EXPIRY_AT, VERSION_AT};
+        let mut details = Vec::new();
+        SAMPLE.encode_details(&mut details);
+        assert_eq!(details.len(), DETAIL_BYTES);
+        assert_eq!(Reader(&details[VERSION_AT..]).f64(), Some(300.0));
+        assert_eq!(Reader(&details[EXPIRY_AT..]).f64(), SAMPLE.expires_at.map(|at| at as f64));
+    }
+
+    #[test]
     fn any_flipped_bit_cut_or_other_key_is_corruption() {
         let sealed = SAMPLE.seal(b"\x01k");
         assert!(Record::open(b"\x01j", &sealed).unwrap_err().is_corruption());

@@ -12,6 +12,7 @@ use crate::format::ids::Position;
 use crate::format::keyspace::{self, Space};
 use crate::format::record::{Record, damaged};
 use crate::format::wire::{Reader, Writer};
+use crate::protocol::layout::POSITION_BYTES;
 use crate::state::dictionaries::Dictionaries;
 use crate::{Error, Result};
 
@@ -56,7 +57,7 @@ impl Meta {
             next_space: reader.count()?,
             key_tick: reader.varint()?,
             log_keep_ms: reader.varint()?,
-            log_floor: Position::from_bytes(reader.take(12)?)?,
+            log_floor: Position::from_bytes(reader.take(POSITION_BYTES)?)?,
         })
     }
 

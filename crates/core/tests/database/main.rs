@@ -4,6 +4,7 @@
 
 mod commits;
 mod damage;
+mod encode;
 mod failing_disk;
 mod fuzz;
 mod power_loss;

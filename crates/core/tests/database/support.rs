@@ -6,6 +6,8 @@ use cairnkv_core::*;
 use cairnkv_engine::memory::Memory;
 use cairnkv_engine::{Batch, Engine, Snapshot};
 
+use crate::encode::encode_op;
+
 struct Channel(mpsc::Sender<Result<f64>>);
 
 impl ReplySink for Channel {
@@ -27,7 +29,7 @@ pub fn reply() -> (Reply, mpsc::Receiver<Result<f64>>) {
 
 pub fn encode(ops: &[Op<'_>]) -> Vec<u8> {
     let mut bytes = Vec::new();
-    ops.iter().for_each(|op| op.encode(&mut bytes));
+    ops.iter().for_each(|op| encode_op(op, &mut bytes));
     bytes
 }
 

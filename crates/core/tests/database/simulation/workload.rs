@@ -8,6 +8,7 @@ use cairnkv_core::*;
 use fastrand::Rng;
 use serde::Deserialize;
 
+use crate::encode::encode_op;
 use crate::support::encode;
 
 pub const WHOLE: Span<'static> = Span { start: &[], end: &[0xff] };
@@ -179,7 +180,7 @@ impl Commits<'_> {
             let mut packed = Vec::new();
             pack(0, &index_value("late", value), &mut packed);
             let values = IndexValues { layout: 0, packed: &packed };
-            Op::Backfill { store, key, dictionary, value, index, values }.encode(&mut ops);
+            encode_op(&Op::Backfill { store, key, dictionary, value, index, values }, &mut ops);
             ControlFlow::Continue(())
         };
         let span = Span { start: from, ..WHOLE };
@@ -188,7 +189,7 @@ impl Commits<'_> {
             Some(key) => Alteration::AdvanceBuild { index, from: key.to_vec() },
             None => Alteration::FinishBuilds(vec![index]),
         };
-        Op::Alter(store, progress).encode(&mut ops);
+        encode_op(&Op::Alter(store, progress), &mut ops);
         ops
     }
 }

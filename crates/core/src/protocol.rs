@@ -1,0 +1,3 @@
+//! The numbers in `protocol.json`, which TypeScript and Rust must agree on.
+
+include!(concat!(env!("OUT_DIR"), "/protocol.rs"));
