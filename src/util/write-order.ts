@@ -2,16 +2,17 @@
 //
 // The writer's queue does that by itself for writes that are sent at once. This is for the others
 // (an update, a write that awaits its schema) and for whatever is called after them on the same keys.
+// The layers use it too, for writes that read first or that go to a backend other than the database.
 
 /** Encoded keys as Latin-1, or `undefined` for every key of the store. */
 export type Keys = readonly string[] | undefined
 
-interface Line {
-  /** The last write that waits for each key. */
+interface Queue {
+  /** For each key, the last held-back write to it. */
   keys: Map<string, Promise<void>>
-  /** The last write that waits for all of them. */
+  /** The last held-back write to the whole store. */
   all: Promise<void> | undefined
-  /** What the next write to all of them must wait for: `all`, and whatever came after it. */
+  /** What the next write to the whole store must wait for: `all`, and the writes called after it. */
   recent: Set<Promise<void>>
   waiting: Set<Promise<void>>
 }
@@ -19,11 +20,11 @@ interface Line {
 export class WriteOrder {
   /** The bytes of the encoded writes that are held back. */
   heldBytes = 0
-  #lines: Map<string, Line> | undefined
+  #queues: Map<string, Queue> | undefined
 
   /** Whether no write of this store is being held back. */
   isIdle(store: string): boolean {
-    return this.#lines === undefined || !this.#lines.has(store)
+    return this.#queues === undefined || !this.#queues.has(store)
   }
 
   /**
@@ -31,33 +32,33 @@ export class WriteOrder {
    * until it settles, or calls `sent` to say that it has its place in the writer's queue.
    */
   async run<T>(store: string, keys: Keys, write: (sent: () => void) => Promise<T>): Promise<T> {
-    const lines = (this.#lines ??= new Map<string, Line>())
-    const line = lines.get(store) ?? {
+    const queues = (this.#queues ??= new Map<string, Queue>())
+    const queue = queues.get(store) ?? {
       keys: new Map(),
       all: undefined,
       recent: new Set(),
       waiting: new Set(),
     }
-    lines.set(store, line)
-    const earlier = new Set(keys ? [line.all, ...keys.map((key) => line.keys.get(key))] : line.recent)
+    queues.set(store, queue)
+    const earlier = new Set(keys ? [queue.all, ...keys.map((key) => queue.keys.get(key))] : queue.recent)
     earlier.delete(undefined)
 
-    let letOthersOn!: () => void
-    const turn = new Promise<void>((resolve) => (letOthersOn = resolve))
-    if (!keys) line.recent.clear()
-    line.recent.add(turn)
-    line.waiting.add(turn)
-    if (keys) for (const key of keys) line.keys.set(key, turn)
-    else line.all = turn
+    let release!: () => void
+    const turn = new Promise<void>((resolve) => (release = resolve))
+    if (!keys) queue.recent.clear()
+    queue.recent.add(turn)
+    queue.waiting.add(turn)
+    if (keys) for (const key of keys) queue.keys.set(key, turn)
+    else queue.all = turn
 
     const sent = (): void => {
-      if (!line.waiting.delete(turn)) return
-      for (const key of keys ?? []) if (line.keys.get(key) === turn) line.keys.delete(key)
-      line.recent.delete(turn)
-      if (line.all === turn) line.all = undefined
-      if (line.waiting.size === 0) lines.delete(store)
-      if (lines.size === 0) this.#lines = undefined
-      letOthersOn()
+      if (!queue.waiting.delete(turn)) return
+      for (const key of keys ?? []) if (queue.keys.get(key) === turn) queue.keys.delete(key)
+      queue.recent.delete(turn)
+      if (queue.all === turn) queue.all = undefined
+      if (queue.waiting.size === 0) queues.delete(store)
+      if (queues.size === 0) this.#queues = undefined
+      release()
     }
     try {
       if (earlier.size > 0) await Promise.all(earlier)
@@ -67,8 +68,13 @@ export class WriteOrder {
     }
   }
 
+  /** Resolves once the held-back writes that name `key` have been sent or have failed. Later writes do not wait. */
+  afterWritesTo(store: string, key: string): Promise<void> | undefined {
+    return this.#queues?.get(store)?.keys.get(key)
+  }
+
   /** Settles once the writes that are held back now have been sent or have failed. */
   drained(): Promise<unknown> | undefined {
-    return this.#lines && Promise.all([...this.#lines.values()].flatMap((line) => [...line.waiting]))
+    return this.#queues && Promise.all([...this.#queues.values()].flatMap((queue) => [...queue.waiting]))
   }
 }

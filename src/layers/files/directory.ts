@@ -1,5 +1,4 @@
-// Invariant: from its call until its file has changed, a key's last write is in `#latest`, where reads look
-// first and where the key's next write finds what to wait for.
+// Invariant: from its call until its file has changed, a key's last write is in `#latest`, where reads look first.
 import { join } from 'node:path'
 import limits from '../../../limits.json'
 import type { Coder } from '../../encoding/codec/index.js'
@@ -7,6 +6,7 @@ import { about, CairnError, messageOf } from '../../util/errors.js'
 import { anything, checkOptions } from '../../util/options.js'
 import { keysRules } from '../../util/rules.js'
 import { syncDirectory } from '../../util/sync-directory.js'
+import { WriteOrder } from '../../util/write-order.js'
 import { coderFor } from './coders.js'
 import { failure, listFiles, readFile, removeFile, replaceFile } from './disk.js'
 import { keyOf, nameOf } from './names.js'
@@ -17,8 +17,7 @@ interface Write {
   /** `undefined` for a delete. */
   bytes: Buffer | undefined
   started: boolean
-  /** The file has changed. For a delete, whether there was one. */
-  readonly applied: Promise<boolean>
+  /** Resolves once the change is durable: for a delete, to whether there was a file. */
   readonly synced: Promise<boolean>
 }
 
@@ -38,6 +37,7 @@ export class FileStore implements Directory {
   readonly #extension: string
   readonly #coder: Coder
   readonly #sync = shared(() => syncers.run(() => syncDirectory(this.path)))
+  readonly #order = new WriteOrder()
   readonly #latest = new Map<string, Write>()
   readonly #unsynced = new Set<Promise<unknown>>()
   #pendingBytes = 0
@@ -141,15 +141,17 @@ export class FileStore implements Directory {
   }
 
   #enqueue(key: string, path: string, bytes: Buffer | undefined): Write {
-    const apply = (): Promise<boolean> => writers.run(() => this.#apply(key, path, write))
-    const applied = (this.#latest.get(key)?.applied ?? Promise.resolve(false)).then(apply, apply)
+    // The write starts in a microtask, so that later puts of this tick can replace its bytes.
+    const applied = this.#order.run(this.path, [key], () =>
+      Promise.resolve().then(() => writers.run(() => this.#apply(key, path, write))),
+    )
     const synced: Promise<boolean> = applied
       .then((existed) => this.#sync().then(() => existed))
       .catch((cause: unknown) =>
         Promise.reject(about(failure(bytes ? 'write' : 'delete', path, cause), { key })),
       )
       .finally(() => this.#unsynced.delete(synced))
-    const write: Write = { bytes, started: false, applied, synced }
+    const write: Write = { bytes, started: false, synced }
     this.#latest.set(key, write)
     this.#unsynced.add(synced)
     return write

@@ -1,6 +1,7 @@
 // The edges of one object in one relation, which callers see as a child set or a reference.
 import type { Key } from '../../db/index.js'
 import type { ErrorDetails } from '../../util/errors.js'
+import { WriteOrder } from '../../util/write-order.js'
 import type { Relation } from '../relation/index.js'
 import { idOf } from '../shared/key-id.js'
 import { type Batch, currentBatch, type Participant } from './batch.js'
@@ -16,7 +17,7 @@ export class Link implements Participant {
   /** The children that have been reached through it, whose changes bubble. */
   readonly loaded = new Set<LiveRecord>()
   readonly #staged = new Map<Batch, Map<LiveRecord, boolean>>()
-  #turn: Promise<unknown> = Promise.resolve()
+  readonly #order = new WriteOrder()
 
   constructor(
     readonly definition: LinkDefinition,
@@ -127,7 +128,7 @@ export class Link implements Participant {
   }
 
   prepare(): Promise<unknown> {
-    return this.#turn
+    return Promise.resolve(this.#order.drained())
   }
 
   finish(batch: Batch, committed: boolean): Promise<void> {
@@ -178,8 +179,6 @@ export class Link implements Participant {
   }
 
   #inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const result = this.#turn.then(work)
-    this.#turn = result.catch(() => {})
-    return result
+    return this.#order.run(this.definition.field, undefined, () => Promise.resolve().then(work))
   }
 }

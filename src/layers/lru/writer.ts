@@ -1,17 +1,18 @@
 // Sends entries to the backend, one at a time for each key, and holds those that write-back still owes it.
 //
 // Invariant: an owed entry leaves only when the backend has it, a newer one replaces it, or it is forgotten.
+import { WriteOrder } from '../../util/write-order.js'
 import { keyOf } from '../shared/key-id.js'
 import type { Entry } from './entry.js'
 import type { LruBackend } from './types.js'
 
 /** Enough for a store to share one sync among many, without handing a backend the whole cache at once. */
 const FLUSH_WIDTH = 1000
+const BACKEND = 'backend'
 
 export class Writer {
   readonly #backend: LruBackend<unknown>
-  /** The end of each key's last write. These never reject. */
-  readonly #tails = new Map<string, Promise<void>>()
+  readonly #order = new WriteOrder()
   readonly #sending = new Map<Entry, Promise<void>>()
   readonly owed = new Map<string, Entry>()
   /** Owed entries that the backend refused and the cache has no room for. */
@@ -23,11 +24,11 @@ export class Writer {
   }
 
   tail(id: string): Promise<void> | undefined {
-    return this.#tails.get(id)
+    return this.#order.afterWritesTo(BACKEND, id)
   }
 
   async settled(): Promise<void> {
-    await Promise.all(this.#tails.values())
+    await this.#order.drained()
   }
 
   strand(entry: Entry): void {
@@ -51,17 +52,17 @@ export class Writer {
     const underWay = this.#sending.get(entry)
     if (underWay) return underWay
     const { id, value } = entry
-    const sent = (this.#tails.get(id) ?? Promise.resolve()).then(async () => {
-      await (value === undefined ? this.#backend.delete(keyOf(id)) : this.#backend.put(keyOf(id), value))
-      if (this.owed.get(id) === entry) this.release(id)
-      onStored?.()
+    const sent = this.#order.run(BACKEND, [id], async () => {
+      // The backend may call the cache, so the cache finishes its own bookkeeping first.
+      await Promise.resolve()
+      try {
+        await (value === undefined ? this.#backend.delete(keyOf(id)) : this.#backend.put(keyOf(id), value))
+        if (this.owed.get(id) === entry) this.release(id)
+        onStored?.()
+      } finally {
+        this.#sending.delete(entry)
+      }
     })
-    const finish = (): void => {
-      this.#sending.delete(entry)
-      if (this.#tails.get(id) === tail) this.#tails.delete(id)
-    }
-    const tail = sent.then(finish, finish)
-    this.#tails.set(id, tail)
     this.#sending.set(entry, sent)
     return sent
   }

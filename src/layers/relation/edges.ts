@@ -3,7 +3,7 @@ import { type Database, decodeKey, type Store, type Transaction } from '../../db
 import { copyData } from '../../util/clone.js'
 import { idOfEncoded } from '../shared/key-id.js'
 import type { End } from './ends.js'
-import { BLIND, Order } from './order.js'
+import { queueOf } from './order.js'
 import { fromStored } from './payload.js'
 import type { Edge, EdgeScanOptions } from './types.js'
 
@@ -119,10 +119,10 @@ export class Edges {
 
   /** Makes one atomic call on the store, in call order. `rows` are copied if it has to wait. */
   blind<T>(write: (store: EdgeStore, rows: Row[]) => Promise<T>, rows: Row[] = []): Promise<T> {
-    const order = Order.of(this.owner, this.store.name)
-    const atOnce = this.inTransaction ? order.savepoints === 0 : order.isClear
+    const queue = queueOf(this.owner, this.store.name)
+    const atOnce = this.inTransaction ? queue.savepoints === 0 : queue.isIdle
     const kept = atOnce ? rows : copyRows(rows)
-    if (!this.inTransaction) return order.run(BLIND, undefined, () => write(this.store, kept))
+    if (!this.inTransaction) return queue.send(() => write(this.store, kept))
     return atOnce ? write(this.store, kept) : this.#savepoint(({ store }) => write(store, kept))
   }
 
@@ -131,7 +131,7 @@ export class Edges {
     if (this.inTransaction) return this.#savepoint(write)
     // Two sources have no edge in common, unless each edge is stored both ways.
     const node = this.shape.twoWay ? '' : idOfEncoded(from)
-    return Order.of(this.owner, this.store.name).run(this.flipped ? 'to' : 'from', node, () =>
+    return queueOf(this.owner, this.store.name).rewrite(this.flipped, node, () =>
       this.store.transaction((tx) => write(this.in(tx))),
     )
   }
@@ -142,18 +142,18 @@ export class Edges {
    */
   async withRecords<T>(write: (edges: Edges, tx: Transaction) => Promise<T>): Promise<T> {
     if (this.inTransaction) return this.#savepoint(write)
-    await Order.of(this.owner, this.store.name).settled()
+    await queueOf(this.owner, this.store.name).settled()
     return this.store.transaction((tx) => write(this.in(tx), tx))
   }
 
   /** Savepoints take turns, and a transaction waits for its own before it commits. */
   async #savepoint<T>(write: (edges: Edges, tx: Transaction) => Promise<T>): Promise<T> {
-    const order = Order.of(this.owner, this.store.name)
-    order.savepoints++
+    const queue = queueOf(this.owner, this.store.name)
+    queue.savepoints++
     try {
       return await this.store.transaction((tx) => write(this.in(tx), tx))
     } finally {
-      order.savepoints--
+      queue.savepoints--
     }
   }
 }
