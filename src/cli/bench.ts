@@ -1,16 +1,16 @@
 import { runBenchmark } from '../layers/shared/benchmark.js'
-import type { Call } from './call.js'
-import { grouped } from './output.js'
+import type { Invocation } from './invocation.js'
+import { formatCount } from './output.js'
 import { withScratch } from './scratch.js'
 
 /** `runBenchmark` has the defaults and the bounds. */
-export async function bench(call: Call): Promise<void> {
+export async function bench(call: Invocation): Promise<void> {
   const { output } = call
   const engine = call.choice('engine', ['btree', 'lsm', 'memory']) ?? 'btree'
   const options = {
-    records: call.whole('records', 1),
-    valueBytes: call.whole('value-bytes', 1),
-    batchSize: call.whole('batch', 1),
+    records: call.integer('records', 1),
+    valueBytes: call.integer('value-bytes', 1),
+    batchSize: call.integer('batch', 1),
     signal: call.io.catchInterrupt(),
   }
   output.showTime('Measuring')
@@ -18,7 +18,7 @@ export async function bench(call: Call): Promise<void> {
   if (output.isJson) return output.json({ engine, ...result })
   const rows = Object.entries(result).map(([name, figure]) => [
     name.replace(/[A-Z]/g, (capital) => ` ${capital.toLowerCase()}`),
-    grouped(Math.round(figure)),
+    formatCount(Math.round(figure)),
   ])
   await output.table(['FIGURE', 'VALUE'], [['engine', engine], ...rows])
 }

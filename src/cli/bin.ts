@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { main } from './main.js'
 
-/** Only commands with something to clean up ask for this. A second signal ends the process at once. */
+/** Turns SIGINT and SIGTERM into an abort, for commands that must clean up. A second signal ends the process. */
 function catchInterrupt(): AbortSignal {
   const controller = new AbortController()
   const signals = ['SIGINT', 'SIGTERM'] as const

@@ -1,4 +1,4 @@
-// Stores, counters and relations behind one face, opened by name alone.
+// One interface to stores, counters and relations, opened by name alone.
 import {
   CairnError,
   type CodecOption,
@@ -15,15 +15,15 @@ import {
   type TtlOptions,
 } from '../db/index.js'
 import { hasCustomCodec } from '../encoding/codec/index.js'
-import { codecOf } from '../layers/shared/described.js'
+import { codecOf } from '../layers/shared/open-described.js'
 import { invalidOption } from '../util/options.js'
-import type { Call } from './call.js'
-import { badValue, brief } from './notation.js'
+import type { Invocation } from './invocation.js'
+import { badValue, preview } from './notation.js'
 
 export interface Collection {
   entry(key: Key): Promise<Entry<unknown> | undefined>
   records(range: ScanOptions<Key>): AsyncIterable<Entry<unknown>>
-  put(key: Key, value: unknown, life?: TtlOptions): Promise<void>
+  put(key: Key, value: unknown, expiry?: TtlOptions): Promise<void>
   delete(key: Key): Promise<boolean>
 }
 
@@ -43,14 +43,14 @@ export async function findDescription(db: Database | Transaction, name: string):
   const all = await db.describe()
   const found = all.find((each) => each.name === name)
   if (found) return found
-  const others = all.length > 0 ? `it has ${brief(all.map((each) => each.name))}` : 'it has none yet'
-  throw new CairnError('STORE_NOT_FOUND', `the database has no store named ${brief(name)}; ${others}`, {
+  const others = all.length > 0 ? `it has ${preview(all.map((each) => each.name))}` : 'it has none yet'
+  throw new CairnError('STORE_NOT_FOUND', `the database has no store named ${preview(name)}; ${others}`, {
     store: name,
   })
 }
 
-/** What the second argument names, or else what is to be made for it. */
-export async function describeForPut(call: Call, db: Database | undefined): Promise<Description> {
+/** The description of the store that the second argument names, or of the new store to create under that name. */
+export async function describeForPut(call: Invocation, db: Database | undefined): Promise<Description> {
   const [name, codec, isCounters] = [call.args[1], call.text('codec'), call.flag('counters')]
   if (codec && isCounters) throw invalidOption('counters have no codec; give --codec or --counters')
   const found = (await db?.describe())?.find((each) => each.name === name)
@@ -58,7 +58,7 @@ export async function describeForPut(call: Call, db: Database | undefined): Prom
   if ((codec ?? found.codec) !== found.codec || (isCounters && found.kind !== 'counters'))
     throw new CairnError(
       'INVALID_OPTION',
-      `${brief(name)} exists (${found.kind}, codec ${found.codec}); leave out --codec and --counters`,
+      `${preview(name)} exists (${found.kind}, codec ${found.codec}); leave out --codec and --counters`,
       { store: name },
     )
   checkOneWay(found)
@@ -67,7 +67,7 @@ export async function describeForPut(call: Call, db: Database | undefined): Prom
   if (!index) return found
   throw new CairnError(
     'INDEX_MISMATCH',
-    `the index ${brief(index.name)} needs your ${isCustom ? 'codec' : 'function'} to be kept up; write to ${brief(name)} from your own code`,
+    `the index ${preview(index.name)} needs your ${isCustom ? 'codec' : 'function'} to be kept up; write to ${preview(name)} from your own code`,
     { store: name, index: index.name },
   )
 }
@@ -76,15 +76,15 @@ export function checkOneWay({ name, twoWay }: Description): void {
   if (twoWay)
     throw new CairnError(
       'INVALID_OPTION',
-      `${brief(name)} is a two-way relation, whose edges change in pairs; use cairnkv/relation, or dump and restore`,
+      `${preview(name)} is a two-way relation, whose edges change in pairs; use cairnkv/relation, or dump and restore`,
       { store: name },
     )
 }
 
-/** Refuses what only this kind of collection cannot hold. */
+/** Refuses a value that is not a safe number, if the target is counters. */
 export function checkValue({ kind }: Description, value: unknown): void {
   if (kind === 'counters' && !(typeof value === 'number' && Math.abs(value) <= Number.MAX_SAFE_INTEGER))
-    throw badValue(`a counter cannot be ${brief(value)}; give a number within ±2^53`)
+    throw badValue(`a counter cannot be ${preview(value)}; give a number within ±2^53`)
 }
 
 /** An edge's key is given and shown as `[from, to]`. */
@@ -93,7 +93,7 @@ export function storedKey({ name, kind }: Description, key: Key): Key {
   if (Array.isArray(key) && key.length === 2) return key.map((end: Key) => encodeKey(end))
   throw new CairnError(
     'INVALID_KEY',
-    `${brief(key)} names no edge; write ["from","to"], with --key-type json`,
+    `${preview(key)} names no edge; write ["from","to"], with --key-type json`,
     { store: name },
   )
 }
@@ -108,7 +108,7 @@ export async function openCollection(tx: Transaction, description: Description):
   return {
     entry: (key) => store.getEntry(key),
     records: (range) => store.records(range),
-    put: (key, value, life) => store.put(key, value, life),
+    put: (key, value, expiry) => store.put(key, value, expiry),
     delete: (key) => store.delete(key),
   }
 }
@@ -117,10 +117,10 @@ function ofCounters(counters: Counters<Key, void>, description: Description): Co
   return {
     entry: async (key) => (await counters.records({ gte: key, lte: key }).toArray())[0],
     records: (range) => counters.records(range),
-    async put(key, value, life) {
+    async put(key, value, expiry) {
       checkValue(description, value)
       await counters.delete(key)
-      await counters.add(key, value as number, life)
+      await counters.add(key, value as number, expiry)
     },
     delete: (key) => counters.delete(key),
   }
@@ -142,7 +142,7 @@ function ofEdges(edges: Store, description: Description): Collection {
       for await (const entry of edges.records({ ...rest, ...bounds, prefix: source }))
         yield { ...entry, key: (entry.key as Uint8Array[]).map((end) => decodeKey(end)) as Key }
     },
-    put: async (key, value, life) => edges.put(stored(key), value, life),
+    put: async (key, value, expiry) => edges.put(stored(key), value, expiry),
     delete: async (key) => edges.delete(stored(key)),
   }
 }

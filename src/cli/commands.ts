@@ -1,13 +1,13 @@
 // What each command takes. Its code, and with it the addon and the parsers, loads only when it runs.
-import type { Call } from './call.js'
+import type { Invocation } from './invocation.js'
 
 interface Command {
-  does: string
-  takes: string[]
+  description: string
+  positionalNames: string[]
   /** What each option does, by its name and, after a space, the form of its value. */
   options?: Record<string, string>
   examples: string[]
-  run(call: Call): Promise<void>
+  run(call: Invocation): Promise<void>
 }
 
 const keyType = { 'key-type <type>': 'How to read keys: text (the default), number, bigint or json' }
@@ -28,46 +28,46 @@ const range = {
 }
 
 const records = () => import('./records.js')
-const upkeep = () => import('./upkeep.js')
+const maintenance = () => import('./maintenance.js')
 
 export const commands: Record<string, Command> = {
   stores: {
-    does: 'List stores, counters and relations',
-    takes: ['db'],
+    description: 'List stores, counters and relations',
+    positionalNames: ['db'],
     examples: ['./data', 'postgres://app@localhost/app --table sessions --json'],
     run: async (call) => (await records()).stores(call),
   },
   get: {
-    does: 'Print one value',
-    takes: ['db', 'store', 'key'],
+    description: 'Print one value',
+    positionalNames: ['db', 'store', 'key'],
     options: { ...keyType, raw: 'Write text or bytes as they are, without JSON around them' },
     examples: ['./data users ada', `./data orders '["ada",7]' --key-type json`],
     run: async (call) => (await records()).get(call),
   },
   put: {
-    does: 'Store one value, given as JSON',
-    takes: ['db', 'store', 'key', 'value'],
+    description: 'Store one value, given as JSON',
+    positionalNames: ['db', 'store', 'key', 'value'],
     options: { ...keyType, text: 'The value is plain text', 'ttl <ms>': 'Its life', ...newStore },
     examples: [`./data users ada '{"age":36}'`, './data notes today hello --text --ttl 60000'],
     run: async (call) => (await records()).put(call),
   },
   delete: {
-    does: 'Remove one record',
-    takes: ['db', 'store', 'key'],
+    description: 'Remove one record',
+    positionalNames: ['db', 'store', 'key'],
     options: keyType,
     examples: ['./data users ada', './data orders 7 --key-type number'],
     run: async (call) => (await records()).remove(call),
   },
   scan: {
-    does: 'List records in the order of their keys',
-    takes: ['db', 'store'],
+    description: 'List records in the order of their keys',
+    positionalNames: ['db', 'store'],
     options: range,
     examples: ['./data users --prefix a --limit 20', './data users --json'],
     run: async (call) => (await records()).scan(call),
   },
   import: {
-    does: 'Load CSV, TSV, JSON or JSON Lines; the file - is standard input',
-    takes: ['db', 'store', 'file'],
+    description: 'Load CSV, TSV, JSON or JSON Lines; the file - is standard input',
+    positionalNames: ['db', 'store', 'file'],
     options: {
       'key <field>':
         "The field that holds the key. Without it, an export's keys are kept; others get new ones",
@@ -87,8 +87,8 @@ export const commands: Record<string, Command> = {
     run: async (call) => (await import('./import/run.js')).importFile(call),
   },
   export: {
-    does: 'Write the records as JSON Lines or CSV',
-    takes: ['db', 'store'],
+    description: 'Write the records as JSON Lines or CSV',
+    positionalNames: ['db', 'store'],
     options: {
       'format <name>': 'jsonl (the default), which loses nothing, or csv',
       bom: 'Start CSV with the mark by which Excel knows UTF-8',
@@ -98,45 +98,45 @@ export const commands: Record<string, Command> = {
     run: async (call) => (await import('./export.js')).exportStore(call),
   },
   backup: {
-    does: 'Make a consistent copy that can be opened',
-    takes: ['db', 'directory'],
+    description: 'Make a consistent copy that can be opened',
+    positionalNames: ['db', 'directory'],
     examples: ['./data ./backups/monday'],
-    run: async (call) => (await upkeep()).backup(call),
+    run: async (call) => (await maintenance()).backup(call),
   },
   dump: {
-    does: 'Write the whole database as one checksummed file; - is standard output',
-    takes: ['db', 'file'],
+    description: 'Write the whole database as one checksummed file; - is standard output',
+    positionalNames: ['db', 'file'],
     examples: ['./data data.dump', './data - | gzip > data.dump.gz'],
-    run: async (call) => (await upkeep()).dump(call),
+    run: async (call) => (await maintenance()).dump(call),
   },
   restore: {
-    does: 'Make a new database from a dump; the file - is standard input',
-    takes: ['file', 'db'],
+    description: 'Make a new database from a dump; the file - is standard input',
+    positionalNames: ['file', 'db'],
     options: { ...engine, 'multi-process': 'Let several processes share it' },
     examples: ['data.dump ./copy --engine lsm', 'data.dump postgres://app@localhost/app'],
-    run: async (call) => (await upkeep()).restoreDump(call),
+    run: async (call) => (await maintenance()).restoreDump(call),
   },
   verify: {
-    does: 'Check every checksum, count and index',
-    takes: ['db'],
+    description: 'Check every checksum, count and index',
+    positionalNames: ['db'],
     examples: ['./data'],
-    run: async (call) => (await upkeep()).verify(call),
+    run: async (call) => (await maintenance()).verify(call),
   },
   compact: {
-    does: 'Give unused space back',
-    takes: ['db'],
+    description: 'Give unused space back',
+    positionalNames: ['db'],
     examples: ['./data'],
-    run: async (call) => (await upkeep()).compact(call),
+    run: async (call) => (await maintenance()).compact(call),
   },
   stats: {
-    does: 'Show the engine, size and counts',
-    takes: ['db'],
+    description: 'Show the engine, size and counts',
+    positionalNames: ['db'],
     examples: ['./data --json'],
-    run: async (call) => (await upkeep()).stats(call),
+    run: async (call) => (await maintenance()).stats(call),
   },
   bench: {
-    does: 'Measure this machine on a scratch database',
-    takes: [],
+    description: 'Measure this machine on a scratch database',
+    positionalNames: [],
     options: {
       'records <count>': 'How many records; 10000 by default',
       'value-bytes <n>': 'The size of each; 100 by default',

@@ -1,7 +1,7 @@
 import { CairnError, type Database, open, type OpenOptions } from '../db/index.js'
 import { hasCode, messageOf } from '../util/errors.js'
 import { isServerUrl, pathOf } from '../util/location.js'
-import type { Call } from './call.js'
+import type { Invocation } from './invocation.js'
 
 /** Only `create` may make a database. */
 type Access = 'read' | 'change' | 'create'
@@ -9,14 +9,14 @@ type Access = 'read' | 'change' | 'create'
 // The command shares the machine with a server, and reads most pages once.
 export const CACHE = { maxBytes: 32 << 20 }
 
-export function targetOf(call: Call, path: string): OpenOptions {
+export function targetOf(call: Invocation, path: string): OpenOptions {
   if (/^postgres(ql)?:(?!\/\/)|\bpassword=/i.test(path) && !path.includes('://'))
     throw new CairnError('INVALID_PATH', 'that looks like a server; give it as postgres://user@host/database')
-  return { path, table: call.text('table'), lockTimeout: call.whole('wait', 0), cache: CACHE }
+  return { path, table: call.text('table'), lockTimeout: call.integer('wait', 0), cache: CACHE }
 }
 
 /** Opens the database that the first argument names. One that is missing is `NOT_FOUND`, unless it may be made. */
-export async function connect(call: Call, access: Access): Promise<Database> {
+export async function connect(call: Invocation, access: Access): Promise<Database> {
   const target = targetOf(call, call.args[0])
   try {
     if (access === 'create') return await open(target)
@@ -37,7 +37,7 @@ export async function connect(call: Call, access: Access): Promise<Database> {
 }
 
 /** A server's URL is left out, since it may hold a password. */
-function whereIs(call: Call): string {
+function whereIs(call: Invocation): string {
   const [path] = call.args
   if (!isServerUrl(path)) return `at ${JSON.stringify(pathOf(path))}`
   const table = call.text('table')
@@ -45,8 +45,8 @@ function whereIs(call: Call): string {
 }
 
 /**
- * Nothing if an option is refused. Either that is `readOnly`, which only an `lsm` database that exists refuses,
- * or an open without it is refused in the same way.
+ * Returns `undefined` if an option is refused. Either the option is `readOnly`, which only an existing `lsm`
+ * database refuses, or the caller's next open is refused in the same way.
  */
 async function openReader(target: OpenOptions): Promise<Database | undefined> {
   try {
@@ -58,7 +58,7 @@ async function openReader(target: OpenOptions): Promise<Database | undefined> {
 }
 
 export async function withDatabase<T>(
-  call: Call,
+  call: Invocation,
   access: Access,
   work: (db: Database) => Promise<T>,
 ): Promise<T> {

@@ -1,22 +1,22 @@
 import type { Entry } from '../db/index.js'
 import { isPlain } from '../util/clone.js'
 import { invalidOption, isObject } from '../util/options.js'
-import type { Call } from './call.js'
-import { badValue, exact, rangeOf, recordLine } from './notation.js'
-import { reading } from './records.js'
+import type { Invocation } from './invocation.js'
+import { badValue, printExact, rangeOf, recordLine } from './notation.js'
+import { withCollection } from './records.js'
 
-/** What a spreadsheet can show. */
-const MOST_COLUMNS = 16_384
+/** The most columns that a spreadsheet can show. */
+const MAX_COLUMNS = 16_384
 
 type Pass = (label: string) => AsyncIterable<Entry<unknown>>
 
-export function exportStore(call: Call): Promise<void> {
+export function exportStore(call: Invocation): Promise<void> {
   const { output } = call
   const isCsv = call.choice('format', ['jsonl', 'csv']) === 'csv'
   if (isCsv && output.isJson) throw invalidOption('--json and --format csv disagree; give one')
   if (!isCsv && call.flag('bom')) throw invalidOption('--bom is for CSV; add --format csv')
   const range = rangeOf(call)
-  return reading(call, async (from, db) => {
+  return withCollection(call, async (from, db) => {
     const total = (await db.stats()).stores.find(({ name }) => name === call.args[1])?.records
     const pass: Pass = async function* (label) {
       let done = 0
@@ -39,8 +39,8 @@ async function* csvLines(pass: Pass, hasBom: boolean): AsyncGenerator<string> {
   const names = new Set<string>()
   for await (const { value } of pass('Finding columns')) {
     for (const name of fieldsOf(value).keys()) names.add(name)
-    if (names.size >= MOST_COLUMNS)
-      throw badValue(`the records have ${MOST_COLUMNS} different fields or more; export JSON Lines instead`)
+    if (names.size >= MAX_COLUMNS)
+      throw badValue(`the records have ${MAX_COLUMNS} different fields or more; export JSON Lines instead`)
   }
   let keyName = 'key'
   while (names.has(keyName)) keyName = `_${keyName}`
@@ -63,7 +63,7 @@ function cell(value: unknown): string {
   if (value instanceof Date && !Number.isNaN(value.getTime())) return cell(value.toISOString())
   // An apostrophe stops a formula. One is also put after a semicolon, tab or line break, since a
   // spreadsheet that is set to another separator starts a cell there.
-  const text = (typeof value === 'string' ? value : exact(value)).replace(
+  const text = (typeof value === 'string' ? value : printExact(value)).replace(
     /(^|[;\t\r\n])(?=[ "]{0,64}[=+\-@＝＋－＠])|^(?=\s+[=+\-@]|[\t\r])/g,
     "$1'",
   )

@@ -5,17 +5,19 @@ const DATABASE_OPTIONS = {
   'wait <ms>': 'How long to wait for a lock or the server; 5000 by default',
 }
 
-export function optionsOf(name: string): { flag: string; value?: string; does: string }[] {
-  const { options, takes } = commands[name]
-  const all = { ...options, ...(takes.includes('db') && DATABASE_OPTIONS), json: 'Print JSON' }
-  return Object.entries(all).map(([form, does]) => {
+export function optionsOf(name: string): { flag: string; value?: string; description: string }[] {
+  const { options, positionalNames } = commands[name]
+  const all = { ...options, ...(positionalNames.includes('db') && DATABASE_OPTIONS), json: 'Print JSON' }
+  return Object.entries(all).map(([form, description]) => {
     const [flag, value] = form.split(' ')
-    return { flag, value, does }
+    return { flag, value, description }
   })
 }
 
 export function usageOf(name: string): string {
-  return ['cairnkv', name, ...commands[name].takes.map((each) => `<${each}>`), '[options]'].join(' ')
+  return ['cairnkv', name, ...commands[name].positionalNames.map((each) => `<${each}>`), '[options]'].join(
+    ' ',
+  )
 }
 
 function list(rows: string[][]): string {
@@ -27,7 +29,7 @@ export function overview(): string {
   return `Usage: cairnkv <command> [arguments] [options]
 
 Commands:
-${list(Object.entries(commands).map(([name, { does }]) => [name, does]))}
+${list(Object.entries(commands).map(([name, { description }]) => [name, description]))}
 
 A database is a directory or a postgres:// URL. Each command has its own --help.
 
@@ -42,10 +44,10 @@ unavailable, 6 damaged, 130 interrupted.
 export function commandHelp(name: string): string {
   return `Usage: ${usageOf(name)}
 
-${commands[name].does}.
+${commands[name].description}.
 
 Options:
-${list(optionsOf(name).map(({ flag, value = '', does }) => [`--${flag} ${value}`, does]))}
+${list(optionsOf(name).map(({ flag, value = '', description }) => [`--${flag} ${value}`, description]))}
 
 Examples:
 ${commands[name].examples.map((example) => `  cairnkv ${name} ${example}`).join('\n')}

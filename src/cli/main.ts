@@ -3,7 +3,7 @@ import { join } from 'node:path'
 import { parseArgs } from 'node:util'
 import { CairnError, type ErrorCode, messageOf } from '../util/errors.js'
 import { invalidOption } from '../util/options.js'
-import { Call } from './call.js'
+import { Invocation } from './invocation.js'
 import { commands } from './commands.js'
 import { commandHelp, optionsOf, overview, usageOf } from './help.js'
 import { type Io, Output } from './output.js'
@@ -25,7 +25,7 @@ export async function main(argv: string[], io: Io): Promise<number> {
     return 0
   } catch (error) {
     const code = error instanceof CairnError ? error.code : undefined
-    // Whoever was reading has what they wanted. Damage is still worth a word.
+    // A closed pipe, as from `head`, is not a failure. Corruption is still reported.
     if (output.isClosed && code !== 'CORRUPTED') return 0
     output.note(`cairnkv: ${code ? `${code}: ` : ''}${messageOf(error)}`)
     return EXIT_CODES.find(([, codes]) => code && codes.includes(code))?.[0] ?? 1
@@ -43,19 +43,19 @@ async function dispatch([name, ...rest]: string[], io: Io, output: Output): Prom
   const command = commands[name]
   const { values, positionals } = parse(name, rest)
   if (values.help) return output.write(commandHelp(name))
-  if (positionals.length !== command.takes.length) {
-    const counts = `${name} takes ${command.takes.length} arguments and got ${positionals.length}`
+  if (positionals.length !== command.positionalNames.length) {
+    const counts = `${name} takes ${command.positionalNames.length} arguments and got ${positionals.length}`
     throw invalidOption(`${counts}; use: ${usageOf(name)}`)
   }
   output.isJson = values.json === true
   try {
-    await command.run(new Call(positionals, values, io, output))
+    await command.run(new Invocation(positionals, values, io, output))
   } finally {
     output.endProgress()
   }
 }
 
-function parse(name: string, args: string[]): { values: Call['options']; positionals: string[] } {
+function parse(name: string, args: string[]): { values: Invocation['options']; positionals: string[] } {
   const options = Object.fromEntries(
     optionsOf(name).map(({ flag, value }) => [flag, { type: value ? 'string' : 'boolean' } as const]),
   )

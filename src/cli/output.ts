@@ -2,12 +2,12 @@
 import type { Readable, Writable } from 'node:stream'
 import { hasCode } from '../util/errors.js'
 
-type Screen = Writable & { isTTY?: boolean; columns?: number }
+type OutputStream = Writable & { isTTY?: boolean; columns?: number }
 
 export interface Io {
   stdin(): Readable
-  stdout: Screen
-  stderr: Screen
+  stdout: OutputStream
+  stderr: OutputStream
   catchInterrupt(): AbortSignal
 }
 
@@ -15,7 +15,7 @@ type Rows<Row> = Iterable<Row> | AsyncIterable<Row>
 
 const WRITE_CHARS = 1 << 16
 const ROWS_TO_MEASURE = 100
-const WIDEST_COLUMN = 48
+const MAX_COLUMN_WIDTH = 48
 const REDRAW_MS = 100
 const BAR_CHARS = 24
 const UNPRINTABLE = /[\p{Cc}\u2028-\u202e\u2066-\u2069]/gu
@@ -27,7 +27,7 @@ export function printable(text: string, except = ''): string {
   )
 }
 
-export const grouped = (count: number): string => count.toLocaleString('en-US')
+export const formatCount = (count: number): string => count.toLocaleString('en-US')
 
 export class Output {
   isJson = false
@@ -103,7 +103,7 @@ export class Output {
   }
 
   progress(label: string, done: number, total?: number): void {
-    if (!total) return this.#draw(`${label} ${grouped(done)}`)
+    if (!total) return this.#draw(`${label} ${formatCount(done)}`)
     const share = Math.min(done / total, 1)
     const bar = '#'.repeat(Math.round(share * BAR_CHARS)).padEnd(BAR_CHARS, '-')
     this.#draw(`${label} [${bar}] ${Math.floor(share * 100)}%`)
@@ -149,7 +149,9 @@ async function* aligned(header: string[], rows: Rows<string[]>): AsyncGenerator<
       .join('  ')
       .trimEnd()
   const measured = (): string[] => {
-    widths = header.map((_, at) => Math.min(WIDEST_COLUMN, Math.max(...first.map((row) => row[at].length))))
+    widths = header.map((_, at) =>
+      Math.min(MAX_COLUMN_WIDTH, Math.max(...first.map((row) => row[at].length))),
+    )
     return first.map(pad)
   }
   for await (const row of rows) {

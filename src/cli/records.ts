@@ -1,6 +1,6 @@
 import { CairnError, type Database, encodeKey, type Key } from '../db/index.js'
 import { invalidOption } from '../util/options.js'
-import type { Call } from './call.js'
+import type { Invocation } from './invocation.js'
 import {
   checkOneWay,
   type Collection,
@@ -9,28 +9,31 @@ import {
   openCollection,
 } from './collection.js'
 import { withDatabase } from './connect.js'
-import { brief, exact, keyTypeOf, parseExact, parseKey, rangeOf, recordLine } from './notation.js'
+import { preview, printExact, keyTypeOf, parseExact, parseKey, rangeOf, recordLine } from './notation.js'
 
-const WIDEST_VALUE = 200
+const MAX_VALUE_WIDTH = 200
 
-const keyOf = (call: Call): Key => parseKey(call.args[2], keyTypeOf(call))
+const keyOf = (call: Invocation): Key => parseKey(call.args[2], keyTypeOf(call))
 
 /** Runs `work` on one snapshot of what the second argument names. */
-export function reading<T>(call: Call, work: (from: Collection, db: Database) => Promise<T>): Promise<T> {
+export function withCollection<T>(
+  call: Invocation,
+  work: (from: Collection, db: Database) => Promise<T>,
+): Promise<T> {
   return withDatabase(call, 'read', (db) =>
     db.view(async (tx) => work(await openCollection(tx, await findDescription(tx, call.args[1])), db)),
   )
 }
 
-function missing(call: Call, key: Key): CairnError {
+function missing(call: Invocation, key: Key): CairnError {
   const remedy = keyTypeOf(call) ? 'scan lists its keys' : 'keys are read as text unless you give --key-type'
-  return new CairnError('NOT_FOUND', `${brief(call.args[1])} has no key ${brief(key)}; ${remedy}`, {
+  return new CairnError('NOT_FOUND', `${preview(call.args[1])} has no key ${preview(key)}; ${remedy}`, {
     store: call.args[1],
     key,
   })
 }
 
-export async function stores(call: Call): Promise<void> {
+export async function stores(call: Invocation): Promise<void> {
   const all = await withDatabase(call, 'read', async (db) => {
     const counts = new Map((await db.stats()).stores.map(({ name, records }) => [name, records]))
     return (await db.describe()).map((each) => ({ ...each, records: counts.get(each.name) ?? 0 }))
@@ -41,7 +44,7 @@ export async function stores(call: Call): Promise<void> {
       ...each,
       indexes: each.indexes.map((index) => ({ ...index, on: index.on ?? null })),
     }))
-    return call.output.lines([exact(defined)])
+    return call.output.lines([printExact(defined)])
   }
   const rows = all.map(({ name, kind, codec, records, indexes }) => {
     return [name, kind, codec, String(records), indexes.map((index) => index.name).join(', ')]
@@ -49,18 +52,18 @@ export async function stores(call: Call): Promise<void> {
   await call.output.table(['NAME', 'KIND', 'CODEC', 'RECORDS', 'INDEXES'], rows)
 }
 
-export async function get(call: Call): Promise<void> {
+export async function get(call: Invocation): Promise<void> {
   const key = keyOf(call)
-  const entry = await reading(call, (from) => from.entry(key))
+  const entry = await withCollection(call, (from) => from.entry(key))
   if (!entry) throw missing(call, key)
   const { value } = entry
-  if (!call.flag('raw')) return call.output.lines([exact(value)])
+  if (!call.flag('raw')) return call.output.lines([printExact(value)])
   if (typeof value === 'string' || value instanceof Uint8Array) return call.output.write(value)
   throw invalidOption('the value is neither text nor bytes; leave out --raw')
 }
 
-export async function put(call: Call): Promise<void> {
-  const [key, text, ttl] = [keyOf(call), call.args[3], call.whole('ttl', 1)]
+export async function put(call: Invocation): Promise<void> {
+  const [key, text, ttl] = [keyOf(call), call.args[3], call.integer('ttl', 1)]
   const value = call.flag('text') ? text : parseExact(text, 'add --text to store it as text')
   // A bad key should not leave a new database behind. An edge's key has two keys as its parts.
   encodeKey(Array.isArray(key) ? key.flat() : key)
@@ -68,10 +71,10 @@ export async function put(call: Call): Promise<void> {
     const description = await describeForPut(call, db)
     await db.transaction(async (tx) => (await openCollection(tx, description)).put(key, value, { ttl }))
   })
-  await call.output.result({ stored: true }, `Stored ${brief(key)}`)
+  await call.output.result({ stored: true }, `Stored ${preview(key)}`)
 }
 
-export async function remove(call: Call): Promise<void> {
+export async function remove(call: Invocation): Promise<void> {
   const key = keyOf(call)
   const wasThere = await withDatabase(call, 'change', (db) =>
     db.transaction(async (tx) => {
@@ -81,10 +84,10 @@ export async function remove(call: Call): Promise<void> {
     }),
   )
   if (!wasThere) throw missing(call, key)
-  await call.output.result({ deleted: true }, `Deleted ${brief(key)}`)
+  await call.output.result({ deleted: true }, `Deleted ${preview(key)}`)
 }
 
-export function scan(call: Call): Promise<void> {
+export function scan(call: Invocation): Promise<void> {
   const { output } = call
   const range = rangeOf(call)
   async function* lines(from: Collection): AsyncGenerator<string> {
@@ -92,12 +95,12 @@ export function scan(call: Call): Promise<void> {
   }
   async function* rows(from: Collection): AsyncGenerator<string[]> {
     for await (const { key, value } of from.records(range)) {
-      const text = exact(value)
-      const isLong = output.isTerminal && text.length > WIDEST_VALUE
-      yield [exact(key), isLong ? `${text.slice(0, WIDEST_VALUE).toWellFormed()}…` : text]
+      const text = printExact(value)
+      const isLong = output.isTerminal && text.length > MAX_VALUE_WIDTH
+      yield [printExact(key), isLong ? `${text.slice(0, MAX_VALUE_WIDTH).toWellFormed()}…` : text]
     }
   }
-  return reading(call, (from) =>
+  return withCollection(call, (from) =>
     output.isJson ? output.lines(lines(from)) : output.table(['KEY', 'VALUE'], rows(from)),
   )
 }

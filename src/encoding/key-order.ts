@@ -10,7 +10,7 @@ const enum Kind {
   Number,
   Boolean,
   Date,
-  /** Whatever no index holds. */
+  /** A value that cannot be indexed. */
   None,
 }
 

@@ -1,13 +1,13 @@
 // JSON and JSON Lines: an array of objects, or objects one after another.
 import { Tokenizer, TokenParser, TokenType } from '@streamparser/json'
 import { CairnError, messageOf } from '../../util/errors.js'
-import { badValue, brief, parseNumber } from '../notation.js'
-import { atLine, badLine, LARGEST_ROW, type Row } from './row.js'
+import { badValue, preview, parseNumber } from '../notation.js'
+import { atLine, badLine, MAX_ROW_CHARS, type Row } from './row.js'
 
 class ExactTokenizer extends Tokenizer {
   constructor() {
     super({ stringBufferSize: 1 << 16 })
-    // Its own decoder drops a U+FEFF that starts a string, which would change a key, and no option stops that.
+    // The tokenizer's own decoder drops a U+FEFF that starts a string, which would change a key.
     const { bufferedString } = this as unknown as { bufferedString: { decoder: unknown } }
     bufferedString.decoder = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true })
   }
@@ -17,8 +17,8 @@ class ExactTokenizer extends Tokenizer {
   }
 }
 
-/** Is fed text in pieces that never cross the end of a line, so it knows where each record starts. */
-class Reader {
+/** Feeds the tokenizer one line at a time, so that it knows on which line each record starts. */
+class JsonRowReader {
   readonly rows: Row[] = []
   isArray = false
   #line = 1
@@ -42,7 +42,7 @@ class Reader {
       if (token === TokenType.RIGHT_BRACE || token === TokenType.RIGHT_BRACKET) this.#open.pop()
       if (token === TokenType.COLON) {
         if (this.#open.at(-1)?.has(previous))
-          throw badValue(`the field ${brief(previous)} is there twice; keep one`)
+          throw badValue(`the field ${preview(previous)} is there twice; keep one`)
         this.#open.at(-1)?.add(previous)
       }
       previous = value
@@ -54,7 +54,7 @@ class Reader {
     for (const piece of text.split(/(?<=\n)/)) {
       this.#unfinishedChars += piece.length
       this.#attempt(() => this.#tokenizer.write(piece))
-      if (this.#unfinishedChars > LARGEST_ROW)
+      if (this.#unfinishedChars > MAX_ROW_CHARS)
         throw badLine(this.#start, 'the record is too large; the file must be a list of records')
       if (piece.endsWith('\n')) this.#line++
     }
@@ -73,7 +73,7 @@ class Reader {
     )
     parser.onValue = ({ value }) => {
       if (typeof value !== 'object' || value === null || Array.isArray(value))
-        throw badValue(`${brief(value)} is not an object; write each record like {"id":"a"}`)
+        throw badValue(`${preview(value)} is not an object; write each record like {"id":"a"}`)
       this.rows.push({ line: this.#start, size: this.#offset - this.#startOffset, fields: value })
       this.#unfinishedChars = 0
     }
@@ -95,7 +95,7 @@ class Reader {
 
 /** With `wantsArray`, a lone object is refused: it may be a record, a wrapper around the list, or a map by key. */
 export async function* readJson(text: AsyncIterable<string>, wantsArray: boolean): AsyncGenerator<Row> {
-  const reader = new Reader()
+  const reader = new JsonRowReader()
   let isList = !wantsArray
   for await (const piece of text) {
     reader.write(piece)
@@ -109,6 +109,6 @@ export async function* readJson(text: AsyncIterable<string>, wantsArray: boolean
   if (lone)
     throw badLine(
       lone.line,
-      `the file is one object, with the fields ${brief(Object.keys(lone.fields))}; make it an array of records, or give --format jsonl if it is one record`,
+      `the file is one object, with the fields ${preview(Object.keys(lone.fields))}; make it an array of records, or give --format jsonl if it is one record`,
     )
 }

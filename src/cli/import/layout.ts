@@ -1,6 +1,6 @@
 // Finds a table's separator and header in its first lines.
 import { parse } from 'csv-parse/sync'
-import { badValue, brief } from '../notation.js'
+import { badValue, preview } from '../notation.js'
 import { countLineBreaks, isSameName } from './row.js'
 
 interface Hints {
@@ -16,7 +16,7 @@ export interface Layout {
   isPadded: boolean
 }
 
-interface Reading extends Layout {
+interface LayoutGuess extends Layout {
   hasKey: boolean
   isTable: boolean
   /** How many rows are as wide as the header. */
@@ -34,15 +34,15 @@ export function findLayout(sample: string, hints: Hints): Layout {
   for (const measure of ['hasKey', 'isTable', 'agreeing'] as const) {
     // One column reads the same under every separator that it lacks.
     if (measure === 'agreeing' && !best[0].isTable) return best[0]
-    const most = Math.max(...best.map((reading) => Number(reading[measure])))
-    best = best.filter((reading) => Number(reading[measure]) === most)
+    const most = Math.max(...best.map((guess) => Number(guess[measure])))
+    best = best.filter((guess) => Number(guess[measure]) === most)
   }
   if (best.length === 1) return best[0]
-  const choices = best.map(({ delimiter }) => brief(delimiter)).join(' or ')
+  const choices = best.map(({ delimiter }) => preview(delimiter)).join(' or ')
   throw badValue(`the cells could be separated by ${choices}; say which with --delimiter`)
 }
 
-function read(text: string, delimiter: string, { key, headerLine }: Hints): Reading {
+function read(text: string, delimiter: string, { key, headerLine }: Hints): LayoutGuess {
   const parsed = parse(text, {
     delimiter,
     record_delimiter: '\n',

@@ -1,5 +1,5 @@
 // Moves checked records into the database: in one transaction if they fit, and else in several, which are
-// taken back if a later one fails.
+// rolled back if a later transaction fails.
 import { isDeepStrictEqual } from 'node:util'
 import {
   CairnError,
@@ -13,28 +13,28 @@ import {
 import { idOf } from '../../layers/shared/key-id.js'
 import { checkSignal, hasCode, messageOf } from '../../util/errors.js'
 import { codecForCommand, type Collection, openCollection } from '../collection.js'
-import { brief } from '../notation.js'
-import { grouped, type Output } from '../output.js'
-import { atLine, wrapping } from './row.js'
-import { batchesOf, type Stage, type Staged } from './stage.js'
+import { preview } from '../notation.js'
+import { formatCount, type Output } from '../output.js'
+import { atLine, detailsOfCause } from './row.js'
+import { batchesOf, type Stage, type StagedRecord } from './stage.js'
 
-export interface Plan {
+export interface ImportOptions {
   existing: 'fail' | 'replace' | 'skip'
   batch: number
   signal: AbortSignal
   output: Output
 }
 
-export interface Tally {
+export interface ImportCounts {
   added: number
   replaced: number
   skipped: number
   expired: number
 }
 
-interface Written {
+interface UndoEntry {
   key: Key
-  slot: Key
+  stagedKey: Key
   before: Entry<unknown> | undefined
 }
 
@@ -44,27 +44,27 @@ const TRANSACTION_CHARS = 32 << 20
 export class PartlyImported extends CairnError {}
 
 export class Loader {
-  readonly #tally: Tally = { added: 0, replaced: 0, skipped: 0, expired: 0 }
+  readonly #tally: ImportCounts = { added: 0, replaced: 0, skipped: 0, expired: 0 }
   /** How many transactions have their writes in the journal. */
   #journaled = 0
   /** The writes of the last transaction, until they are in the journal. */
-  #latest: Written[] = []
+  #latest: UndoEntry[] = []
 
   constructor(
     private readonly db: Database,
     private readonly target: Description,
     private readonly stage: Stage,
-    private readonly plan: Plan,
+    private readonly plan: ImportOptions,
   ) {}
 
-  async run(): Promise<Tally> {
+  async run(): Promise<ImportCounts> {
     const { db, target, stage, plan } = this
-    const journal = await stage.scratch.store<Written>('journal', { codec: 'v8' })
+    const journal = await stage.scratch.store<UndoEntry>('journal', { codec: 'v8' })
     const isNew = !(await db.describe()).some(({ name }) => name === target.name)
-    if (!isNew && plan.existing === 'fail') await this.#checkFree()
+    if (!isNew && plan.existing === 'fail') await this.#checkNoKeyExists()
     let done = 0
     try {
-      for await (const batch of batchesOf(stage.facts.values(), plan.batch, TRANSACTION_CHARS)) {
+      for await (const batch of batchesOf(stage.metadata.values(), plan.batch, TRANSACTION_CHARS)) {
         plan.output.progress('Importing', done, stage.count)
         await this.#commit(batch)
         done += batch.length
@@ -79,12 +79,12 @@ export class Loader {
       const partly = (why: string): CairnError =>
         new PartlyImported(
           error instanceof CairnError ? error.code : 'IO',
-          `${messageOf(error)}. ${why}, so the store may hold part of the file (${grouped(done)} records had been done); see what is there, and finish with --existing skip or replace`,
-          wrapping(error),
+          `${messageOf(error)}. ${why}, so the store may hold part of the file (${formatCount(done)} records had been done); see what is there, and finish with --existing skip or replace`,
+          detailsOfCause(error),
         )
       if (hasCode(error, 'OUTCOME_UNKNOWN')) throw partly('The last transaction may have committed')
       if (done > 0)
-        await this.#takeBack(journal, isNew).catch((failure: unknown) => {
+        await this.#rollBack(journal, isNew).catch((failure: unknown) => {
           throw partly(`Taking it back failed too (${messageOf(failure)})`)
         })
       throw error
@@ -92,49 +92,49 @@ export class Loader {
   }
 
   /** Finds a taken key before anything is written. Each transaction looks again, for other writers. */
-  async #checkFree(): Promise<void> {
+  async #checkNoKeyExists(): Promise<void> {
     const { db, target, stage, plan } = this
     let done = 0
-    for await (const batch of batchesOf(stage.facts.values())) {
+    for await (const batch of batchesOf(stage.metadata.values())) {
       checkSignal(plan.signal)
       await db.view(async (tx) => this.#readExisting(await openCollection(tx, target), batch))
       plan.output.progress('Comparing', (done += batch.length), stage.count)
     }
   }
 
-  async #readExisting(into: Collection, batch: Staged[]): Promise<(Entry<unknown> | undefined)[]> {
+  async #readExisting(into: Collection, batch: StagedRecord[]): Promise<(Entry<unknown> | undefined)[]> {
     const found = await Promise.all(batch.map(({ key }) => (key === undefined ? undefined : into.entry(key))))
     const taken = this.plan.existing === 'fail' && batch.find((_, at) => found[at])
     if (!taken) return found
-    const problem = `the store already has the key ${brief(taken.key)}; give --existing replace or --existing skip`
+    const problem = `the store already has the key ${preview(taken.key)}; give --existing replace or --existing skip`
     throw atLine(
       taken.line,
-      new CairnError('KEY_EXISTS', problem, { store: this.target.name, key: taken.slot }),
+      new CairnError('KEY_EXISTS', problem, { store: this.target.name, key: taken.stagedKey }),
     )
   }
 
-  async #commit(batch: Staged[]): Promise<void> {
+  async #commit(batch: StagedRecord[]): Promise<void> {
     const { db, target, stage, plan } = this
-    const values = await stage.values.getMany(batch.map(({ slot }) => slot))
+    const values = await stage.values.getMany(batch.map(({ stagedKey }) => stagedKey))
     const now = Date.now()
     const hasUnique = target.indexes.some(({ unique }) => unique)
-    const isExpired = ({ expiresAt = Infinity }: Staged): boolean => expiresAt <= now
+    const isExpired = ({ expiresAt = Infinity }: StagedRecord): boolean => expiresAt <= now
     /** The line of each key in the store, including those that the store makes. */
     const lines = new Map<string, number>()
-    const write = async (tx: Transaction): Promise<Written[]> => {
+    const write = async (tx: Transaction): Promise<UndoEntry[]> => {
       const into = await openCollection(tx, target)
       const existing = await this.#readExisting(into, batch)
       const keyless =
         batch[0].key === undefined && (await tx.store(target.name, { codec: codecForCommand(target) }))
-      const written: Written[] = []
+      const written: UndoEntry[] = []
       for (const [at, record] of batch.entries()) {
-        const [{ key, slot, line, expiresAt }, before] = [record, existing[at]]
+        const [{ key, stagedKey, line, expiresAt }, before] = [record, existing[at]]
         if (isExpired(record) || (before && plan.existing === 'skip')) continue
         try {
           if (key !== undefined) await into.put(key, values[at], { expiresAt })
           const made = key ?? (await (keyless as Store).insert(values[at]))
-          written.push({ key: made, slot, before })
-          if (hasUnique) lines.set(idOf(key === undefined ? made : slot), line)
+          written.push({ key: made, stagedKey, before })
+          if (hasUnique) lines.set(idOf(key === undefined ? made : stagedKey), line)
         } catch (error) {
           throw hasCode(error, 'CONFLICT') ? error : atLine(line, error)
         }
@@ -156,7 +156,7 @@ export class Loader {
   }
 
   /** Newest first, so that each step returns to a state that the unique indexes allowed. */
-  async #takeBack(journal: Store<Written>, isNew: boolean): Promise<void> {
+  async #rollBack(journal: Store<UndoEntry>, isNew: boolean): Promise<void> {
     await this.#undo(this.#latest)
     for (let number = this.#journaled - 1; number >= 0; number--) {
       this.plan.output.progress('Taking back', this.#journaled - number, this.#journaled)
@@ -169,13 +169,13 @@ export class Loader {
     })
   }
 
-  async #undo(written: Written[]): Promise<void> {
-    const ours = await this.stage.values.getMany(written.map(({ slot }) => slot))
+  async #undo(written: UndoEntry[]): Promise<void> {
+    const ours = await this.stage.values.getMany(written.map(({ stagedKey }) => stagedKey))
     await this.db.transaction(async (tx) => {
       const into = await openCollection(tx, this.target)
       const present = await Promise.all(written.map(({ key }) => into.entry(key)))
       for (const [at, { key, before }] of written.entries()) {
-        // What someone else has written since is theirs to keep.
+        // A record that another writer has changed since is left alone.
         if (!isDeepStrictEqual(present[at]?.value, ours[at])) continue
         await (before ? into.put(key, before.value, { expiresAt: before.expiresAt }) : into.delete(key))
       }

@@ -1,5 +1,5 @@
 import { CairnError, type ErrorDetails, messageOf } from '../../util/errors.js'
-import { badValue, brief } from '../notation.js'
+import { badValue, preview } from '../notation.js'
 
 /** One record of a file. `size` is about how many characters it took. */
 export interface Row {
@@ -9,18 +9,18 @@ export interface Row {
 }
 
 /** No value can be larger, and without a limit an unclosed quote would take the whole file into memory. */
-export const LARGEST_ROW = 128 << 20
+export const MAX_ROW_CHARS = 128 << 20
 
-/** The details of an error that wraps `cause`. */
-export function wrapping(cause: unknown): ErrorDetails {
+/** The details for an error that wraps `cause`: its store, index and key. */
+export function detailsOfCause(cause: unknown): ErrorDetails {
   if (!(cause instanceof CairnError)) return { cause }
   return { cause, store: cause.store, index: cause.index, key: cause.key }
 }
 
-/** `details` take the place of the error's own. */
+/** Prefixes an error with its line number. `details` override the error's own. */
 export function atLine(line: number, error: unknown, details?: ErrorDetails): CairnError {
   const code = error instanceof CairnError ? error.code : 'INVALID_VALUE'
-  return new CairnError(code, `line ${line}: ${messageOf(error)}`, { ...wrapping(error), ...details })
+  return new CairnError(code, `line ${line}: ${messageOf(error)}`, { ...detailsOfCause(error), ...details })
 }
 
 export const badLine = (line: number, problem: string): CairnError => atLine(line, badValue(problem))
@@ -41,6 +41,8 @@ export function findName(names: string[], wanted: string, option: string): strin
   const alike = names.filter((name) => isSameName(name, wanted))
   if (alike.length === 1) return alike[0]
   if (alike.length > 1)
-    throw badValue(`${option} ${brief(wanted)} could be any of ${brief(alike)}; spell it as one`)
-  throw badValue(`there is no field ${brief(wanted)} among ${brief(names)}; correct ${option} or the file`)
+    throw badValue(`${option} ${preview(wanted)} could be any of ${preview(alike)}; spell it as one`)
+  throw badValue(
+    `there is no field ${preview(wanted)} among ${preview(names)}; correct ${option} or the file`,
+  )
 }

@@ -2,20 +2,20 @@ import { open } from 'node:fs/promises'
 import { addAbortSignal, type Readable } from 'node:stream'
 import { CairnError, type Database } from '../../db/index.js'
 import { aborted, fileError, hasCode, messageOf } from '../../util/errors.js'
-import type { Call } from '../call.js'
+import type { Invocation } from '../invocation.js'
 import { describeForPut } from '../collection.js'
 import { CACHE, connect } from '../connect.js'
-import { grouped } from '../output.js'
+import { formatCount } from '../output.js'
 import { withScratch } from '../scratch.js'
-import { Loader, PartlyImported, type Plan, type Tally } from './load.js'
-import { wrapping } from './row.js'
+import { Loader, PartlyImported, type ImportOptions, type ImportCounts } from './load.js'
+import { detailsOfCause } from './row.js'
 import { readRecords } from './source.js'
 import { stage } from './stage.js'
 
-export async function importFile(call: Call): Promise<void> {
-  const plan: Plan = {
+export async function importFile(call: Invocation): Promise<void> {
+  const plan: ImportOptions = {
     existing: call.choice('existing', ['fail', 'replace', 'skip']) ?? 'fail',
-    batch: call.whole('batch', 1, 1_000_000) ?? 50_000,
+    batch: call.integer('batch', 1, 1_000_000) ?? 50_000,
     signal: call.io.catchInterrupt(),
     output: call.output,
   }
@@ -23,13 +23,16 @@ export async function importFile(call: Call): Promise<void> {
     if (error instanceof PartlyImported) throw error
     const cause = plan.signal.aborted ? aborted(plan.signal) : error
     const code = cause instanceof CairnError ? cause.code : 'IO'
-    throw new CairnError(code, `${messageOf(cause)}. Nothing was imported`, wrapping(cause))
+    throw new CairnError(code, `${messageOf(cause)}. Nothing was imported`, detailsOfCause(cause))
   })
   const counts = Object.entries(tally).filter(([what, count]) => count > 0 || what === 'added')
-  await call.output.result(tally, `Records: ${counts.map(([what, n]) => `${grouped(n)} ${what}`).join(', ')}`)
+  await call.output.result(
+    tally,
+    `Records: ${counts.map(([what, n]) => `${formatCount(n)} ${what}`).join(', ')}`,
+  )
 }
 
-async function checkAndLoad(call: Call, plan: Plan): Promise<Tally> {
+async function checkAndLoad(call: Invocation, plan: ImportOptions): Promise<ImportCounts> {
   // A missing database is made only once the file has proved sound.
   let db: Database | undefined = await connect(call, 'change').catch((error: unknown) => {
     if (hasCode(error, 'NOT_FOUND')) return undefined
@@ -57,7 +60,7 @@ async function checkAndLoad(call: Call, plan: Plan): Promise<Tally> {
       const staged = await stage(scratch, target, readRecords(call, bytes()))
       db ??= await connect(call, 'create')
       const tally = await new Loader(db, target, staged, plan).run()
-      const [first] = await staged.facts.values({ limit: 1 }).toArray()
+      const [first] = await staged.metadata.values({ limit: 1 }).toArray()
       if (!first) call.output.note('The file has no records')
       else if (first.key === undefined) call.output.note('Without --key, each record got a new key')
       return tally

@@ -3,15 +3,15 @@ import { extname } from 'node:path'
 import type { Key } from '../../db/index.js'
 import type { Json } from '../../layers/shared/exact-json.js'
 import { invalidOption } from '../../util/options.js'
-import type { Call } from '../call.js'
-import { badValue, brief, fromExact, type KeyType, keyTypeOf, parseKey } from '../notation.js'
+import type { Invocation } from '../invocation.js'
+import { badValue, preview, fromExact, type KeyType, keyTypeOf, parseKey } from '../notation.js'
 import { atLine, findName, type Row } from './row.js'
 import { decode, peek } from './text.js'
 
-export interface Incoming {
+export interface ImportRecord {
   line: number
   size: number
-  /** Missing when the store is to make one. */
+  /** Missing when the store is to generate the key. */
   key?: Key
   value: unknown
   expiresAt?: number
@@ -20,7 +20,10 @@ export interface Incoming {
 const FORMATS = ['csv', 'tsv', 'json', 'jsonl'] as const
 const CHARS_TO_SNIFF = 1 << 16
 
-export async function* readRecords(call: Call, bytes: AsyncIterable<Buffer>): AsyncGenerator<Incoming> {
+export async function* readRecords(
+  call: Invocation,
+  bytes: AsyncIterable<Buffer>,
+): AsyncGenerator<ImportRecord> {
   const [field, type, given] = [call.text('key'), keyTypeOf(call), call.choice('format', FORMATS)]
   if (type && field === undefined) throw invalidOption('--key-type says how to read --key; give that too')
   const { head, all } = await peek(decode(bytes, call.text('encoding')), CHARS_TO_SNIFF)
@@ -56,14 +59,14 @@ function isExported(fields: Row['fields']): boolean {
   return ['key,value', 'expiresAt,key,value'].includes(Object.keys(fields).sort().join())
 }
 
-function exported(fields: Row['fields']): Pick<Incoming, 'key' | 'value' | 'expiresAt'> {
+function exported(fields: Row['fields']): Pick<ImportRecord, 'key' | 'value' | 'expiresAt'> {
   if (!isExported(fields))
     throw badValue(
       'the file began as an export, and this is not {"key":…,"value":…}; correct it, or give --key',
     )
   const { key, value, expiresAt } = fields
   if (expiresAt !== undefined && !(Number.isInteger(expiresAt) && Number(expiresAt) < 2 ** 48))
-    throw badValue(`expiresAt is ${brief(expiresAt)}; give milliseconds since the Unix epoch`)
+    throw badValue(`expiresAt is ${preview(expiresAt)}; give milliseconds since the Unix epoch`)
   return {
     key: (fromExact(key as Json) ?? null) as Key,
     value: fromExact(value as Json),
@@ -76,13 +79,13 @@ function keyed(
   field: string,
   type: KeyType | undefined,
   isTable: boolean,
-): Pick<Incoming, 'key' | 'value'> {
+): Pick<ImportRecord, 'key' | 'value'> {
   const name = Object.hasOwn(fields, field) ? field : findName(Object.keys(fields), field, '--key')
   const found = fields[name]
   if (found === null || (typeof found === 'string' && found.trim() === ''))
-    throw badValue(`the key ${brief(name)} is empty; fill it in, or remove the row`)
+    throw badValue(`the key ${preview(name)} is empty; fill it in, or remove the row`)
   if (isTable && typeof found === 'string' && found !== found.trim())
-    throw badValue(`the key ${brief(found)} has spaces around it; remove them, or give --trim`)
+    throw badValue(`the key ${preview(found)} has spaces around it; remove them, or give --trim`)
   const text = typeof found === 'string' ? found : JSON.stringify(found)
   // The field takes the spelling of --key, so that the records do not depend on that of the file.
   const renamed = ([each, value]: [string, unknown]): [string, unknown] => [

@@ -2,10 +2,10 @@
 import { pipeline, Readable } from 'node:stream'
 import { CsvError, parse } from 'csv-parse'
 import { invalidOption } from '../../util/options.js'
-import type { Call } from '../call.js'
-import { badValue, brief, parseNumber } from '../notation.js'
+import type { Invocation } from '../invocation.js'
+import { badValue, preview, parseNumber } from '../notation.js'
 import { findLayout, type Layout } from './layout.js'
-import { atLine, badLine, countLineBreaks, findName, isSameName, LARGEST_ROW, type Row } from './row.js'
+import { atLine, badLine, countLineBreaks, findName, isSameName, MAX_ROW_CHARS, type Row } from './row.js'
 
 /** How spreadsheets label a sum, in their commonest languages. */
 const TOTALS =
@@ -13,7 +13,7 @@ const TOTALS =
 
 /** A last row that looks like a sum may be a record or not, and only the user knows. */
 export async function* readTable(
-  call: Call,
+  call: Invocation,
   text: AsyncIterable<string>,
   sample: string,
 ): AsyncGenerator<Row> {
@@ -30,17 +30,19 @@ export async function* readTable(
   else if (!totals)
     throw badLine(
       last.line,
-      `${brief(label)} looks like a row of totals; give --totals skip or --totals keep`,
+      `${preview(label)} looks like a row of totals; give --totals skip or --totals keep`,
     )
 }
 
-async function* readRows(call: Call, text: AsyncIterable<string>, sample: string): AsyncGenerator<Row> {
+async function* readRows(call: Invocation, text: AsyncIterable<string>, sample: string): AsyncGenerator<Row> {
   const key = call.text('key')
-  const headerLine = call.whole('header-line', 1)
+  const headerLine = call.integer('header-line', 1)
   const layout = findLayout(sample, { key, headerLine, delimiter: delimiterOf(call) })
   const above = sample.split('\n', layout.headerLine - 1).find((line) => /[^\s,;|"]/.test(line))
   if (above && !headerLine)
-    call.output.note(`Line ${layout.headerLine} is the header; passed over what is above it: ${brief(above)}`)
+    call.output.note(
+      `Line ${layout.headerLine} is the header; passed over what is above it: ${preview(above)}`,
+    )
 
   let names: string[] | undefined
   let numbers: string[] = []
@@ -66,11 +68,11 @@ async function* readRows(call: Call, text: AsyncIterable<string>, sample: string
   if (!names) throw badValue('the file has no header; put the names of the columns on its first line')
 }
 
-function delimiterOf(call: Call): string | undefined {
+function delimiterOf(call: Invocation): string | undefined {
   const given = call.text('delimiter') ?? (call.text('format') === 'tsv' ? '\t' : undefined)
   if (given === 'tab' || given === '\\t') return '\t'
   if (given === undefined || /^[^"\r\n]$/u.test(given)) return given
-  throw invalidOption(`--delimiter is ${brief(given)}; give one character, or tab`)
+  throw invalidOption(`--delimiter is ${preview(given)}; give one character, or tab`)
 }
 
 async function* readCells(
@@ -85,7 +87,7 @@ async function* readCells(
     record_delimiter: '\n',
     relax_column_count: true,
     trim: trim || isPadded,
-    max_record_size: LARGEST_ROW,
+    max_record_size: MAX_ROW_CHARS,
     on_record(cells: string[]) {
       const line = next
       next += 1 + countLineBreaks(cells.join(''))
@@ -119,7 +121,7 @@ function namesOf(cells: string[]): string[] {
   const twice = names.find((name, at) => name !== '' && names.indexOf(name) < at)
   if (twice === undefined) return names
   throw badValue(
-    `two columns are named ${brief(twice)}; rename one, or give --header-line if this is no header`,
+    `two columns are named ${preview(twice)}; rename one, or give --header-line if this is no header`,
   )
 }
 
@@ -127,11 +129,11 @@ function checkCells(cells: string[], names: string[], { headerLine, delimiter }:
   const stray = cells.findIndex((cell, at) => !names[at] && cell.trim() !== '')
   if (cells.length < names.length || stray >= names.length)
     throw badValue(
-      `the header on line ${headerLine} has ${names.length} cells and this row has ${cells.length}; correct or remove the row, quote cells that hold ${brief(delimiter)}, or give --header-line`,
+      `the header on line ${headerLine} has ${names.length} cells and this row has ${cells.length}; correct or remove the row, quote cells that hold ${preview(delimiter)}, or give --header-line`,
     )
   if (stray >= 0)
     throw badValue(
-      `${brief(cells[stray])} is in column ${stray + 1}, which has no name on line ${headerLine}; name it, or give --header-line`,
+      `${preview(cells[stray])} is in column ${stray + 1}, which has no name on line ${headerLine}; name it, or give --header-line`,
     )
   if (names.length > 1 && names.every((name, at) => isSameName(name, cells[at])))
     throw badValue('the header is repeated here; remove this row')

@@ -11,7 +11,7 @@ const NOT_TEXT = [
   ['fffe0000', 'UTF-32; save it as UTF-8'],
   ['0000feff', 'UTF-32; save it as UTF-8'],
 ]
-const MARKS = [
+const BYTE_ORDER_MARKS = [
   ['efbbbf', 'utf-8'],
   ['fffe', 'utf-16le'],
   ['feff', 'utf-16be'],
@@ -61,7 +61,7 @@ export async function* decode(
     if (afterReturn && text.startsWith('\n')) text = text.slice(1)
     isStart &&= text === ''
     afterReturn = text.endsWith('\r')
-    // Files that were joined have a mark where each began.
+    // Concatenated files have a byte-order mark where each file began.
     text = text.replace(/\r\n?/g, '\n').replaceAll('\n\ufeff', '\n')
     const zero = text.indexOf('\0')
     if (zero >= 0)
@@ -79,7 +79,8 @@ function decoderFor(start: Buffer, given: string | undefined): TextDecoder {
   const hex = start.toString('hex', 0, 4)
   const other = NOT_TEXT.find(([magic]) => hex.startsWith(magic))
   if (other) throw badValue(`the file is ${other[1]}`)
-  const encoding = MARKS.find(([mark]) => hex.startsWith(mark))?.[1] ?? given ?? unmarked(start)
+  const encoding =
+    BYTE_ORDER_MARKS.find(([mark]) => hex.startsWith(mark))?.[1] ?? given ?? guessEncoding(start)
   try {
     return new TextDecoder(encoding, { fatal: true, ignoreBOM: true })
   } catch {
@@ -90,7 +91,7 @@ function decoderFor(start: Buffer, given: string | undefined): TextDecoder {
 }
 
 /** In UTF-16 every separator and line break has a zero byte, always on the same side. */
-function unmarked(start: Buffer): string {
+function guessEncoding(start: Buffer): string {
   const zeros = [0, 0]
   start.forEach((byte, at) => (zeros[at % 2] += Number(byte === 0)))
   if (Math.abs(zeros[0] - zeros[1]) * 16 <= start.length) return 'utf-8'

@@ -1,7 +1,7 @@
 import limits from '../../../limits.json'
 import { CairnError } from '../../util/errors.js'
 import { MsgpackCoder } from './msgpack/coder.js'
-import { typeName } from './refusal.js'
+import { typeName } from './encode-failure.js'
 import { bytesCoder, customCoder, jsonCoder, stringCoder } from './simple.js'
 import type { Codec, Coder, Dictionaries } from './types.js'
 import { v8Coder } from './v8.js'

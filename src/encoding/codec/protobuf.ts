@@ -1,5 +1,5 @@
 import { CairnError } from '../../util/errors.js'
-import { typeName } from './refusal.js'
+import { typeName } from './encode-failure.js'
 import type { Codec } from './types.js'
 
 /** What `protobuf` needs of a protobufjs message type, whether reflected or generated. */

@@ -3,7 +3,7 @@
 import { types } from 'node:util'
 import limits from '../../../limits.json'
 import { messageOf } from '../../util/errors.js'
-import { checkDefined, checkSize, Refusal, refuse, typeName } from './refusal.js'
+import { checkDefined, checkSize, EncodeFailure, encodeError, typeName } from './encode-failure.js'
 import type { Codec, Coder } from './types.js'
 
 const scratch = Buffer.allocUnsafeSlow(64 * 1024)
@@ -26,11 +26,14 @@ export const stringCoder: Coder = {
   dictionary: 0,
   encode(value) {
     if (typeof value !== 'string') {
-      throw refuse('string', `its type is ${typeName(value)}; pass a string, or use another codec`)
+      throw encodeError('string', `its type is ${typeName(value)}; pass a string, or use another codec`)
     }
     const bytes = utf8('string', value)
     if (value.isWellFormed()) return bytes
-    throw refuse('string', 'it has half of a surrogate pair; call toWellFormed(), or use the msgpack codec')
+    throw encodeError(
+      'string',
+      'it has half of a surrogate pair; call toWellFormed(), or use the msgpack codec',
+    )
   },
   decode: (source, start, end) => source.toString('utf8', start, end),
 }
@@ -39,7 +42,7 @@ export const bytesCoder: Coder = {
   dictionary: 0,
   encode(value) {
     if (!types.isUint8Array(value)) {
-      throw refuse('bytes', `its type is ${typeName(value)}; pass a Uint8Array, or use another codec`)
+      throw encodeError('bytes', `its type is ${typeName(value)}; pass a Uint8Array, or use another codec`)
     }
     checkSize('bytes', value.length)
     return value
@@ -52,9 +55,10 @@ export const jsonCoder: Coder = {
   encode(value) {
     checkDefined('json', value)
     const text = stringify(value)
-    if (text === undefined) throw refuse('json', `JSON has no form for this ${typeName(value)}; pass data`)
+    if (text === undefined)
+      throw encodeError('json', `JSON has no form for this ${typeName(value)}; pass data`)
     const bytes = utf8('json', text)
-    if (nestsTooDeep(bytes)) throw Refusal.tooDeep().toError('json')
+    if (nestsTooDeep(bytes)) throw EncodeFailure.tooDeep().toError('json')
     return bytes
   },
   decode: (source, start, end) => JSON.parse(source.toString('utf8', start, end)),
@@ -64,10 +68,10 @@ function stringify(value: unknown): string | undefined {
   try {
     return JSON.stringify(value, sizeGuard())
   } catch (cause) {
-    if (cause instanceof Refusal) throw cause.toError('json')
+    if (cause instanceof EncodeFailure) throw cause.toError('json')
     const message = messageOf(cause)
-    if (message === 'Invalid string length') throw Refusal.tooLarge().toError('json')
-    throw refuse('json', `${message}; pass data that JSON.stringify accepts`, { cause })
+    if (message === 'Invalid string length') throw EncodeFailure.tooLarge().toError('json')
+    throw encodeError('json', `${message}; pass data that JSON.stringify accepts`, { cause })
   }
 }
 
@@ -76,16 +80,16 @@ function stringify(value: unknown): string | undefined {
  * spends gigabytes on a value that shares its parts, and may never return.
  */
 function sizeGuard(): (this: unknown, name: string, item: unknown) => unknown {
-  let leastBytes = 0
+  let minBytes = 0
   return function (name, item) {
     if (item === undefined || typeof item === 'function' || typeof item === 'symbol') return item
-    if (!Array.isArray(this)) leastBytes += name.length
-    if (typeof item === 'string') leastBytes += item.length + 2
-    else if (Array.isArray(item)) leastBytes += item.length + 1
-    else leastBytes += 1
+    if (!Array.isArray(this)) minBytes += name.length
+    if (typeof item === 'string') minBytes += item.length + 2
+    else if (Array.isArray(item)) minBytes += item.length + 1
+    else minBytes += 1
     // A typed array becomes an object, all of whose names are listed before the first is written.
     const ahead = typeof item === 'object' && types.isTypedArray(item) ? '"0":0,'.length * item.length : 0
-    if (leastBytes + ahead > limits.valueBytes) throw Refusal.tooLarge()
+    if (minBytes + ahead > limits.valueBytes) throw EncodeFailure.tooLarge()
     return item
   }
 }
@@ -119,10 +123,10 @@ export function customCoder(codec: Codec<unknown>): Coder {
       try {
         bytes = codec.encode(value)
       } catch (cause) {
-        throw refuse(name, messageOf(cause), { cause })
+        throw encodeError(name, messageOf(cause), { cause })
       }
       if (!types.isUint8Array(bytes)) {
-        throw refuse(name, `its encode returned ${typeName(bytes)}; make it return a Uint8Array`)
+        throw encodeError(name, `its encode returned ${typeName(bytes)}; make it return a Uint8Array`)
       }
       checkSize(name, bytes.length)
       return bytes

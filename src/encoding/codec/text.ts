@@ -3,7 +3,7 @@
 import { isUtf8 } from 'node:buffer'
 import * as short from './latin1.js'
 
-// Constants, which V8 folds into their callers, whereas it would load an import anew for each call.
+// Copied to constants, which V8 inlines; an import would be loaded again on each call.
 const { latin1, SHORT_TEXT } = short
 const narrowed = Buffer.alloc(SHORT_TEXT)
 

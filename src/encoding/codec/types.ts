@@ -1,6 +1,6 @@
 /** Turns values into bytes and back. Both functions are synchronous. */
 export interface Codec<Value> {
-  /** Kept with the store, which refuses to open under a codec of another name. */
+  /** Recorded in the store, which then refuses to open with a codec of another name. */
   name: string
   /** The result is copied at once, so its buffer may be reused. Throw to refuse the value. */
   encode(value: Value): Uint8Array

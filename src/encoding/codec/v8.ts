@@ -5,7 +5,7 @@ import { deserialize, serialize } from 'node:v8'
 import limits from '../../../limits.json'
 import { messageOf } from '../../util/errors.js'
 import { adopt } from '../../util/realm.js'
-import { checkDefined, checkSize, Refusal, refuse, type Step } from './refusal.js'
+import { checkDefined, checkSize, EncodeFailure, encodeError, type PathSegment } from './encode-failure.js'
 import { copyOf } from './simple.js'
 import type { Coder } from './types.js'
 
@@ -14,15 +14,15 @@ export const v8Coder: Coder = {
   encode(value) {
     checkDefined('v8', value)
     try {
-      new Survey().heightOf(value, 0)
+      new LimitChecker().heightOf(value, 0)
     } catch (thrown) {
-      throw Refusal.from(thrown).toError('v8')
+      throw EncodeFailure.from(thrown).toError('v8')
     }
     let bytes: Buffer
     try {
       bytes = serialize(value)
     } catch (cause) {
-      throw refuse('v8', `${messageOf(cause)}; pass data that structuredClone accepts`, { cause })
+      throw encodeError('v8', `${messageOf(cause)}; pass data that structuredClone accepts`, { cause })
     }
     checkSize('v8', bytes.length)
     return bytes
@@ -32,48 +32,49 @@ export const v8Coder: Coder = {
 }
 
 /** Refuses cycles, deep nesting and what is plainly too large, before V8 spends memory on it. */
-class Survey {
+class LimitChecker {
   /** V8 writes a shared object once, so it is visited once. */
   readonly #heights = new Map<object, number>()
-  #leastBytes = 0
+  #minBytes = 0
 
   heightOf(value: unknown, depth: number): number {
     if (typeof value === 'function' || typeof value === 'symbol') {
-      throw new Refusal(`is a ${typeof value}; leave it out`)
+      throw new EncodeFailure(`is a ${typeof value}; leave it out`)
     }
     if (typeof value !== 'object' || value === null) {
       return this.#leaf(typeof value === 'string' ? value.length : 1)
     }
     const height = this.#heights.get(value) ?? this.#visit(value, depth)
-    if (depth + height > limits.valueDepth) throw Refusal.tooDeep()
+    if (depth + height > limits.valueDepth) throw EncodeFailure.tooDeep()
     this.#heights.set(value, height)
     return height
   }
 
   #leaf(bytes: number): number {
-    this.#leastBytes += bytes
-    if (this.#leastBytes > limits.valueBytes) throw Refusal.tooLarge()
+    this.#minBytes += bytes
+    if (this.#minBytes > limits.valueBytes) throw EncodeFailure.tooLarge()
     return 0
   }
 
   #visit(value: object, depth: number): number {
     if (ArrayBuffer.isView(value) || types.isAnyArrayBuffer(value)) return this.#leaf(value.byteLength)
     if (types.isDate(value) || types.isRegExp(value)) return this.#leaf(1)
-    if (depth >= limits.valueDepth) throw Refusal.tooDeep()
+    if (depth >= limits.valueDepth) throw EncodeFailure.tooDeep()
     let height = 0
-    let step: Step = 0
+    let segment: PathSegment = 0
     try {
       if (types.isMap(value) || types.isSet(value)) {
         const items = types.isMap(value) ? [...value.keys(), ...value.values()] : value
-        step = { text: '.<entry>' }
+        segment = { text: '.<entry>' }
         for (const item of items) height = Math.max(height, this.heightOf(item, depth + 1))
       } else {
         const names = Object.keys(value)
         if (types.isNativeError(value) && !names.includes('cause')) names.push('cause')
-        for (step of names) height = Math.max(height, this.heightOf(Reflect.get(value, step), depth + 1))
+        for (segment of names)
+          height = Math.max(height, this.heightOf(Reflect.get(value, segment), depth + 1))
       }
     } catch (thrown) {
-      throw Refusal.from(thrown).within(value, step)
+      throw EncodeFailure.from(thrown).within(value, segment)
     }
     return height + 1
   }

@@ -16,7 +16,7 @@ export function decodeKey(bytes: Uint8Array): Key {
     if (types.isUint8Array(bytes))
       return readKey(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length), 0, bytes.length)
   } catch {
-    // It is the caller's mistake and not damage, which the error below says.
+    // Malformed bytes here are the caller's mistake, not corruption, so the error below replaces this one.
   }
   throw new CairnError('INVALID_KEY', `${showKey(bytes)} is not an encoded key; pass what encodeKey gave`)
 }

@@ -56,7 +56,7 @@ export function encodeKey(key: unknown, used = 0): Buffer {
 
 /** Encodes like a key, and takes valid Dates too. Gives `undefined` if a part is of no such type. */
 export function encodeIndexValue(given: readonly unknown[]): Buffer | undefined {
-  // One that is too long to be written is only checked, so it needs no copy.
+  // An array that is too long to be written is only checked, so it needs no copy.
   const parts = given.length > KEY_BYTES ? given : settleKey(given)
   // Checked first, so that whether a record is left out does not depend on the size of its other parts.
   if (parts.length === 0) return undefined

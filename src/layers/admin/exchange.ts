@@ -2,9 +2,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http'
 import { finished } from 'node:stream'
 import { isObject } from '../../util/options.js'
-import { badRequest, Refusal } from './refusal.js'
+import { badRequest, HttpError } from './http-error.js'
 
-const MOST_BODY_BYTES = 4096
+const MAX_BODY_BYTES = 4096
 
 /** What Express and Fastify add to Node's objects, or wrap them in. */
 interface FrameworkRequest {
@@ -20,7 +20,7 @@ interface FrameworkResponse {
   send(body: string): PromiseLike<unknown>
 }
 
-export class Exchange {
+export class HttpExchange {
   readonly incoming: IncomingMessage
   readonly #outgoing: ServerResponse
   readonly #request: FrameworkRequest
@@ -47,7 +47,7 @@ export class Exchange {
 
   /** The JSON object in the body, which is `{}` when there is no body. */
   async fields(): Promise<Record<string, unknown>> {
-    if (Number(this.incoming.headers['content-length']) > MOST_BODY_BYTES) throw tooLarge()
+    if (Number(this.incoming.headers['content-length']) > MAX_BODY_BYTES) throw tooLarge()
     const body = this.incoming.readableEnded ? this.#request.body : await this.#read()
     const fields = typeof body === 'string' || Buffer.isBuffer(body) ? parse(body.toString()) : body
     if (fields === undefined) return {}
@@ -62,7 +62,7 @@ export class Exchange {
     return gone.signal
   }
 
-  async answer(status: number, value: unknown, extra: Record<string, string> = {}): Promise<void> {
+  async respond(status: number, value: unknown, extra: Record<string, string> = {}): Promise<void> {
     const body = `${JSON.stringify(value)}\n`
     const headers = {
       'content-type': 'application/json; charset=utf-8',
@@ -86,7 +86,7 @@ export class Exchange {
       let size = 0
       this.incoming.on('data', (chunk: Buffer | string) => {
         size += Buffer.byteLength(chunk)
-        if (size > MOST_BODY_BYTES) reject(tooLarge())
+        if (size > MAX_BODY_BYTES) reject(tooLarge())
         else chunks.push(Buffer.from(chunk))
       })
       finished(this.incoming, (error) =>
@@ -104,7 +104,7 @@ function parse(text: string): unknown {
   }
 }
 
-function tooLarge(): Refusal {
-  const message = `the body is over ${MOST_BODY_BYTES} bytes; send only the route's fields`
-  return new Refusal(413, 'BODY_TOO_LARGE', message, { connection: 'close' })
+function tooLarge(): HttpError {
+  const message = `the body is over ${MAX_BODY_BYTES} bytes; send only the route's fields`
+  return new HttpError(413, 'BODY_TOO_LARGE', message, { connection: 'close' })
 }

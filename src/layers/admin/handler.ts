@@ -4,9 +4,9 @@ import { pathOf } from '../../util/location.js'
 import * as is from '../../util/options.js'
 import { reporter } from '../../util/reporter.js'
 import { databaseRule } from '../../util/rules.js'
-import { gatekeeper } from './access.js'
-import { Exchange } from './exchange.js'
-import { badRequest, fieldsOf, Refusal, refusalFor } from './refusal.js'
+import { authorizer } from './authorize.js'
+import { HttpExchange } from './exchange.js'
+import { badRequest, fieldsOf, HttpError, toHttpError } from './http-error.js'
 import { type Context, routeOf } from './routes.js'
 import type { AdminHandler, AdminOptions, AdminRequest } from './types.js'
 
@@ -22,7 +22,7 @@ const rules: is.Rules<AdminOptions> = {
   onError: is.callable,
 }
 
-/** The job of each database handle, whichever handler started it. */
+/** The job that is running on each database handle, whichever handler started it. */
 const running = new WeakMap<Database, string>()
 
 /**
@@ -34,11 +34,11 @@ export function adminHandler<Request extends AdminRequest = AdminRequest>(
   options: AdminOptions<Request>,
 ): AdminHandler<Request> {
   is.checkArgument('the first argument of adminHandler', db, databaseRule)
-  // What was passed in their place may be the token, so it is not shown.
+  // The argument may be the token itself, so the message does not show it.
   if (!is.isObject(options as unknown))
     throw is.invalidOption('adminHandler needs options with a token or an authorize function')
   options = checkedOptions('adminHandler', options, rules)
-  const admits = gatekeeper(options)
+  const isAuthorized = authorizer(options)
   const { backupDirectory, onReset, onError } = options
   const prefix = options.prefix?.replace(/\/+$/, '')
   const context: Context = {
@@ -49,27 +49,27 @@ export function adminHandler<Request extends AdminRequest = AdminRequest>(
   }
 
   return async (request, response) => {
-    const exchange = new Exchange(request, response)
+    const exchange = new HttpExchange(request, response)
     const signal = exchange.signal()
-    let isAdmitted = false
+    let wasAuthorized = false
     try {
-      isAdmitted = await admits(request)
-      if (!isAdmitted) throw unauthorized()
-      await exchange.answer(200, await serve(context, exchange, prefix, signal))
+      wasAuthorized = await isAuthorized(request)
+      if (!wasAuthorized) throw unauthorized()
+      await exchange.respond(200, await serve(context, exchange, prefix, signal))
     } catch (error) {
-      const isHangUp = signal.aborted && refusalFor(error).code === 'ABORTED'
-      if (!(error instanceof Refusal) && !isHangUp) context.report(error)
-      const { status, code, message, headers } = error instanceof Refusal ? error : refusalFor(error)
-      // What `authorize` failed on is not for a stranger to know.
-      const fields = isAdmitted ? fieldsOf(error) : {}
-      await exchange.answer(status, { error: { code, message, ...fields } }, headers).catch(context.report)
+      const isDisconnect = signal.aborted && toHttpError(error).code === 'ABORTED'
+      if (!(error instanceof HttpError) && !isDisconnect) context.report(error)
+      const { status, code, message, headers } = error instanceof HttpError ? error : toHttpError(error)
+      // An unauthorized caller must not learn which store or key `authorize` failed on.
+      const fields = wasAuthorized ? fieldsOf(error) : {}
+      await exchange.respond(status, { error: { code, message, ...fields } }, headers).catch(context.report)
     }
   }
 }
 
 async function serve(
   context: Context,
-  exchange: Exchange,
+  exchange: HttpExchange,
   prefix: string | undefined,
   signal: AbortSignal,
 ): Promise<unknown> {
@@ -77,7 +77,7 @@ async function serve(
   const { methods, fields: known = [], job, prepare } = routeOf(context, target?.path)
   if (!methods.includes(exchange.incoming.method ?? '')) {
     const allow = methods.join(', ')
-    throw new Refusal(405, 'METHOD_NOT_ALLOWED', `this route takes ${methods.join(' or ')}`, { allow })
+    throw new HttpError(405, 'METHOD_NOT_ALLOWED', `this route takes ${methods.join(' or ')}`, { allow })
   }
   if (job === undefined) return prepare({})(signal)
 
@@ -90,7 +90,7 @@ async function serve(
   const work = prepare(fields)
 
   const other = running.get(context.db)
-  if (other) throw new Refusal(409, 'BUSY', `${other} is running; try again when it has ended`)
+  if (other) throw new HttpError(409, 'BUSY', `${other} is running; try again when it has ended`)
   running.set(context.db, job)
   try {
     return await work(signal)
@@ -99,8 +99,8 @@ async function serve(
   }
 }
 
-function unauthorized(): Refusal {
-  return new Refusal(401, 'UNAUTHORIZED', 'the credentials are missing or wrong', {
+function unauthorized(): HttpError {
+  return new HttpError(401, 'UNAUTHORIZED', 'the credentials are missing or wrong', {
     'www-authenticate': 'Bearer',
   })
 }

@@ -37,7 +37,7 @@ interface Definition {
 
 type Read<T> = (stats: Stats) => T
 
-function figure(
+function metricDefinition(
   type: Definition['type'],
   name: string,
   help: string,
@@ -78,33 +78,54 @@ const definitions: Definition[] = [
     aggregator: 'min',
     samples: (stats) => [{ value: stats ? 1 : 0, labels: {} }],
   },
-  figure('counter', 'transactions_total', 'Transactions begun', ({ transactions }) => [
+  metricDefinition('counter', 'transactions_total', 'Transactions begun', ({ transactions }) => [
     { value: transactions.updates, labels: { kind: 'update' } },
     { value: transactions.views, labels: { kind: 'view' } },
   ]),
-  figure('counter', 'commits_total', 'Writes and transactions committed', (stats) => stats.commits),
-  figure('counter', 'conflicts_total', 'Transactions that lost to another write', (stats) => stats.conflicts),
+  metricDefinition('counter', 'commits_total', 'Writes and transactions committed', (stats) => stats.commits),
+  metricDefinition(
+    'counter',
+    'conflicts_total',
+    'Transactions that lost to another write',
+    (stats) => stats.conflicts,
+  ),
   histogram(
     'commit_latency_seconds',
     'From accepting a commit to its answer',
     (stats) => stats.commitLatency,
   ),
   histogram('commit_group_size', 'Commits that shared a sync', (stats) => stats.groupSize),
-  figure('gauge', 'pending_bytes', 'Writes that wait for the disk', (stats) => stats.pendingBytes),
-  figure('counter', 'cache_hits_total', 'Reads that the record cache answered', ({ cache }) => cache.hits),
-  figure('counter', 'cache_misses_total', 'Reads that missed the record cache', ({ cache }) => cache.misses),
-  figure('gauge', 'cache_bytes', 'The size of the record cache', ({ cache }) => cache.bytes),
-  figure(
+  metricDefinition('gauge', 'pending_bytes', 'Writes that wait for the disk', (stats) => stats.pendingBytes),
+  metricDefinition(
+    'counter',
+    'cache_hits_total',
+    'Reads that the record cache answered',
+    ({ cache }) => cache.hits,
+  ),
+  metricDefinition(
+    'counter',
+    'cache_misses_total',
+    'Reads that missed the record cache',
+    ({ cache }) => cache.misses,
+  ),
+  metricDefinition('gauge', 'cache_bytes', 'The size of the record cache', ({ cache }) => cache.bytes),
+  metricDefinition(
     'gauge',
     'records',
     'Live records in each store, counters and relation',
     ({ stores }) => stores.map(({ name, records }) => ({ value: records, labels: { store: name } })),
     'max',
   ),
-  figure('counter', 'expired_total', 'Expired records removed', (stats) => stats.expired),
-  figure('gauge', 'disk_bytes', 'The size of the database on disk', (stats) => stats.sizeOnDisk, 'max'),
-  figure('gauge', 'snapshots', 'Open scans and transactions', ({ snapshots }) => snapshots.open),
-  figure(
+  metricDefinition('counter', 'expired_total', 'Expired records removed', (stats) => stats.expired),
+  metricDefinition(
+    'gauge',
+    'disk_bytes',
+    'The size of the database on disk',
+    (stats) => stats.sizeOnDisk,
+    'max',
+  ),
+  metricDefinition('gauge', 'snapshots', 'Open scans and transactions', ({ snapshots }) => snapshots.open),
+  metricDefinition(
     'gauge',
     'oldest_snapshot_seconds',
     'The age of the oldest open snapshot',
@@ -135,7 +156,7 @@ export function collectMetrics(
   const taken = definitions.find(({ name }) => registry.getSingleMetric(prefix + name))
   if (taken) throw invalidOption(`the registry has ${prefix}${taken.name} already; pass another prefix`)
 
-  const read = sharedReading(db)
+  const read = coalescedStats(db)
   const metrics = new Map(definitions.map((each) => [prefix + each.name, metricOf(each, prefix, read)]))
   for (const metric of metrics.values()) registry.registerMetric(metric as never)
   return () => {
@@ -145,7 +166,7 @@ export function collectMetrics(
 }
 
 /** A scrape asks for all its metrics in one go, and they share one call of `stats`. */
-function sharedReading(db: Database): () => Promise<Stats | undefined> {
+function coalescedStats(db: Database): () => Promise<Stats | undefined> {
   let reading: Promise<Stats | undefined> | undefined
   return () => {
     if (reading) return reading

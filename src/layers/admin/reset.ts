@@ -1,7 +1,7 @@
 // A reset clears and never drops. Names, codecs, indexes and the ends of relations stay, so every handle that the
 // application holds goes on working, and generated keys are still never used again.
 import type { Database } from '../../db/index.js'
-import { MIRROR_IDS, openAny } from '../shared/described.js'
+import { MIRROR_IDS, openAny } from '../shared/open-described.js'
 
 /** Empties `only`, or else everything, in one commit. Gives the names that it found. */
 export function reset(db: Database, only?: string): Promise<string[]> {

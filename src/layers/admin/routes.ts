@@ -5,7 +5,7 @@ import type { Database } from '../../db/index.js'
 import { messageOf } from '../../util/errors.js'
 import { show } from '../../util/options.js'
 import { runBenchmark, sizeOf } from '../shared/benchmark.js'
-import { badRequest, Refusal } from './refusal.js'
+import { badRequest, HttpError } from './http-error.js'
 import { reset } from './reset.js'
 import type { AdminOptions } from './types.js'
 
@@ -37,12 +37,13 @@ export function routeOf(context: Context, path: string | undefined): Route {
     const fields = ['records', 'valueBytes', 'batchSize']
     return { methods: ['POST'], fields, job: 'a benchmark', prepare: (size) => benchmarkOf(db, size) }
   }
-  // These two share no prefix, so a name that is empty or dots cannot turn one into the other.
-  if (path === '/reset') return { methods: ['POST'], job: 'a reset', prepare: () => () => empty(context) }
+  // `/reset` and `/stores/` share no prefix, so an empty or dotted name cannot turn into a full reset.
+  if (path === '/reset')
+    return { methods: ['POST'], job: 'a reset', prepare: () => () => resetAndNotify(context) }
   const encoded = /^\/stores\/([^/]+)$/.exec(path ?? '')?.[1]
   if (encoded !== undefined) {
     const name = decodeName(encoded)
-    return { methods: ['DELETE'], job: 'a reset', prepare: () => () => empty(context, name) }
+    return { methods: ['DELETE'], job: 'a reset', prepare: () => () => resetAndNotify(context, name) }
   }
   throw notFound(
     'the routes are GET /stats, POST /backup, DELETE /stores/<name>, POST /reset and POST /benchmark',
@@ -64,10 +65,10 @@ function benchmarkOf(db: Database, fields: Record<string, unknown>): ReturnType<
   }
 }
 
-async function empty({ db, onReset, report }: Context, store?: string): Promise<unknown> {
+async function resetAndNotify({ db, onReset, report }: Context, store?: string): Promise<unknown> {
   const names = await reset(db, store)
   if (store !== undefined && names.length === 0)
-    throw new Refusal(
+    throw new HttpError(
       404,
       'STORE_NOT_FOUND',
       `there is no store named ${show(store)}; /stats lists them`,
@@ -78,7 +79,11 @@ async function empty({ db, onReset, report }: Context, store?: string): Promise<
     await onReset?.({ store })
   } catch (error) {
     report(error)
-    throw new Refusal(500, 'ON_RESET_FAILED', "the reset was made, but onReset failed; see the server's log")
+    throw new HttpError(
+      500,
+      'ON_RESET_FAILED',
+      "the reset was made, but onReset failed; see the server's log",
+    )
   }
   return { reset: names }
 }
@@ -91,6 +96,6 @@ function decodeName(encoded: string): string {
   }
 }
 
-function notFound(message: string): Refusal {
-  return new Refusal(404, 'NOT_FOUND', message)
+function notFound(message: string): HttpError {
+  return new HttpError(404, 'NOT_FOUND', message)
 }

@@ -1,10 +1,10 @@
 /** What the requests of `node:http`, Express and Fastify have in common. */
 export interface AdminRequest {
-  /** In capitals, as Node gives it. */
+  /** The HTTP method, in capitals. */
   method?: string | undefined
   /** The path and the query string. */
   url?: string | undefined
-  /** By their names in lower case. */
+  /** The headers, by their names in lower case. */
   headers: Record<string, string | string[] | undefined>
 }
 

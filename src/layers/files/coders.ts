@@ -1,4 +1,4 @@
-// The stores' codecs, for files that each stand alone.
+// The stores' codecs, set up so that each file can be decoded without a shape table.
 import { codecName, type Coder, createCoder, type Dictionaries } from '../../encoding/codec/index.js'
 import { CairnError } from '../../util/errors.js'
 
@@ -9,10 +9,10 @@ const EXTENSIONS = new Map([
   ['v8', '.v8'],
 ])
 
-// A table that is full of a shape that no object can have, so msgpack writes every field name out.
-const FULL_TABLE = Buffer.from(JSON.stringify(Array.from({ length: 64 }, () => ['twice', 'twice'])))
+// A shape table filled with a shape that no object can have, so that msgpack writes out every field name.
+const FULL_SHAPE_TABLE = Buffer.from(JSON.stringify(Array.from({ length: 64 }, () => ['twice', 'twice'])))
 const noShapes: Dictionaries = {
-  largest: () => FULL_TABLE,
+  largest: () => FULL_SHAPE_TABLE,
   find: () => undefined,
   offer() {
     throw new CairnError('INTERNAL', 'a file was about to depend on a shape table; please report this')

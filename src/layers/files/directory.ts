@@ -7,13 +7,14 @@ import { anything, checkOptions } from '../../util/options.js'
 import { keysRules } from '../../util/rules.js'
 import { syncDirectory } from '../../util/sync-directory.js'
 import { WriteOrder } from '../../util/write-order.js'
+import { coalesce } from './coalesce.js'
 import { coderFor } from './coders.js'
-import { failure, listFiles, readFile, removeFile, replaceFile } from './disk.js'
+import { fileSystemError, listFiles, readFile, removeFile, replaceFile } from './disk.js'
 import { keyOf, nameOf } from './names.js'
-import { Limiter, shared } from './turns.js'
+import { Semaphore } from './semaphore.js'
 import type { Directory } from './types.js'
 
-interface Write {
+interface PendingWrite {
   /** `undefined` for a delete. */
   bytes: Buffer | undefined
   started: boolean
@@ -25,10 +26,10 @@ interface CallOptions {
   codec?: unknown
 }
 
-// Descriptors belong to the process, so directories share these. Reads never queue behind writes.
-const writers = new Limiter(16)
-const readers = new Limiter(8)
-const syncers = new Limiter(4)
+// File descriptors belong to the process, so all directories share these limits. Reads never wait for writes.
+const writeSlots = new Semaphore(16)
+const readSlots = new Semaphore(8)
+const syncSlots = new Semaphore(4)
 
 const callRules = { codec: anything }
 
@@ -36,9 +37,9 @@ export class FileStore implements Directory {
   readonly path: string
   readonly #extension: string
   readonly #coder: Coder
-  readonly #sync = shared(() => syncers.run(() => syncDirectory(this.path)))
+  readonly #sync = coalesce(() => syncSlots.run(() => syncDirectory(this.path)))
   readonly #order = new WriteOrder()
-  readonly #latest = new Map<string, Write>()
+  readonly #latest = new Map<string, PendingWrite>()
   readonly #unsynced = new Set<Promise<unknown>>()
   #pendingBytes = 0
   #closed = false
@@ -72,7 +73,7 @@ export class FileStore implements Directory {
     const path = this.pathOf(key)
     const bytes = encode(coder, key, value)
     const last = this.#latest.get(key)
-    // A put that has not begun can carry the newer value in place of its own.
+    // If the key's last put has not begun, it writes this newer value instead of its own.
     const replaced = last?.started === false ? last.bytes : undefined
     const total = this.#pendingBytes + bytes.length - (replaced?.length ?? 0)
     if (total > limits.pendingBytes) {
@@ -93,7 +94,7 @@ export class FileStore implements Directory {
     this.#checkOpen()
     checkOptions('keys', options, keysRules)
     const prefix = options?.prefix ?? ''
-    // Taken first: a file that is renamed during the listing might otherwise show in neither place.
+    // Copied before the listing, or a file that is renamed meanwhile could be missing from both.
     const pending = [...this.#latest]
     const keys = new Set(
       (await read(this.path, listFiles)).flatMap((name) => keyOf(name, this.#extension) ?? []),
@@ -140,24 +141,24 @@ export class FileStore implements Directory {
     return options?.codec === undefined ? this.#coder : coderFor(options.codec)
   }
 
-  #enqueue(key: string, path: string, bytes: Buffer | undefined): Write {
+  #enqueue(key: string, path: string, bytes: Buffer | undefined): PendingWrite {
     // The write starts in a microtask, so that later puts of this tick can replace its bytes.
     const applied = this.#order.run(this.path, [key], () =>
-      Promise.resolve().then(() => writers.run(() => this.#apply(key, path, write))),
+      Promise.resolve().then(() => writeSlots.run(() => this.#apply(key, path, write))),
     )
     const synced: Promise<boolean> = applied
       .then((existed) => this.#sync().then(() => existed))
       .catch((cause: unknown) =>
-        Promise.reject(about(failure(bytes ? 'write' : 'delete', path, cause), { key })),
+        Promise.reject(about(fileSystemError(bytes ? 'write' : 'delete', path, cause), { key })),
       )
       .finally(() => this.#unsynced.delete(synced))
-    const write: Write = { bytes, started: false, synced }
+    const write: PendingWrite = { bytes, started: false, synced }
     this.#latest.set(key, write)
     this.#unsynced.add(synced)
     return write
   }
 
-  async #apply(key: string, path: string, write: Write): Promise<boolean> {
+  async #apply(key: string, path: string, write: PendingWrite): Promise<boolean> {
     write.started = true
     try {
       if (!write.bytes) return await removeFile(path)
@@ -184,8 +185,8 @@ async function read<Result>(
   key?: string,
 ): Promise<Result> {
   try {
-    return await readers.run(() => step(path))
+    return await readSlots.run(() => step(path))
   } catch (cause) {
-    throw about(failure('read', path, cause), { key })
+    throw about(fileSystemError('read', path, cause), { key })
   }
 }

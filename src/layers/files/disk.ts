@@ -1,4 +1,4 @@
-// The steps on disk, each with its form for Windows. Only regular files hold values.
+// The file system calls, with their variants for Windows. Only regular files hold values.
 import { createHash, randomUUID } from 'node:crypto'
 import { constants } from 'node:fs'
 import fs from 'node:fs/promises'
@@ -17,7 +17,7 @@ const WINDOWS_TRIES = 10
 
 const onWindows = (): boolean => process.platform === 'win32'
 
-export function failure(action: string, path: string, cause: unknown): CairnError {
+export function fileSystemError(action: string, path: string, cause: unknown): CairnError {
   if (cause instanceof CairnError) return cause
   const because = (code: ErrorCode, next: string): CairnError =>
     new CairnError(code, `could not ${action} ${path} (${messageOf(cause)}); ${next}`, { cause })
@@ -31,7 +31,7 @@ export function failure(action: string, path: string, cause: unknown): CairnErro
 }
 
 /** Windows refuses to touch a file for as long as a scanner, an indexer or a rename has it. */
-async function patiently<Result>(step: () => Promise<Result>): Promise<Result> {
+async function retryOnWindows<Result>(step: () => Promise<Result>): Promise<Result> {
   for (let tries = 1; ; tries++) {
     try {
       return await step()
@@ -48,7 +48,7 @@ export async function readFile(path: string): Promise<Buffer | undefined> {
   const flags = constants.O_RDONLY | (onWindows() ? 0 : constants.O_NOFOLLOW | constants.O_NONBLOCK)
   let file: fs.FileHandle
   try {
-    file = await patiently(() => fs.open(path, flags))
+    file = await retryOnWindows(() => fs.open(path, flags))
   } catch (error) {
     if (hasCode(error, 'ENOENT', 'ELOOP')) return undefined
     throw error
@@ -77,7 +77,7 @@ export async function replaceFile(path: string, bytes: Buffer): Promise<void> {
     } finally {
       await file.close()
     }
-    await patiently(() => fs.rename(temporary, path))
+    await retryOnWindows(() => fs.rename(temporary, path))
   } catch (error) {
     await discard(temporary)
     throw error
@@ -87,7 +87,7 @@ export async function replaceFile(path: string, bytes: Buffer): Promise<void> {
 export async function removeFile(path: string): Promise<boolean> {
   if (!(await regularFile(path))) return false
   try {
-    await patiently(() => fs.unlink(path))
+    await retryOnWindows(() => fs.unlink(path))
     return true
   } catch (error) {
     if (hasCode(error, 'ENOENT')) return false
@@ -119,7 +119,7 @@ function isRunning(pid: number): boolean {
   }
 }
 
-/** A temporary file that will not go does no harm, and a later open tries again. */
+/** A temporary file that cannot be removed does no harm, and a later open tries again. */
 function discard(temporary: string): Promise<void> {
   return fs.unlink(temporary).catch(() => {})
 }

@@ -7,7 +7,7 @@ import { show } from '../../util/options.js'
 
 const MAX_NAME_BYTES = 255
 const EMPTY_KEY = '%'
-const NOT_KEPT = /[^a-z0-9 ._@,=\u4e00-\u9fa5-]|^[ .-]|[ .]$/gu
+const MUST_ESCAPE = /[^a-z0-9 ._@,=\u4e00-\u9fa5-]|^[ .-]|[ .]$/gu
 /** Windows takes these for devices, whatever extension follows. */
 const DEVICE = /^(con|prn|aux|nul|com\d|lpt\d) *(\.|$)/
 
@@ -16,7 +16,7 @@ function percent(character: string): string {
 }
 
 function stemOf(key: string): string {
-  const stem = key.replace(NOT_KEPT, (each) =>
+  const stem = key.replace(MUST_ESCAPE, (each) =>
     /[A-Z]/.test(each) ? `+${each.toLowerCase()}` : percent(each),
   )
   return DEVICE.test(stem) ? percent(stem[0]) + stem.slice(1) : stem || EMPTY_KEY
@@ -34,7 +34,7 @@ export function nameOf(key: unknown, extension: string): string {
   throw new CairnError('KEY_TOO_LARGE', `${facts}; shorten it or use its hash as the key`, { key })
 }
 
-/** The key whose name this is exactly, if there is one. */
+/** The inverse of `nameOf`, or `undefined` for a name that no key has. */
 export function keyOf(name: string, extension: string): string | undefined {
   if (!name.endsWith(extension) || Buffer.byteLength(name) > MAX_NAME_BYTES) return undefined
   const stem = name.slice(0, name.length - extension.length)
@@ -43,7 +43,7 @@ export function keyOf(name: string, extension: string): string | undefined {
     const key = decodeURIComponent(stem.replace(/\+([a-z])/g, (_, letter: string) => letter.toUpperCase()))
     return stemOf(key) === stem ? key : undefined
   } catch {
-    // A stray % marks a file of someone else's.
+    // A malformed escape means that this module did not name the file.
     return undefined
   }
 }

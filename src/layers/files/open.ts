@@ -6,7 +6,7 @@ import { anything, checkOptions, rule, show } from '../../util/options.js'
 import { syncDirectory } from '../../util/sync-directory.js'
 import { coderFor, extensionFor } from './coders.js'
 import { FileStore } from './directory.js'
-import { failure, removeAbandoned } from './disk.js'
+import { fileSystemError, removeAbandoned } from './disk.js'
 import type { Directory, DirectoryOptions } from './types.js'
 
 const rules = {
@@ -36,7 +36,7 @@ export async function openDirectory<Value = unknown>(
       const message = `${show(path)} cannot be a directory (${messageOf(cause)}); pass the path or file: URL of one`
       throw new CairnError('INVALID_PATH', message, { cause })
     }
-    throw failure('open', absolute, cause)
+    throw fileSystemError('open', absolute, cause)
   }
 }
 

@@ -5,18 +5,18 @@ import type { Database, Transaction } from '../../db/index.js'
 import { CairnError, type ErrorDetails } from '../../util/errors.js'
 import { callable, checkArgument } from '../../util/options.js'
 
-/** One call of a listener, and the call that takes it back. */
-interface Notice {
-  tell(): unknown
-  retract(): unknown
+/** One call of a listener, and the call that undoes it if the batch fails. */
+interface Notification {
+  deliver(): unknown
+  revert(): unknown
   report(error: unknown): void
 }
 
-/** Something that shows a batch's work before it is committed. */
+/** A record or link that shows a batch's work before the commit. */
 export interface Participant {
   /** The store and key, for errors. */
   readonly about: ErrorDetails
-  /** Resolves when earlier writes are out of the way. */
+  /** Resolves when the participant's earlier writes have ended. */
   prepare(): Promise<unknown>
   finish(batch: Batch, committed: boolean): Promise<void>
 }
@@ -42,18 +42,18 @@ function guarded(call: () => unknown, report: (error: unknown) => void): void {
   }
 }
 
-export function notify(notice: Notice): void {
+export function notify(notification: Notification): void {
   const open = currentBatch()
-  if (open) open.notices.push(notice)
-  else guarded(notice.tell, notice.report)
+  if (open) open.notifications.push(notification)
+  else guarded(notification.deliver, notification.report)
 }
 
 export class Batch {
   isOpen = true
-  readonly notices: Notice[] = []
+  readonly notifications: Notification[] = []
   readonly participants = new Set<Participant>()
-  /** The failure of a batch inside this one, whose work cannot be told apart from the rest. */
-  doomed: { error: unknown } | undefined
+  /** The error of a nested batch. Its work cannot be separated from the rest, so this batch fails too. */
+  nestedFailure: { error: unknown } | undefined
   outcome!: Promise<unknown>
   readonly #steps: ((tx: Transaction) => Promise<unknown>)[] = []
   #database: Database | undefined
@@ -70,19 +70,19 @@ export class Batch {
   }
 
   async run<T>(body: () => T | PromiseLike<T>): Promise<T> {
-    const told: Notice[] = []
+    const delivered: Notification[] = []
     try {
       const result = await running.run(this, async () => {
         const value = await body()
         // What an observer assigns joins the batch, and lengthens this list.
-        for (const notice of this.notices) {
-          if (this.doomed) break
-          told.push(notice)
-          await notice.tell()
+        for (const notification of this.notifications) {
+          if (this.nestedFailure) break
+          delivered.push(notification)
+          await notification.deliver()
         }
         return value
       })
-      if (this.doomed) throw this.doomed.error
+      if (this.nestedFailure) throw this.nestedFailure.error
       this.isOpen = false
       await Promise.all([...this.participants].map((each) => each.prepare()))
       await this.#database?.transaction(async (tx) => {
@@ -93,11 +93,11 @@ export class Batch {
     } catch (error) {
       this.isOpen = false
       await this.#finish(false)
-      for (const notice of told.toReversed()) {
+      for (const notification of delivered.toReversed()) {
         try {
-          await notice.retract()
+          await notification.revert()
         } catch (thrown) {
-          notice.report(thrown)
+          notification.report(thrown)
         }
       }
       throw error
@@ -124,7 +124,7 @@ export async function batch<T>(body: () => T | PromiseLike<T>): Promise<T> {
   try {
     return await body()
   } catch (error) {
-    outer.doomed ??= { error }
+    outer.nestedFailure ??= { error }
     throw error
   }
 }

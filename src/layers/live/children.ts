@@ -35,12 +35,12 @@ export class ChildSet<T extends object = object, K extends Key = Key, New = T> e
     return (await this.#link.get(key))?.object as T | undefined
   }
 
-  /** Whether it is one of this parent's. Loads nothing. */
+  /** Whether the object is a child of this parent. Loads nothing. */
   async has(child: T | K): Promise<boolean> {
     return this.#link.has(this.#link.definition.target().keyOf(child))
   }
 
-  /** Takes it from this parent, and gives whether it was there. Its record stays. */
+  /** Removes the child from this parent, and gives whether it was there. Its record stays. */
   async remove(child: T | K): Promise<boolean> {
     const children = this.#link.definition.target()
     return this.#link.put(await children.load(children.keyOf(child)), false)
@@ -75,7 +75,7 @@ export class Reference<T extends object = object, New = T> {
     return key === undefined ? undefined : ((await this.#link.get(key))?.object as T | undefined)
   }
 
-  /** Points it at a live object, at a new one made from a plain value, or at nothing. */
+  /** Points the reference at a live object, at a new object made from a plain value, or at nothing. */
   async set(target: T | New | undefined): Promise<void> {
     await this.#link.replace(target === undefined ? undefined : await resolve(this.#link, target))
   }

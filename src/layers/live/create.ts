@@ -7,7 +7,7 @@ import type { LiveRecord } from './record.js'
 import type { Registry } from './registry.js'
 import type { Fields } from './values.js'
 
-function taken(registry: Registry, key: Key, cause?: unknown): CairnError {
+function keyExists(registry: Registry, key: Key, cause?: unknown): CairnError {
   const message = `${show(key)} is already in ${registry.store.name}; use get or getOrCreate`
   return new CairnError('KEY_EXISTS', message, { ...registry.about(key), cause })
 }
@@ -17,7 +17,7 @@ async function putNew(registry: Registry, key: Key, value: Fields, store = regis
     await store.put(key, value, { ifVersion: null })
     return key
   } catch (error) {
-    throw hasCode(error, 'VERSION_MISMATCH') ? taken(registry, key, error) : error
+    throw hasCode(error, 'VERSION_MISMATCH') ? keyExists(registry, key, error) : error
   }
 }
 
@@ -51,7 +51,7 @@ export async function create(registry: Registry, given: unknown, chosenKey?: Key
   const batch = currentBatch()
   if (batch) {
     const record = await registry.load(key ?? (await reserveKey(store, value)))
-    if (record.exists) throw taken(registry, record.key)
+    if (record.exists) throw keyExists(registry, record.key)
     if (!batch.isOpen)
       throw new CairnError(
         'TRANSACTION_FINISHED',
@@ -62,13 +62,15 @@ export async function create(registry: Registry, given: unknown, chosenKey?: Key
     return record
   }
 
-  const record = registry.hold(await (key === undefined ? store.insert(value) : putNew(registry, key, value)))
+  const record = registry.recordFor(
+    await (key === undefined ? store.insert(value) : putNew(registry, key, value)),
+  )
   await record.read().catch((error: unknown) => {
-    // It is stored, so a database that closed meanwhile is no failure of the add.
+    // The record is stored, so the add has succeeded even if the database has closed since.
     if (!hasCode(error, 'CLOSED')) throw error
     record.accept(value, 0)
   })
-  record.show(record.announced?.exists ? 'stored' : undefined)
+  record.refresh(record.announced?.exists ? 'stored' : undefined)
   if (record.isStored) registry.announce(record, true)
   return record
 }

@@ -2,7 +2,7 @@
 import { type EdgeChange, relation, type Relation } from '../relation/index.js'
 import { idOf } from '../shared/key-id.js'
 import { outsideBatch } from './batch.js'
-import { follow } from './follow.js'
+import { subscribe } from './subscribe.js'
 import { Link } from './link.js'
 import type { LiveRecord } from './record.js'
 import type { Registry } from './registry.js'
@@ -44,23 +44,23 @@ export class LinkDefinition {
       from: store,
       to: this.target().store,
     })
-    follow({
+    subscribe({
       watch: () => edges.watch({ persistent: false, signal, buffer }),
-      hear: (event) => this.#hear(event),
-      catchUp: () => this.#catchUp(),
+      onEvent: (event) => this.#onEvent(event),
+      resync: () => this.#resync(),
       report,
       signal,
     })
     return edges
   }
 
-  async #hear(event: EdgeChange): Promise<void> {
-    if (!('from' in event)) return this.#catchUp()
+  async #onEvent(event: EdgeChange): Promise<void> {
+    if (!('from' in event)) return this.#resync()
     await this.parents.peek(event.from)?.links.get(this.field)?.recheck(event.to)
   }
 
-  async #catchUp(): Promise<void> {
-    for (const parent of this.parents.held()) {
+  async #resync(): Promise<void> {
+    for (const parent of this.parents.records()) {
       const link = parent.links.get(this.field)
       if (link) for (const child of Array.from(link.loaded)) await link.recheck(child.key)
     }

@@ -12,9 +12,9 @@ import type { LiveRecord } from './record.js'
 import type { LiveChange } from './types.js'
 
 export class Link implements Participant {
-  readonly face: object
+  readonly exposed: object
   readonly listeners: Listeners
-  /** The children that have been reached through it, whose changes bubble. */
+  /** The children that have been loaded through this link. Their changes bubble up to the parent. */
   readonly loaded = new Set<LiveRecord>()
   readonly #staged = new Map<Batch, Map<LiveRecord, boolean>>()
   readonly #order = new WriteOrder()
@@ -24,7 +24,7 @@ export class Link implements Participant {
     readonly parent: LiveRecord,
   ) {
     const { observed, report } = parent.registry
-    this.face = definition.isSingle ? new Reference(this) : new ChildSet(this)
+    this.exposed = definition.isSingle ? new Reference(this) : new ChildSet(this)
     this.listeners = new Listeners(report, (used) => {
       if (!used) return void observed.delete(this)
       observed.add(this)
@@ -39,8 +39,8 @@ export class Link implements Participant {
   async keys(): Promise<Key[]> {
     const stored = await (await this.definition.edges()).targets(this.parent.key)
     const keys = new Map(stored.map((key) => [idOf(key), key]))
-    for (const [child, isIn] of this.#overlay() ?? []) {
-      if (isIn) keys.set(child.id, child.key)
+    for (const [child, isMember] of this.#overlay() ?? []) {
+      if (isMember) keys.set(child.id, child.key)
       else keys.delete(child.id)
     }
     return [...keys.values()].filter((key) => !this.#isRemovedInBatch(key))
@@ -58,7 +58,7 @@ export class Link implements Participant {
   }
 
   get(key: Key): Promise<LiveRecord | undefined> {
-    return this.#inTurn(async () => {
+    return this.#inOrder(async () => {
       if (!(await this.has(key))) return undefined
       const child = await this.definition.target().load(key, true)
       if (!child.exists) return undefined
@@ -68,25 +68,25 @@ export class Link implements Participant {
   }
 
   /** Makes `child` a member or not, and gives whether that changed anything. */
-  put(child: LiveRecord, isIn: boolean): Promise<boolean> {
-    return this.#inTurn(async () => {
+  put(child: LiveRecord, isMember: boolean): Promise<boolean> {
+    return this.#inOrder(async () => {
       const edges = await this.definition.edges()
-      if ((await this.has(child.key)) === isIn) return false
-      if (isIn) for (const end of [this.parent, child]) end.checkExists()
+      if ((await this.has(child.key)) === isMember) return false
+      if (isMember) for (const end of [this.parent, child]) end.checkExists()
       const [from, to] = [this.parent.key, child.key]
-      const write = (on: Relation): Promise<unknown> => (isIn ? on.add(from, to) : on.remove(from, to))
-      if (!this.#stage([[child, isIn]], write, edges)) {
+      const write = (on: Relation): Promise<unknown> => (isMember ? on.add(from, to) : on.remove(from, to))
+      if (!this.#stage([[child, isMember]], write, edges)) {
         await write(edges)
-        this.#attach(child, isIn)
+        this.#attach(child, isMember)
       }
-      this.#tell(child, isIn, 'local')
+      this.#emitMembership(child, isMember, 'local')
       return true
     })
   }
 
   /** Makes `child` the only member, in one commit. */
   replace(child: LiveRecord | undefined): Promise<void> {
-    return this.#inTurn(async () => {
+    return this.#inOrder(async () => {
       const edges = await this.definition.edges()
       for (const end of [this.parent, child]) end?.checkExists()
       const old = await Promise.all((await this.keys()).map((key) => this.definition.target().load(key)))
@@ -109,22 +109,23 @@ export class Link implements Participant {
     })
   }
 
-  /** An event may be older than a write of our own, so the edge is read rather than the event believed. */
+  /** Reads the edge again after an event, because the event may be older than a local write. */
   recheck(key: Key): Promise<void> {
-    return this.#inTurn(async () => {
-      const isIn = await this.has(key)
+    return this.#inOrder(async () => {
+      const isMember = await this.has(key)
       const children = this.definition.target()
-      const child = isIn ? await children.load(key) : children.peek(key)
-      if (!child || this.loaded.has(child) === isIn || (isIn && !child.exists)) return
-      this.#attach(child, isIn)
-      if (![...this.#staged.values()].some((moves) => moves.has(child))) this.#tell(child, isIn, 'stored')
+      const child = isMember ? await children.load(key) : children.peek(key)
+      if (!child || this.loaded.has(child) === isMember || (isMember && !child.exists)) return
+      this.#attach(child, isMember)
+      if (![...this.#staged.values()].some((moves) => moves.has(child)))
+        this.#emitMembership(child, isMember, 'stored')
     })
   }
 
-  bubble(child: LiveRecord, change: LiveChange, trail: readonly LiveRecord[]): void {
+  bubble(child: LiveRecord, change: LiveChange, visited: readonly LiveRecord[]): void {
     if (!(this.#overlay()?.get(child) ?? this.loaded.has(child))) return
-    this.listeners.updated(child.object, change)
-    this.parent.emit({ ...change, path: [...this.#pathTo(child), ...change.path] }, trail)
+    this.listeners.emitUpdate(child.object, change)
+    this.parent.emit({ ...change, path: [...this.#pathTo(child), ...change.path] }, visited)
   }
 
   prepare(): Promise<unknown> {
@@ -132,9 +133,9 @@ export class Link implements Participant {
   }
 
   finish(batch: Batch, committed: boolean): Promise<void> {
-    return this.#inTurn(async () => {
-      for (const [child, isIn] of this.#staged.get(batch) ?? [])
-        this.#attach(child, committed ? isIn : this.loaded.has(child))
+    return this.#inOrder(async () => {
+      for (const [child, isMember] of this.#staged.get(batch) ?? [])
+        this.#attach(child, committed ? isMember : this.loaded.has(child))
       this.#staged.delete(batch)
     })
   }
@@ -162,9 +163,9 @@ export class Link implements Participant {
     return batch !== undefined && this.definition.target().peek(key)?.staged.get(batch) === false
   }
 
-  #attach(child: LiveRecord, isIn: boolean): void {
-    this.loaded[isIn ? 'add' : 'delete'](child)
-    child.parents[isIn ? 'add' : 'delete'](this)
+  #attach(child: LiveRecord, isMember: boolean): void {
+    this.loaded[isMember ? 'add' : 'delete'](child)
+    child.parents[isMember ? 'add' : 'delete'](this)
   }
 
   #pathTo(child: LiveRecord): unknown[] {
@@ -172,13 +173,13 @@ export class Link implements Participant {
     return isSingle ? [field] : [field, child.key]
   }
 
-  #tell(child: LiveRecord, isIn: boolean, origin: LiveChange['origin']): void {
-    const [value, previous] = isIn ? [child.object, undefined] : [undefined, child.object]
-    this.listeners.moved(child.object, isIn)
+  #emitMembership(child: LiveRecord, isMember: boolean, origin: LiveChange['origin']): void {
+    const [value, previous] = isMember ? [child.object, undefined] : [undefined, child.object]
+    this.listeners.emitMembership(child.object, isMember)
     this.parent.emit({ path: this.#pathTo(child), value, previous, object: this.parent.object, origin })
   }
 
-  #inTurn<T>(work: () => Promise<T>): Promise<T> {
+  #inOrder<T>(work: () => Promise<T>): Promise<T> {
     return this.#order.run(this.definition.field, undefined, () => Promise.resolve().then(work))
   }
 }

@@ -34,24 +34,25 @@ export class Listeners {
     }
   }
 
-  updated(object: object, change: LiveChange): void {
+  emitUpdate(object: object, change: LiveChange): void {
     for (const listener of this.#of('update')) {
       notify({
-        tell: () => listener(object, change),
-        retract: () => listener(object, undone(change)),
+        deliver: () => listener(object, change),
+        revert: () => listener(object, undone(change)),
         report: this.report,
       })
     }
   }
 
-  /** An add is taken back by a remove, and a remove by an add. */
-  moved(object: object, isIn: boolean): void {
-    const [event, opposite] = isIn ? ['add', 'remove'] : ['remove', 'add']
+  /** Reports an add or a remove. If its batch fails, the opposite event undoes it. */
+  emitMembership(object: object, isMember: boolean): void {
+    const [event, opposite] = isMember ? ['add', 'remove'] : ['remove', 'add']
     const { report } = this
     const nothing = (): void => {}
     for (const listener of this.#of(opposite))
-      notify({ tell: nothing, retract: () => listener(object), report })
-    for (const listener of this.#of(event)) notify({ tell: () => listener(object), retract: nothing, report })
+      notify({ deliver: nothing, revert: () => listener(object), report })
+    for (const listener of this.#of(event))
+      notify({ deliver: () => listener(object), revert: nothing, report })
   }
 
   #of(event: string): Listener[] {

@@ -13,15 +13,15 @@ import {
   show,
 } from '../../util/options.js'
 import { storeRule } from '../../util/rules.js'
-import { memberOf, membersOf, namesOf } from './inherited.js'
+import { memberOf, membersOf, namesOf } from '../shared/class-members.js'
 import { LinkDefinition } from './link-definition.js'
 import { type Handler, type Handlers, type LiveRecord, recordOf } from './record.js'
 import { Registry } from './registry.js'
 import { LiveSet } from './set.js'
-import type { LiveObject, LiveOptions, Observers, Targets } from './types.js'
+import type { LiveObject, LiveOptions, Observers, LiveTargets } from './types.js'
 import { copy, type Fields } from './values.js'
 
-type Options = LiveOptions<Fields, string, Targets, Targets>
+type Options = LiveOptions<Fields, string, LiveTargets, LiveTargets>
 
 const targets = rule(
   'an object of live sets, or of functions that give one',
@@ -44,8 +44,8 @@ export function live<
   K extends Key,
   Input,
   Defaulted extends keyof Value = never,
-  Children extends Targets = Record<never, never>,
-  References extends Targets = Record<never, never>,
+  Children extends LiveTargets = Record<never, never>,
+  References extends LiveTargets = Record<never, never>,
 >(
   store: Store<Value, K, Input>,
   options?: LiveOptions<Value, Defaulted, Children, References>,

@@ -1,4 +1,4 @@
-// What is assigned is copied. This remembers from what, so that a collection finds an item by its original.
+// An assigned value is copied. This remembers the original, so that `includes(original)` and the like find the copy.
 import { isReference } from './values.js'
 
 /** A mark stands for an original, so that a copy does not keep it in memory. */

@@ -1,4 +1,4 @@
-// One live object. Invariant: it shows the newest stored value that it knows, with its unsaved drafts merged on top.
+// One live object. Invariant: it holds the newest stored value that it knows, with its unsaved drafts merged on top.
 import type { Entry, Key, Store } from '../../db/index.js'
 import { CairnError, type ErrorDetails } from '../../util/errors.js'
 import { show } from '../../util/options.js'
@@ -6,7 +6,7 @@ import { type Batch, currentBatch, notify, outsideBatch, type Participant } from
 import type { Link } from './link.js'
 import { undone } from './listeners.js'
 import type { Registry } from './registry.js'
-import { type Edit, nodeOf, type Owner, TreeNode } from './tree.js'
+import { type TreeEdit, nodeOf, type TreeOwner, TreeNode } from './tree.js'
 import type { LiveChange } from './types.js'
 import { copy, type Fields, identical, merge, same, withHolesOf } from './values.js'
 
@@ -18,7 +18,7 @@ export type Handlers = (field: string) => Handler | undefined
 interface Draft {
   /** `undefined` when the draft makes the record. */
   from: unknown
-  /** Set once it takes no more assignments. */
+  /** The value after the assignments. Set when the draft is sealed. */
   to?: unknown
   readonly batch: Batch | undefined
 }
@@ -27,24 +27,25 @@ export function recordOf(value: unknown): LiveRecord | undefined {
   return nodeOf(value)?.record as LiveRecord | undefined
 }
 
-export class LiveRecord implements Owner, Participant {
+export class LiveRecord implements TreeOwner, Participant {
   readonly #root = new TreeNode({}, this)
-  readonly object = this.#root.face as Fields
+  readonly object = this.#root.exposed as Fields
   readonly observers = new Set<Handlers>()
-  /** Its child sets and references that have been used, and those that have loaded it. */
+  /** The record's child sets and references that have been used. */
   readonly links = new Map<string, Link>()
+  /** The links through which this record has been loaded as a child. */
   readonly parents = new Set<Link>()
-  /** Whether it exists, for each unfinished batch that added or removed it. */
+  /** Whether the record exists, for each unfinished batch that added or removed it. */
   readonly staged = new Map<Batch, boolean>()
-  /** Of the newest commit that it has seen. */
+  /** The version of the newest commit that the record has seen. */
   version = -1
   isStored = false
   /** What the set's listeners were last told, and as of which version. */
   announced: { exists: boolean; version: number } | undefined
   #stored: unknown
-  /** What the object held when it was last shown or a draft was sealed. It differs by what has been changed since. */
+  /** The object's value at the last refresh or seal. The object differs from it by the assignments made since. */
   #base: unknown = {}
-  #wasShown = false
+  #wasRefreshed = false
   #drafts: Draft[] = []
   #lastWrite: Promise<unknown> = Promise.resolve()
   readonly #writes = new Set<Promise<void>>()
@@ -55,7 +56,7 @@ export class LiveRecord implements Owner, Participant {
     readonly id: string,
   ) {
     for (const [field, definition] of registry.links)
-      Object.defineProperty(this.#root.raw, field, { get: () => definition.of(this).face })
+      Object.defineProperty(this.#root.raw, field, { get: () => definition.of(this).exposed })
   }
 
   get about(): ErrorDetails {
@@ -80,7 +81,7 @@ export class LiveRecord implements Owner, Participant {
     )
   }
 
-  edit(path: unknown[], apply: () => Edit | undefined): void {
+  edit(path: unknown[], apply: () => TreeEdit | undefined): void {
     const { registry } = this
     registry.checkEditable(path[0], this.key)
     this.checkExists()
@@ -90,16 +91,16 @@ export class LiveRecord implements Owner, Participant {
     const views = registry.viewsWith(this)
     const edit = apply()
     if (!edit) return
-    registry.moveInViews(this, views)
+    registry.updateViews(this, views)
     this.emit({ ...edit, object: this.object, origin: 'local' })
   }
 
-  writeUnheard(): void {
-    if (!this.exists || this.registry.closing.signal.aborted || this.#open) return
+  saveUntrackedChanges(): void {
+    if (!this.exists || this.registry.closing.signal.aborted || this.#openDraft) return
     if (!same(this.#base, this.object)) this.#begin(currentBatch())
   }
 
-  /** Takes in what a commit left, unless a later one has been seen. */
+  /** Records the value that a commit stored, unless a later commit has been seen. */
   accept(value: unknown, version: number): void {
     if (version <= this.version) return
     if (value !== undefined) this.#stored = this.registry.withDefaults(value, this.key)
@@ -121,9 +122,9 @@ export class LiveRecord implements Owner, Participant {
     this.registry.announce(this, false)
   }
 
-  /** Restores the invariant, and tells observers what that changed unless `origin` is left out. */
-  show(origin?: LiveChange['origin']): void {
-    const open = this.#open
+  /** Rebuilds the object from the stored value and the drafts. With `origin`, tells observers what changed. */
+  refresh(origin?: LiveChange['origin']): void {
+    const open = this.#openDraft
     let expected = this.#stored
     for (const draft of this.#drafts) if (draft !== open) expected = merge(draft.from, draft.to, expected)
     if (expected === undefined) return
@@ -134,20 +135,20 @@ export class LiveRecord implements Owner, Participant {
     this.#base = expected
     if (open) open.from = expected
     const views = this.registry.viewsWith(this)
-    const edits: Edit[] = []
-    this.#root.become(target, [], edits)
-    const isFirst = !this.#wasShown
-    this.#wasShown = true
+    const edits: TreeEdit[] = []
+    this.#root.patch(target, [], edits)
+    const isFirst = !this.#wasRefreshed
+    this.#wasRefreshed = true
     if (!origin || isFirst || edits.length === 0) return
     outsideBatch(() => {
-      this.registry.moveInViews(this, views)
+      this.registry.updateViews(this, views)
       for (const edit of edits) this.emit({ ...edit, object: this.object, origin })
     })
   }
 
-  /** Tells its observers, its set and then its parents. `trail` ends a cycle of children. */
-  emit(change: LiveChange, trail: readonly LiveRecord[] = []): void {
-    if (trail.includes(this)) return
+  /** Tells the record's observers, its set and then its parents. `visited` ends a cycle of children. */
+  emit(change: LiveChange, visited: readonly LiveRecord[] = []): void {
+    if (visited.includes(this)) return
     const { report } = this.registry
     const [field] = change.path
     const isDirect = change.path.length === 1 && !this.registry.links.has(field as string)
@@ -156,16 +157,18 @@ export class LiveRecord implements Owner, Participant {
         const handler = handlers(name as string)
         if (!handler) continue
         const holder = this.object[field as string]
-        const call = (told: LiveChange): unknown =>
-          isDirect || name === '*' ? handler(told.value, told.previous, told) : handler(holder, holder, told)
-        notify({ tell: () => call(change), retract: () => call(undone(change)), report })
+        const call = (delivered: LiveChange): unknown =>
+          isDirect || name === '*'
+            ? handler(delivered.value, delivered.previous, delivered)
+            : handler(holder, holder, delivered)
+        notify({ deliver: () => call(change), revert: () => call(undone(change)), report })
       }
     }
-    this.registry.updated(this, change)
-    for (const link of Array.from(this.parents)) link.bubble(this, change, [...trail, this])
+    this.registry.emitUpdate(this, change)
+    for (const link of Array.from(this.parents)) link.bubble(this, change, [...visited, this])
   }
 
-  /** Adds it with `value`, or removes it, as far as `batch` can see. */
+  /** Adds the record with `value`, or removes it, in a way that only `batch` sees. */
   stage(batch: Batch, value: Fields | undefined, write: (store: Store) => Promise<unknown>): void {
     const { store } = this.registry
     batch.enlist(store.database, this, (tx) => write(store.in(tx)))
@@ -174,11 +177,11 @@ export class LiveRecord implements Owner, Participant {
     this.staged.set(batch, value !== undefined)
     this.registry.unsaved.add(this)
     if (value) this.#drafts.push({ from: undefined, to: value, batch })
-    this.show()
-    this.registry.moved(this, value !== undefined)
+    this.refresh()
+    this.registry.emitMembership(this, value !== undefined)
   }
 
-  /** Resolves when the writes begun so far have ended, well or not. */
+  /** Resolves when the writes begun so far have committed or failed. */
   prepare(): Promise<unknown> {
     return this.#lastWrite
   }
@@ -186,16 +189,16 @@ export class LiveRecord implements Owner, Participant {
   async finish(batch: Batch, committed: boolean): Promise<void> {
     const own = this.#drafts.filter((draft) => draft.batch === batch)
     if (committed) {
-      await this.read().catch(() => this.#assume(own))
+      await this.read().catch(() => this.#assumeStored(own))
       if (this.staged.has(batch)) this.registry.announce(this, this.isStored)
     }
     this.staged.delete(batch)
     this.#drop(own)
-    this.show(committed ? 'stored' : undefined)
+    this.refresh(committed ? 'stored' : undefined)
   }
 
   async saved(): Promise<void> {
-    if (!currentBatch()) this.writeUnheard()
+    if (!currentBatch()) this.saveUntrackedChanges()
     const batches = [...this.#drafts.map((draft) => draft.batch), ...this.staged.keys()]
     if (batches.some((batch) => batch && batch === currentBatch()))
       throw new CairnError(
@@ -207,13 +210,13 @@ export class LiveRecord implements Owner, Participant {
   }
 
   /** The draft that still takes assignments. */
-  get #open(): Draft | undefined {
+  get #openDraft(): Draft | undefined {
     const last = this.#drafts.at(-1)
     return last?.to === undefined ? last : undefined
   }
 
   #seal(): void {
-    const open = this.#open
+    const open = this.#openDraft
     if (open) open.to = this.#base = copy(this.object)
   }
 
@@ -222,7 +225,7 @@ export class LiveRecord implements Owner, Participant {
     this.#seal()
     const draft: Draft = { from: this.#base, batch }
     const apply = (current: unknown): unknown => {
-      if (draft === this.#open) this.#seal()
+      if (draft === this.#openDraft) this.#seal()
       this.registry.checkKeyKept(draft.from, draft.to, this.key)
       return merge(draft.from, draft.to, this.registry.withDefaults(current, this.key))
     }
@@ -232,28 +235,28 @@ export class LiveRecord implements Owner, Participant {
     if (batch) return
     // The update starts now, so closing and exiting wait for it, and takes its content once this tick is over.
     const update = store.update(this.key, (current) => Promise.resolve(current).then(apply))
-    const write = this.#conclude(draft, update, this.#lastWrite)
+    const write = this.#finishWrite(draft, update, this.#lastWrite)
     this.#writes.add(write)
     this.#lastWrite = write.catch(this.registry.report).finally(() => this.#writes.delete(write))
   }
 
-  async #conclude(draft: Draft, update: Promise<unknown>, earlier: Promise<unknown>): Promise<void> {
+  async #finishWrite(draft: Draft, update: Promise<unknown>, earlier: Promise<unknown>): Promise<void> {
     const [outcome] = await Promise.allSettled([update, earlier])
     const failed = outcome.status === 'rejected'
     // The draft stays until its version is known, or an older event would take the object back.
-    await this.read().catch(() => failed || this.#assume([draft]))
+    await this.read().catch(() => failed || this.#assumeStored([draft]))
     this.#drop([draft])
-    this.show(failed ? 'undo' : 'stored')
+    this.refresh(failed ? 'undo' : 'stored')
     if (failed) throw outcome.reason
   }
 
-  /** For committed drafts that cannot be read back, as when the database is closing. */
-  #assume(drafts: Draft[]): void {
+  /** Treats committed drafts as stored when they cannot be read back, as when the database is closing. */
+  #assumeStored(drafts: Draft[]): void {
     for (const { from, to } of drafts) this.#stored = merge(from, to, this.#stored)
   }
 
   #drop(drafts: Draft[]): void {
-    if (drafts.some((draft) => draft === this.#open)) this.#seal()
+    if (drafts.some((draft) => draft === this.#openDraft)) this.#seal()
     this.#drafts = this.#drafts.filter((draft) => !drafts.includes(draft))
     if (this.#drafts.length === 0 && this.staged.size === 0) this.registry.unsaved.delete(this)
   }

@@ -5,7 +5,7 @@ import { show } from '../../util/options.js'
 import { type Report, reporter } from '../../util/reporter.js'
 import { idOf } from '../shared/key-id.js'
 import { outsideBatch } from './batch.js'
-import { follow } from './follow.js'
+import { subscribe } from './subscribe.js'
 import type { LinkDefinition } from './link-definition.js'
 import { Listeners } from './listeners.js'
 import { LiveRecord, recordOf } from './record.js'
@@ -19,7 +19,7 @@ interface Settings {
   onError?: ((error: unknown) => void) | undefined
 }
 
-export interface Filter {
+export interface ViewFilter {
   matches(record: LiveRecord): boolean
   readonly listeners: Listeners
 }
@@ -29,16 +29,16 @@ export class Registry {
   readonly listeners: Listeners
   readonly links = new Map<string, LinkDefinition>()
   /** The views that have listeners. */
-  readonly views = new Set<Filter>()
-  /** These three sets are all that holds a record strongly. */
+  readonly views = new Set<ViewFilter>()
+  /** `unsaved`, `observed` and `#announcedEarly` are the registry's only strong references to records. */
   readonly unsaved = new Set<LiveRecord>()
   readonly observed = new Set<unknown>()
-  /** Announced ahead of the watcher, and kept so that its event is not announced again. */
-  readonly #early = new Set<LiveRecord>()
+  /** Records announced before the watcher's event came, kept so that the event is not announced again. */
+  readonly #announcedEarly = new Set<LiveRecord>()
   readonly closing = new AbortController()
-  readonly #held = new Map<string, WeakRef<LiveRecord>>()
+  readonly #records = new Map<string, WeakRef<LiveRecord>>()
   readonly #collected = new FinalizationRegistry<string>((id) => {
-    if (!this.#held.get(id)?.deref()) this.#held.delete(id)
+    if (!this.#records.get(id)?.deref()) this.#records.delete(id)
   })
 
   constructor(
@@ -48,16 +48,16 @@ export class Registry {
     this.report = reporter(settings.onError)
     this.listeners = new Listeners(this.report)
     const { signal } = this.closing
-    follow({
+    subscribe({
       watch: () => store.watch({ persistent: false, signal, buffer: settings.buffer }),
-      hear: (event) => this.#hear(event),
-      catchUp: () => this.#catchUp(),
+      onEvent: (event) => this.#onEvent(event),
+      resync: () => this.#resync(),
       report: this.report,
       signal,
     })
   }
 
-  get isHeard(): boolean {
+  get hasListeners(): boolean {
     return this.listeners.isUsed || this.views.size > 0
   }
 
@@ -123,15 +123,15 @@ export class Registry {
   }
 
   peek(key: Key): LiveRecord | undefined {
-    return this.#held.get(idOf(key))?.deref()
+    return this.#records.get(idOf(key))?.deref()
   }
 
-  /** The key's one record. It is registered before it is read, so no event can fall between the two. */
-  hold(key: Key): LiveRecord {
+  /** The key's only record. It is registered before it is read, so that no event is missed in between. */
+  recordFor(key: Key): LiveRecord {
     const known = this.peek(key)
     if (known) return known
     const record = new LiveRecord(this, decodeKey(encodeKey(key)), idOf(key))
-    this.#held.set(record.id, new WeakRef(record))
+    this.#records.set(record.id, new WeakRef(record))
     this.#collected.register(record, record.id)
     return record
   }
@@ -139,54 +139,54 @@ export class Registry {
   /** The key's record as of now, which may turn out not to exist. */
   async load(key: Key, asCaller = false): Promise<LiveRecord> {
     this.checkOpen(key)
-    const record = this.hold(key)
+    const record = this.recordFor(key)
     await record.read(asCaller)
-    record.show('stored')
+    record.refresh('stored')
     return record
   }
 
-  held(): LiveRecord[] {
-    return [...this.#held.values()].flatMap((reference) => reference.deref() ?? [])
+  records(): LiveRecord[] {
+    return [...this.#records.values()].flatMap((reference) => reference.deref() ?? [])
   }
 
-  /** Tells listeners once that a record came or went, whether a call or the watcher learns it first. */
-  announce(record: LiveRecord, exists: boolean, heardAt?: number): void {
+  /** Tells listeners once that a record was added or removed, whether a call or the watcher learns of it first. */
+  announce(record: LiveRecord, exists: boolean, eventVersion?: number): void {
     const { announced } = record
     if (
-      heardAt !== undefined &&
+      eventVersion !== undefined &&
       announced &&
-      (announced.exists ? heardAt < announced.version : heardAt <= announced.version)
+      (announced.exists ? eventVersion < announced.version : eventVersion <= announced.version)
     )
       return
-    const isNews = announced?.exists !== exists
-    if (heardAt !== undefined) this.#early.delete(record)
-    // With no listener the event may have passed unheeded, and then nothing would let the record go.
-    else if (isNews && this.isHeard) this.#early.add(record)
-    if (!isNews) return
-    record.announced = { exists, version: heardAt ?? record.version }
-    // A batch has told them already.
-    if (record.staged.size === 0) outsideBatch(() => this.moved(record, exists))
+    const hasChanged = announced?.exists !== exists
+    if (eventVersion !== undefined) this.#announcedEarly.delete(record)
+    // Without listeners the event may have been ignored already, and then nothing would release the record.
+    else if (hasChanged && this.hasListeners) this.#announcedEarly.add(record)
+    if (!hasChanged) return
+    record.announced = { exists, version: eventVersion ?? record.version }
+    // A batch that staged the record has told the listeners already.
+    if (record.staged.size === 0) outsideBatch(() => this.emitMembership(record, exists))
   }
 
-  moved(record: LiveRecord, exists: boolean): void {
-    this.listeners.moved(record.object, exists)
+  emitMembership(record: LiveRecord, exists: boolean): void {
+    this.listeners.emitMembership(record.object, exists)
     for (const view of Array.from(this.views))
-      if (view.matches(record)) view.listeners.moved(record.object, exists)
+      if (view.matches(record)) view.listeners.emitMembership(record.object, exists)
   }
 
-  updated(record: LiveRecord, change: LiveChange): void {
-    this.listeners.updated(record.object, change)
-    for (const view of this.viewsWith(record)) view.listeners.updated(record.object, change)
+  emitUpdate(record: LiveRecord, change: LiveChange): void {
+    this.listeners.emitUpdate(record.object, change)
+    for (const view of this.viewsWith(record)) view.listeners.emitUpdate(record.object, change)
   }
 
-  viewsWith(record: LiveRecord): Filter[] {
+  viewsWith(record: LiveRecord): ViewFilter[] {
     return record.exists ? [...this.views].filter((view) => view.matches(record)) : []
   }
 
-  moveInViews(record: LiveRecord, before: Filter[]): void {
+  updateViews(record: LiveRecord, before: ViewFilter[]): void {
     const now = this.viewsWith(record)
-    for (const view of before) if (!now.includes(view)) view.listeners.moved(record.object, false)
-    for (const view of now) if (!before.includes(view)) view.listeners.moved(record.object, true)
+    for (const view of before) if (!now.includes(view)) view.listeners.emitMembership(record.object, false)
+    for (const view of now) if (!before.includes(view)) view.listeners.emitMembership(record.object, true)
   }
 
   #keyIsFixed(key: Key): CairnError {
@@ -206,40 +206,40 @@ export class Registry {
     )
   }
 
-  #hear({ op, key, value, previous, version: committed }: Change): void {
+  #onEvent({ op, key, value, previous, version: committed }: Change): void {
     // One commit can expire or clear a key and write it anew, so a removal ranks just below its commit.
     const version = value === undefined ? committed - 0.25 : committed
     if (key === undefined) {
-      for (const record of this.held()) {
+      for (const record of this.records()) {
         const wasStored = record.isStored
         record.accept(undefined, version)
         if (wasStored && !record.isStored) this.announce(record, false, version)
-        else if (!record.isStored) this.#early.delete(record)
+        else if (!record.isStored) this.#announcedEarly.delete(record)
       }
       return
     }
-    const record = this.isHeard ? this.hold(key) : this.peek(key)
+    const record = this.hasListeners ? this.recordFor(key) : this.peek(key)
     if (!record) return
-    // A read has found it gone since, and the event that says so is still to come.
+    // A later read found the record deleted, and the event for that delete is still to come.
     if (op === 'update' && record.isLoaded && !record.isStored && record.announced?.exists === false) return
     if (!record.isLoaded && previous !== undefined) {
       // The old value has no version of its own; it is from just before this commit.
       record.accept(previous, committed - 0.5)
-      record.show()
+      record.refresh()
     }
     const wasStored = record.isStored
     record.accept(value, version)
-    record.show(wasStored ? 'stored' : undefined)
+    record.refresh(wasStored ? 'stored' : undefined)
     if (op !== 'update') this.announce(record, op === 'insert', version)
   }
 
-  async #catchUp(): Promise<void> {
-    for (const record of this.held()) {
+  async #resync(): Promise<void> {
+    for (const record of this.records()) {
       const wasGone = record.isLoaded && !record.isStored
       await record.read()
-      record.show('stored')
+      record.refresh('stored')
       if (wasGone && record.isStored) this.announce(record, true)
     }
-    this.#early.clear()
+    this.#announcedEarly.clear()
   }
 }

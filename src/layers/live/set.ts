@@ -69,7 +69,7 @@ export class LiveSet<T extends object = object, K extends Key = Key, New = T, Va
       record.stage(batch, undefined, (store) => store.delete(record.key))
       return true
     }
-    const record = registry.isHeard ? await registry.load(key) : registry.peek(key)
+    const record = registry.hasListeners ? await registry.load(key) : registry.peek(key)
     const removed = await registry.store.delete(key)
     await record?.read().catch((error: unknown) => hasCode(error, 'CLOSED') || registry.report(error))
     return removed

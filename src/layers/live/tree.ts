@@ -1,11 +1,11 @@
 // The observable form of a value. Invariant: a node has one parent, as in the stored record, so it has one path.
 import { setField } from '../../util/clone.js'
 import { CairnError, type ErrorDetails } from '../../util/errors.js'
-import { Members } from './members.js'
+import { CollectionOrder } from './collection-order.js'
 import { isCopyOf, noteCopy, wasCopied } from './origins.js'
 import {
   ABSENT,
-  behind,
+  rawOf,
   build,
   copy,
   type Fields,
@@ -19,19 +19,19 @@ import {
   slotsOf,
 } from './values.js'
 
-export interface Edit {
+export interface TreeEdit {
   path: unknown[]
   value: unknown
   previous: unknown
 }
 
-export interface Owner {
+export interface TreeOwner {
   /** The store and key, for errors. */
   readonly about: ErrorDetails
-  /** Stores what was changed inside a Date, bytes or a Map's key, which no node hears. */
-  writeUnheard(): void
+  /** Stores changes made inside a Date, bytes or a Map's key, which no proxy sees. */
+  saveUntrackedChanges(): void
   /** Runs `apply`, which changes what is at `path` and says how, or throws to refuse it. */
-  edit(path: unknown[], apply: () => Edit | undefined): void
+  edit(path: unknown[], apply: () => TreeEdit | undefined): void
 }
 
 const ARRAY_WRITERS = new Set<unknown>([
@@ -54,9 +54,9 @@ export function nodeOf(value: unknown): TreeNode | undefined {
 
 const present = (item: unknown): unknown => (item === ABSENT ? undefined : item)
 
-/** For each of `wanted`, the one of `held` that equals it, or else ABSENT. Each of `held` is given once. */
-function match(held: unknown[], wanted: unknown[]): unknown[] {
-  const spare = held.filter(isReference)
+/** For each item of `wanted`, an equal item of `current`, or else ABSENT. No item of `current` is used twice. */
+function match(current: unknown[], wanted: unknown[]): unknown[] {
+  const spare = current.filter(isReference)
   return wanted.map((item) => {
     const at = isReference(item) ? spare.findIndex((each) => same(each, item)) : -1
     return at < 0 ? ABSENT : spare.splice(at, 1)[0]
@@ -65,42 +65,42 @@ function match(held: unknown[], wanted: unknown[]): unknown[] {
 
 export class TreeNode {
   /** What callers hold: a proxy, or a real Map or Set whose methods are replaced. */
-  readonly face: object
+  readonly exposed: object
   readonly raw: object
   readonly #kind: Kind
-  readonly #members: Members | undefined
+  readonly #order: CollectionOrder | undefined
   #parent: TreeNode | undefined
   #slotHint: unknown
-  /** Its copy in the same array, whose place it takes on losing its own. So a swap moves both items. */
-  #standIn: TreeNode | undefined
-  /** Whether a caller has read it from an array, and so may hold it. */
+  /** This node's copy in the same array. If the node is removed, it takes the copy's place, so a swap moves both items. */
+  #duplicate: TreeNode | undefined
+  /** Whether a caller has read this node from an array, and so may hold it. */
   #wasRead = false
 
   constructor(
     model: unknown,
-    readonly owner?: Owner,
+    readonly owner?: TreeOwner,
   ) {
     this.#kind = kindOf(model)!
     const raw = (this.raw = build(model, []))
-    this.#members = raw instanceof Map || raw instanceof Set ? new Members(raw) : undefined
-    this.face = this.#members ? this.#collection(this.#members) : this.#proxy()
-    nodes.set(this.face, this)
-    behind.set(this.face, raw)
+    this.#order = raw instanceof Map || raw instanceof Set ? new CollectionOrder(raw) : undefined
+    this.exposed = this.#order ? this.#collection(this.#order) : this.#proxy()
+    nodes.set(this.exposed, this)
+    rawOf.set(this.exposed, raw)
   }
 
-  /** The record that it is part of, unless it has been replaced or removed. */
-  get record(): Owner | undefined {
+  /** The record that this node is part of, unless the node has been replaced or removed. */
+  get record(): TreeOwner | undefined {
     return this.owner ?? this.#parent?.record
   }
 
-  /** Makes it equal to `target` in place, so that nested objects stay the ones that callers hold. */
-  become(target: unknown, path: unknown[], edits: Edit[]): void {
+  /** Makes this node equal to `target` in place, so that the nested objects that callers hold stay live. */
+  patch(target: unknown, path: unknown[], edits: TreeEdit[]): void {
     if (identical(this.raw, target)) return
-    if (this.#alignsWith(target)) return this.#becomeBySlot(target, path, edits)
+    if (this.#alignsWith(target)) return this.#patchBySlot(target, path, edits)
     const previous = copy(this.raw)
-    if (this.#kind === 'map') this.#becomeByKey(target)
-    else this.#becomeByItem(target)
-    if (!same(previous, target)) edits.push({ path, value: this.face, previous })
+    if (this.#kind === 'map') this.#patchByKey(target)
+    else this.#patchByItem(target)
+    if (!same(previous, target)) edits.push({ path, value: this.exposed, previous })
   }
 
   /** Whether each slot still means the same item, so that they can be updated one by one. */
@@ -113,64 +113,64 @@ export class TreeNode {
     return !changed.some((from) => changed.some((to) => same(items[from], wanted[to])))
   }
 
-  #becomeBySlot(target: unknown, path: unknown[], edits: Edit[]): void {
+  #patchBySlot(target: unknown, path: unknown[], edits: TreeEdit[]): void {
     const before = slotsOf(this.raw)
-    const previous = this.#members && copy(this.raw)
+    const previous = this.#order && copy(this.raw)
     const [wanted, items] = [new Map(slotsOf(target)), new Map<unknown, unknown>()]
     for (const slot of new Set([...before.map(([each]) => each), ...wanted.keys()])) {
       const old = this.#read(slot)
-      const item = this.#renew(old, wanted.has(slot) ? wanted.get(slot) : ABSENT, [...path, slot], edits)
+      const item = this.#patchItem(old, wanted.has(slot) ? wanted.get(slot) : ABSENT, [...path, slot], edits)
       items.set(slot, item)
       if (!Object.is(item, old))
         edits.push({ path: [...path, slot], value: present(item), previous: present(old) })
     }
     if (this.#arrange([...wanted.keys()].map((slot) => [slot, items.get(slot)])))
-      edits.push({ path, value: this.face, previous })
+      edits.push({ path, value: this.exposed, previous })
   }
 
-  #becomeByKey(target: unknown): void {
-    const [held, wanted] = [this.raw, target].map((map) => slotsOf(map).map(([key]) => key))
-    const found = match(held, wanted)
+  #patchByKey(target: unknown): void {
+    const [current, wanted] = [this.raw, target].map((map) => slotsOf(map).map(([key]) => key))
+    const found = match(current, wanted)
     this.#arrange(
       slotsOf(target).map(([given, item], at) => {
         const key = found[at] === ABSENT ? copy(given) : found[at]
-        return [key, this.#renew(this.#read(key), item)]
+        return [key, this.#patchItem(this.#read(key), item)]
       }),
     )
   }
 
-  #becomeByItem(target: unknown): void {
-    const [held, wanted] = [this.raw, target].map((items) => slotsOf(items).map(([, item]) => item))
-    const found = match(held, wanted)
+  #patchByItem(target: unknown): void {
+    const [current, wanted] = [this.raw, target].map((items) => slotsOf(items).map(([, item]) => item))
+    const found = match(current, wanted)
     const matched = new Set(found)
-    // An item that differs ahead of one that stayed in place is taken to have been edited.
-    const stayed = wanted.findLastIndex((item, at) => at < held.length && same(item, held[at]))
+    // A changed item that comes before an unmoved item is taken to have been edited, not replaced.
+    const stayed = wanted.findLastIndex((item, at) => at < current.length && same(item, current[at]))
     this.#fill(slotsOf(target), (item, at) => {
-      const wasEdited = found[at] === ABSENT && at < stayed && !matched.has(held[at])
-      return this.#renew(wasEdited ? held[at] : found[at], item)
+      const wasEdited = found[at] === ABSENT && at < stayed && !matched.has(current[at])
+      return this.#patchItem(wasEdited ? current[at] : found[at], item)
     })
   }
 
-  /** An item that equals `target`, which is `old` itself wherever that can be. */
-  #renew(old: unknown, target: unknown, path: unknown[] = [], edits: Edit[] = []): unknown {
+  /** Returns an item that equals `target`: `old`, patched in place, wherever that is possible. */
+  #patchItem(old: unknown, target: unknown, path: unknown[] = [], edits: TreeEdit[] = []): unknown {
     const child = nodeOf(old)
     if (!child || child.#kind !== kindOf(target)) return same(old, target) ? old : this.#adopt(copy(target))
-    child.become(target, path, edits)
+    child.patch(target, path, edits)
     return old
   }
 
   #path(): unknown[] {
     const parent = this.#parent
     if (!parent) return []
-    if (parent.#kind === 'set') this.#slotHint = this.face
-    else if (parent.#read(this.#slotHint) !== this.face)
-      this.#slotHint = slotsOf(parent.raw).find(([, item]) => item === this.face)?.[0]
+    if (parent.#kind === 'set') this.#slotHint = this.exposed
+    else if (parent.#read(this.#slotHint) !== this.exposed)
+      this.#slotHint = slotsOf(parent.raw).find(([, item]) => item === this.exposed)?.[0]
     return [...parent.#path(), this.#slotHint]
   }
 
   #read(slot: unknown): unknown {
     const { raw } = this
-    if (raw instanceof Set) return this.#members!.has(slot) ? slot : ABSENT
+    if (raw instanceof Set) return this.#order!.has(slot) ? slot : ABSENT
     if (raw instanceof Map) return raw.has(slot) ? raw.get(slot) : ABSENT
     return Object.hasOwn(raw, slot as string) ? (raw as Fields)[slot as string] : ABSENT
   }
@@ -180,22 +180,22 @@ export class TreeNode {
     this.#release(old)
     const item = this.#adopt(value)
     this.#write(this.#kind === 'set' && item !== ABSENT ? item : slot, item)
-    this.#relieveStandIn(old)
+    this.#replaceDuplicate(old)
     return present(item)
   }
 
   #write(slot: unknown, item: unknown): void {
-    if (item !== ABSENT) return this.#members ? this.#members.put(slot, item) : setField(this.raw, slot, item)
-    if (this.#members) this.#members.delete(slot)
+    if (item !== ABSENT) return this.#order ? this.#order.put(slot, item) : setField(this.raw, slot, item)
+    if (this.#order) this.#order.delete(slot)
     else Reflect.deleteProperty(this.raw, slot as string)
   }
 
-  /** Makes it hold exactly `slots`, whose items are its own. Gives whether a Map or Set changed its order. */
+  /** Sets the contents to `slots`, whose items are adopted already. Returns whether a Map or Set changed its order. */
   #arrange(slots: [unknown, unknown][]): boolean {
     const { raw } = this
     const [before, items] = [slotsOf(raw), new Set(slots.map(([, item]) => item))]
     for (const [, item] of before) if (!items.has(item)) this.#release(item)
-    if (this.#members) return this.#members.arrange(slots)
+    if (this.#order) return this.#order.arrange(slots)
     if (Array.isArray(raw)) raw.length = slots.length
     else {
       const [old, fields] = [before, slots].map((each) => each.map(([field]) => field))
@@ -211,29 +211,29 @@ export class TreeNode {
     if (child && child.#parent === this) child.#parent = undefined
   }
 
-  #relieveStandIn(removed: unknown): void {
+  #replaceDuplicate(removed: unknown): void {
     const node = nodeOf(removed)
-    const standIn = node && node.#standIn
-    if (!node || !standIn || node.#parent) return
-    node.#standIn = undefined
-    if (standIn.#parent !== this || standIn.#wasRead || !identical(node.raw, standIn.raw)) return
-    this.#write((this.raw as unknown[]).indexOf(standIn.face), removed)
-    ;[node.#parent, standIn.#parent] = [this, undefined]
+    const duplicate = node && node.#duplicate
+    if (!node || !duplicate || node.#parent) return
+    node.#duplicate = undefined
+    if (duplicate.#parent !== this || duplicate.#wasRead || !identical(node.raw, duplicate.raw)) return
+    this.#write((this.raw as unknown[]).indexOf(duplicate.exposed), removed)
+    ;[node.#parent, duplicate.#parent] = [this, undefined]
   }
 
-  /** A node that is in no record moves here. Anything else is copied, but for the keys of a Map. */
+  /** Makes `value` a child. A detached node is moved here; anything else is copied, except for the keys of a Map. */
   #adopt(value: unknown): unknown {
     if (!kindOf(value)) return noteCopy(value, copy(value))
     const known = nodeOf(value)
     const node = known && this.record && !known.record ? known : new TreeNode(value)
-    if (known && known !== node && known.#parent === this && this.#kind === 'array') known.#standIn = node
+    if (known && known !== node && known.#parent === this && this.#kind === 'array') known.#duplicate = node
     node.#parent = this
     if (node === known) node.#reclaim()
     else node.#fill(slotsOf(value), (item) => node.#adopt(item))
-    return noteCopy(value, node.face)
+    return noteCopy(value, node.exposed)
   }
 
-  /** While it was in no record, others may have taken its items. */
+  /** Adopts this node's items again, since other nodes may have taken them while it was detached. */
   #reclaim(): void {
     this.#fill(slotsOf(this.raw), (item) => {
       const child = nodeOf(item)
@@ -252,7 +252,7 @@ export class TreeNode {
     )
   }
 
-  #edit(below: unknown[], apply: () => Omit<Edit, 'path'> | undefined): void {
+  #edit(below: unknown[], apply: () => Omit<TreeEdit, 'path'> | undefined): void {
     const { record } = this
     if (!record) return void apply()
     const path = [...this.#path(), ...below]
@@ -269,7 +269,7 @@ export class TreeNode {
     const isLeaf = !kindOf(value)
     if (Object.is(old, value) || (isLeaf && same(old, plain))) {
       if (isLeaf && isReference(old)) noteCopy(value, old)
-      if (isReference(old)) this.record?.writeUnheard()
+      if (isReference(old)) this.record?.saveUntrackedChanges()
       return
     }
     this.#edit([slot], () => {
@@ -283,7 +283,7 @@ export class TreeNode {
     const previous = copy(this.raw)
     this.#edit([], () => {
       apply()
-      return same(previous, this.raw) ? undefined : { value: this.face, previous }
+      return same(previous, this.raw) ? undefined : { value: this.exposed, previous }
     })
   }
 
@@ -296,31 +296,31 @@ export class TreeNode {
     const stays = (item: unknown, at: unknown): boolean =>
       (at as number) < old.length && Object.is(item, old[at as number][1])
     if (after.length !== old.length || after.some(([at, item]) => !stays(item, at))) {
-      const [held, kept] = [new Set(before), new Set(draft)]
+      const [current, kept] = [new Set(before), new Set(draft)]
       // As in an assignment, a cycle is refused before anything has changed.
       copy(
-        draft.filter((item) => !held.has(item)),
+        draft.filter((item) => !current.has(item)),
         this.record?.about,
       )
       this.#change(() => {
         const removed = before.filter((item) => !kept.has(item))
         for (const item of removed) this.#release(item)
         // An item that is now there twice stays itself where it was, or else where it comes first.
-        for (const [at, item] of after) if (stays(item, at)) held.delete(item)
-        this.#fill(after, (item, at) => (stays(item, at) || held.delete(item) ? item : this.#adopt(item)))
-        for (const item of removed) this.#relieveStandIn(item)
+        for (const [at, item] of after) if (stays(item, at)) current.delete(item)
+        this.#fill(after, (item, at) => (stays(item, at) || current.delete(item) ? item : this.#adopt(item)))
+        for (const item of removed) this.#replaceDuplicate(item)
       })
     }
-    return result === draft ? this.face : result
+    return result === draft ? this.exposed : result
   }
 
   /** The item of a Set that is `value` or its copy, or else ABSENT. */
   #itemFor(value: unknown): unknown {
-    if (this.#members!.has(value)) return value
+    if (this.#order!.has(value)) return value
     return (wasCopied(value) ? slotsOf(this.raw) : []).find(([item]) => isCopyOf(value, item))?.[0] ?? ABSENT
   }
 
-  #collection(members: Members): object {
+  #collection(order: CollectionOrder): object {
     const raw = this.raw as Map<unknown, unknown> | Set<unknown>
     const clear = (): void => {
       if (raw.size > 0) this.#change(() => this.#arrange([]))
@@ -345,7 +345,7 @@ export class TreeNode {
               return item !== ABSENT
             },
           }
-    const methods: Record<PropertyKey, unknown> = { ...members.readers(), ...writers, clear }
+    const methods: Record<PropertyKey, unknown> = { ...order.readers(), ...writers, clear }
     for (const name of Reflect.ownKeys(methods)) Object.defineProperty(raw, name, { value: methods[name] })
     return raw
   }

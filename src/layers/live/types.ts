@@ -7,7 +7,7 @@ export interface LiveChange {
   path: readonly unknown[]
   /** What is at the path now. */
   value: unknown
-  /** What was there. After a method of an array or a Set, it is a plain copy of the whole collection. */
+  /** What was at the path before. After a method of an array or a Set, a plain copy of the whole collection. */
   previous: unknown
   /** The live object that changed, which is a child when the change bubbled from one. */
   object: object
@@ -21,13 +21,14 @@ export type Observers<T> = {
 } & { '*'?: (value: unknown, previous: unknown, change: LiveChange) => unknown }
 
 /** Live sets by field name. A function may stand for a set that is made later, such as the parent's own. */
-export type Targets = Record<string, AsyncIterable<object> | (() => AsyncIterable<object>)>
+export type LiveTargets = Record<string, AsyncIterable<object> | (() => AsyncIterable<object>)>
 
-type Resolved<Target> = Target extends () => infer Made ? Made : Target
+/** The live set that an entry of `LiveTargets` is, or returns. */
+export type ResolvedTarget<Target> = Target extends () => infer Made ? Made : Target
 
 /** A value with its child sets and references. */
 export type LiveObject<Value, Children, References> = Value & {
-  readonly [Field in keyof Children]: Resolved<Children[Field]> extends LiveSet<
+  readonly [Field in keyof Children]: ResolvedTarget<Children[Field]> extends LiveSet<
     infer T,
     infer K,
     infer New,
@@ -36,7 +37,7 @@ export type LiveObject<Value, Children, References> = Value & {
     ? ChildSet<T, K, New>
     : never
 } & {
-  readonly [Field in keyof References]: Resolved<References[Field]> extends LiveSet<
+  readonly [Field in keyof References]: ResolvedTarget<References[Field]> extends LiveSet<
     infer T,
     infer _K,
     infer New,

@@ -10,14 +10,14 @@ export type Kind = 'object' | 'array' | 'map' | 'set'
 /** Stands for a missing field or a hole, which differs from one that holds `undefined`. */
 export const ABSENT = Symbol('absent')
 
-/** What is behind each live proxy, so that reading it here is not taken for a caller's read. */
-export const behind = new WeakMap<object, object>()
+/** The raw container of each live proxy, so that internal reads do not count as a caller's reads. */
+export const rawOf = new WeakMap<object, object>()
 
 export function isReference(value: unknown): value is object {
   return typeof value === 'object' && value !== null
 }
 
-/** What sort of container it is. Anything else is a leaf, which changes only by being replaced. */
+/** The kind of container that `value` is. Anything else is a leaf, which changes only by being replaced. */
 export function kindOf(value: unknown): Kind | undefined {
   if (!isReference(value)) return undefined
   if (Array.isArray(value)) return 'array'
@@ -28,7 +28,7 @@ export function kindOf(value: unknown): Kind | undefined {
 
 /** The slots of a container. A Set's item is its own slot. */
 export function slotsOf(container: unknown): [slot: unknown, item: unknown][] {
-  const raw = behind.get(container as object) ?? container
+  const raw = rawOf.get(container as object) ?? container
   if (Array.isArray(raw)) return Array.from(raw, (item, at) => [at, at in raw ? item : ABSENT])
   if (types.isMap(raw)) return [...Map.prototype.entries.call(raw)]
   if (types.isSet(raw)) return [...Set.prototype.entries.call(raw)]
@@ -67,12 +67,12 @@ export function copy<T>(value: T, about?: ErrorDetails, depth = 0): T {
   ) as T
 }
 
-/** Whether they are equal, whatever the order of an object's fields. */
+/** Deep equality, whatever the order of an object's fields. */
 export function same(left: unknown, right: unknown): boolean {
   return compare(left, right, false)
 }
 
-/** Whether they are equal, with their fields in the same order. */
+/** Deep equality, with fields in the same order. */
 export function identical(left: unknown, right: unknown): boolean {
   return compare(left, right, true)
 }
@@ -126,7 +126,7 @@ export function withHolesOf(model: unknown, value: unknown): unknown {
   )
 }
 
-/** `onto`, with the paths that differ between `from` and `to` set as in `to`. Doing it twice changes nothing more. */
+/** A three-way merge: applies the difference between `from` and `to` to `onto`. It is idempotent. */
 export function merge(from: unknown, to: unknown, onto: unknown): unknown {
   if (identical(from, to)) return onto
   if (![from, to, onto].every((each) => kindOf(each) === kindOf(to) && hasNamedSlots(each)))

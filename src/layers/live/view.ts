@@ -2,17 +2,17 @@ import type { FieldAt, FieldPath, Key, Operands, Operator, Query, QueryPlan } fr
 import { Collection } from './collection.js'
 import { Listeners } from './listeners.js'
 import type { LiveRecord } from './record.js'
-import type { Filter, Registry } from './registry.js'
+import type { ViewFilter, Registry } from './registry.js'
 
 /** The objects of a set that meet some conditions, as of each use. Unsaved changes count. */
 export class LiveView<T extends object, Value = T> extends Collection<T> {
   readonly #registry: Registry
   readonly #query: Query
-  readonly #filter: Filter
+  readonly #filter: ViewFilter
 
   /** @internal */
   constructor(registry: Registry, query: Query) {
-    const filter: Filter = {
+    const filter: ViewFilter = {
       matches: (record) => query.matches(record.object),
       listeners: new Listeners(registry.report, (used) => registry.views[used ? 'add' : 'delete'](filter)),
     }

@@ -1,5 +1,5 @@
-// Invariant: a backend call may fill the cache only while it holds its key's claim, which every later write
-// of the key takes away. Without that, a slow read or write would bring back an old value.
+// Invariant: a backend call fills the cache only if it is still its key's entry in `#reads` or `#latestPuts`.
+// Every later write of the key removes that entry, or a slow call would bring back an old value.
 import type { Key } from '../../db/index.js'
 import { checkedOptions } from '../../util/checked-options.js'
 import { CairnError, messageOf } from '../../util/errors.js'
@@ -7,10 +7,10 @@ import { callable, checkOptions, invalidOption, oneOf, positive, show } from '..
 import { type Report, reporter } from '../../util/reporter.js'
 import { having, keysRules } from '../../util/rules.js'
 import { idOf, keyOf } from '../shared/key-id.js'
-import type { Entry } from './entry.js'
-import { Recent } from './recent.js'
+import type { CacheEntry } from './entry.js'
+import { LruList } from './lru-list.js'
 import type { Lru, LruBackend, LruOptions } from './types.js'
-import { Writer } from './writer.js'
+import { BackendWriter } from './backend-writer.js'
 
 const rules = {
   over: having('an object with get, put, delete and keys methods', 'get', 'put', 'delete', 'keys'),
@@ -20,7 +20,7 @@ const rules = {
   sizeOf: callable,
   onError: callable,
 }
-const nowhere: LruBackend<unknown> = { get() {}, put() {}, delete() {}, keys: () => [] }
+const NO_BACKEND: LruBackend<unknown> = { get() {}, put() {}, delete() {}, keys: () => [] }
 
 /** Makes a cache, alone or in front of a backend. It does not see writes that go around it. */
 export function lru<Value = unknown, K extends Key = Key>(options: LruOptions<Value, K>): Lru<Value, K> {
@@ -28,7 +28,7 @@ export function lru<Value = unknown, K extends Key = Key>(options: LruOptions<Va
   if (options.maxEntries === undefined && options.maxBytes === undefined)
     throw invalidOption('lru has no limit; pass maxEntries, maxBytes or both')
   if (options.mode === 'write-back' && !options.over)
-    throw invalidOption("lru has nowhere to write back to; pass over, or leave out mode: 'write-back'")
+    throw invalidOption("lru has NO_BACKEND to write back to; pass over, or leave out mode: 'write-back'")
   if (options.sizeOf && options.maxBytes === undefined)
     throw invalidOption('lru uses sizeOf only for maxBytes; pass both or neither')
   return new Cache(options as LruOptions<unknown>) as Lru<unknown> as Lru<Value, K>
@@ -38,39 +38,39 @@ class Cache implements Lru {
   readonly #backend: LruBackend<unknown>
   readonly #writesBack: boolean
   readonly #report: Report
-  readonly #recent: Recent
-  readonly #writer: Writer
-  readonly #claims = new Map<string, object>()
+  readonly #cached: LruList
+  readonly #writer: BackendWriter
+  readonly #latestPuts = new Map<string, object>()
   readonly #reads = new Map<string, Promise<unknown>>()
   #retrying: Promise<unknown[]> | undefined
   #closing: Promise<void> | undefined
 
   constructor(options: LruOptions<unknown>) {
-    this.#backend = options.over ?? nowhere
+    this.#backend = options.over ?? NO_BACKEND
     this.#writesBack = options.mode === 'write-back'
     this.#report = reporter(options.onError, 'an evicted entry was not stored, and waits for flush(): ')
-    this.#recent = new Recent(options.maxEntries, options.maxBytes, options.sizeOf)
-    this.#writer = new Writer(this.#backend)
+    this.#cached = new LruList(options.maxEntries, options.maxBytes, options.sizeOf)
+    this.#writer = new BackendWriter(this.#backend)
   }
 
   get size(): number {
-    return this.#recent.size
+    return this.#cached.size
   }
 
   get bytes(): number {
-    return this.#recent.bytes
+    return this.#cached.bytes
   }
 
   async get(key: Key): Promise<unknown> {
     const id = this.#identify(key)
-    const cached = this.#recent.use(id)
+    const cached = this.#cached.use(id)
     if (cached) return cached.value
-    const owed = this.#writer.owed.get(id)
-    if (owed) {
-      if (owed.value !== undefined && owed.bytes <= this.#recent.maxBytes) void this.#admit(owed)
-      return owed.value
+    const dirty = this.#writer.dirty.get(id)
+    if (dirty) {
+      if (dirty.value !== undefined && dirty.bytes <= this.#cached.maxBytes) void this.#admit(dirty)
+      return dirty.value
     }
-    if (this.#backend === nowhere) return undefined
+    if (this.#backend === NO_BACKEND) return undefined
     return this.#reads.get(id) ?? this.#startRead(id)
   }
 
@@ -82,30 +82,30 @@ class Cache implements Lru {
         'undefined stands for a missing key; put null, or delete the key',
         { key: keyOf(id) },
       )
-    const entry = { id, value, bytes: this.#recent.measure(id, value) }
-    if (this.#backend !== nowhere && !this.#writesBack) return this.#writeThrough(entry)
-    if (this.#backend === nowhere && entry.bytes > this.#recent.maxBytes) {
-      const facts = `the entry is ${entry.bytes} bytes and maxBytes is ${this.#recent.maxBytes}`
+    const entry = { id, value, bytes: this.#cached.measure(id, value) }
+    if (this.#backend !== NO_BACKEND && !this.#writesBack) return this.#writeThrough(entry)
+    if (this.#backend === NO_BACKEND && entry.bytes > this.#cached.maxBytes) {
+      const facts = `the entry is ${entry.bytes} bytes and maxBytes is ${this.#cached.maxBytes}`
       throw new CairnError('VALUE_TOO_LARGE', `${facts}; raise maxBytes, or give the cache a backend`, {
         key: keyOf(id),
       })
     }
-    if (this.#hasNoRoomFor(id)) return this.#refuse(id)
-    this.#drop(id)
-    if (this.#writesBack) this.#writer.owed.set(id, entry)
+    if (this.#hasNoRoomFor(id)) return this.#rejectAsOverloaded(id)
+    this.#invalidate(id)
+    if (this.#writesBack) this.#writer.dirty.set(id, entry)
     await this.#admit(entry)
   }
 
   async delete(key: Key): Promise<void> {
     const id = this.#identify(key)
-    if (this.#hasNoRoomFor(id)) return this.#refuse(id)
-    this.#drop(id)
+    if (this.#hasNoRoomFor(id)) return this.#rejectAsOverloaded(id)
+    this.#invalidate(id)
     const entry = { id, value: undefined, bytes: id.length }
-    if (this.#writesBack) this.#writer.owed.set(id, entry)
+    if (this.#writesBack) this.#writer.dirty.set(id, entry)
     try {
       await this.#writer.send(entry)
     } catch (error) {
-      this.#writer.strand(entry)
+      this.#writer.markFailed(entry)
       throw error
     }
   }
@@ -114,13 +114,13 @@ class Cache implements Lru {
     this.#checkOpen()
     checkOptions('keys', options, keysRules)
     const prefix = options?.prefix
-    // Taken first: an entry that is stored during the listing might otherwise show in neither place.
-    const owed = [...this.#writer.owed.values()]
-    const ids = new Set(this.#backend === nowhere ? this.#recent.ids() : [])
+    // Copied before the listing, or an entry that is stored meanwhile could be missing from both.
+    const dirty = [...this.#writer.dirty.values()]
+    const ids = new Set(this.#backend === NO_BACKEND ? this.#cached.ids() : [])
     await this.#writer.settled()
     for await (const key of await this.#backend.keys(prefix === undefined ? {} : { prefix }))
       ids.add(idOf(key))
-    for (const { id, value } of owed) {
+    for (const { id, value } of dirty) {
       if (value === undefined) ids.delete(id)
       else ids.add(id)
     }
@@ -129,13 +129,13 @@ class Cache implements Lru {
   }
 
   forget(key: Key): void {
-    this.#drop(this.#identify(key))
+    this.#invalidate(this.#identify(key))
   }
 
   async flush(): Promise<void> {
     this.#checkOpen()
     const earlier = this.#writer.settled()
-    const failures = await this.#writer.pay([...this.#writer.owed.keys()])
+    const failures = await this.#writer.flush([...this.#writer.dirty.keys()])
     await earlier
     if (failures.length > 0) throw failures[0]
   }
@@ -143,8 +143,8 @@ class Cache implements Lru {
   async close(): Promise<void> {
     await (this.#closing ??= this.flush().then(
       () => {
-        this.#claims.clear()
-        this.#recent.clear()
+        this.#latestPuts.clear()
+        this.#cached.clear()
       },
       (error: unknown) => {
         this.#closing = undefined
@@ -166,22 +166,21 @@ class Cache implements Lru {
     return idOf(key)
   }
 
-  #drop(id: string): void {
-    this.#recent.remove(id)
-    this.#claims.delete(id)
+  #invalidate(id: string): void {
+    this.#cached.remove(id)
+    this.#latestPuts.delete(id)
     this.#reads.delete(id)
-    this.#writer.release(id)
+    this.#writer.markClean(id)
   }
 
   #startRead(id: string): Promise<unknown> {
-    const read: Promise<unknown> = Promise.resolve(this.#writer.tail(id))
+    const read: Promise<unknown> = Promise.resolve(this.#writer.afterWritesTo(id))
       .then(async () => {
-        const written = this.#recent.use(id)
+        const written = this.#cached.use(id)
         if (written) return written.value
         const value = await this.#backend.get(keyOf(id))
-        // A read's claim is its place in `#reads`.
         if (value !== undefined && this.#reads.get(id) === read && !this.#closing)
-          void this.#admit({ id, value, bytes: this.#recent.measure(id, value) })
+          void this.#admit({ id, value, bytes: this.#cached.measure(id, value) })
         return value
       })
       .finally(() => {
@@ -191,40 +190,42 @@ class Cache implements Lru {
     return read
   }
 
-  async #writeThrough(entry: Entry): Promise<void> {
-    const claimed = (): boolean => this.#claims.get(entry.id) === entry
-    this.#drop(entry.id)
-    this.#claims.set(entry.id, entry)
+  async #writeThrough(entry: CacheEntry): Promise<void> {
+    const isLatest = (): boolean => this.#latestPuts.get(entry.id) === entry
+    this.#invalidate(entry.id)
+    this.#latestPuts.set(entry.id, entry)
     try {
-      await this.#writer.send(entry, () => claimed() && this.#recent.admit(entry))
+      await this.#writer.send(entry, () => isLatest() && this.#cached.admit(entry))
     } finally {
-      if (claimed()) this.#claims.delete(entry.id)
+      if (isLatest()) this.#latestPuts.delete(entry.id)
     }
   }
 
   /** Resolves when the backend has answered for what the entry evicted. Never rejects. */
-  #admit(entry: Entry): Promise<unknown> {
-    this.#writer.unstrand(entry.id)
-    const owed = this.#recent.admit(entry).filter((each) => this.#writer.owed.get(each.id) === each)
-    return Promise.all(owed.map((each) => this.#writer.send(each).catch((error) => this.#keep(each, error))))
+  #admit(entry: CacheEntry): Promise<unknown> {
+    this.#writer.clearFailed(entry.id)
+    const dirty = this.#cached.admit(entry).filter((each) => this.#writer.dirty.get(each.id) === each)
+    return Promise.all(
+      dirty.map((each) => this.#writer.send(each).catch((error) => this.#onEvictionFailed(each, error))),
+    )
   }
 
-  #keep(entry: Entry, error: unknown): void {
-    if (!this.#recent.holds(entry)) this.#writer.strand(entry)
+  #onEvictionFailed(entry: CacheEntry, error: unknown): void {
+    if (!this.#cached.holds(entry)) this.#writer.markFailed(entry)
     this.#report(error)
   }
 
-  /** A failing backend may leave us holding as much again as the limits allow. */
+  /** While the backend fails, the entries that it refused may take as much room again as the cache itself. */
   #hasNoRoomFor(id: string): boolean {
-    const { stranded, strandedBytes, owed } = this.#writer
-    const full = stranded.size >= this.#recent.maxEntries || strandedBytes >= this.#recent.maxBytes
-    return full && !owed.has(id)
+    const { failed, failedBytes, dirty } = this.#writer
+    const full = failed.size >= this.#cached.maxEntries || failedBytes >= this.#cached.maxBytes
+    return full && !dirty.has(id)
   }
 
-  /** Even a retry that works cannot save the write: by then it could overtake a later one of its key. */
-  async #refuse(id: string): Promise<never> {
-    const ids = [...this.#writer.stranded.keys()]
-    const [cause] = await (this.#retrying ??= this.#writer.pay(ids).finally(() => {
+  /** Retries the failed entries, but always rejects this write: after the wait it could overtake a later one. */
+  async #rejectAsOverloaded(id: string): Promise<never> {
+    const ids = [...this.#writer.failed.keys()]
+    const [cause] = await (this.#retrying ??= this.#writer.flush(ids).finally(() => {
       this.#retrying = undefined
     }))
     const next =

@@ -1,4 +1,4 @@
-export interface Entry {
+export interface CacheEntry {
   readonly id: string
   /** `undefined` stands for a delete. */
   readonly value: unknown

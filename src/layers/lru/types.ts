@@ -1,17 +1,17 @@
 import type { Key } from '../../db/index.js'
 
-type Awaitable<T> = T | PromiseLike<T>
-
 /** What a cache can stand in front of. A store and a directory both fit. Any method may be synchronous. */
 export interface LruBackend<Value, K extends Key = Key> {
   /** Gives `undefined` for a missing key. */
-  get(key: K): Awaitable<Value | undefined>
+  get(key: K): Value | undefined | PromiseLike<Value | undefined>
   /** Throw or reject to refuse the value. */
   put(key: K, value: NoInfer<Value>): unknown
   /** A missing key is not a failure. */
   delete(key: K): unknown
   /** In any order. `prefix` is a hint, which may be ignored. */
-  keys(options?: { prefix?: string }): Awaitable<Iterable<K> | AsyncIterable<K>>
+  keys(options?: {
+    prefix?: string
+  }): Iterable<K> | AsyncIterable<K> | PromiseLike<Iterable<K> | AsyncIterable<K>>
 }
 
 /** At least one of `maxEntries` and `maxBytes` is needed. */
@@ -38,9 +38,9 @@ export interface Lru<Value = unknown, K extends Key = Key> extends AsyncDisposab
   readonly bytes: number
   /** The value, or `undefined`. It reflects earlier writes, awaited or not. */
   get(key: K): Promise<Value | undefined>
-  /** Waits for the backend to take this value or, in write-back mode, the entries that this one evicts. */
+  /** Waits until the backend has the value or, in write-back mode, the entries that the put evicts. */
   put(key: K, value: Value): Promise<void>
-  /** Goes to the backend at once in both modes. In write-back mode `flush` repeats one that failed. */
+  /** Goes to the backend at once in both modes. In write-back mode, `flush` retries a delete that failed. */
   delete(key: K): Promise<void>
   /** The keys of cache and backend, in key order. `prefix` is what a key's first part starts with. */
   keys(options?: { prefix?: string }): Promise<K[]>

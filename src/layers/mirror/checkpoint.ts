@@ -1,11 +1,12 @@
-// Says whose copy a backend holds. A position is only a commit's number, which every database has, so a database
-// that is mirrored keeps two kinds of random id: its life, which alone makes a position trustworthy, and the
-// families that it has joined through `restoreFrom`, whose backends it may overwrite.
+// Records which database a backend is a copy of. A position is only a commit's number, which every database has,
+// so a mirrored database keeps two kinds of random id (`life` and `family` are stored names):
+// - `life` identifies this database. A checkpoint's position counts only if its `life` matches.
+// - `family` is inherited through `restoreFrom`. A database may overwrite the backends of its families.
 import { randomUUID } from 'node:crypto'
 import { CairnError, type Database, type Description, type Transaction } from '../../db/index.js'
 import { checkArgument } from '../../util/options.js'
 import { databaseRule, having } from '../../util/rules.js'
-import { MIRROR_IDS } from '../shared/described.js'
+import { MIRROR_IDS } from '../shared/open-described.js'
 import { fromJson, type Json, toJson } from '../shared/exact-json.js'
 import type { Backend } from './types.js'
 
@@ -14,7 +15,7 @@ const FORMAT = 1
 export interface Checkpoint {
   life: string
   family: string
-  /** Missing while a copy is not whole. */
+  /** Missing until a full copy has finished. */
   position?: string | undefined
   /** The `stores` option, sorted. */
   selection?: string[] | undefined
@@ -51,7 +52,7 @@ export async function loadCheckpoint(backend: Backend): Promise<Checkpoint | und
 }
 
 /** Whether two printed checkpoints are known to come from different databases. */
-export function areStrangers(one: string | undefined, other: string): boolean {
+export function areFromDifferentDatabases(one: string | undefined, other: string): boolean {
   try {
     return (JSON.parse(one ?? other) as Checkpoint).life !== (JSON.parse(other) as Checkpoint).life
   } catch {
@@ -85,9 +86,9 @@ export function identify(db: Database): Promise<Identity> {
     const ids = await tx.counters(MIRROR_IDS)
     const { life, families } = await find(tx)
     if (life) return { life, families }
-    const born = randomUUID()
-    await ids.add(['life', born])
-    return { life: born, families }
+    const newId = randomUUID()
+    await ids.add(['life', newId])
+    return { life: newId, families }
   }
   // A view first, so that a read-only handle can mirror a database that has its id.
   return db.view(find).then(({ life, families }) => (life ? { life, families } : db.transaction(create)))

@@ -20,7 +20,7 @@ const WRITE_CHARS = 1 << 18
 
 interface State {
   checkpoint: string
-  /** The files that are ours to replace. */
+  /** The files that the mirror wrote, and so may replace. */
   files: string[]
   /** What the last batch does to each file: moves `from` over it, or else removes it. */
   due: { file: string; from?: string }[]
@@ -73,10 +73,10 @@ async function recover(root: string): Promise<State | undefined> {
   let state: State
   try {
     state = JSON.parse(text) as State
-    const isSound = state.due.every(
+    const isValid = state.due.every(
       ({ file, from }) => STORE_FILE.test(file) && (!from || TEMPORARY.test(from)),
     )
-    if (!isSound || !Array.isArray(state.files)) throw new Error('it names other files')
+    if (!isValid || !Array.isArray(state.files)) throw new Error('it names other files')
   } catch (cause) {
     throw damaged(path, cause)
   }

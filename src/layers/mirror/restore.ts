@@ -8,11 +8,11 @@ import {
 } from '../../db/index.js'
 import { hasCustomCodec } from '../../encoding/codec/index.js'
 import { hasCode } from '../../util/errors.js'
-import { codecOf, openStore } from '../shared/described.js'
+import { codecOf, openStore } from '../shared/open-described.js'
 import { inBatches } from '../shared/streams.js'
 import { checkArguments, joinFamily, loadCheckpoint } from './checkpoint.js'
 import type { Backend, MirrorRecord } from './types.js'
-import { BATCH_BYTES, weigh } from './weight.js'
+import { BATCH_BYTES, estimateBytes } from './size.js'
 
 const RECORDS_PER_COMMIT = 2000
 
@@ -48,7 +48,12 @@ export async function restoreFrom(db: Database, backend: Backend): Promise<numbe
     for (const store of stores) {
       await db.transaction((tx) => create(tx, store, stores))
       begun.push(store)
-      for await (const chunk of inBatches(backend.read(store.name), weigh, RECORDS_PER_COMMIT, BATCH_BYTES))
+      for await (const chunk of inBatches(
+        backend.read(store.name),
+        estimateBytes,
+        RECORDS_PER_COMMIT,
+        BATCH_BYTES,
+      ))
         count += await commit(db, store, chunk)
     }
     const now = await loadCheckpoint(backend)
@@ -60,13 +65,13 @@ export async function restoreFrom(db: Database, backend: Backend): Promise<numbe
     await joinFamily(db, checkpoint.family)
     return count
   } catch (error) {
-    // The first failure is the one to tell; if the database is what failed, this fails too.
-    await db.transaction((tx) => takeBack(tx, begun, existing)).catch(() => {})
+    // The first error is the useful one. If the database itself has failed, the rollback fails too.
+    await db.transaction((tx) => rollBack(tx, begun, existing)).catch(() => {})
     throw error
   }
 }
 
-async function takeBack(
+async function rollBack(
   tx: Transaction,
   stores: Description[],
   existing: Map<string, number>,

@@ -5,7 +5,7 @@ import { print, typeOf } from '../shared/exact-json.js'
 type SqlType = 'text' | 'double precision' | 'boolean'
 export type Cell = string | number | null
 
-/** With this many, a row fits PostgreSQL's page whatever it holds. */
+/** With at most this many columns, a row fits PostgreSQL's page whatever it holds. */
 export const MAX_COLUMNS = 200
 const MAX_DEPTH = 8
 /** Leaves room in PostgreSQL's 63 bytes for a number, and for the mark of a primary key. */

@@ -6,23 +6,23 @@ export type Row = Record<string, Cell>
 export type Sql = Kysely<Record<string, Row>>
 
 /** Where a mirror's tables are. */
-export interface Home {
-  /** Names every table with its schema, so that one elsewhere on the search path is never taken for it. */
+export interface SqlSchema {
+  /** Qualifies every table with this schema, so that a table elsewhere on the search path is never used. */
   sql: Sql
   /** Whether the mirror's catalog exists. */
   hasCatalog: boolean
   /** The current schema, if the catalog was found further down the search path. */
-  nearer?: Home
-  /** The tables of the schema, and in lower case every name that a new one would clash with or hide. */
+  currentSchema?: SqlSchema
+  /** The schema's tables, and in lower case every name that a new table would clash with or hide. */
   names(): Promise<{ tables: string[]; taken: string[] }>
 }
 
-/** SQLite has none. */
+/** Tells PostgreSQL from SQLite, which has no schemas. */
 export async function hasSchemas(sql: Sql): Promise<boolean> {
   return (await sql.introspection.getSchemas()).length > 0
 }
 
-export async function sqliteHome(sql: Sql, catalog: string): Promise<Home> {
+export async function sqliteSchema(sql: Sql, catalog: string): Promise<SqlSchema> {
   const objects = sql.selectFrom('sqlite_master').select(['name', 'type'])
   return {
     sql,
@@ -35,7 +35,7 @@ export async function sqliteHome(sql: Sql, catalog: string): Promise<Home> {
 }
 
 /** The schema in which the search path finds the catalog, or else the one in which it would be made. */
-export async function postgresHome(sql: Sql, catalog: string): Promise<Home> {
+export async function postgresSchema(sql: Sql, catalog: string): Promise<SqlSchema> {
   const { current, found } = await sql
     .selectNoFrom((eb) => [
       eb.fn<string | null>('current_schema').as('current'),
@@ -46,8 +46,8 @@ export async function postgresHome(sql: Sql, catalog: string): Promise<Home> {
         .as('found'),
     ])
     .executeTakeFirstOrThrow()
-  if (found === null || found === current) return schemaHome(sql, current, found !== null)
-  return { ...schemaHome(sql, String(found), true), nearer: schemaHome(sql, current, false) }
+  if (found === null || found === current) return namedSchema(sql, current, found !== null)
+  return { ...namedSchema(sql, String(found), true), currentSchema: namedSchema(sql, current, false) }
 }
 
 function relationsOf(sql: Sql) {
@@ -57,7 +57,7 @@ function relationsOf(sql: Sql) {
     .innerJoin('pg_namespace', 'pg_namespace.oid', 'relnamespace')
 }
 
-function schemaHome(sql: Sql, schema: string | null, hasCatalog: boolean): Home {
+function namedSchema(sql: Sql, schema: string | null, hasCatalog: boolean): SqlSchema {
   return {
     // Without a schema, the server says what is wrong once a table is made.
     sql: schema === null ? sql : sql.withSchema(schema),

@@ -2,9 +2,9 @@ import type { Key } from '../../db/index.js'
 
 /** A record as a backend keeps it. */
 export interface MirrorRecord {
-  /** Of an edge, `[encodeKey(from), encodeKey(to)]`. */
+  /** The record's key. For an edge, `[encodeKey(from), encodeKey(to)]`. */
   key: Key
-  /** Of a store with a custom codec, the bytes that the codec wrote. */
+  /** The record's value. For a store with a custom codec, the bytes that the codec wrote. */
   value: unknown
   /** When it expires, in milliseconds since the Unix epoch. */
   expiresAt: number | undefined
@@ -12,7 +12,7 @@ export interface MirrorRecord {
 
 /** What a batch does to one store. No key comes twice in it. */
 export interface StoreBatch {
-  /** Of the store, counters or relation. It may hold any character. */
+  /** The name of the store, counters or relation. It may hold any character. */
   name: string
   /** `'update'` keeps the other records and `'replace'` does not; both create the store. `'drop'` removes it. */
   op: 'update' | 'replace' | 'drop'
@@ -24,7 +24,7 @@ export interface StoreBatch {
 
 /** One step of a mirror. After a failure, the same changes may come again. */
 export interface Batch {
-  /** Each store at most once. */
+  /** What to do to each store. No store comes twice. */
   stores: readonly StoreBatch[]
   /** Opaque text, to be stored with the records or after them, and never before. */
   checkpoint: string

@@ -1,15 +1,15 @@
 import { type Description, encodeKey, type KeyPart, type Store, type Transaction } from '../../db/index.js'
 import { checkArgument } from '../../util/options.js'
 import { storeRule } from '../../util/rules.js'
-import { codecOf } from '../shared/described.js'
+import { codecOf } from '../shared/open-described.js'
 import { idOf } from '../shared/key-id.js'
 import type { EdgeStore } from './edges.js'
-import { below, openByName, partsOf } from './ends.js'
-import { pacer } from './lazy.js'
-import type { AnyStore, KeyOf } from './types.js'
+import { stripPrefix, openByName, partsOf } from './ends.js'
+import { eventLoopYielder } from './event-loop.js'
+import type { AnyStore, StoreKey } from './types.js'
 
 /** A record by its whole key, since relations may see one store through different views. */
-interface Found {
+interface RecordId {
   store: string
   parts: readonly KeyPart[]
 }
@@ -21,14 +21,14 @@ interface Found {
  * It is atomic, safe on cycles, and fires the stores' delete triggers; a veto cancels all of it.
  * To make it part of a transaction, pass `store.in(tx)`.
  */
-export async function deleteDeep<S extends AnyStore>(store: S, key: KeyOf<S>): Promise<number> {
+export async function deleteDeep<S extends AnyStore>(store: S, key: StoreKey<S>): Promise<number> {
   checkArgument('the first argument of deleteDeep', store, storeRule)
   const own = store as AnyStore as Store
-  const root: Found = { store: own.name, parts: [...own.prefix, ...partsOf(encodeKey(key))] }
+  const root: RecordId = { store: own.name, parts: [...own.prefix, ...partsOf(encodeKey(key))] }
   return own.transaction(async (tx) => {
     const catalog = await tx.describe()
     let deleted = 0
-    // Deleting a record takes its edges, so nothing goes until everything has been found.
+    // Deleting a record removes its edges, so every record is found before any is deleted.
     for (const [name, keys] of await reachable(tx, catalog, root)) {
       const whole =
         name === own.name && own.prefix.length === 0 ? own.in(tx) : await openByName(tx, catalog, name)
@@ -42,12 +42,12 @@ export async function deleteDeep<S extends AnyStore>(store: S, key: KeyOf<S>): P
 async function reachable(
   tx: Transaction,
   catalog: Description[],
-  root: Found,
+  root: RecordId,
 ): Promise<Map<string, (readonly KeyPart[])[]>> {
   const opened = new Map<string, EdgeStore>()
   const seen = new Map<string, Map<string, readonly KeyPart[]>>()
-  const queue: Found[] = []
-  const visit = (found: Found): void => {
+  const queue: RecordId[] = []
+  const visit = (found: RecordId): void => {
     const keys = seen.get(found.store) ?? new Map<string, readonly KeyPart[]>()
     const id = idOf(found.parts)
     if (keys.has(id)) return
@@ -56,12 +56,12 @@ async function reachable(
   }
 
   const relations = catalog.filter(({ from, to }) => from && to)
-  const pace = pacer()
+  const yieldIfDue = eventLoopYielder()
   visit(root)
   for (const { store, parts } of queue) {
     for (const description of relations) {
       const { name, from, to } = description
-      const source = from?.store === store ? below(parts, from.prefix) : undefined
+      const source = from?.store === store ? stripPrefix(parts, from.prefix) : undefined
       if (!source || !to) continue
       const edges =
         opened.get(name) ?? (await tx.edges(name, { codec: codecOf(description), mustExist: true }))
@@ -69,7 +69,7 @@ async function reachable(
       for await (const [, target] of edges.keys({ prefix: [encodeKey(source)] }))
         visit({ store: to.store, parts: [...to.prefix, ...partsOf(target)] })
     }
-    await pace()
+    await yieldIfDue()
   }
   return new Map([...seen].map(([store, keys]) => [store, [...keys.values()]]))
 }

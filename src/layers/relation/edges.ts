@@ -11,10 +11,10 @@ export type Node = Uint8Array
 export type EdgeKey = [Node, Node]
 export type EdgeStore = Store<unknown, EdgeKey>
 /** A source, a target and a payload in its stored form. */
-export type Row = [from: Node, to: Node, stored: unknown]
+export type EdgeRow = [from: Node, to: Node, stored: unknown]
 
-/** What opening the relation settled. */
-interface Shape {
+/** The relation as the catalog defines it, with the end stores that the caller passed. */
+interface Definition {
   twoWay: boolean
   from: End | undefined
   to: End | undefined
@@ -26,7 +26,7 @@ export class Edges {
   constructor(
     readonly store: EdgeStore,
     readonly owner: Database | Transaction,
-    readonly shape: Shape,
+    readonly definition: Definition,
     /** Whether sources here are the stored targets. */
     readonly flipped = false,
   ) {}
@@ -36,11 +36,11 @@ export class Edges {
   }
 
   in(tx: Transaction): Edges {
-    return new Edges(this.store.in(tx), tx, this.shape, this.flipped)
+    return new Edges(this.store.in(tx), tx, this.definition, this.flipped)
   }
 
   invert(): Edges {
-    const { twoWay, from, to } = this.shape
+    const { twoWay, from, to } = this.definition
     return new Edges(this.store, this.owner, { twoWay, from: to, to: from }, !this.flipped)
   }
 
@@ -52,7 +52,7 @@ export class Edges {
   /** Every stored key that a write of this edge touches. */
   keysOf(from: Node, to: Node): EdgeKey[] {
     const key = this.orient(from, to)
-    return this.shape.twoWay && Buffer.compare(from, to) !== 0 ? [key, this.orient(to, from)] : [key]
+    return this.definition.twoWay && Buffer.compare(from, to) !== 0 ? [key, this.orient(to, from)] : [key]
   }
 
   edgeOf([key, stored]: [EdgeKey, unknown]): Edge {
@@ -77,7 +77,7 @@ export class Edges {
     return this.store.keys({ ...options, ...(from && { prefix: [from] }) })
   }
 
-  /** The first edges of the sources beyond `last`, without reading the rest of its own. */
+  /** The first edges of the sources that come after `last`, skipping the remaining edges of `last`. */
   keysBeyond(last: Node, options: EdgeScanOptions): Promise<EdgeKey[]> {
     // A zero at the end makes the least byte string that is greater.
     const range = options.reverse ? { lt: last } : { gte: Buffer.concat([last, Uint8Array.of(0)]) }
@@ -117,20 +117,20 @@ export class Edges {
     }
   }
 
-  /** Makes one atomic call on the store, in call order. `rows` are copied if it has to wait. */
-  blind<T>(write: (store: EdgeStore, rows: Row[]) => Promise<T>, rows: Row[] = []): Promise<T> {
+  /** Makes one atomic write that reads nothing, in call order. `rows` are copied if the write has to wait. */
+  blindWrite<T>(write: (store: EdgeStore, rows: EdgeRow[]) => Promise<T>, rows: EdgeRow[] = []): Promise<T> {
     const queue = queueOf(this.owner, this.store.name)
     const atOnce = this.inTransaction ? queue.savepoints === 0 : queue.isIdle
-    const kept = atOnce ? rows : copyRows(rows)
-    if (!this.inTransaction) return queue.send(() => write(this.store, kept))
-    return atOnce ? write(this.store, kept) : this.#savepoint(({ store }) => write(store, kept))
+    const ownRows = atOnce ? rows : copyRows(rows)
+    if (!this.inTransaction) return queue.send(() => write(this.store, ownRows))
+    return atOnce ? write(this.store, ownRows) : this.#savepoint(({ store }) => write(store, ownRows))
   }
 
   /** Reads and rewrites the edges of `from` atomically, in call order. */
   rewrite<T>(from: Node, write: (edges: Edges) => Promise<T>): Promise<T> {
     if (this.inTransaction) return this.#savepoint(write)
     // Two sources have no edge in common, unless each edge is stored both ways.
-    const node = this.shape.twoWay ? '' : idOfEncoded(from)
+    const node = this.definition.twoWay ? '' : idOfEncoded(from)
     return queueOf(this.owner, this.store.name).rewrite(this.flipped, node, () =>
       this.store.transaction((tx) => write(this.in(tx))),
     )
@@ -146,7 +146,7 @@ export class Edges {
     return this.store.transaction((tx) => write(this.in(tx), tx))
   }
 
-  /** Savepoints take turns, and a transaction waits for its own before it commits. */
+  /** Savepoints run one at a time, and a transaction waits for its savepoints before it commits. */
   async #savepoint<T>(write: (edges: Edges, tx: Transaction) => Promise<T>): Promise<T> {
     const queue = queueOf(this.owner, this.store.name)
     queue.savepoints++
@@ -158,6 +158,6 @@ export class Edges {
   }
 }
 
-export function copyRows(rows: Row[]): Row[] {
+export function copyRows(rows: EdgeRow[]): EdgeRow[] {
   return rows.map(([from, to, stored]) => [from, to, copyData(stored)])
 }

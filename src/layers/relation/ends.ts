@@ -9,25 +9,25 @@ import {
   type Store,
   type Transaction,
 } from '../../db/index.js'
-import { codecOf } from '../shared/described.js'
+import { codecOf } from '../shared/open-described.js'
 import type { Edges, Node } from './edges.js'
 
 /** The records of a store below a prefix. */
-export interface Anchor {
+export interface EndLocation {
   store: string
   prefix: readonly KeyPart[]
 }
 
-export interface End extends Anchor {
+export interface End extends EndLocation {
   /** The store that the caller passed for this end, with its codec, key and schema. */
   given?: Store
 }
 
-export function anchorOf(store: Pick<Store, 'name' | 'prefix'>): Anchor {
+export function locationOf(store: Pick<Store, 'name' | 'prefix'>): EndLocation {
   return { store: store.name, prefix: store.prefix }
 }
 
-export function isSameAnchor(a: Anchor, b: Anchor): boolean {
+export function isSameLocation(a: EndLocation, b: EndLocation): boolean {
   return a.store === b.store && a.prefix.length === b.prefix.length && startsWith(a.prefix, b.prefix)
 }
 
@@ -36,8 +36,8 @@ function startsWith(parts: readonly KeyPart[], prefix: readonly KeyPart[]): bool
   return Buffer.compare(encodeKey(parts.slice(0, prefix.length)), encodeKey(prefix)) === 0
 }
 
-/** The parts of a whole key as seen below `prefix`, if it lies there. */
-export function below(parts: readonly KeyPart[], prefix: readonly KeyPart[]): KeyPart[] | undefined {
+/** The parts of a key that follow `prefix`, or `undefined` if the key is not under that prefix. */
+export function stripPrefix(parts: readonly KeyPart[], prefix: readonly KeyPart[]): KeyPart[] | undefined {
   return parts.length > prefix.length && startsWith(parts, prefix) ? parts.slice(prefix.length) : undefined
 }
 
@@ -46,7 +46,7 @@ export function partsOf(node: Node): readonly KeyPart[] {
   return Array.isArray(key) ? key : [key as KeyPart]
 }
 
-/** With a custom codec the store serves for keys and deletes, and cannot read values. */
+/** Opens a store without its codec's code. With a custom codec, the result can list and delete but not read values. */
 export async function openByName(tx: Transaction, catalog: Description[], name: string): Promise<Store> {
   const description = catalog.find((entry) => entry.name === name)
   const refuse = (): never => {
@@ -63,7 +63,7 @@ export async function openByName(tx: Transaction, catalog: Description[], name: 
 }
 
 export function readRecords(edges: Edges, from: Node): Promise<[Key, unknown][]> {
-  const end = edges.shape.to
+  const end = edges.definition.to
   if (!end) {
     const option = edges.flipped ? 'from' : 'to'
     throw new CairnError(
@@ -81,7 +81,7 @@ export function readRecords(edges: Edges, from: Node): Promise<[Key, unknown][]>
   })
 }
 
-async function openEnd(tx: Transaction, { store, prefix }: Anchor): Promise<Store> {
+async function openEnd(tx: Transaction, { store, prefix }: EndLocation): Promise<Store> {
   const whole = await openByName(tx, await tx.describe(), store)
   return prefix.length === 0 ? whole : whole.under(...prefix)
 }

@@ -1,7 +1,4 @@
-import { setImmediate as nextTurn } from 'node:timers/promises'
 import { checkSignal } from '../../util/errors.js'
-
-const LONGEST_TURN_MS = 4
 
 /** Rows that are read as they are needed. Each pass over them reads one snapshot, taken at its first row. */
 export class Lazy<Row> implements AsyncIterable<Row> {
@@ -32,7 +29,7 @@ export function mapRows<Source, Row>(rows: AsyncIterable<Source>, map: (row: Sou
 }
 
 /** Applies `limit` and `signal` to rows that are put together from several reads. */
-export function bounded<Row>(
+export function withLimitAndSignal<Row>(
   rows: () => AsyncIterable<Row>,
   { limit = Infinity, signal }: { limit?: number; signal?: AbortSignal },
 ): Lazy<Row> {
@@ -46,14 +43,4 @@ export function bounded<Row>(
       checkSignal(signal)
     }
   })
-}
-
-/** A long scan lets the event loop run, but many short ones in a row do not. Await this between them. */
-export function pacer(): () => Promise<void> {
-  let since = performance.now()
-  return async () => {
-    if (performance.now() - since < LONGEST_TURN_MS) return
-    await nextTurn()
-    since = performance.now()
-  }
 }

@@ -3,14 +3,14 @@ import { checkedOptions } from '../../util/checked-options.js'
 import { anything, boolean, checkArgument, isObject, type Rules } from '../../util/options.js'
 import { having, storeRule } from '../../util/rules.js'
 import { Edges } from './edges.js'
-import { type Anchor, anchorOf, type End, isSameAnchor } from './ends.js'
+import { type EndLocation, locationOf, type End, isSameLocation } from './ends.js'
 import { rememberedCodec, storedCodec, storedIndexes, storedSchema } from './payload.js'
 import { Relation } from './relation.js'
 import type { AnyStore, RelationOptions } from './types.js'
 
 const catalogRule = having('a database or a transaction', 'describe')
 
-// What is `anything` here is checked by the edge store.
+// The edge store checks the options that are `anything` here.
 const rules: Rules<RelationOptions> = {
   from: storeRule,
   to: storeRule,
@@ -54,7 +54,7 @@ export async function relation(
   if (earlier ? earlier.twoWay : options.twoWay) {
     checkUnique(name, options.indexes)
     if (!earlier)
-      checkSymmetry(name, options.from && anchorOf(options.from), options.to && anchorOf(options.to))
+      checkSymmetry(name, options.from && locationOf(options.from), options.to && locationOf(options.to))
   }
   const store = await db.edges<unknown>(name, {
     ...options,
@@ -69,15 +69,15 @@ export async function relation(
   // Another handle may have created it meanwhile, so its definition is read once it is certain to exist.
   const { from, to, twoWay = false } = (await describe()) ?? {}
   if (twoWay) checkSymmetry(name, from, to)
-  const end = (anchor: Anchor | undefined, own: Store | undefined): End | undefined =>
-    anchor && { ...anchor, given: own }
+  const end = (location: EndLocation | undefined, own: Store | undefined): End | undefined =>
+    location && { ...location, given: own }
   return new Relation(
     new Edges(store, db, { twoWay, from: end(from, options.from), to: end(to, options.to) }),
   )
 }
 
-function checkSymmetry(store: string, from: Anchor | undefined, to: Anchor | undefined): void {
-  if (from && to ? isSameAnchor(from, to) : from === to) return
+function checkSymmetry(store: string, from: EndLocation | undefined, to: EndLocation | undefined): void {
+  if (from && to ? isSameLocation(from, to) : from === to) return
   throw new CairnError(
     'INVALID_OPTION',
     'a two-way relation needs the same store as from and to, or neither; between two stores, leave out twoWay and use sources or invert',

@@ -1,4 +1,4 @@
-// A store cannot hold `undefined`, so an edge without a payload holds `null`, and `null` is no payload.
+// A store cannot hold `undefined`, so an edge without a payload holds `null`, and a payload cannot be `null`.
 // Payloads are stored unwrapped, so that any handle can maintain an index on one of their fields.
 import { isUint8Array } from 'node:util/types'
 import {
@@ -44,7 +44,7 @@ const raw: Codec<unknown> = {
   decode: (bytes) => bytes,
 }
 
-/** Gives a form for `null` to the codecs that have none. A malformed option is left for the store to refuse. */
+/** Wraps the codecs that cannot encode `null`. A malformed option is left for the store to refuse. */
 export function storedCodec(option: CodecOption<unknown> | undefined): CodecOption<unknown> | undefined {
   if (option === 'string') return optional(text)
   if (option === 'bytes') return optional(raw)
@@ -54,7 +54,7 @@ export function storedCodec(option: CodecOption<unknown> | undefined): CodecOpti
   return optional(option)
 }
 
-/** The catalog takes our forms of `'string'` and `'bytes'` for custom codecs, so it cannot supply them. */
+/** The wrapped `'string'` or `'bytes'` codec of an existing relation, which the catalog knows only as a custom codec. */
 export function rememberedCodec(earlier: Description | undefined): CodecOption<unknown> | undefined {
   return [text, raw].map(optional).find(({ name }) => name === earlier?.codec)
 }
@@ -68,7 +68,7 @@ function isCustom(option: unknown): option is Codec<unknown> {
   )
 }
 
-/** No bytes for no payload, else a marker and the codec's bytes, which may be empty. It has a name of its own. */
+/** Wraps a codec under a new name. No payload is zero bytes; a payload is a marker byte and the codec's bytes. */
 function optional(codec: Codec<unknown>): Codec<unknown> {
   return {
     name: `${codec.name}?`,
@@ -81,18 +81,18 @@ function optional(codec: Codec<unknown>): Codec<unknown> {
   }
 }
 
-type Verdict = Awaited<ReturnType<StandardSchema['~standard']['validate']>>
+type ValidationResult = Awaited<ReturnType<StandardSchema['~standard']['validate']>>
 
 /** Shows the schema `undefined` where the store has `null`. */
 export function storedSchema(schema: StandardSchema | undefined): StandardSchema | undefined {
   if (typeof schema?.['~standard']?.validate !== 'function') return schema
-  const store = (verdict: Verdict): Verdict => {
-    if (verdict.issues) return verdict
-    return verdict.value === null ? { issues: [{ message: NULL_REFUSED }] } : { value: verdict.value ?? null }
+  const store = (result: ValidationResult): ValidationResult => {
+    if (result.issues) return result
+    return result.value === null ? { issues: [{ message: NULL_REFUSED }] } : { value: result.value ?? null }
   }
-  const validate = (stored: unknown): Verdict | Promise<Verdict> => {
-    const verdict = schema['~standard'].validate(fromStored(stored))
-    return 'then' in verdict ? verdict.then(store) : store(verdict)
+  const validate = (stored: unknown): ValidationResult | Promise<ValidationResult> => {
+    const result = schema['~standard'].validate(fromStored(stored))
+    return 'then' in result ? result.then(store) : store(result)
   }
   return { '~standard': { validate } }
 }

@@ -12,20 +12,20 @@ import { boolean, checkArgument, invalidOption, limit, type Rules, signal } from
 import { storeRule } from '../../util/rules.js'
 import { deleteDeep } from './delete-deep.js'
 import type { Edges } from './edges.js'
-import { isSameAnchor, readRecords } from './ends.js'
-import { bounded, type Lazy, mapRows } from './lazy.js'
+import { isSameLocation, readRecords } from './ends.js'
+import { withLimitAndSignal, type Lazy, mapRows } from './lazy.js'
 import { EdgeIndex } from './lookup.js'
 import * as scans from './scans.js'
 import type {
   AnyStore,
   Edge,
   EdgeScanOptions,
-  InputOf,
-  KeyOf,
+  StoreInput,
+  StoreKey,
   Pair,
   PayloadArguments,
   Step,
-  ValueOf,
+  StoreValue,
   WalkOptions,
   WithPayload,
 } from './types.js'
@@ -57,7 +57,7 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
 
   /** Whether every write applies to both directions. */
   get twoWay(): boolean {
-    return this.#edges.shape.twoWay
+    return this.#edges.definition.twoWay
   }
 
   /** The same relation inside `tx`. */
@@ -70,35 +70,39 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
     return new Relation(this.#edges.invert())
   }
 
-  /** Adds an edge, or overwrites its payload and life. A missing record at a named end is `NOT_FOUND`. */
-  async add(from: KeyOf<From>, to: KeyOf<To>, ...rest: PayloadArguments<Input, TtlOptions>): Promise<void> {
+  /** Adds an edge, or overwrites its payload and TTL. A record that the `from` or `to` store lacks is `NOT_FOUND`. */
+  async add(
+    from: StoreKey<From>,
+    to: StoreKey<To>,
+    ...rest: PayloadArguments<Input, TtlOptions>
+  ): Promise<void> {
     return writes.add(
       this.#edges,
       [writes.rowOf(this.#edges, from, to, rest[0])],
-      writes.lifeOf('add', rest[1]),
+      writes.ttlOptionsOf('add', rest[1]),
     )
   }
 
   /** Adds every edge, or none of them. */
   async addMany(
-    edges: Iterable<Pair<KeyOf<From>, KeyOf<To>> & WithPayload<Input>>,
+    edges: Iterable<Pair<StoreKey<From>, StoreKey<To>> & WithPayload<Input>>,
     options?: TtlOptions,
   ): Promise<void> {
     return writes.add(
       this.#edges,
       writes.rowsOf(this.#edges, 'addMany', edges),
-      writes.lifeOf('addMany', options),
+      writes.ttlOptionsOf('addMany', options),
     )
   }
 
   /** Inserts `values` into the `to` store, links `from` to each, and gives their keys. `ttl` is for the edges. */
   async addNew(
-    from: KeyOf<From>,
-    values: Iterable<InputOf<To>>,
+    from: StoreKey<From>,
+    values: Iterable<StoreInput<To>>,
     ...rest: PayloadArguments<Input, TtlOptions>
-  ): Promise<KeyOf<To>[]> {
-    const options = writes.lifeOf('addNew', rest[1])
-    return writes.addNew(this.#edges, from, values, rest[0], options) as Promise<KeyOf<To>[]>
+  ): Promise<StoreKey<To>[]> {
+    const options = writes.ttlOptionsOf('addNew', rest[1])
+    return writes.addNew(this.#edges, from, values, rest[0], options) as Promise<StoreKey<To>[]>
   }
 
   /**
@@ -106,32 +110,32 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
    * `{ to, payload }` is written like `add`.
    */
   async replace(
-    from: KeyOf<From>,
+    from: StoreKey<From>,
     targets: Iterable<
-      (undefined extends Input ? KeyOf<To> : never) | ({ to: KeyOf<To> } & WithPayload<Input>)
+      (undefined extends Input ? StoreKey<To> : never) | ({ to: StoreKey<To> } & WithPayload<Input>)
     >,
     options?: TtlOptions,
   ): Promise<void> {
-    return writes.replace(this.#edges, from, targets, writes.lifeOf('replace', options))
+    return writes.replace(this.#edges, from, targets, writes.ttlOptionsOf('replace', options))
   }
 
   /** Removes an edge, and says whether it was there. */
-  async remove(from: KeyOf<From>, to: KeyOf<To>): Promise<boolean> {
+  async remove(from: StoreKey<From>, to: StoreKey<To>): Promise<boolean> {
     return (await writes.remove(this.#edges, [writes.rowOf(this.#edges, from, to, undefined)])) > 0
   }
 
   /** Removes these edges, and gives how many there were. */
-  async removeMany(edges: Iterable<Pair<KeyOf<From>, KeyOf<To>>>): Promise<number> {
+  async removeMany(edges: Iterable<Pair<StoreKey<From>, StoreKey<To>>>): Promise<number> {
     return writes.remove(this.#edges, writes.rowsOf(this.#edges, 'removeMany', edges))
   }
 
   /** Removes every edge that leaves `from`. */
-  async removeFrom(from: KeyOf<From>): Promise<void> {
+  async removeFrom(from: StoreKey<From>): Promise<void> {
     return writes.removeFrom(this.#edges, encodeKey(from))
   }
 
   /** Removes every edge that arrives at `to`. */
-  removeTo(to: KeyOf<To>): Promise<void> {
+  removeTo(to: StoreKey<To>): Promise<void> {
     return this.invert().removeFrom(to)
   }
 
@@ -139,11 +143,11 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
   async removeAll(...none: []): Promise<void> {
     if (none.length > 0)
       throw invalidOption("removeAll takes no argument; for one node's edges, use removeFrom and removeTo")
-    return this.#edges.blind((store) => store.clear())
+    return this.#edges.blindWrite((store) => store.clear())
   }
 
   /** The function `deleteDeep`, inside this relation's transaction if it has one. It follows every relation. */
-  async deleteDeep<S extends AnyStore>(store: S, key: KeyOf<S>): Promise<number> {
+  async deleteDeep<S extends AnyStore>(store: S, key: StoreKey<S>): Promise<number> {
     const { inTransaction, owner } = this.#edges
     checkArgument('the first argument of deleteDeep', store, storeRule)
     const own = store as AnyStore as Store
@@ -151,35 +155,38 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
   }
 
   /** The edge, or `undefined` when there is none. */
-  async get(from: KeyOf<From>, to: KeyOf<To>): Promise<Edge<Payload, KeyOf<From>, KeyOf<To>> | undefined> {
+  async get(
+    from: StoreKey<From>,
+    to: StoreKey<To>,
+  ): Promise<Edge<Payload, StoreKey<From>, StoreKey<To>> | undefined> {
     const key = this.#edges.orient(encodeKey(from), encodeKey(to))
     const stored = await this.#edges.store.get(key)
     if (stored === undefined) return undefined
-    return this.#edges.edgeOf([key, stored]) as Edge<Payload, KeyOf<From>, KeyOf<To>>
+    return this.#edges.edgeOf([key, stored]) as Edge<Payload, StoreKey<From>, StoreKey<To>>
   }
 
   /** Whether there is an edge. Its payload is not decoded. */
-  async has(from: KeyOf<From>, to: KeyOf<To>): Promise<boolean> {
+  async has(from: StoreKey<From>, to: StoreKey<To>): Promise<boolean> {
     return this.#edges.store.has(this.#edges.orient(encodeKey(from), encodeKey(to)))
   }
 
   /** The keys that `from` points at, in key order. */
-  async targets(from: KeyOf<From>): Promise<KeyOf<To>[]> {
-    return (await this.#edges.targets(encodeKey(from))).map((node) => decodeKey(node) as KeyOf<To>)
+  async targets(from: StoreKey<From>): Promise<StoreKey<To>[]> {
+    return (await this.#edges.targets(encodeKey(from))).map((node) => decodeKey(node) as StoreKey<To>)
   }
 
   /** The keys that point at `to`, in key order. */
-  sources(to: KeyOf<To>): Promise<KeyOf<From>[]> {
+  sources(to: StoreKey<To>): Promise<StoreKey<From>[]> {
     return this.invert().targets(to)
   }
 
   /** The records that `from` points at, as `[key, value]` pairs from one snapshot. It needs a `to` store. */
-  async targetRecords(from: KeyOf<From>): Promise<[KeyOf<To>, ValueOf<To>][]> {
-    return readRecords(this.#edges, encodeKey(from)) as Promise<[KeyOf<To>, ValueOf<To>][]>
+  async targetRecords(from: StoreKey<From>): Promise<[StoreKey<To>, StoreValue<To>][]> {
+    return readRecords(this.#edges, encodeKey(from)) as Promise<[StoreKey<To>, StoreValue<To>][]>
   }
 
   /** The records that point at `to`, as `[key, value]` pairs from one snapshot. It needs a `from` store. */
-  sourceRecords(to: KeyOf<To>): Promise<[KeyOf<From>, ValueOf<From>][]> {
+  sourceRecords(to: StoreKey<To>): Promise<[StoreKey<From>, StoreValue<From>][]> {
     return this.invert().targetRecords(to)
   }
 
@@ -191,48 +198,53 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
   }
 
   /** The number of edges that leave `from`. */
-  async countFrom(from: KeyOf<From>): Promise<number> {
+  async countFrom(from: StoreKey<From>): Promise<number> {
     return this.#edges.count(encodeKey(from))
   }
 
   /** The number of edges that arrive at `to`. */
-  countTo(to: KeyOf<To>): Promise<number> {
+  countTo(to: StoreKey<To>): Promise<number> {
     return this.invert().countFrom(to)
   }
 
   /** A lazy scan of the edges that leave `from`, by target. */
-  outgoing(from: KeyOf<From>, options?: EdgeScanOptions): Lazy<Edge<Payload, KeyOf<From>, KeyOf<To>>> {
+  outgoing(
+    from: StoreKey<From>,
+    options?: EdgeScanOptions,
+  ): Lazy<Edge<Payload, StoreKey<From>, StoreKey<To>>> {
     return this.#scan('outgoing', this.#edges, encodeKey(from), options)
   }
 
   /** A lazy scan of the edges that arrive at `to`, by source. */
-  incoming(to: KeyOf<To>, options?: EdgeScanOptions): Lazy<Edge<Payload, KeyOf<From>, KeyOf<To>>> {
+  incoming(to: StoreKey<To>, options?: EdgeScanOptions): Lazy<Edge<Payload, StoreKey<From>, StoreKey<To>>> {
     return this.#scan('incoming', this.#edges.invert(), encodeKey(to), options)
   }
 
   /** A lazy scan of every edge, by source and then by target. */
-  edges(options?: EdgeScanOptions): Lazy<Edge<Payload, KeyOf<From>, KeyOf<To>>> {
+  edges(options?: EdgeScanOptions): Lazy<Edge<Payload, StoreKey<From>, StoreKey<To>>> {
     return this.#scan('edges', this.#edges, undefined, options)
   }
 
   /** A lazy scan of the keys that have a target, once each. It skips over their edges. */
-  sourceKeys(options?: EdgeScanOptions): Lazy<KeyOf<From>> {
-    return distinct('sourceKeys', this.#edges, options) as Lazy<KeyOf<From>>
+  sourceKeys(options?: EdgeScanOptions): Lazy<StoreKey<From>> {
+    return distinct('sourceKeys', this.#edges, options) as Lazy<StoreKey<From>>
   }
 
   /** A lazy scan of the keys that have a source, once each. It skips over their edges. */
-  targetKeys(options?: EdgeScanOptions): Lazy<KeyOf<To>> {
-    return distinct('targetKeys', this.#edges.invert(), options) as Lazy<KeyOf<To>>
+  targetKeys(options?: EdgeScanOptions): Lazy<StoreKey<To>> {
+    return distinct('targetKeys', this.#edges.invert(), options) as Lazy<StoreKey<To>>
   }
 
   /** A lazy scan of each source with its targets. `limit` and `reverse` apply to the groups. */
-  groups(options?: EdgeScanOptions): Lazy<[from: KeyOf<From>, targets: KeyOf<To>[]]> {
+  groups(options?: EdgeScanOptions): Lazy<[from: StoreKey<From>, targets: StoreKey<To>[]]> {
     const given = checkedOptions('groups', options, scanRules)
-    return bounded(() => scans.groups(this.#edges, given), given) as Lazy<[KeyOf<From>, KeyOf<To>[]]>
+    return withLimitAndSignal(() => scans.groups(this.#edges, given), given) as Lazy<
+      [StoreKey<From>, StoreKey<To>[]]
+    >
   }
 
   /** Finds edges by one of the `indexes` on their payloads. */
-  by(index: string): EdgeIndex<Edge<Payload, KeyOf<From>, KeyOf<To>>> {
+  by(index: string): EdgeIndex<Edge<Payload, StoreKey<From>, StoreKey<To>>> {
     return new EdgeIndex(this.#edges, index)
   }
 
@@ -240,10 +252,10 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
    * A lazy breadth-first walk on one snapshot. It gives each node that `start` leads to once, nearest first,
    * and never `start` itself. To walk against the edges, call it on `invert()`.
    */
-  walk(start: KeyOf<From>, options?: WalkOptions): Lazy<Step<KeyOf<To>>> {
+  walk(start: StoreKey<From>, options?: WalkOptions): Lazy<Step<StoreKey<To>>> {
     const given = checkedOptions('walk', options, walkRules)
-    const { from, to } = this.#edges.shape
-    if (from && to && !isSameAnchor(from, to))
+    const { from, to } = this.#edges.definition
+    if (from && to && !isSameLocation(from, to))
       throw new CairnError(
         'INVALID_OPTION',
         `${JSON.stringify(this.name)} leads to another store, so it has no paths; use targets`,
@@ -251,14 +263,14 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
       )
     const node = encodeKey(start)
     const steps = (): AsyncIterable<Step> => this.#edges.onSnapshot((edges) => scans.walk(edges, node, given))
-    return bounded(steps, given) as Lazy<Step<KeyOf<To>>>
+    return withLimitAndSignal(steps, given) as Lazy<Step<StoreKey<To>>>
   }
 
   /** Committed changes to edges from now on, by any writer: to all, or to those with this `from` or `to`. */
   watch(
-    options?: EdgeWatchOptions<KeyOf<From>, KeyOf<To>>,
-  ): EdgeWatcher<EdgeChange<Payload, KeyOf<From>, KeyOf<To>>> {
-    return watch(this.#edges, options) as EdgeWatcher<EdgeChange<Payload, KeyOf<From>, KeyOf<To>>>
+    options?: EdgeWatchOptions<StoreKey<From>, StoreKey<To>>,
+  ): EdgeWatcher<EdgeChange<Payload, StoreKey<From>, StoreKey<To>>> {
+    return watch(this.#edges, options) as EdgeWatcher<EdgeChange<Payload, StoreKey<From>, StoreKey<To>>>
   }
 
   #scan<Row>(call: string, side: Edges, node: Uint8Array | undefined, options?: EdgeScanOptions): Lazy<Row> {
@@ -269,5 +281,5 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
 
 function distinct(call: string, side: Edges, options: EdgeScanOptions | undefined): Lazy<Key> {
   const given = checkedOptions(call, options, scanRules)
-  return bounded(() => side.onSnapshot((edges) => scans.distinctSources(edges, given)), given)
+  return withLimitAndSignal(() => side.onSnapshot((edges) => scans.distinctSources(edges, given)), given)
 }

@@ -4,11 +4,11 @@ import type { CodecOption, Key, StandardSchema, Store, StoreOptions } from '../.
 export type AnyStore = Pick<Store, 'name' | 'prefix' | 'database'>
 
 /** The type of a store's keys. */
-export type KeyOf<S> = S extends Store<infer _Value, infer K, infer _Input> ? K : Key
+export type StoreKey<S> = S extends Store<infer _Value, infer K, infer _Input> ? K : Key
 /** The type of a store's values. */
-export type ValueOf<S> = S extends Store<infer Value, infer _K, infer _Input> ? Value : unknown
+export type StoreValue<S> = S extends Store<infer Value, infer _K, infer _Input> ? Value : unknown
 /** The type that a store's writes take. */
-export type InputOf<S> = S extends Store<infer _Value, infer _K, infer Input> ? Input : unknown
+export type StoreInput<S> = S extends Store<infer _Value, infer _K, infer Input> ? Input : unknown
 
 /** How to open a relation. It remembers `from`, `to`, `twoWay`, its codec and its indexes. */
 export interface RelationOptions<Payload = unknown, From = Store, To = Store, Input = Payload> extends Pick<
@@ -27,7 +27,7 @@ export interface RelationOptions<Payload = unknown, From = Store, To = Store, In
   schema?: StandardSchema<Input, Payload>
   /** Indexes over payloads, as on a store. An edge without a payload is in none. */
   indexes?: NoInfer<StoreOptions<NonNullable<Payload>>['indexes']>
-  /** The life of an edge in milliseconds, unless a write says otherwise. */
+  /** An edge's time to live in milliseconds, unless a write gives another. */
   ttl?: number
 }
 
@@ -71,7 +71,7 @@ export interface WalkOptions extends Omit<EdgeScanOptions, 'reverse'> {
 
 /** A node that `walk` reached. */
 export interface Step<K = Key> {
-  /** Each is given once, however many paths lead to it. */
+  /** The node's key. Each node is given once, however many paths lead to it. */
   key: K
   /** The fewest edges between the start and this node. */
   depth: number

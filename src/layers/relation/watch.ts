@@ -67,7 +67,7 @@ export function watch(edges: Edges, options: EdgeWatchOptions | undefined): Edge
     }
   }
 
-  // A read may skip events, so calls of `next` take turns to get theirs in order.
+  // A read may skip events, so calls of `next` run one at a time to keep the events in order.
   let turn: Promise<unknown> = Promise.resolve()
   const close = (): void => source.close()
   return {

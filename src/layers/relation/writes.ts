@@ -5,10 +5,10 @@ import { copyData } from '../../util/clone.js'
 import { CairnError } from '../../util/errors.js'
 import { anything, checkIterable, invalidOption, isObject, life, orNull, show } from '../../util/options.js'
 import { idOfEncoded } from '../shared/key-id.js'
-import { copyRows, type EdgeKey, type Edges, type EdgeStore, type Node, type Row } from './edges.js'
+import { copyRows, type EdgeKey, type Edges, type EdgeStore, type Node, type EdgeRow } from './edges.js'
 import { toStored } from './payload.js'
 
-const REMOVED_AT_ONCE = 10_000
+const KEYS_PER_DELETE = 10_000
 
 function listOf(call: string, what: string, items: unknown): unknown[] {
   checkIterable(call, what, items)
@@ -16,64 +16,70 @@ function listOf(call: string, what: string, items: unknown): unknown[] {
 }
 
 /** A checked copy of the options. */
-export function lifeOf(call: string, options: TtlOptions | undefined): TtlOptions | undefined {
+export function ttlOptionsOf(call: string, options: TtlOptions | undefined): TtlOptions | undefined {
   return options === undefined
     ? undefined
     : checkedOptions(call, options, { ttl: orNull(life), expiresAt: anything })
 }
 
-export function rowOf(edges: Edges, from: unknown, to: unknown, payload: unknown): Row {
+export function rowOf(edges: Edges, from: unknown, to: unknown, payload: unknown): EdgeRow {
   const [source, target] = [encodeKey(from as Key), encodeKey(to as Key)]
   return [source, target, toStored(payload, edges.store.name, edges.orient(source, target))]
 }
 
 /** A misspelt `payload` must not pass for an edge without one. */
-function fieldsOf(call: string, edge: unknown, shape: string): Record<string, unknown> {
+function fieldsOf(call: string, edge: unknown, expected: string): Record<string, unknown> {
   const isKnown = (field: string): boolean => field === 'from' || field === 'to' || field === 'payload'
   if (isObject(edge) && Object.keys(edge).every(isKnown)) return edge
-  throw invalidOption(`${call} got ${show(edge)} as an edge; each must be ${shape}`)
+  throw invalidOption(`${call} got ${show(edge)} as an edge; each must be ${expected}`)
 }
 
-export function rowsOf(edges: Edges, call: string, given: unknown): Row[] {
+export function rowsOf(edges: Edges, call: string, given: unknown): EdgeRow[] {
   return listOf(call, 'edges', given).map((edge) => {
     const { from, to, payload } = fieldsOf(call, edge, '{ from, to } or { from, to, payload }')
     return rowOf(edges, from, to, payload)
   })
 }
 
-function put(edges: Edges, store: EdgeStore, rows: Row[], options: TtlOptions | undefined): Promise<void> {
+function put(
+  edges: Edges,
+  store: EdgeStore,
+  rows: EdgeRow[],
+  options: TtlOptions | undefined,
+): Promise<void> {
   const entries = rows.flatMap(([from, to, stored]) =>
     edges.keysOf(from, to).map((key): [EdgeKey, unknown] => [key, stored]),
   )
   return entries.length === 1 ? store.put(...entries[0], options) : store.putMany(entries, options)
 }
 
-export function add(edges: Edges, rows: Row[], options: TtlOptions | undefined): Promise<void> {
-  return edges.blind((store, kept) => put(edges, store, kept, options), rows)
+export function add(edges: Edges, rows: EdgeRow[], options: TtlOptions | undefined): Promise<void> {
+  return edges.blindWrite((store, ownRows) => put(edges, store, ownRows, options), rows)
 }
 
-export function remove(edges: Edges, rows: Row[]): Promise<number> {
+export function remove(edges: Edges, rows: EdgeRow[]): Promise<number> {
   const keys = rows.flatMap(([from, to]) => edges.keysOf(from, to))
-  return edges.blind((store) => store.deleteMany(keys))
+  return edges.blindWrite((store) => store.deleteMany(keys))
 }
 
 export function removeFrom(edges: Edges, from: Node): Promise<void> {
-  if (!edges.flipped && !edges.shape.twoWay) return edges.blind((store) => store.clear({ prefix: [from] }))
+  if (!edges.flipped && !edges.definition.twoWay)
+    return edges.blindWrite((store) => store.clear({ prefix: [from] }))
   return edges.rewrite(from, async (inside) => {
-    let doomed: EdgeKey[] = []
+    let toDelete: EdgeKey[] = []
     for await (const key of inside.keys(from)) {
-      doomed.push(...inside.keysOf(from, inside.targetOf(key)))
-      if (doomed.length < REMOVED_AT_ONCE) continue
-      await inside.store.deleteMany(doomed)
-      doomed = []
+      toDelete.push(...inside.keysOf(from, inside.targetOf(key)))
+      if (toDelete.length < KEYS_PER_DELETE) continue
+      await inside.store.deleteMany(toDelete)
+      toDelete = []
     }
-    await inside.store.deleteMany(doomed)
+    await inside.store.deleteMany(toDelete)
   })
 }
 
 export function replace(edges: Edges, source: Key, targets: unknown, options?: TtlOptions): Promise<void> {
   const from = encodeKey(source)
-  const wanted = new Map<string, { row: Row; bare: boolean }>()
+  const wanted = new Map<string, { row: EdgeRow; bare: boolean }>()
   for (const target of listOf('replace', 'targets', targets)) {
     const bare = !isObject(target) || ArrayBuffer.isView(target)
     const { to, payload } = bare
@@ -98,7 +104,7 @@ export function addNew(
   payload: unknown,
   options: TtlOptions | undefined,
 ): Promise<Key[]> {
-  const targets = edges.shape.to?.given
+  const targets = edges.definition.to?.given
   if (!targets) {
     const option = edges.flipped ? 'from' : 'to'
     const message = `addNew needs the store to insert into; open the relation with the option ${option}`
@@ -110,7 +116,7 @@ export function addNew(
   return edges.withRecords(async (inside, tx) => {
     const keys: Key[] = []
     for (const record of records) keys.push(await targets.in(tx).insert(record))
-    const rows = keys.map((key): Row => [from, encodeKey(key), stored])
+    const rows = keys.map((key): EdgeRow => [from, encodeKey(key), stored])
     await put(inside, inside.store, rows, options)
     return keys
   })

@@ -24,7 +24,7 @@ interface BenchmarkResult {
   batchSize: number
   /** Records written, one batch after another. */
   writesPerSecond: number
-  /** Those batches. */
+  /** Batches committed. */
   commitsPerSecond: number
   /** Random records read, one after another. */
   readsPerSecond: number
@@ -35,18 +35,18 @@ interface BenchmarkResult {
 type Size = Pick<BenchmarkResult, 'records' | 'valueBytes' | 'batchSize'>
 type Scratch = Store<Uint8Array, number>
 
-const MOST_BYTES = 256 << 20
-const MOST_BATCHES = 10_000
+const MAX_BYTES = 256 << 20
+const MAX_BATCHES = 10_000
 /** On a server each read is a round trip. */
-const MOST_READS = 20_000
+const MAX_READS = 20_000
 const READS_PER_TURN = 250
 
 const SCRATCH_NAME = /^\$bench-(\d{13})-[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/
 /** A younger scratch store may belong to a run in another process. */
 const ABANDONED_AFTER_MS = 3_600_000
 
-function upTo(most: number): Rule {
-  return rule(`a whole number from 1 to ${most}`, (value) => positive.accepts(value) && Number(value) <= most)
+function upTo(max: number): Rule {
+  return rule(`a whole number from 1 to ${max}`, (value) => positive.accepts(value) && Number(value) <= max)
 }
 
 /** Fills in the defaults, and refuses a size that is out of bounds. */
@@ -58,14 +58,14 @@ export function sizeOf(options: BenchmarkOptions): Size {
     signal,
   })
   const { records = 10_000, valueBytes = 100, batchSize = 1000 } = options
-  if (records * valueBytes > MOST_BYTES) {
+  if (records * valueBytes > MAX_BYTES) {
     throw invalidOption(
       `${records} records of ${valueBytes} bytes are more than the benchmark's 256 MiB; ask for fewer or smaller ones`,
     )
   }
-  if (records / batchSize > MOST_BATCHES) {
+  if (records / batchSize > MAX_BATCHES) {
     throw invalidOption(
-      `${records} records in batches of ${batchSize} are more than the benchmark's ${MOST_BATCHES} commits; ask for fewer records or larger batches`,
+      `${records} records in batches of ${batchSize} are more than the benchmark's ${MAX_BATCHES} commits; ask for fewer records or larger batches`,
     )
   }
   return { records, valueBytes, batchSize: Math.min(batchSize, records) }
@@ -89,7 +89,7 @@ export async function runBenchmark(db: Database, options: BenchmarkOptions = {})
       scannedPerSecond: await scanRate(store, options),
     }
   } catch (error) {
-    // The first failure says more. A store that cannot be dropped now goes in a later run.
+    // The first error is the useful one. If the drop fails too, a later run removes the store.
     await db.dropStore(name).catch(() => {})
     throw error
   }
@@ -101,13 +101,13 @@ async function createScratch(db: Database, name: string): Promise<Scratch> {
   try {
     return await db.store<Uint8Array, number>(name, { codec: 'bytes', mustNotExist: true })
   } catch (cause) {
-    // Only a read-only handle says this of a store that it was asked to create.
+    // Only a read-only handle answers `STORE_NOT_FOUND` when asked to create a store.
     if (!hasCode(cause, 'STORE_NOT_FOUND')) throw cause
     throw new CairnError('READ_ONLY', 'a benchmark writes; open the database without readOnly', { cause })
   }
 }
 
-/** Drops what runs left when their process was killed. */
+/** Drops the scratch stores of runs whose process was killed. */
 async function dropAbandoned(db: Database): Promise<void> {
   for (const name of await db.storeNames()) {
     const began = SCRATCH_NAME.exec(name)?.[1]
@@ -120,7 +120,7 @@ async function write(store: Scratch, size: Size, options: BenchmarkOptions): Pro
   const { records, valueBytes, batchSize } = size
   let elapsed = 0
   for (let first = 0; first < records; first += batchSize) {
-    await giveWay(options)
+    await yieldToEventLoop(options)
     const length = Math.min(batchSize, records - first)
     // Random, so that an engine that compresses gains nothing by it.
     const noise = randomBytes(length * valueBytes)
@@ -136,10 +136,10 @@ async function write(store: Scratch, size: Size, options: BenchmarkOptions): Pro
 }
 
 async function readRate(store: Scratch, { records }: Size, options: BenchmarkOptions): Promise<number> {
-  const keys = Array.from({ length: Math.min(records, MOST_READS) }, () => randomInt(records))
+  const keys = Array.from({ length: Math.min(records, MAX_READS) }, () => randomInt(records))
   const start = performance.now()
   for (const [at, key] of keys.entries()) {
-    if (at % READS_PER_TURN === 0) await giveWay(options)
+    if (at % READS_PER_TURN === 0) await yieldToEventLoop(options)
     await store.getOrThrow(key)
   }
   return rate(keys.length, performance.now() - start)
@@ -153,7 +153,7 @@ async function scanRate(store: Scratch, options: BenchmarkOptions): Promise<numb
 }
 
 /** Local reads resolve at once, so a loop of them would keep a server from answering. */
-async function giveWay(options: BenchmarkOptions): Promise<void> {
+async function yieldToEventLoop(options: BenchmarkOptions): Promise<void> {
   await nextTurn()
   checkSignal(options.signal)
 }

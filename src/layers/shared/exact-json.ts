@@ -13,7 +13,7 @@ const VIEWS = new Set(
     .concat('DataView'),
 )
 
-/** Thrown at what only the `v8` codec keeps: errors, boxed primitives, holes, and one object in two places. */
+/** Thrown for values that only the `v8` codec keeps: errors, boxed primitives, holes, and shared references. */
 class NotATree extends Error {}
 
 export function toJson(value: unknown): Json {

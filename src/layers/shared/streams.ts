@@ -2,18 +2,18 @@ export async function* streamOf<Item>(items: Iterable<Item>): AsyncGenerator<Ite
   yield* items
 }
 
-/** Cuts `items` into arrays within both limits. An item that is over `mostSize` by itself comes alone. */
+/** Cuts `items` into arrays within both limits. An item that alone exceeds `maxSize` gets an array of its own. */
 export async function* inBatches<Item>(
   items: AsyncIterable<Item>,
   sizeOf: (item: Item) => number,
-  mostItems: number,
-  mostSize: number,
+  maxItems: number,
+  maxSize: number,
 ): AsyncGenerator<Item[]> {
   let batch: Item[] = []
   let total = 0
   for await (const item of items) {
     const size = sizeOf(item)
-    if (batch.length > 0 && (batch.length === mostItems || total + size > mostSize)) {
+    if (batch.length > 0 && (batch.length === maxItems || total + size > maxSize)) {
       yield batch
       batch = []
       total = 0

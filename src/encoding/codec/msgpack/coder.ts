@@ -1,42 +1,42 @@
-import { checkDefined, Refusal } from '../refusal.js'
+import { checkDefined, EncodeFailure } from '../encode-failure.js'
 import type { Coder, Dictionaries } from '../types.js'
-import { Reader } from './reader.js'
+import { MsgpackDecoder } from './decoder.js'
 import { ShapeTable } from './shapes.js'
-import { Writer } from './writer.js'
+import { MsgpackEncoder } from './encoder.js'
 
-/** Shared by every store. Taken while in use, so an encode that a getter starts gets a writer of its own. */
-let idleWriter: Writer | undefined
+/** Shared by every store. It is unset while in use, so that a getter that encodes a value gets a new encoder. */
+let idleEncoder: MsgpackEncoder | undefined
 
 /** The default codec. docs/reference/codecs.md gives its byte layout. */
 export class MsgpackCoder implements Coder {
   dictionary = 0
   readonly #dictionaries: Dictionaries
-  readonly #reader: Reader
+  readonly #decoder: MsgpackDecoder
   #shapes: ShapeTable | undefined
 
   constructor(dictionaries: Dictionaries) {
     this.#dictionaries = dictionaries
-    this.#reader = new Reader(dictionaries)
+    this.#decoder = new MsgpackDecoder(dictionaries)
   }
 
   encode(value: unknown): Uint8Array {
     checkDefined('msgpack', value)
     const shapes = (this.#shapes ??= new ShapeTable(this.#dictionaries))
-    const writer = idleWriter ?? new Writer()
-    idleWriter = undefined
+    const encoder = idleEncoder ?? new MsgpackEncoder()
+    idleEncoder = undefined
     let bytes: Uint8Array
     try {
-      bytes = writer.encode(value, shapes)
+      bytes = encoder.encode(value, shapes)
     } catch (thrown) {
-      throw Refusal.from(thrown).toError('msgpack')
+      throw EncodeFailure.from(thrown).toError('msgpack')
     } finally {
-      idleWriter = writer
+      idleEncoder = encoder
     }
-    this.dictionary = writer.usedShapes ? shapes.name() : 0
+    this.dictionary = encoder.usedShapes ? shapes.name() : 0
     return bytes
   }
 
   decode(source: Buffer, start: number, end: number, dictionary: number): unknown {
-    return this.#reader.decode(source, start, end, dictionary)
+    return this.#decoder.decode(source, start, end, dictionary)
   }
 }

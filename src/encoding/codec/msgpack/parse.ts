@@ -9,7 +9,7 @@ import * as text from '../text.js'
 import * as tagged from './tagged.js'
 
 const { readText } = text
-const { MARK, MISFIT, untag } = tagged
+const { MARK, BAD_PAYLOAD, untag } = tagged
 /** An object with no prototype takes two levels, and a tagged leaf one more. */
 const MAX_DEPTH = 2 * limits.valueDepth + 1
 const NOTHING: Buffer = Buffer.alloc(0)
@@ -171,7 +171,7 @@ function readArray(count: number, depth: number): unknown {
   take(1)
   const tag = uint8()
   const value = untag(tag, readItems(count - 2, deeper(depth)))
-  if (value === MISFIT) throw malformed(`tag ${tag} has the wrong payload`)
+  if (value === BAD_PAYLOAD) throw malformed(`tag ${tag} has the wrong payload`)
   return value
 }
 

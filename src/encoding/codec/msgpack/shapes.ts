@@ -8,9 +8,9 @@ import type { Dictionaries } from '../types.js'
 
 /** The one-byte record ids of msgpackr, 0x40 to 0x7f. */
 const MAX_SHAPES = 64
-/** So many shapes join at first sight. Later ones must recur, which objects used as maps seldom do. */
+/** The first shapes are added at their first use. Later shapes must recur, which objects used as maps seldom do. */
 const EAGER_SHAPES = 8
-const SIGHTINGS_TO_JOIN = 3
+const USES_TO_ADD = 3
 const MAX_CANDIDATES = 256
 const MAX_FIELDS = 256
 const MAX_SHAPE_BYTES = 4096
@@ -40,7 +40,7 @@ export class ShapeTable {
   readonly #shapes: string[][] = []
   /** Shape numbers by how many fields they have, which leaves few to compare. */
   readonly #numbersBySize: number[][] = []
-  readonly #sightings = new Map<string, number>()
+  readonly #useCounts = new Map<string, number>()
   #bytes = 1
   /** 0 while the table has grown since it was last named. */
   #name = 0
@@ -69,18 +69,18 @@ export class ShapeTable {
     return NO_SHAPE
   }
 
-  /** Notes a shape that `find` lacks, and gives its number if it has now earned a place. */
-  consider(names: string[]): number {
+  /** Counts a use of a shape that `find` lacks. Returns its number if the shape is now added, or `NO_SHAPE`. */
+  addIfRecurring(names: string[]): number {
     if (this.#shapes.length === MAX_SHAPES || names.length === 0 || names.length > MAX_FIELDS) return NO_SHAPE
     const room = Math.min(MAX_SHAPE_BYTES, MAX_TABLE_BYTES - this.#bytes - 1)
     if (names.reduce((sum, name) => sum + name.length, 0) > room) return NO_SHAPE
     const text = JSON.stringify(names)
     if (Buffer.byteLength(text) > room) return NO_SHAPE
     if (this.#shapes.length >= EAGER_SHAPES) {
-      const sightings = (this.#sightings.get(text) ?? 0) + 1
-      if (sightings < SIGHTINGS_TO_JOIN) {
-        if (this.#sightings.size >= MAX_CANDIDATES) this.#sightings.clear()
-        this.#sightings.set(text, sightings)
+      const uses = (this.#useCounts.get(text) ?? 0) + 1
+      if (uses < USES_TO_ADD) {
+        if (this.#useCounts.size >= MAX_CANDIDATES) this.#useCounts.clear()
+        this.#useCounts.set(text, uses)
         return NO_SHAPE
       }
     }

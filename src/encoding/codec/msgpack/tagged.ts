@@ -3,7 +3,7 @@
 /** The byte that MessagePack leaves unused. It also leads a stored value that has a tagged part. */
 export const MARK = 0xc1
 
-export const MISFIT = Symbol('misfit')
+export const BAD_PAYLOAD = Symbol('bad payload')
 
 // Tags are stored: never renumber them.
 export const UNDEFINED = 0
@@ -35,36 +35,36 @@ export const BINARY_TYPES = [
   'Float16Array',
 ]
 
-/** The value of a tag whose payload has been read, or `MISFIT` if no writer gives it that payload. */
+/** The value of a tag whose payload has been read, or `BAD_PAYLOAD` if no writer gives it that payload. */
 export function untag(tag: number, payload: unknown[]): unknown {
   const count = payload.length
   if (tag === SET) return new Set(payload)
-  if (tag === MAP) return count % 2 === 0 ? mapOf(payload) : MISFIT
+  if (tag === MAP) return count % 2 === 0 ? mapOf(payload) : BAD_PAYLOAD
   if (tag === ENTRIES) {
     const named = count % 2 === 0 && payload.every((item, i) => i % 2 === 1 || typeof item === 'string')
-    return named ? Object.fromEntries(mapOf(payload)) : MISFIT
+    return named ? Object.fromEntries(mapOf(payload)) : BAD_PAYLOAD
   }
-  if (count !== (tag === UNDEFINED ? 0 : tag === BIGINT || tag === REGEXP ? 2 : 1)) return MISFIT
+  if (count !== (tag === UNDEFINED ? 0 : tag === BIGINT || tag === REGEXP ? 2 : 1)) return BAD_PAYLOAD
   if (tag === UNDEFINED) return undefined
   const first = payload[0]
   const last = payload[count - 1]
   switch (tag) {
     case DATE:
-      return typeof first === 'number' ? new Date(first) : MISFIT
+      return typeof first === 'number' ? new Date(first) : BAD_PAYLOAD
     case BIGINT: {
-      if (typeof first !== 'boolean' || !Buffer.isBuffer(last) || last.length === 0) return MISFIT
+      if (typeof first !== 'boolean' || !Buffer.isBuffer(last) || last.length === 0) return BAD_PAYLOAD
       const magnitude = BigInt(`0x${last.toString('hex')}`)
       return first ? -magnitude : magnitude
     }
     case REGEXP:
-      return typeof first === 'string' && typeof last === 'string' ? new RegExp(first, last) : MISFIT
+      return typeof first === 'string' && typeof last === 'string' ? new RegExp(first, last) : BAD_PAYLOAD
     case UTF16:
-      return Buffer.isBuffer(first) && first.length % 2 === 0 ? first.toString('utf16le') : MISFIT
+      return Buffer.isBuffer(first) && first.length % 2 === 0 ? first.toString('utf16le') : BAD_PAYLOAD
     case NULL_PROTOTYPE:
-      if (!first || Object.getPrototypeOf(first) !== Object.prototype) return MISFIT
+      if (!first || Object.getPrototypeOf(first) !== Object.prototype) return BAD_PAYLOAD
       return Object.setPrototypeOf(first, null)
     default:
-      return Buffer.isBuffer(first) ? binaryOf(tag, first) : MISFIT
+      return Buffer.isBuffer(first) ? binaryOf(tag, first) : BAD_PAYLOAD
   }
 }
 

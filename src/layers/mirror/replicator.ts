@@ -1,24 +1,24 @@
-// Moves one backend up to the database's present: through the log where it can, else by a new copy.
+// Brings one backend up to date: from the change log where possible, and otherwise by a full copy.
 import { CairnError, type Database, type Description, type Transaction } from '../../db/index.js'
 import { hasCode } from '../../util/errors.js'
-import { MIRROR_IDS, openAny } from '../shared/described.js'
+import { MIRROR_IDS, openAny } from '../shared/open-described.js'
 import { type Checkpoint, identify, loadCheckpoint, printCheckpoint } from './checkpoint.js'
-import { dropOf, Pending } from './pending.js'
+import { dropOf, ChangeSet } from './change-set.js'
 import type { Backend, MirrorOptions, MirrorRecord, StoreBatch } from './types.js'
 
 const KEEP_MS = 3_600_000
-/** Changes to other stores move the position too, and one that is never saved would fall out of the log. */
+/** Changes to unmirrored stores move the position too, and a position that is never saved would expire from the log. */
 const SAVE_EVERY_MS = 60_000
 
-export class Copier {
+export class Replicator {
   readonly #db: Database
   readonly #backend: Backend
   readonly #stop: AbortSignal
   readonly #keepMs: number
   readonly #selection: string[] | undefined
   #overwrite: boolean
-  /** What the backend holds. Unknown at first and after a failure, which may have stored its batch or not. */
-  #held: Checkpoint | undefined
+  /** The backend's checkpoint. Unknown at first, and after a failure, when the batch may or may not have been stored. */
+  #checkpoint: Checkpoint | undefined
   #savedAt = -Infinity
 
   constructor(db: Database, backend: Backend, options: MirrorOptions, stop: AbortSignal) {
@@ -37,7 +37,7 @@ export class Copier {
     await this.#turnLogOn()
   }
 
-  /** Finds where the backend stands, and refuses one whose data this database has no right to replace. */
+  /** Loads the backend's checkpoint, and refuses a backend whose data this database may not replace. */
   async attach(): Promise<Checkpoint> {
     const { life, families } = await identify(this.#db)
     const found = await loadCheckpoint(this.#backend).catch((error: unknown) => {
@@ -45,8 +45,8 @@ export class Copier {
       throw error
     })
     const isOwn = found?.life === life
-    const isKin = found && (isOwn || families.includes(found.family))
-    if (found && !isKin && found.stores.length > 0 && !this.#overwrite)
+    const isSameFamily = found && (isOwn || families.includes(found.family))
+    if (found && !isSameFamily && found.stores.length > 0 && !this.#overwrite)
       throw mismatch('holds a copy of another database, or of an earlier life of this one')
     if (
       isOwn &&
@@ -57,9 +57,9 @@ export class Copier {
       throw mismatch('is ahead of this database, which may have been put back from a backup')
     const resumes =
       isOwn && !this.#overwrite && JSON.stringify(found.selection) === JSON.stringify(this.#selection)
-    return (this.#held = {
+    return (this.#checkpoint = {
       life,
-      family: isKin ? found.family : (families[0] ?? life),
+      family: isSameFamily ? found.family : (families[0] ?? life),
       position: resumes ? found.position : undefined,
       selection: this.#selection,
       stores: found?.stores ?? [],
@@ -69,17 +69,17 @@ export class Copier {
   /** Gives the position that was reached. */
   async catchUp(): Promise<string> {
     try {
-      const held = this.#held ?? (await this.attach())
-      if (held.position) {
+      const saved = this.#checkpoint ?? (await this.attach())
+      if (saved.position) {
         try {
-          return await this.#follow(held, held.position)
+          return await this.#follow(saved, saved.position)
         } catch (error) {
           if (!hasCode(error, 'POSITION_EXPIRED', 'CHANGE_LOG_OFF')) throw error
         }
       }
-      return await this.#copy(this.#held ?? held)
+      return await this.#copy(this.#checkpoint ?? saved)
     } catch (error) {
-      this.#held = undefined
+      this.#checkpoint = undefined
       throw error
     }
   }
@@ -110,22 +110,22 @@ export class Copier {
     })
   }
 
-  async #copy(held: Checkpoint): Promise<string> {
+  async #copy(saved: Checkpoint): Promise<string> {
     await this.#turnLogOn()
     await using tx = await this.#db.begin({ readOnly: true })
     const { position } = tx
     const stores = this.#select(await tx.describe())
     await this.#flush()
-    const gone = held.stores.filter((old) => !stores.some(({ name }) => name === old.name))
+    const gone = saved.stores.filter((old) => !stores.some(({ name }) => name === old.name))
     if (!this.#backend.atomic)
-      await this.#apply([], { ...held, position: undefined, stores: [...gone, ...stores] })
+      await this.#apply([], { ...saved, position: undefined, stores: [...gone, ...stores] })
     const copies = stores.map((store): StoreBatch => ({
       name: store.name,
       op: 'replace',
       records: this.#scan(tx, store),
       deleted: [],
     }))
-    await this.#apply([...gone.map(({ name }) => dropOf(name)), ...copies], { ...held, position, stores })
+    await this.#apply([...gone.map(({ name }) => dropOf(name)), ...copies], { ...saved, position, stores })
     this.#overwrite = false
     return position
   }
@@ -137,37 +137,37 @@ export class Copier {
     }
   }
 
-  async #follow(held: Checkpoint, after: string): Promise<string> {
+  async #follow(saved: Checkpoint, after: string): Promise<string> {
     const [end, all] = await this.#db.view(async (tx) => [tx.position, await tx.describe()] as const)
     const stores = this.#select(all)
     await this.#flush()
-    let pending = new Pending()
+    let pending = new ChangeSet()
     let last = { position: after, version: -1 }
     const feed = this.#db.changes({ after, stores: this.#selection, follow: false, customCodecs: 'bytes' })
     for await (const change of feed) {
       if (change.position > end) break
       // A batch ends only between commits, so a backend never holds half of a transaction.
       if (pending.isFull && change.version !== last.version) {
-        const next = { ...held, position: last.position, stores }
-        await this.#apply(pending.toBatches(held.stores, stores), next)
-        ;[held, pending] = [next, new Pending()]
+        const next = { ...saved, position: last.position, stores }
+        await this.#apply(pending.toBatches(saved.stores, stores), next)
+        ;[saved, pending] = [next, new ChangeSet()]
       }
       if (this.#wants(change.store)) pending.add(change)
       last = change
     }
-    const batches = pending.toBatches(held.stores, stores)
-    const next = { ...held, position: end, stores }
-    const isRedefined = printCheckpoint({ ...held, position: end }) !== printCheckpoint(next)
+    const batches = pending.toBatches(saved.stores, stores)
+    const next = { ...saved, position: end, stores }
+    const isRedefined = printCheckpoint({ ...saved, position: end }) !== printCheckpoint(next)
     const isStale = end !== after && performance.now() - this.#savedAt > SAVE_EVERY_MS
     if (batches.length > 0 || isRedefined || isStale) await this.#apply(batches, next)
-    this.#held = next
+    this.#checkpoint = next
     return end
   }
 
   async #apply(stores: StoreBatch[], checkpoint: Checkpoint): Promise<void> {
     this.#stop.throwIfAborted()
     await this.#backend.apply({ stores, checkpoint: printCheckpoint(checkpoint) })
-    this.#held = checkpoint
+    this.#checkpoint = checkpoint
     this.#savedAt = performance.now()
   }
 }

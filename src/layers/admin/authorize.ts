@@ -3,18 +3,18 @@ import { createHash, timingSafeEqual } from 'node:crypto'
 import { invalidOption } from '../../util/options.js'
 import type { AdminOptions, AdminRequest } from './types.js'
 
-/** Digests are of one length, so comparing them tells nothing of the token's either. */
+/** Digests all have the same length, so comparing them does not reveal the token's length. */
 function digest(token: string): Buffer {
   return createHash('sha256').update(token).digest()
 }
 
-export function gatekeeper<Request extends AdminRequest>({
+export function authorizer<Request extends AdminRequest>({
   token,
   authorize,
 }: AdminOptions<Request>): (request: Request) => Promise<boolean> {
   if (token === undefined && authorize === undefined)
     throw invalidOption('adminHandler can empty the database; give it a token or an authorize function')
-  // The message does not show it: a token with a stray line end is still a secret.
+  // The message leaves the token out: a token with a stray line end is still a secret.
   if (token !== undefined && (typeof token !== 'string' || !/^[!-~]+$/.test(token)))
     throw invalidOption('the token of adminHandler must be a non-empty string of ASCII, without white space')
   const expected = token === undefined ? undefined : digest(token)

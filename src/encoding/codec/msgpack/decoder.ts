@@ -32,7 +32,7 @@ function interpret(names: string[]): ShapeReader {
   }
 }
 
-export class Reader {
+export class MsgpackDecoder {
   readonly #dictionaries: Dictionaries
   readonly #tables = new Map<number, ShapeReader[]>()
   /** Tables that have a shape in common share its reader, so that it is compiled and optimised once. */

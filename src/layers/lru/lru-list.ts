@@ -1,15 +1,15 @@
-// The cached entries in order of use, and what they weigh.
+// The cached entries in order of use, and their sizes.
 import { types } from 'node:util'
 import { serialize } from 'node:v8'
 import { LRUCache } from 'lru-cache'
 import { CairnError, messageOf } from '../../util/errors.js'
 import { checkArgument, whole } from '../../util/options.js'
 import { keyOf } from '../shared/key-id.js'
-import type { Entry } from './entry.js'
+import type { CacheEntry } from './entry.js'
 
-export class Recent {
+export class LruList {
   // Unlike `max`, a size allocates nothing in advance. `admit` applies the real limits.
-  readonly #entries = new LRUCache<string, Entry>({ maxSize: Number.MAX_SAFE_INTEGER })
+  readonly #entries = new LRUCache<string, CacheEntry>({ maxSize: Number.MAX_SAFE_INTEGER })
   readonly maxEntries: number
   readonly maxBytes: number
   readonly #sizeOf: ((value: unknown) => number) | undefined
@@ -35,22 +35,22 @@ export class Recent {
     return id.length + bytes
   }
 
-  use(id: string): Entry | undefined {
+  use(id: string): CacheEntry | undefined {
     return this.#entries.get(id)
   }
 
-  holds(entry: Entry): boolean {
+  holds(entry: CacheEntry): boolean {
     return this.#entries.peek(entry.id) === entry
   }
 
-  /** Gives what was evicted. An entry that could never fit evicts only itself. */
-  admit(entry: Entry): Entry[] {
+  /** Adds `entry`, and returns the entries that it evicted. An entry over `maxBytes` evicts only itself. */
+  admit(entry: CacheEntry): CacheEntry[] {
     this.remove(entry.id)
     if (entry.bytes > this.maxBytes) return [entry]
     this.#entries.set(entry.id, entry, { size: entry.bytes })
-    const evicted: Entry[] = []
+    const evicted: CacheEntry[] = []
     while (this.size > this.maxEntries || this.bytes > this.maxBytes) {
-      evicted.push(this.#entries.pop() as Entry)
+      evicted.push(this.#entries.pop() as CacheEntry)
     }
     return evicted
   }

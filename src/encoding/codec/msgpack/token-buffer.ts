@@ -1,20 +1,20 @@
 // Writes MessagePack tokens into a buffer that grows up to the value limit.
 
 import limits from '../../../../limits.json'
-import { Refusal } from '../refusal.js'
+import { EncodeFailure } from '../encode-failure.js'
 import { MARK, UTF16 } from './tagged.js'
 
-/** Byte 0 is kept for the mark, which is only known to be needed at the end. */
+/** Byte 0 is reserved for `MARK`. Whether the value needs it is known only at the end. */
 const START = 1
-/** Room for any one token, so that a writer asks once. The exact limit is checked in `finish`. */
+/** Room for any one token, so that each token needs one capacity check. `finish` checks the exact limit. */
 const TOKEN_BYTES = 16
 const MAX_BYTES = START + limits.valueBytes + 2 * TOKEN_BYTES
 /** A bigger buffer is dropped after the value that needed it. */
-const KEPT_BYTES = 1024 * 1024
+const MAX_RETAINED_BYTES = 1024 * 1024
 /** Up to this length, a loop in JavaScript beats the call into Node. */
 const SHORT_STRING = 64
-/** Results below this size reuse their view, which costs as much to make as a small value does to write. */
-const VIEWED_BYTES = 512
+/** Results below this size reuse a cached view, since making a view costs as much as encoding a small value. */
+const CACHED_VIEW_BYTES = 512
 const BYTE_ORDER_MARK = 0xfeff
 
 /** Whether any reader gets `text` back from UTF-8. Some drop a leading byte order mark. */
@@ -22,18 +22,18 @@ export function survivesUtf8(text: string): boolean {
   return text.charCodeAt(0) !== BYTE_ORDER_MARK && text.isWellFormed()
 }
 
-export class Output {
+export class TokenBuffer {
   #bytes: Buffer
   #view: DataView
   #memory: ArrayBufferLike
-  #kept: Buffer
-  /** Views of `#memory`, at twice their size plus their start. */
-  readonly #results = Array.from<Uint8Array | undefined>({ length: 2 * VIEWED_BYTES })
+  #retained: Buffer
+  /** Views of `#memory`, indexed by `2 * size + start`. */
+  readonly #cachedViews = Array.from<Uint8Array | undefined>({ length: 2 * CACHED_VIEW_BYTES })
   #at = START
   #tagged = false
 
   constructor() {
-    this.#kept = this.#bytes = Buffer.allocUnsafeSlow(4096)
+    this.#retained = this.#bytes = Buffer.allocUnsafeSlow(4096)
     this.#memory = this.#bytes.buffer
     this.#view = new DataView(this.#memory)
   }
@@ -42,16 +42,16 @@ export class Output {
   finish(): Uint8Array {
     const start = this.#tagged ? 0 : START
     const size = this.#at - start
-    if (size > limits.valueBytes) throw Refusal.tooLarge()
+    if (size > limits.valueBytes) throw EncodeFailure.tooLarge()
     this.#bytes[0] = MARK
-    if (size >= VIEWED_BYTES) return new Uint8Array(this.#memory, start, size)
-    return (this.#results[2 * size + start] ??= new Uint8Array(this.#memory, start, size))
+    if (size >= CACHED_VIEW_BYTES) return new Uint8Array(this.#memory, start, size)
+    return (this.#cachedViews[2 * size + start] ??= new Uint8Array(this.#memory, start, size))
   }
 
   reset(): void {
     this.#at = START
     this.#tagged = false
-    if (this.#bytes !== this.#kept) this.#use(this.#kept)
+    if (this.#bytes !== this.#retained) this.#use(this.#retained)
   }
 
   byte(byte: number): void {
@@ -152,7 +152,7 @@ export class Output {
 
   #anyString(text: string): void {
     // Every unit takes a byte at least, so this refuses a huge string without reading it.
-    if (this.#at + text.length > MAX_BYTES) throw Refusal.tooLarge()
+    if (this.#at + text.length > MAX_BYTES) throw EncodeFailure.tooLarge()
     const utf8 = survivesUtf8(text)
     const size = utf8 ? Buffer.byteLength(text) : 2 * text.length
     if (!utf8) this.tag(UTF16, 1)
@@ -207,15 +207,15 @@ export class Output {
   }
 
   #grow(needed: number): void {
-    if (needed > MAX_BYTES) throw Refusal.tooLarge()
+    if (needed > MAX_BYTES) throw EncodeFailure.tooLarge()
     const grown = Buffer.allocUnsafeSlow(Math.min(MAX_BYTES, needed + this.#bytes.length))
     this.#bytes.copy(grown, 0, 0, this.#at)
-    if (grown.length <= KEPT_BYTES) this.#kept = grown
+    if (grown.length <= MAX_RETAINED_BYTES) this.#retained = grown
     this.#use(grown)
   }
 
   #use(bytes: Buffer): void {
-    this.#results.fill(undefined)
+    this.#cachedViews.fill(undefined)
     this.#bytes = bytes
     this.#memory = bytes.buffer
     this.#view = new DataView(this.#memory)

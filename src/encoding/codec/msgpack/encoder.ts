@@ -5,8 +5,8 @@
 
 import { types } from 'node:util'
 import limits from '../../../../limits.json'
-import { Refusal, typeName } from '../refusal.js'
-import { Output, survivesUtf8 } from './output.js'
+import { EncodeFailure, typeName } from '../encode-failure.js'
+import { TokenBuffer, survivesUtf8 } from './token-buffer.js'
 import { NO_SHAPE, type ShapeTable } from './shapes.js'
 import * as tags from './tagged.js'
 
@@ -28,12 +28,12 @@ function isOrdinaryName(name: string): boolean {
   return name !== '__proto__' && survivesUtf8(name)
 }
 
-export class Writer {
+export class MsgpackEncoder {
   /** Whether the last value refers to the shape table. */
   usedShapes = false
-  readonly #out = new Output()
+  readonly #out = new TokenBuffer()
 
-  /** The result is valid until the next call. Throws a `Refusal`, or what the value's own code threw. */
+  /** The result is valid until the next call. Throws a `EncodeFailure`, or what the value's own code threw. */
   encode(value: unknown, shapes: ShapeTable): Uint8Array {
     this.usedShapes = false
     try {
@@ -56,28 +56,28 @@ export class Writer {
     } else if (typeof value === 'boolean') out.byte(value ? TRUE : FALSE)
     else if (typeof value === 'bigint') this.#bigint(value)
     else if (value === undefined) out.tag(tags.UNDEFINED, 0)
-    else throw new Refusal(`is a ${typeof value}; leave it out`)
+    else throw new EncodeFailure(`is a ${typeof value}; leave it out`)
   }
 
   #array(array: unknown[], shapes: ShapeTable, depth: number): void {
-    if (depth >= MAX_DEPTH) throw Refusal.tooDeep()
+    if (depth >= MAX_DEPTH) throw EncodeFailure.tooDeep()
     const length = array.length
     this.#out.arrayHead(length)
     let i = 0
     try {
       for (; i < length; i++) this.#value(array[i], shapes, depth + 1)
     } catch (thrown) {
-      throw Refusal.from(thrown).within(array, i)
+      throw EncodeFailure.from(thrown).within(array, i)
     }
   }
 
   #fields(fields: Fields, shapes: ShapeTable, depth: number): void {
-    if (depth >= MAX_DEPTH) throw Refusal.tooDeep()
+    if (depth >= MAX_DEPTH) throw EncodeFailure.tooDeep()
     const names = Object.keys(fields)
     let shape = shapes.find(names)
     if (shape === NO_SHAPE) {
       const ordinary = names.every(isOrdinaryName)
-      if (ordinary) shape = shapes.consider(names)
+      if (ordinary) shape = shapes.addIfRecurring(names)
       if (shape === NO_SHAPE) return this.#namedFields(fields, names, ordinary, shapes, depth)
     }
     this.usedShapes = true
@@ -92,7 +92,7 @@ export class Writer {
       }
       for (; i < names.length; i++) this.#value(fields[names[i]], shapes, depth + 1)
     } catch (thrown) {
-      throw Refusal.from(thrown).within(fields, names[i] ?? '')
+      throw EncodeFailure.from(thrown).within(fields, names[i] ?? '')
     }
   }
 
@@ -104,7 +104,7 @@ export class Writer {
         this.#out.string(name)
         this.#value(fields[name], shapes, depth + 1)
       } catch (thrown) {
-        throw Refusal.from(thrown).within(fields, name)
+        throw EncodeFailure.from(thrown).within(fields, name)
       }
     }
   }
@@ -131,16 +131,18 @@ export class Writer {
     }
     // URL, Promise, Error and their like keep their state out of sight, and would come back empty.
     const type = typeName(value)
-    if (type !== 'Object') throw new Refusal(`is of type ${type}; convert it to plain data`)
+    if (type !== 'Object') throw new EncodeFailure(`is of type ${type}; convert it to plain data`)
     if (typeof (value as Fields).toJSON === 'function') {
-      throw new Refusal('has a toJSON method, so its fields may not be its data; store what toJSON() returns')
+      throw new EncodeFailure(
+        'has a toJSON method, so its fields may not be its data; store what toJSON() returns',
+      )
     }
     if (Object.getPrototypeOf(value) === null) out.tag(tags.NULL_PROTOTYPE, 1)
     this.#fields(value as Fields, shapes, depth)
   }
 
   #map(map: Map<unknown, unknown>, shapes: ShapeTable, depth: number): void {
-    if (depth >= MAX_DEPTH) throw Refusal.tooDeep()
+    if (depth >= MAX_DEPTH) throw EncodeFailure.tooDeep()
     // Listed first, because a getter inside may change the map after its size is written.
     const items: unknown[] = []
     for (const [key, value] of map) items.push(key, value)
@@ -149,25 +151,27 @@ export class Writer {
     try {
       for (; i < items.length; i++) this.#value(items[i], shapes, depth + 1)
     } catch (thrown) {
-      throw Refusal.from(thrown).within(map, { text: `.${i % 2 === 0 ? 'keys' : 'values'}()[${i >> 1}]` })
+      throw EncodeFailure.from(thrown).within(map, {
+        text: `.${i % 2 === 0 ? 'keys' : 'values'}()[${i >> 1}]`,
+      })
     }
   }
 
   #set(set: Set<unknown>, shapes: ShapeTable, depth: number): void {
-    if (depth >= MAX_DEPTH) throw Refusal.tooDeep()
+    if (depth >= MAX_DEPTH) throw EncodeFailure.tooDeep()
     const items = [...set]
     this.#out.tag(tags.SET, items.length)
     let i = 0
     try {
       for (; i < items.length; i++) this.#value(items[i], shapes, depth + 1)
     } catch (thrown) {
-      throw Refusal.from(thrown).within(set, { text: `.values()[${i}]` })
+      throw EncodeFailure.from(thrown).within(set, { text: `.values()[${i}]` })
     }
   }
 
   #binary(type: string, bytes: Uint8Array): void {
     const index = tags.BINARY_TYPES.indexOf(type)
-    if (index < 0) throw new Refusal(`is of type ${type}; store its buffer`)
+    if (index < 0) throw new EncodeFailure(`is of type ${type}; store its buffer`)
     this.#out.tag(tags.FIRST_BINARY + index, 1)
     this.#out.binary(bytes)
   }
@@ -175,7 +179,7 @@ export class Writer {
   #bigint(value: bigint): void {
     if (BigInt.asIntN(64, value) === value) return this.#out.int64(value)
     const magnitude = value < 0n ? -value : value
-    if (magnitude >> BigInt(8 * limits.valueBytes) > 0n) throw Refusal.tooLarge()
+    if (magnitude >> BigInt(8 * limits.valueBytes) > 0n) throw EncodeFailure.tooLarge()
     const digits = magnitude.toString(16)
     this.#out.tag(tags.BIGINT, 2)
     this.#out.byte(value < 0n ? TRUE : FALSE)

@@ -1,6 +1,6 @@
 // Reads objects of options and handlers, which may be instances of classes.
 
-/** Its enumerable fields, and the methods and getters of its classes. */
+/** The names of an object's enumerable fields, and of the methods and getters of its classes. */
 export function namesOf(object: object): string[] {
   const names = new Set(Object.keys(object))
   let above = Object.getPrototypeOf(object) as object | null

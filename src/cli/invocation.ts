@@ -2,7 +2,7 @@ import { invalidOption } from '../util/options.js'
 import type { Io, Output } from './output.js'
 
 /** One run of a command: its arguments, checked options and streams. */
-export class Call {
+export class Invocation {
   constructor(
     readonly args: string[],
     readonly options: Record<string, string | boolean | undefined>,
@@ -24,7 +24,7 @@ export class Call {
     throw invalidOption(`--${name} is "${given}"; use one of ${choices.join(', ')}`)
   }
 
-  whole(name: string, least: number, most = Number.MAX_SAFE_INTEGER): number | undefined {
+  integer(name: string, least: number, most = Number.MAX_SAFE_INTEGER): number | undefined {
     const given = this.text(name)
     if (given === undefined) return undefined
     if (/^\d+$/.test(given) && Number(given) >= least && Number(given) <= most) return Number(given)

@@ -2,7 +2,7 @@ import { CairnError, type ErrorCode } from '../../util/errors.js'
 import { type Json, toJson } from '../shared/exact-json.js'
 
 /** A failure whose message was written for the caller. No other message is ever sent. */
-export class Refusal extends Error {
+export class HttpError extends Error {
   constructor(
     readonly status: number,
     readonly code: string,
@@ -14,8 +14,8 @@ export class Refusal extends Error {
   }
 }
 
-export function badRequest(message: string): Refusal {
-  return new Refusal(400, 'BAD_REQUEST', message)
+export function badRequest(message: string): HttpError {
+  return new HttpError(400, 'BAD_REQUEST', message)
 }
 
 const explanations: Partial<Record<ErrorCode, [status: number, message: string]>> = {
@@ -28,7 +28,7 @@ const explanations: Partial<Record<ErrorCode, [status: number, message: string]>
 
 /** What a failure is about. A key is spelled as an export spells it, since JSON lacks bytes and bigints. */
 export function fieldsOf(error: unknown): { store?: string; index?: string; key?: Json } {
-  if (error instanceof Refusal) return { store: error.store }
+  if (error instanceof HttpError) return { store: error.store }
   if (!(error instanceof CairnError)) return {}
   return {
     store: error.store,
@@ -38,8 +38,8 @@ export function fieldsOf(error: unknown): { store?: string; index?: string; key?
 }
 
 /** Keeps only an error's code, since its message may hold a path, a URL or a record. */
-export function refusalFor(error: unknown): Refusal {
+export function toHttpError(error: unknown): HttpError {
   const code = error instanceof CairnError ? error.code : 'INTERNAL'
   const [status, message] = explanations[code] ?? [500, "the request failed; the server's log has the reason"]
-  return new Refusal(status, code, message)
+  return new HttpError(status, code, message)
 }

@@ -5,10 +5,10 @@ type Keyed = Map<unknown, unknown> | Set<unknown>
 
 const ITERATOR = Object.getPrototypeOf(Object.getPrototypeOf([].values())) as object
 
-export class Members {
+export class CollectionOrder {
   readonly #raw: Keyed
   readonly #native: Keyed
-  /** A number for each insertion, which a slot keeps when it only makes way for another writer's. */
+  /** A number for each insertion. A slot keeps its number when it moves only to make room for another writer's slot. */
   readonly #insertions = new Map<unknown, number>()
   #count = 0
 
@@ -32,7 +32,7 @@ export class Members {
     this.#insertions.delete(slot)
   }
 
-  /** Makes it hold exactly `slots`, and moves as few as it can. Gives whether those that stay changed their order. */
+  /** Sets the contents to `slots` with the fewest moves. Returns whether the remaining slots changed their order. */
   arrange(slots: [unknown, unknown][]): boolean {
     const wanted = new Map(slots)
     for (const slot of this.#slots()) if (!wanted.has(slot)) this.delete(slot)
