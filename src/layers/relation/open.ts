@@ -1,6 +1,6 @@
 import { CairnError, type Database, type Store, type Transaction } from '../../db/index.js'
 import { checkedOptions } from '../../util/checked-options.js'
-import { anything, boolean, checkArgument, isObject, type Rules } from '../../util/options.js'
+import { anything, boolean, callable, checkArgument, isObject, type Rules } from '../../util/options.js'
 import { having, storeRule } from '../../util/rules.js'
 import { Edges } from './edges.js'
 import { type EndLocation, locationOf, type End, isSameLocation } from './ends.js'
@@ -18,7 +18,7 @@ const rules: Rules<RelationOptions> = {
   codec: anything,
   schema: anything,
   indexes: anything,
-  onProgress: anything,
+  onProgress: callable,
   ttl: anything,
   mustExist: anything,
   mustNotExist: anything,
