@@ -1,11 +1,10 @@
-// Runs the examples and the README's first program as a reader would. The server has a file of its own.
+// Runs the examples, the tutorial and the README's first program as a reader would. The server has a file of its own.
 import { execFile } from 'node:child_process'
 import { mkdirSync, readdirSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { promisify } from 'node:util'
 import test from 'ava'
 import { open } from 'cairnkv'
-import { API } from 'typescript/sync'
 import { readPage } from '../scripts/docs/markdown.mjs'
 import { root } from '../scripts/lib/process.mjs'
 import { buildExamples } from '../scripts/lib/targets.mjs'
@@ -35,14 +34,31 @@ function printsInOrder(t, output, lines) {
   )
 }
 
-inMode('btree', "the README's first program prints a record and commits its transaction", async (t) => {
+/** A reader's project: cairnkv is installed, and `main.mjs` holds the code exactly as the page has it. */
+function projectWith(t, code) {
   const project = temporaryDirectory(t)
   mkdirSync(join(project, 'node_modules'))
   symlinkSync(root, join(project, 'node_modules', 'cairnkv'), 'junction')
-  const compiler = new API()
-  t.teardown(() => compiler.close())
-  const { outputText } = compiler.transpileModule(readPage('README.md').blocks[0].code)
-  writeFileSync(join(project, 'main.mjs'), outputText)
+  writeFileSync(join(project, 'main.mjs'), code)
+  return project
+}
+
+const blocksOf = (path, language) =>
+  readPage(path)
+    .blocks.filter(({ info }) => info === language)
+    .map(({ code }) => code)
+
+inMode('btree', 'the tutorial prints what its page says, also when it is run again', async (t) => {
+  const page = 'docs/guides/tutorial.md'
+  const project = projectWith(t, blocksOf(page, 'js').join('\n'))
+  const expected = blocksOf(page, 'text').join('')
+  t.not(expected, '')
+  t.deepEqual(await node(['main.mjs'], project), { stdout: expected, stderr: '' })
+  t.deepEqual(await node(['main.mjs'], project), { stdout: expected, stderr: '' })
+})
+
+inMode('btree', "the README's first program prints a record and commits its transaction", async (t) => {
+  const project = projectWith(t, blocksOf('README.md', 'js')[0])
 
   t.is((await node(['main.mjs'], project)).stdout, "{ name: 'Ada', credit: 10 }\n")
   const db = await open(join(project, 'data'))

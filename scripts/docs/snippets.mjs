@@ -12,6 +12,9 @@ import { withCompiler } from './compiler.mjs'
 const COMPILED = ['ts', 'js']
 const NOT_JAVASCRIPT = ['sh', 'text', 'json', 'toml', 'sql', 'rust']
 
+/** Their `js` blocks are untyped programs, which __test__/examples.spec.mjs runs instead. */
+const RUN_BY_TESTS = ['README.md', 'docs/guides/tutorial.md']
+
 /** Marks a declaration that the API reference copies from dist. No other page may use it. */
 export const SIGNATURE = 'ts signature'
 
@@ -43,6 +46,7 @@ function checkPage(page, directory, compile) {
   const problems = []
   const modules = []
   for (const block of page.blocks) {
+    if (block.info === 'js' && RUN_BY_TESTS.includes(page.path)) continue
     if (COMPILED.includes(block.info)) {
       const file = join(directory, `${block.line}.m${block.info}`)
       // The padding gives each line the number that it has on the page.
