@@ -2,7 +2,7 @@
 //!
 //! A commit takes the next number under a row lock and inserts a new version of each key that it
 //! changes. A snapshot is only such a number, so it holds no connection. Leases tell the collector
-//! which old versions are still read. `docs/guides/postgres.md` describes the tables.
+//! which old versions are still read. `docs/internals/postgres.md` describes the tables.
 
 mod address;
 mod cache;

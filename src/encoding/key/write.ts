@@ -1,4 +1,4 @@
-// Encodes keys so that comparing the bytes compares the keys. docs/reference/keys.md gives the layout.
+// Encodes keys so that comparing the bytes compares the keys. docs/internals/encodings.md gives the layout.
 
 import { types } from 'node:util'
 import limits from '../../../limits.json'

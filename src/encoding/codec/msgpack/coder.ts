@@ -7,7 +7,7 @@ import { MsgpackEncoder } from './encoder.js'
 /** Shared by every store. It is unset while in use, so that a getter that encodes a value gets a new encoder. */
 let idleEncoder: MsgpackEncoder | undefined
 
-/** The default codec. docs/reference/codecs.md gives its byte layout. */
+/** The default codec. docs/internals/encodings.md gives its byte layout. */
 export class MsgpackCoder implements Coder {
   dictionary = 0
   readonly #dictionaries: Dictionaries

@@ -1,4 +1,4 @@
-// Checks a value and writes it, in one pass, in the format that docs/reference/codecs.md gives.
+// Checks a value and writes it, in one pass, in the format that docs/internals/encodings.md gives.
 //
 // msgpackr's own packer changes -0, lone surrogates and foreign-realm objects, obeys extensions that other
 // packages register, and knows no limits. Guarding it would take a second pass, and would run getters twice.

@@ -1,4 +1,4 @@
-// Decodes one stored value in place. docs/reference/codecs.md gives the format.
+// Decodes one stored value in place. docs/internals/encodings.md gives the format.
 //
 // Invariants: every byte is claimed through `take`, which stops at the value's end. Containers grow as their
 // items are read, so a false count allocates nothing. No foreign code runs during a parse, so the position
