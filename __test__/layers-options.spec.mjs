@@ -129,6 +129,16 @@ inMode('btree', 'Keyv opens its database with options that are getters', async (
   await keyv.disconnect()
 })
 
+inMode('btree', 'Level follows openOptions that are getters', async (t) => {
+  const path = temporaryDirectory(t)
+  const made = await openForTest(t, path)
+  await made.store('level', { codec: 'bytes' })
+  await made.close()
+  const level = new CairnLevel(path, { openOptions: asGetters({ readOnly: true }) })
+  await rejects(t, 'READ_ONLY', () => level.put('a', 'b'))
+  await level.close()
+})
+
 inMode('memory', 'Keyv and unstorage refuse a store whose codec would change their values', async (t) => {
   const db = await memory(t)
   const books = await storeWith(db, 'books', { a: 1 }, { codec: 'json' })

@@ -1,5 +1,5 @@
 import { EventEmitter } from 'node:events'
-import type { TtlOptions } from '../../db/index.js'
+import type { BatchOperation } from '../../db/index.js'
 import { checkedOptions } from '../../util/checked-options.js'
 import { checkArgument, rule } from '../../util/options.js'
 import {
@@ -7,14 +7,14 @@ import {
   adapterRules,
   checkSource,
   LazyAttachment,
-  type Source,
+  type AdapterSource,
 } from '../shared/attachment.js'
-import type { Write } from '../shared/writer.js'
+import { putOrDelete } from '../shared/adapter-store.js'
 
 /** Where a `KeyvCairn` keeps its entries. */
 export type KeyvCairnOptions = AdapterOptions
 
-type Slot = [namespace: string, key: string]
+type EntryKey = [namespace: string, key: string]
 
 const time = rule('a number of milliseconds', (value) => typeof value === 'number' && !Number.isNaN(value))
 
@@ -22,20 +22,20 @@ const time = rule('a number of milliseconds', (value) => typeof value === 'numbe
 export class KeyvCairn extends EventEmitter {
   /** Set by Keyv. */
   namespace?: string
-  /** Keyv 5 offers `iterator()` only when `url` mentions a backend on its own list, so this names one. */
+  /** Keyv 5 offers `iterator()` only when `url` mentions a backend that it knows, so `url` mentions sqlite. */
   readonly opts: Record<string, unknown> = {
     dialect: 'cairnkv',
     url: 'cairnkv, which iterates as sqlite does',
   }
   /** As on any `EventEmitter`, with the more exact type that Keyv 6 wants. */
   declare listeners: (event: string | symbol) => ((...args: unknown[]) => void)[]
-  /** Likewise, with the wrappers that `once` makes. */
+  /** Like `listeners`, with the wrappers that `once` makes. */
   declare rawListeners: (event: string | symbol) => ((...args: unknown[]) => void)[]
-  readonly #attachment: LazyAttachment<Slot>
-  #servesKeyv6 = false
+  readonly #attachment: LazyAttachment<EntryKey>
+  #isKeyv6 = false
 
   /** `source` is a directory or a `postgres://` URL, opened at the first use, or a database, which stays open. */
-  constructor(source: Source, options?: KeyvCairnOptions) {
+  constructor(source: AdapterSource, options?: KeyvCairnOptions) {
     super()
     const { store = 'keyv', openOptions } = checkedOptions('KeyvCairn', options, adapterRules)
     checkSource('KeyvCairn', source, { openOptions })
@@ -43,42 +43,42 @@ export class KeyvCairn extends EventEmitter {
   }
 
   /**
-   * For Keyv alone. Version 6 reads this when it takes an adapter and 5 never does, so reading it selects the
-   * conventions of 6. The size of a number could not: a long duration looks like a moment.
+   * For Keyv alone. The adapter detects Keyv 6 when Keyv reads this property, which Keyv 5 never does.
+   * An expiry cannot tell the versions apart, because a long duration looks like a timestamp.
    * @internal
    */
   get capabilities(): { expires: true } {
-    this.#servesKeyv6 = true
+    this.#isKeyv6 = true
     return { expires: true }
   }
 
   /** What Keyv stored, or `undefined`. */
   async get<Value>(key: string): Promise<Value | undefined> {
-    const slot = this.#slot(key)
-    return this.#attachment.use(({ store }) => store.get(slot) as Promise<Value | undefined>)
+    const entryKey = this.#entryKey(key)
+    return this.#attachment.use(({ store }) => store.get(entryKey) as Promise<Value | undefined>)
   }
 
   /** What Keyv stored under each key, from one snapshot. */
   async getMany<Value>(keys: string[]): Promise<(Value | undefined)[]> {
-    const slots = keys.map((key) => this.#slot(key))
-    return this.#attachment.use(({ store }) => store.getMany(slots) as Promise<(Value | undefined)[]>)
+    const entryKeys = keys.map((key) => this.#entryKey(key))
+    return this.#attachment.use(({ store }) => store.getMany(entryKeys) as Promise<(Value | undefined)[]>)
   }
 
   /** Whether the key has an entry that has not expired. */
   async has(key: string): Promise<boolean> {
-    const slot = this.#slot(key)
-    return this.#attachment.use(({ store }) => store.has(slot))
+    const entryKey = this.#entryKey(key)
+    return this.#attachment.use(({ store }) => store.has(entryKey))
   }
 
   /** Like `has` for each key, from one snapshot. */
   async hasMany(keys: string[]): Promise<boolean[]> {
-    const slots = keys.map((key) => this.#slot(key))
+    const entryKeys = keys.map((key) => this.#entryKey(key))
     return this.#attachment.use(({ store }) =>
-      store.view((tx) => Promise.all(slots.map((slot) => store.in(tx).has(slot)))),
+      store.view((tx) => Promise.all(entryKeys.map((entryKey) => store.in(tx).has(entryKey)))),
     )
   }
 
-  /** `expiry` is a duration under Keyv 5 and a moment under Keyv 6, in milliseconds. */
+  /** `expiry` is a duration under Keyv 5 and a timestamp under Keyv 6, in milliseconds. */
   async set(key: string, value: unknown, expiry?: number): Promise<boolean> {
     await this.setMany([{ key, value, ttl: expiry, expires: expiry }])
     return true
@@ -86,22 +86,22 @@ export class KeyvCairn extends EventEmitter {
 
   /** Stores every entry, or none. Keyv 5 gives each a `ttl`, and Keyv 6 `expires`. */
   setMany(entries: { key: string; value: unknown; ttl?: number; expires?: number }[]): Promise<boolean[]>
-  /** As Keyv 5 declares it, although it hands the answers on. */
+  /** The signature that Keyv 5 declares, although Keyv 5 also passes the results on. */
   setMany(entries: { key: string; value: unknown; ttl?: number }[]): Promise<void>
   async setMany(
     entries: { key: string; value: unknown; ttl?: number; expires?: number }[],
   ): Promise<boolean[] | void> {
-    const writes = entries.map(({ key, value, ttl, expires }) =>
-      this.#writeOf(key, value, this.#servesKeyv6 ? expires : ttl),
+    const operations = entries.map(({ key, value, ttl, expires }) =>
+      this.#operationOf(key, value, this.#isKeyv6 ? expires : ttl),
     )
-    await this.#attachment.use((writer) => writer.batch(writes))
-    return writes.map(() => true)
+    await this.#attachment.use((writer) => writer.batch(operations))
+    return operations.map(() => true)
   }
 
   /** Says whether the entry was there. */
   async delete(key: string): Promise<boolean> {
-    const slot = this.#slot(key)
-    return this.#attachment.use((writer) => writer.send((store) => store.delete(slot)))
+    const entryKey = this.#entryKey(key)
+    return this.#attachment.use((writer) => writer.send(() => writer.store.delete(entryKey)))
   }
 
   /** Under Keyv 6, says of each entry whether it was there. */
@@ -110,7 +110,7 @@ export class KeyvCairn extends EventEmitter {
   deleteMany(keys: string[]): Promise<boolean>
   async deleteMany(keys: string[]): Promise<boolean[] | boolean> {
     const found = await Promise.all(keys.map((key) => this.delete(key)))
-    return this.#servesKeyv6 ? found : found.every(Boolean)
+    return this.#isKeyv6 ? found : found.every(Boolean)
   }
 
   /** Removes the entries of this namespace, and of no other. */
@@ -130,18 +130,21 @@ export class KeyvCairn extends EventEmitter {
     return this.#attachment.close()
   }
 
-  #slot(key: string): Slot {
+  #entryKey(key: string): EntryKey {
     return [this.namespace ?? '', String(key)]
   }
 
-  #writeOf(key: string, value: unknown, expiry: number | null | undefined): Write<unknown, Slot> {
-    const slot = this.#slot(key)
-    if (expiry === undefined || expiry === null || expiry === Infinity) return { key: slot, value }
+  #operationOf(
+    key: string,
+    value: unknown,
+    expiry: number | null | undefined,
+  ): BatchOperation<unknown, EntryKey> {
+    const entryKey = this.#entryKey(key)
+    if (expiry === undefined || expiry === null || expiry === Infinity) return putOrDelete(entryKey, value)
     checkArgument(`the expiry of ${JSON.stringify(key)}`, expiry, time)
-    if (expiry === 0 && !this.#servesKeyv6) return { key: slot, value }
+    if (expiry === 0 && !this.#isKeyv6) return putOrDelete(entryKey, value)
     // An entry that has expired already still replaces the old one.
-    if (expiry <= (this.#servesKeyv6 ? Date.now() : 0)) return { key: slot }
-    const life: TtlOptions = this.#servesKeyv6 ? { expiresAt: expiry } : { ttl: expiry }
-    return { key: slot, value, life }
+    if (expiry <= (this.#isKeyv6 ? Date.now() : 0)) return { type: 'delete', key: entryKey }
+    return putOrDelete(entryKey, value, this.#isKeyv6 ? { expiresAt: expiry } : { ttl: expiry })
   }
 }

@@ -6,13 +6,14 @@ import {
   type Attachment,
   checkSource,
   isDatabase,
-  type Source,
+  type AdapterSource,
 } from '../shared/attachment.js'
-import { deleteEach, type Writer } from '../shared/writer.js'
+import { deleteEach, type AdapterStore } from '../shared/adapter-store.js'
+import { withInherited } from '../shared/class-members.js'
 import { openForLevel } from './open.js'
 import {
   bufferOf,
-  type Bytes,
+  type BytesStore,
   LevelIterator,
   rangeOf,
   type RangeOptions,
@@ -36,15 +37,15 @@ const manifest = {
 
 /** An `abstract-level` database in one store, on any engine but PostgreSQL. */
 export class CairnLevel<K = string, V = string> extends AbstractLevel<Buffer | Uint8Array | string, K, V> {
-  /** The path that it was given, or `undefined` when it was given a database. */
+  /** The path passed to the constructor, or `undefined` if a database was passed. */
   readonly location: string | undefined
-  readonly #source: Source
+  readonly #source: AdapterSource
   readonly #options: AdapterOptions & { store: string }
   /** Level calls nothing that needs this until `_open` has succeeded. */
   #attachment!: Attachment<Uint8Array, Uint8Array>
 
   /** `source` is a directory, or a database, which `close` leaves open. */
-  constructor(source: Source, options?: CairnLevelOptions<K, V>) {
+  constructor(source: AdapterSource, options?: CairnLevelOptions<K, V>) {
     const { store = 'level', openOptions, keyEncoding, valueEncoding, ...rest } = options ?? {}
     checkOptions('CairnLevel', { store, openOptions }, adapterRules)
     checkSource('CairnLevel', source, { openOptions })
@@ -53,10 +54,8 @@ export class CairnLevel<K = string, V = string> extends AbstractLevel<Buffer | U
     this.location = isDatabase(source) ? undefined : String(source)
     this.#source = source
     // Level's snapshots and iterators last until they are closed.
-    this.#options = {
-      store,
-      openOptions: { ...openOptions, idleTimeout: openOptions?.idleTimeout ?? Infinity },
-    }
+    const idleTimeout = openOptions?.idleTimeout ?? Infinity
+    this.#options = { store, openOptions: withInherited({ ...openOptions, idleTimeout }, openOptions) }
   }
 
   /** @internal */
@@ -87,14 +86,14 @@ export class CairnLevel<K = string, V = string> extends AbstractLevel<Buffer | U
 
   /** @internal */
   _getMany(keys: Buffer[], options: ReadOptions): Promise<(Buffer | undefined)[]> {
-    return this.#atOneMoment(options, (store) =>
+    return this.#onSnapshot(options, (store) =>
       keys.map((key) => store.getSync(key)).map((value) => value && bufferOf(value)),
     )
   }
 
   /** @internal */
   _hasMany(keys: Buffer[], options: ReadOptions): Promise<boolean[]> {
-    return this.#atOneMoment(options, (store) => keys.map((key) => store.hasSync(key)))
+    return this.#onSnapshot(options, (store) => keys.map((key) => store.hasSync(key)))
   }
 
   /** @internal */
@@ -113,10 +112,11 @@ export class CairnLevel<K = string, V = string> extends AbstractLevel<Buffer | U
   ): Promise<void> {
     // Copied, since the write may have to wait its turn while the caller reuses its buffers.
     await this.#writer.batch(
-      operations.map((op) => ({
-        key: Buffer.from(op.key),
-        value: op.type === 'put' ? Buffer.from(op.value) : undefined,
-      })),
+      operations.map((op) =>
+        op.type === 'put'
+          ? { type: 'put', key: Buffer.from(op.key), value: Buffer.from(op.value) }
+          : { type: 'delete', key: Buffer.from(op.key) },
+      ),
     )
   }
 
@@ -127,8 +127,8 @@ export class CairnLevel<K = string, V = string> extends AbstractLevel<Buffer | U
     if (limit < 0 && !snapshot)
       return this.#writer.clear(Object.values(range).some(Boolean) ? range : undefined)
     const scan = { ...range, reverse, limit: limit < 0 ? Infinity : limit }
-    await this.#atOneMoment(options, (store) =>
-      this.#writer.hold(() => deleteEach(this.#store, store.keys(scan))),
+    await this.#onSnapshot(options, (store) =>
+      this.#writer.run(undefined, () => deleteEach(this.#store, store.keys(scan))),
     )
   }
 
@@ -142,15 +142,15 @@ export class CairnLevel<K = string, V = string> extends AbstractLevel<Buffer | U
     return new Snapshot(this.#store, options)
   }
 
-  get #writer(): Writer<Uint8Array, Uint8Array> {
+  get #writer(): AdapterStore<Uint8Array, Uint8Array> {
     return this.#attachment.writer
   }
 
-  get #store(): Bytes {
+  get #store(): BytesStore {
     return this.#writer.store
   }
 
-  async #atOneMoment<T>({ snapshot }: ReadOptions, read: (store: Bytes) => T | Promise<T>): Promise<T> {
+  async #onSnapshot<T>({ snapshot }: ReadOptions, read: (store: BytesStore) => T | Promise<T>): Promise<T> {
     if (snapshot) return read(snapshot.store)
     await using tx = this.#store.database.beginSync({ readOnly: true })
     return await read(this.#store.in(tx))

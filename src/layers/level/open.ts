@@ -9,11 +9,11 @@ import {
   attach,
   type Attachment,
   isDatabase,
-  type Source,
+  type AdapterSource,
 } from '../shared/attachment.js'
 
 export async function openForLevel(
-  source: Source,
+  source: AdapterSource,
   options: AdapterOptions & { store: string },
   { createIfMissing = true, errorIfExists = false }: AbstractOpenOptions,
 ): Promise<Attachment<Uint8Array, Uint8Array>> {
@@ -30,7 +30,7 @@ export async function openForLevel(
     new CairnError('STORE_EXISTS', `${what} already exists; choose another, or leave out errorIfExists`, {
       store: options.store,
     })
-  if (!createIfMissing && path && (await isVacant(path))) throw missing()
+  if (!createIfMissing && path && (await isMissingOrEmpty(path))) throw missing()
 
   let attachment: Attachment<Uint8Array, Uint8Array> | undefined
   try {
@@ -51,7 +51,7 @@ export async function openForLevel(
   }
 }
 
-async function isVacant(path: string): Promise<boolean> {
+async function isMissingOrEmpty(path: string): Promise<boolean> {
   try {
     return (await readdir(pathOf(path))).length === 0
   } catch (error) {

@@ -1,8 +1,8 @@
-// Level's snapshots and iterators. Both fix what they see at the call that makes them.
+// Level's snapshots and iterators. Both see the data as it was when they were created.
 import { AbstractIterator, type AbstractLevel, AbstractSnapshot } from 'abstract-level'
 import type { Cursor, KeyRange, ManualTransaction, Store } from '../../db/index.js'
 
-export type Bytes = Store<Uint8Array, Uint8Array>
+export type BytesStore = Store<Uint8Array, Uint8Array>
 type Row = [key: Buffer, value: Buffer]
 
 export interface ReadOptions {
@@ -19,10 +19,10 @@ export interface RangeOptions extends ReadOptions, Partial<Record<'gt' | 'gte' |
 const OwnedSnapshot: new (options: object) => AbstractSnapshot = AbstractSnapshot
 
 export class Snapshot extends OwnedSnapshot {
-  readonly store: Bytes
+  readonly store: BytesStore
   readonly #tx: ManualTransaction
 
-  constructor(store: Bytes, options: object) {
+  constructor(store: BytesStore, options: object) {
     const tx = store.database.beginSync({ readOnly: true })
     super(options)
     this.#tx = tx
@@ -54,7 +54,7 @@ export class LevelIterator extends AbstractIterator<unknown, Buffer, Buffer> {
   #cursor: Cursor<Uint8Array, Uint8Array> | undefined
   #soughtOutside = false
 
-  constructor(db: Pick<AbstractLevel<never>, 'status'>, store: Bytes, options: RangeOptions) {
+  constructor(db: Pick<AbstractLevel<never>, 'status'>, store: BytesStore, options: RangeOptions) {
     const range = rangeOf(options)
     const open = (): Cursor<Uint8Array, Uint8Array> =>
       (options.snapshot?.store ?? store).cursor({ ...range, reverse: options.reverse })

@@ -9,10 +9,10 @@ import {
 } from '../../db/index.js'
 import { checkArgument, invalidOption, name, object, rule, type Rules } from '../../util/options.js'
 import { databaseRule, pathRule } from '../../util/rules.js'
-import { Writer } from './writer.js'
+import { AdapterStore } from './adapter-store.js'
 
 /** A directory or URL, which the adapter opens and closes, or a database, which it leaves open. */
-export type Source = string | URL | Database
+export type AdapterSource = string | URL | Database
 
 /** The options that every adapter has. */
 export interface AdapterOptions {
@@ -40,21 +40,21 @@ export function checkSource(call: string, source: unknown, options: AdapterOptio
 }
 
 export interface Attachment<Value, K extends Key> {
-  readonly writer: Writer<Value, K>
-  /** Waits for the writes that were accepted, and lets go. */
+  readonly writer: AdapterStore<Value, K>
+  /** Waits for the writes that were accepted, then closes the database if the adapter opened it. */
   close(): Promise<void>
 }
 
 export async function attach<Value, K extends Key>(
-  source: Source,
+  source: AdapterSource,
   options: AdapterOptions & { store: string },
   storeOptions: StoreOptions<Value, K>,
 ): Promise<Attachment<Value, K>> {
   const db = isDatabase(source) ? source : await open(source, options.openOptions)
   const release = async (): Promise<void> => (db === source ? undefined : db.close())
   try {
-    const writer = new Writer<Value, K>(await db.store<Value, K>(options.store, storeOptions))
-    return { writer, close: () => writer.idle().then(release) }
+    const writer = new AdapterStore<Value, K>(await db.store<Value, K>(options.store, storeOptions))
+    return { writer, close: () => Promise.resolve(writer.settled()).then(release) }
   } catch (error) {
     await release()
     throw error
@@ -64,33 +64,33 @@ export async function attach<Value, K extends Key>(
 /** Attaches at the first use. After a failure, such as `LOCKED`, the next use tries again. */
 export class LazyAttachment<K extends Key> {
   readonly #attach: () => Promise<Attachment<unknown, K>>
-  readonly #working = new Set<Promise<unknown>>()
+  readonly #inFlight = new Set<Promise<unknown>>()
   #attached: Promise<Attachment<unknown, K>> | undefined
   #closed: Promise<void> | undefined
 
-  constructor(source: Source, options: AdapterOptions & { store: string }) {
-    // Named, because a store made with another codec would not give back every value as it was put.
+  constructor(source: AdapterSource, options: AdapterOptions & { store: string }) {
+    // The codec is stated, so that a store whose codec would change the values is refused.
     this.#attach = () => attach(source, options, { codec: 'msgpack' })
   }
 
   /** Starts each `work` in the order of the calls. */
-  async use<T>(work: (writer: Writer<unknown, K>) => T | Promise<T>): Promise<T> {
+  async use<T>(work: (writer: AdapterStore<unknown, K>) => T | Promise<T>): Promise<T> {
     if (this.#closed) throw new CairnError('CLOSED', 'the adapter is closed; make a new one')
     this.#attached ??= this.#attach().catch((error: unknown) => {
       this.#attached = undefined
       throw error
     })
     const done = this.#attached.then(({ writer }) => work(writer))
-    this.#working.add(done)
+    this.#inFlight.add(done)
     try {
       return await done
     } finally {
-      this.#working.delete(done)
+      this.#inFlight.delete(done)
     }
   }
 
   close(): Promise<void> {
-    return (this.#closed ??= Promise.allSettled(this.#working).then(async () =>
+    return (this.#closed ??= Promise.allSettled(this.#inFlight).then(async () =>
       (await this.#attached)?.close(),
     ))
   }

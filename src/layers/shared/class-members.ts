@@ -18,3 +18,10 @@ export function memberOf(object: object, name: string): unknown {
 export function membersOf(object: object): [name: string, member: unknown][] {
   return namesOf(object).map((name) => [name, memberOf(object, name)])
 }
+
+/** Gives `copy` the getters and methods that a spread of `original` missed. As on a class, they are not enumerable. */
+export function withInherited<Copy extends object>(copy: Copy, original: object = {}): Copy {
+  for (const name of namesOf(original))
+    if (!Object.hasOwn(copy, name)) Object.defineProperty(copy, name, { get: () => memberOf(original, name) })
+  return copy
+}

@@ -7,7 +7,7 @@ import { streamOf } from '../shared/streams.js'
 import { awkwardKeys, awkwardNames, awkwardValues } from './samples.js'
 import { casesOf, type Defer, type TestFunction } from './suite.js'
 
-/** Gives a backend on one place, which starts empty. Each call stands for a restart, so make a new object if you can. */
+/** Connects to the same storage each time, which starts empty. Each call stands for a restart, so return a new object if you can. */
 export type BackendFixture = () => Backend | PromiseLike<Backend>
 
 const record = (key: Key, value: unknown, expiresAt?: number): MirrorRecord => ({ key, value, expiresAt })

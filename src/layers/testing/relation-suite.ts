@@ -83,7 +83,7 @@ export function relationSuite<Payload = unknown>(
   const stored = (pairs: string[]): string[] =>
     pairs.flatMap(([from, to]) => (twoWay ? [from + to, to + from] : [from + to])).toSorted()
 
-  /** Looks from both ends, so that an edge which lingers in one direction is found. */
+  /** Checks from both ends, to find an edge that remains in only one direction. */
   async function assertHolds(edges: Edges, ...pairs: string[]): Promise<void> {
     const nodes = [...'abxyz']
     const forwards = await Promise.all(

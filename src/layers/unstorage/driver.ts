@@ -4,6 +4,7 @@ import { checkedOptions } from '../../util/checked-options.js'
 import { callable, checkArgument, invalidOption, rule, type Rules } from '../../util/options.js'
 import { reporter } from '../../util/reporter.js'
 import { databaseRule, pathRule } from '../../util/rules.js'
+import { putOrDelete } from '../shared/adapter-store.js'
 import { adapterRules, checkSource, LazyAttachment } from '../shared/attachment.js'
 import type { CairnDriver, CairnDriverOptions, ItemOptions } from './types.js'
 import { watchItems } from './watch.js'
@@ -28,15 +29,15 @@ export function cairnDriver(options: CairnDriverOptions): CairnDriver {
   const attachment = new LazyAttachment<string>(source, { store: name, openOptions })
   const watchers = new Set<() => Promise<void>>()
 
-  function lifeOf(own: ItemOptions | undefined, common?: ItemOptions): TtlOptions {
+  function expiryOf(own: ItemOptions | undefined, common?: ItemOptions): TtlOptions {
     const ttl = own?.ttl ?? common?.ttl ?? defaultTtl
     checkArgument('the ttl of an item', ttl, seconds)
     return { ttl: ttl === 0 || ttl === Infinity ? null : ttl * 1000 }
   }
 
   async function put(key: string, value: unknown, own?: ItemOptions): Promise<void> {
-    const life = lifeOf(own)
-    return attachment.use((writer) => writer.send((store) => store.put(key, value, life)))
+    const expiry = expiryOf(own)
+    return attachment.use((writer) => writer.send(() => writer.store.put(key, value, expiry)))
   }
 
   // unstorage calls these without `this`.
@@ -62,15 +63,13 @@ export function cairnDriver(options: CairnDriverOptions): CairnDriver {
     setItem: put,
     setItemRaw: put,
     async setItems(items, common) {
-      const writes = items.map((item) => ({
-        key: item.key,
-        value: item.value,
-        life: lifeOf(item.options, common),
-      }))
-      await attachment.use((writer) => writer.batch(writes))
+      const operations = items.map((item) =>
+        putOrDelete(item.key, item.value, expiryOf(item.options, common)),
+      )
+      await attachment.use((writer) => writer.batch(operations))
     },
     async removeItem(key) {
-      await attachment.use((writer) => writer.send((store) => store.delete(key)))
+      await attachment.use((writer) => writer.send(() => writer.store.delete(key)))
     },
     // Always a range, because clearing a whole store would tell watchers no keys.
     clear: (base = '') => attachment.use((writer) => writer.clear({ prefix: base })),

@@ -1,3 +1,3 @@
 export { cairnDriver, cairnDriver as default } from './driver.js'
 
-export type { CairnDriver, CairnDriverOptions } from './types.js'
+export type { CairnDriver, CairnDriverOptions, ItemOptions, WatchCallback } from './types.js'

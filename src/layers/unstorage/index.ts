@@ -7,6 +7,8 @@ const entry = Object.assign(cairnDriver, { cairnDriver })
 declare namespace entry {
   export type CairnDriver = types.CairnDriver
   export type CairnDriverOptions = types.CairnDriverOptions
+  export type ItemOptions = types.ItemOptions
+  export type WatchCallback = types.WatchCallback
 }
 
 export = entry

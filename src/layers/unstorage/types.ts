@@ -7,7 +7,7 @@ export interface CairnDriverOptions extends AdapterOptions {
   path?: string | URL
   /** A database, which `dispose` leaves open. */
   db?: Database
-  /** The default life of an item, in seconds as everywhere in unstorage. */
+  /** An item's default time to live, in seconds as everywhere in unstorage. */
   ttl?: number
   /** Gets what goes wrong while watching. By default that is a process warning. */
   onError?: (error: unknown) => void
@@ -19,7 +19,7 @@ export interface ItemOptions {
   ttl?: number
 }
 
-/** Hears of an item's change after its commit. An expiry or a clear is a `'remove'`. */
+/** Called after an item's change has committed. An expiry or a clear is a `'remove'`. */
 export type WatchCallback = (event: 'update' | 'remove', key: string) => unknown
 
 /** Fits unstorage's `Driver`, and is spelt out so that these types need no other package. */

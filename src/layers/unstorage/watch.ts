@@ -11,7 +11,7 @@ export function watchItems(
   let feed = store.watch()
   let stopped = false
 
-  async function tell(...event: Parameters<WatchCallback>): Promise<void> {
+  async function notify(...event: Parameters<WatchCallback>): Promise<void> {
     await callback(...event)
   }
 
@@ -19,7 +19,7 @@ export function watchItems(
     try {
       for await (const { op, key } of feed) {
         if (key !== undefined)
-          tell(op === 'insert' || op === 'update' ? 'update' : 'remove', key).catch(report)
+          notify(op === 'insert' || op === 'update' ? 'update' : 'remove', key).catch(report)
       }
     } catch (error) {
       if (stopped || hasCode(error, 'CLOSED')) return
