@@ -33,6 +33,17 @@ export function checkReference(reference, paths) {
 }
 
 /**
+ * A user must be able to import every type of ours that a public signature names.
+ * @param {import('./declarations.mjs').Entry[]} entries
+ * @returns {string[]} The problems.
+ */
+function checkTypesExported(entries) {
+  return entries.flatMap(({ specifier, unexported }) =>
+    unexported.map(({ name, file }) => `${file}: ${specifier} names ${name}; export that type, or inline it`),
+  )
+}
+
+/**
  * @param {{ writeReference: boolean }} options
  * @returns {Promise<string[]>} The problems.
  */
@@ -48,6 +59,7 @@ export async function checkDocs({ writeReference }) {
       pages.map(({ path }) => path),
     ),
     ...checkErrorCodes(readPage('docs/reference/errors.md'), errorCode?.signatures[0].code ?? ''),
+    ...checkTypesExported(entries),
     ...checkLinks(pages),
     ...checkSnippets(pages),
   ]

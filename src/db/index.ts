@@ -40,7 +40,7 @@ export type { Compaction, Histogram, Stats, Verification } from './reports.js'
 export type { Cursor } from './scan/cursor.js'
 export type { ScanOptions } from './scan/plan.js'
 export type { Scan } from './scan/scan.js'
-export type { EdgeOptions } from './store/open.js'
+export type { EdgeOptions, RelationEnd } from './store/open.js'
 export type { StandardSchema } from './store/schema.js'
 export type { Store } from './store/store.js'
 export type {
@@ -52,7 +52,7 @@ export type {
   StoreOptions,
   TtlOptions,
 } from './store/types.js'
-export type { Description } from './store/description.js'
+export type { Description, EndDescription } from './store/description.js'
 export type { TransactionOptions } from './transaction/run.js'
 export type { ManualTransaction, Transaction } from './transaction/transaction.js'
 export type { BeforeEvent, TriggerEvent, TriggerOp, TriggerOptions } from './triggers/types.js'
