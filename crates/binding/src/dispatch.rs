@@ -5,7 +5,7 @@ use std::sync::Arc;
 use cairnkv_core::wire::Reader;
 use cairnkv_core::{Error, ReplySink, Result, catch_panic};
 
-use crate::objects::{Object, Slot};
+use crate::objects::{Object, TransactionSlot};
 use crate::protocol::mode::{AMENDING, BACKGROUND, HERE, UNANSWERED};
 use crate::protocol::{FIRST_READ, Header, Outcome, field, kind};
 use crate::request::{self, Context};
@@ -58,11 +58,11 @@ fn defer(context: Context, header: Header, mode: u8, object: Option<Object>, bod
     };
     if mode == UNANSWERED && header.kind == kind::BEGIN {
         // Its handle is used at once, by requests that must wait their turn behind this one.
-        let awaited = Arc::new(Slot::awaited(slot.as_deref()));
-        context.objects.insert(field(Reader(&body).u32())?, Object::Transaction(awaited.clone()));
-        slot = Some(awaited);
+        let reserved = Arc::new(TransactionSlot::reserved(slot.as_deref()));
+        context.objects.insert(field(Reader(&body).u32())?, Object::Transaction(reserved.clone()));
+        slot = Some(reserved);
     }
-    let strand = slot.as_ref().and_then(|slot| slot.strand.clone());
+    let queue = slot.as_ref().and_then(|slot| slot.queue.clone());
     let job = Box::new(move || {
         let mut out = Vec::new();
         let result = catch_panic(|| request::run(&context, header, object, Reader(&body), &mut out));
@@ -71,16 +71,16 @@ fn defer(context: Context, header: Header, mode: u8, object: Option<Object>, bod
             (Err(error), Some(slot)) if mode == UNANSWERED => slot.fail(error.clone()),
             _ if mode == UNANSWERED => {}
             _ => {
-                context.mailbox.post(header.reply_id, result.as_ref().map(|_| &out[..]));
-                context.mailbox.wake();
+                context.replies.post(header.reply_id, result.as_ref().map(|_| &out[..]));
+                context.replies.wake();
             }
         }
         // Later requests must not overtake a write that JavaScript is about to amend.
         mode == UNANSWERED || !matches!(result, Err(Error::Stale(_)))
     });
-    match strand {
-        Some(strand) if mode == AMENDING => strand.resume(job),
-        Some(strand) => strand.push(job),
+    match queue {
+        Some(queue) if mode == AMENDING => queue.resume(job),
+        Some(queue) => queue.push(job),
         None => blocking::unblock(job).detach(),
     }
     Ok(())

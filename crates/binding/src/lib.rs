@@ -7,14 +7,14 @@
 mod dispatch;
 #[cfg(target_os = "linux")]
 mod fsync;
-mod mailbox;
 mod objects;
 mod port;
 mod protocol;
 mod read_ahead;
 mod reads;
+mod replies;
 mod request;
-mod strand;
+mod serial_queue;
 
 use std::sync::Once;
 
@@ -31,7 +31,7 @@ static ALLOCATOR: PagePool<MiMalloc> = PagePool::new(MiMalloc);
 
 /// A panic, which is how redb and fjall meet some damage, is caught and becomes an error with the same
 /// text, so printing it is noise. The hook is this library's own: other addons keep theirs.
-fn quieten_panics() {
+fn silence_panics() {
     static ONCE: Once = Once::new();
     ONCE.call_once(|| {
         if std::env::var_os("RUST_BACKTRACE").is_none() {
@@ -40,13 +40,13 @@ fn quieten_panics() {
     });
 }
 
-/// Opens a port on this thread. `doorbell` is called when `collect` has replies to give.
+/// Opens a port on this thread. `on_replies` is called when `collect` has replies to give.
 #[napi(catch_unwind)]
-pub fn attach(env: Env, input: Buffer, output: Buffer, doorbell: Function<(), ()>) -> napi::Result<u32> {
-    quieten_panics();
-    let wire = || doorbell.build_threadsafe_function().weak::<true>().build();
-    let port = port::attach(input, output, [wire()?, wire()?]);
-    // Hooks run newest first, so this one runs before Node frees the doorbells.
+pub fn attach(env: Env, input: Buffer, output: Buffer, on_replies: Function<(), ()>) -> napi::Result<u32> {
+    silence_panics();
+    let waker = || on_replies.build_threadsafe_function().weak::<true>().build();
+    let port = port::attach(input, output, [waker()?, waker()?]);
+    // Hooks run newest first, so this one runs before Node frees the wakers.
     env.add_env_cleanup_hook(port, port::detach)?;
     Ok(port)
 }

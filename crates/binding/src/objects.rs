@@ -8,25 +8,25 @@ use parking_lot::Mutex;
 
 use crate::protocol::kind;
 use crate::read_ahead::ReadAhead;
-use crate::strand::Strand;
+use crate::serial_queue::SerialQueue;
 
 #[derive(Clone)]
 pub enum Object {
     Database(Arc<Database>),
-    Transaction(Arc<Slot>),
+    Transaction(Arc<TransactionSlot>),
     /// A transaction as its open savepoint of this depth uses it.
-    Savepoint(Arc<Slot>, u32),
+    Savepoint(Arc<TransactionSlot>, u32),
     Watcher(Arc<Watcher>),
     Exporter(Arc<Mutex<Exporter>>),
     Importer(Arc<Mutex<Importer>>),
 }
 
 impl Object {
-    /// A read ahead shares its transaction's slot, and must not keep the snapshot. This waits for one that
-    /// has begun, which takes no longer than the batch would have taken on this thread.
+    /// A read-ahead shares its transaction's slot, and must not keep the snapshot alive. This waits for a
+    /// running read-ahead, which takes no longer than its batch would have taken on this thread.
     fn end_reading(&self) {
         if let Self::Transaction(slot) = self
-            && slot.strand.is_none()
+            && slot.queue.is_none()
         {
             slot.fail(Error::TransactionFinished);
         }
@@ -36,30 +36,30 @@ impl Object {
     pub fn is_remote(&self) -> bool {
         match self {
             Self::Database(database) => database.is_remote(),
-            Self::Transaction(slot) => slot.strand.is_some(),
+            Self::Transaction(slot) => slot.queue.is_some(),
             _ => false,
         }
     }
 }
 
 /// A transaction, or why there is none.
-pub struct Slot {
+pub struct TransactionSlot {
     transaction: Mutex<Result<Transaction>>,
-    /// On a remote engine, where its requests wait their turn.
-    pub strand: Option<Arc<Strand>>,
+    /// Only on a remote engine: keeps the transaction's requests in order.
+    pub queue: Option<Arc<SerialQueue>>,
     /// Locked only under `transaction`.
     pub ahead: Mutex<ReadAhead>,
 }
 
-impl Slot {
-    fn new(transaction: Result<Transaction>, strand: Option<Arc<Strand>>) -> Self {
-        Self { transaction: Mutex::new(transaction), strand, ahead: Mutex::default() }
+impl TransactionSlot {
+    fn new(transaction: Result<Transaction>, queue: Option<Arc<SerialQueue>>) -> Self {
+        Self { transaction: Mutex::new(transaction), queue, ahead: Mutex::default() }
     }
 
     /// For a remote transaction that has yet to begin, as a fork of `parent` if there is one.
-    pub fn awaited(parent: Option<&Self>) -> Self {
-        let strand = parent.and_then(|parent| parent.strand.clone()).unwrap_or_default();
-        Self::new(Err(Error::TransactionFinished), Some(strand))
+    pub fn reserved(parent: Option<&Self>) -> Self {
+        let queue = parent.and_then(|parent| parent.queue.clone()).unwrap_or_default();
+        Self::new(Err(Error::TransactionFinished), Some(queue))
     }
 
     #[inline]
@@ -71,7 +71,7 @@ impl Slot {
     pub fn read_ahead(self: Arc<Self>, request: &[u8]) -> Result<()> {
         self.with(|transaction| {
             if transaction.is_snapshot() {
-                self.ahead.lock().expect(request);
+                self.ahead.lock().schedule(request);
                 let slot = self.clone();
                 let fetch = move || {
                     slot.with(|snapshot| {
@@ -98,7 +98,7 @@ impl Slot {
             kind::WRITE => self.with(|transaction| Ok(transaction.is_blind(body))).unwrap_or(true),
             _ => false,
         };
-        self.strand.as_ref().is_none_or(|strand| strand.is_idle() && reads_nothing())
+        self.queue.as_ref().is_none_or(|queue| queue.is_idle() && reads_nothing())
     }
 }
 
@@ -126,14 +126,14 @@ impl Objects {
         drop(unwanted);
     }
 
-    /// Fills the handle's slot if one awaits it, and else makes one.
+    /// Fills the slot that `dispatch` reserved for this handle, or else makes a new one.
     #[inline]
     pub fn insert_transaction(&self, handle: u32, transaction: Transaction) {
         let is_remote = transaction.is_remote();
         match is_remote.then(|| self.get(handle)) {
-            Some(Ok(Object::Transaction(awaited))) => *awaited.transaction.lock() = Ok(transaction),
+            Some(Ok(Object::Transaction(reserved))) => *reserved.transaction.lock() = Ok(transaction),
             _ => {
-                let slot = Slot::new(Ok(transaction), is_remote.then(Arc::default));
+                let slot = TransactionSlot::new(Ok(transaction), is_remote.then(Arc::default));
                 self.insert(handle, Object::Transaction(Arc::new(slot)));
             }
         }
@@ -143,7 +143,7 @@ impl Objects {
         self.0.lock().as_mut()?.remove(&handle)
     }
 
-    /// Lets go of whatever has this handle.
+    /// Drops the object that has this handle.
     pub fn release(&self, handle: u32) {
         self.remove(handle).iter().for_each(Object::end_reading);
     }

@@ -7,9 +7,9 @@ use cairnkv_core::{Error, catch_panic};
 use napi::bindgen_prelude::Buffer;
 
 use crate::dispatch::dispatch;
-use crate::mailbox::{Doorbell, Mailbox};
 use crate::objects::Objects;
 use crate::protocol::{Outcome, status, write_error};
+use crate::replies::{ReplyQueue, Waker};
 use crate::request::Context;
 
 thread_local! {
@@ -23,9 +23,9 @@ pub struct Port {
     context: Context,
 }
 
-pub fn attach(input: Buffer, output: Buffer, doorbells: [Doorbell; 2]) -> u32 {
+pub fn attach(input: Buffer, output: Buffer, wakers: [Waker; 2]) -> u32 {
     let context =
-        Context { objects: Arc::new(Objects::default()), mailbox: Arc::new(Mailbox::new(doorbells)) };
+        Context { objects: Arc::new(Objects::default()), replies: Arc::new(ReplyQueue::new(wakers)) };
     PORTS.with_borrow_mut(|ports| {
         ports.push(Some(Port { input, output, response: Vec::new(), context }));
         ports.len() as u32 - 1
@@ -36,7 +36,7 @@ pub fn attach(input: Buffer, output: Buffer, doorbells: [Doorbell; 2]) -> u32 {
 pub fn detach(port: u32) {
     drop(catch_panic(|| {
         if let Some(port) = PORTS.with_borrow_mut(|ports| ports.get_mut(port as usize)?.take()) {
-            port.context.mailbox.detach();
+            port.context.replies.detach();
             port.context.objects.close_all();
         }
         Ok(())
@@ -68,7 +68,7 @@ impl Port {
     }
 
     pub fn collect(&mut self) -> i32 {
-        self.context.mailbox.collect(&mut self.response);
+        self.context.replies.collect(&mut self.response);
         self.publish()
     }
 

@@ -5,7 +5,7 @@
 
 use cairnkv_core::protocol::layout;
 pub use cairnkv_core::protocol::{mode, reply_status, request as kind, status, version};
-use cairnkv_core::wire::{Reader, Writer};
+use cairnkv_core::wire::{PutBytes, Reader};
 use cairnkv_core::{Error, Result, StoreId};
 use serde_json::json;
 
@@ -18,7 +18,7 @@ const _: () = assert!(layout::REPLY_ID_AT == 1 + 1 + 4 && layout::HEADER_BYTES =
 pub enum Outcome {
     /// The response has been written.
     Answered,
-    /// A reply will come through the mailbox.
+    /// A reply will come through the port's reply queue.
     Pending,
 }
 
@@ -27,7 +27,7 @@ pub struct Header {
     pub kind: u8,
     pub handle: u32,
     pub reply_id: u32,
-    /// Of the savepoint that `handle` names, or 0.
+    /// The depth of the savepoint that `handle` names, or 0.
     pub depth: u32,
 }
 

@@ -1,7 +1,7 @@
 //! Fetches a long scan's next batch on another thread, while JavaScript decodes the one before.
 //!
-//! It only remembers an answer. A snapshot gives the same one whenever it is asked, so a request
-//! that finds none here, or another's, simply runs.
+//! This is only a cache. A snapshot always gives the same response to the same request, so a request
+//! that misses simply runs.
 
 use cairnkv_core::wire::Reader;
 use cairnkv_core::{Transaction, catch_panic};
@@ -18,11 +18,11 @@ pub struct ReadAhead {
 }
 
 impl ReadAhead {
-    pub fn expect(&mut self, request: &[u8]) {
+    pub fn schedule(&mut self, request: &[u8]) {
         (self.request, self.is_fetched) = (Some(request.to_vec()), false);
     }
 
-    /// A failure is left for the real request to meet.
+    /// Ignores a failure, which the real request then reports.
     pub fn fetch(&mut self, snapshot: &mut Transaction) {
         let (Some(request), false) = (&self.request, self.is_fetched) else { return };
         let out = &mut self.response;
@@ -32,7 +32,7 @@ impl ReadAhead {
         self.is_fetched = matches!(fetched, Ok(None));
     }
 
-    /// Puts the response to `request` in `out` if it has been fetched, and says so. Nothing is expected afterwards.
+    /// Moves the response to `request` into `out` and returns true, if it was fetched. Either way, clears the request.
     pub fn answer(&mut self, request: &[u8], out: &mut Vec<u8>) -> bool {
         let is_ready = self.request.take().as_deref() == Some(request) && self.is_fetched;
         if is_ready {

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use cairnkv_core::wire::{Reader, Writer};
+use cairnkv_core::wire::{PutBytes, Reader};
 use cairnkv_core::{
     Direction, Error, IndexValues, Lookup, Position, Record, Result, Span, StoreId, View, limits,
 };
@@ -57,14 +57,14 @@ fn get(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> 
 /// For each key, whether it was found, and then its record.
 fn get_many(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
     let store = store_id(body)?;
-    let mut expected = 0;
+    let mut prefetched = 0;
     while !body.is_empty() {
-        if expected == 0 {
+        if prefetched == 0 {
             let mut keys = *body;
-            expected = view.prefetch_batch_len();
-            view.prefetch_keys(store, std::iter::from_fn(|| keys.bytes()).take(expected))?;
+            prefetched = view.prefetch_batch_len();
+            view.prefetch_keys(store, std::iter::from_fn(|| keys.bytes()).take(prefetched))?;
         }
-        expected -= 1;
+        prefetched -= 1;
         let found = view.get(store, field(body.bytes())?, |record| {
             out.put_u8(1);
             record.encode(out);
@@ -134,7 +134,7 @@ fn check_index(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Res
     Ok(())
 }
 
-/// What ends a request that goes through an index.
+/// Reads the optional last fields of a request, which name an index to go through.
 #[inline]
 fn lookup<'a>(body: &mut Reader<'a>, span: Span<'a>, with_records: bool) -> Result<Option<Lookup<'a>>> {
     if body.is_empty() {

@@ -3,19 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cairnkv_core::wire::{Reader, Writer};
+use cairnkv_core::wire::{PutBytes, Reader};
 use cairnkv_core::{Database, Definition, Error, Progress, Reply, Result, Transaction, Turn};
 
-use crate::mailbox::Mailbox;
 use crate::objects::{Object, Objects};
 use crate::protocol::kind::*;
 use crate::protocol::{Header, Outcome, field, json_field, put_json, store_id};
 use crate::reads;
+use crate::replies::ReplyQueue;
 
 #[derive(Clone)]
 pub struct Context {
     pub objects: Arc<Objects>,
-    pub mailbox: Arc<Mailbox>,
+    pub replies: Arc<ReplyQueue>,
 }
 
 #[inline]
@@ -164,7 +164,7 @@ fn put_progress(out: &mut Vec<u8>, progress: Progress) {
 }
 
 fn reply(context: &Context, header: Header) -> Reply {
-    Reply { sink: context.mailbox.clone(), id: header.reply_id }
+    Reply { sink: context.replies.clone(), id: header.reply_id }
 }
 
 fn milliseconds(body: &mut Reader<'_>) -> Result<Duration> {

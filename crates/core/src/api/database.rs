@@ -24,13 +24,13 @@ use crate::runtime::watchers::Watcher;
 use crate::runtime::writer::Maintenance;
 use crate::{Error, Result, catch_panic, limits};
 
-/// How long the writer stands still for the last snapshots before a compaction is tried again.
+/// How long the writer waits for the last snapshots to close before a compaction is tried again.
 const COMPACTION_PATIENCE: Duration = Duration::from_millis(100);
 const COMPACTION_POLL: Duration = Duration::from_millis(5);
 
 /// One handle. Handles on the same directory share one database, which closes with the last of them.
 pub struct Database {
-    shared: Arc<DatabaseInner>,
+    db: Arc<DatabaseInner>,
     instance: Mutex<Option<Arc<Instance>>>,
     /// `None` for a read-only handle.
     durability: Option<Durability>,
@@ -62,7 +62,7 @@ impl Database {
     fn on(instance: Arc<Instance>, options: &Options) -> Self {
         let durability = if options.relaxed { Durability::Relaxed } else { Durability::Full };
         Self {
-            shared: instance.shared.clone(),
+            db: instance.db.clone(),
             instance: Mutex::new(Some(instance)),
             durability: (!options.read_only).then_some(durability),
             halted: Arc::default(),
@@ -72,29 +72,29 @@ impl Database {
 
     /// The same number for all handles that share a database, and for no others.
     pub fn instance_id(&self) -> u64 {
-        self.shared.id
+        self.db.id
     }
 
     /// Whether every read waits for the network.
     #[inline]
     pub fn is_remote(&self) -> bool {
-        self.shared.is_remote()
+        self.db.is_remote()
     }
 
     /// Whether a read could now wait for long, so that an event loop should hand it to a thread.
     #[inline]
     pub fn would_block(&self) -> bool {
-        self.shared.would_block()
+        self.db.would_block()
     }
 
     /// Lends `work` a view that holds every acknowledged commit. It runs again if the engine
     /// reopened itself meanwhile.
     #[inline]
     pub fn read<T>(&self, mut work: impl FnMut(&View<'_>) -> Result<T>) -> Result<T> {
-        let mut attempt = || self.shared.with_latest(|state| work(&View::of(&self.shared.context, state)));
+        let mut attempt = || self.db.with_latest(|state| work(&View::of(&self.db.context, state)));
         match attempt() {
             Err(Error::Engine(EngineError::SnapshotExpired)) => {
-                self.shared.release_latest();
+                self.db.release_latest();
                 attempt()
             }
             result => result,
@@ -108,15 +108,15 @@ impl Database {
 
     /// Starts a transaction on the latest state.
     pub fn begin(&self, read_only: bool) -> Result<Transaction> {
-        let meters = &self.shared.meters;
+        let meters = &self.db.meters;
         (if read_only { &meters.views } else { &meters.updates }).fetch_add(1, Relaxed);
         self.read(|view| Ok(self.transaction(view, self.durability.filter(|_| !read_only))))
     }
 
     fn transaction(&self, view: &View<'_>, durability: Option<Durability>) -> Transaction {
-        let pin = self.shared.pins.pin(view.state.clone(), self.idle_timeout);
+        let pin = self.db.pins.pin(view.state.clone(), self.idle_timeout);
         Transaction::new(
-            self.shared.clone(),
+            self.db.clone(),
             pin,
             view,
             durability.map(|durability| (durability, self.halted.clone())),
@@ -129,8 +129,8 @@ impl Database {
         if ops.len() > limits::TRANSACTION_BYTES {
             return Err(Error::TransactionTooLarge);
         }
-        self.shared.queue.check_room(ops.len())?;
-        self.shared.queue.commit(Commit {
+        self.db.queue.check_room(ops.len())?;
+        self.db.queue.commit(Commit {
             accepted: Instant::now(),
             ops: ops.to_vec(),
             read_bytes: 0,
@@ -150,36 +150,36 @@ impl Database {
     /// Keeps the changes to a span of a store from now on, up to a backlog of `capacity`. Without a
     /// span, the watcher only learns that something has been logged.
     pub fn watch(&self, range: Option<(StoreId, Span<'_>)>, capacity: usize) -> Result<Arc<Watcher>> {
-        let shared = &self.shared;
-        if !shared.is_shared() {
-            return Ok(shared.watchers.add(range, capacity, Position::default()));
+        let db = &self.db;
+        if !db.is_shared() {
+            return Ok(db.watchers.add(range, capacity, Position::default()));
         }
         // Where asking would block, the watcher starts a little early rather than late.
-        if !shared.would_block() {
-            shared.latest()?;
+        if !db.would_block() {
+            db.latest()?;
         }
-        Ok(shared.watchers.add(range, capacity, Position::end_of(shared.known_sequence.load(Relaxed))))
+        Ok(db.watchers.add(range, capacity, Position::end_of(db.known_sequence.load(Relaxed))))
     }
 
     /// A key that sorts after every key generated before, and that is never given out again.
     pub fn generate_key(&self) -> [u8; 20] {
-        self.shared.keys.next()
+        self.db.keys.next()
     }
 
     /// Names a codec's dictionary. It is stored with the first record that carries the name.
     pub fn offer_dictionary(&self, store: StoreId, content: &[u8]) -> u32 {
-        self.shared.context.dictionaries.offer(store, content)
+        self.db.context.dictionaries.offer(store, content)
     }
 
     /// The dictionary of that name, or for 0 the largest that the store has.
     pub fn dictionary(&self, store: StoreId, name: u32) -> Option<Bytes> {
-        let dictionaries = &self.shared.context.dictionaries;
+        let dictionaries = &self.db.context.dictionaries;
         if name == 0 { dictionaries.largest(store) } else { dictionaries.find(store, name) }
     }
 
     /// Waits until every write queued so far survives power loss.
     pub fn flush(&self) -> Result<()> {
-        self.on_writer(|shared| if shared.read_only { Ok(()) } else { Ok(shared.engine.flush()?) })
+        self.on_writer(|db| if db.read_only { Ok(()) } else { Ok(db.engine.flush()?) })
     }
 
     /// Starts a dump of the latest state.
@@ -190,32 +190,32 @@ impl Database {
     /// Starts to fill this database, which must be new, from a dump. It is unusable until that is done.
     pub fn import(&self) -> Result<Importer> {
         self.writable()?;
-        Importer::new(self.shared.clone())
+        Importer::new(self.db.clone())
     }
 
     /// Current figures.
     pub fn stats(&self) -> Result<Stats> {
-        self.read(|view| Stats::of(&self.shared, view))
+        self.read(|view| Stats::of(&self.db, view))
     }
 
     /// Checks everything, beside writers, and changes nothing.
     pub fn verify(&self) -> Result<Verification> {
         // Through a pin, so that a compaction knows to wait.
-        self.begin(true)?.read(|view| Verification::of(&*self.shared.engine, view))
+        self.begin(true)?.read(|view| Verification::of(&*self.db.engine, view))
     }
 
     /// Gives unused space back. Reads and writes go on while it waits up to `timeout` for open
     /// snapshots; they wait while it works.
     pub fn compact(&self, timeout: Duration) -> Result<Compaction> {
         self.writable()?;
-        let (started, before) = (Instant::now(), self.shared.engine.size_on_disk()?);
+        let (started, before) = (Instant::now(), self.db.engine.size_on_disk()?);
         loop {
-            let attempt = self.on_writer(|shared| {
-                if shared.kind.compacts_alone() && shared.pins.stats().open > 0 {
+            let attempt = self.on_writer(|db| {
+                if db.kind.compacts_alone() && db.pins.stats().open > 0 {
                     return Err(EngineError::Busy.into());
                 }
-                Maintenance::finish(shared)?;
-                shared.compact(COMPACTION_PATIENCE)
+                Maintenance::finish(db)?;
+                db.compact(COMPACTION_PATIENCE)
             });
             match attempt {
                 Err(Error::Engine(EngineError::Busy)) if started.elapsed() < timeout => {
@@ -223,7 +223,7 @@ impl Database {
                 }
                 done => {
                     return done
-                        .and_then(|()| Ok(Compaction { before, after: self.shared.engine.size_on_disk()? }));
+                        .and_then(|()| Ok(Compaction { before, after: self.db.engine.size_on_disk()? }));
                 }
             }
         }
@@ -247,7 +247,7 @@ impl Database {
         work: impl FnOnce(&DatabaseInner) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (sender, receiver) = mpsc::channel();
-        self.shared.queue.task(move |shared| drop(sender.send(catch_panic(|| work(shared)))))?;
+        self.db.queue.task(move |db| drop(sender.send(catch_panic(|| work(db)))))?;
         receiver.recv().unwrap_or(Err(Error::CLOSED)).map_err(Error::of_own_snapshot)
     }
 }

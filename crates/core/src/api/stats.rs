@@ -55,28 +55,28 @@ pub struct StoreStats {
 }
 
 impl Stats {
-    pub(crate) fn of(shared: &DatabaseInner, view: &View<'_>) -> Result<Self> {
+    pub(crate) fn of(db: &DatabaseInner, view: &View<'_>) -> Result<Self> {
         let stores = view.stores().into_iter().map(|store| {
             Ok(StoreStats { name: store.definition.name.clone(), records: view.count_store(store)? })
         });
-        let timings = shared.meters.timings.lock().clone();
+        let timings = db.meters.timings.lock().clone();
         Ok(Self {
-            engine: shared.kind,
-            multi_process: shared.is_shared(),
+            engine: db.kind,
+            multi_process: db.is_shared(),
             sequence: view.sequence(),
-            size_on_disk: shared.engine.size_on_disk()?,
-            pending_bytes: shared.queue.pending_bytes(),
-            commits: shared.meters.commits.load(Relaxed),
-            groups: shared.meters.groups.load(Relaxed),
-            conflicts: shared.meters.conflicts.load(Relaxed),
-            expired: shared.meters.expired.load(Relaxed),
+            size_on_disk: db.engine.size_on_disk()?,
+            pending_bytes: db.queue.pending_bytes(),
+            commits: db.meters.commits.load(Relaxed),
+            groups: db.meters.groups.load(Relaxed),
+            conflicts: db.meters.conflicts.load(Relaxed),
+            expired: db.meters.expired.load(Relaxed),
             transactions: Transactions {
-                updates: shared.meters.updates.load(Relaxed),
-                views: shared.meters.views.load(Relaxed),
+                updates: db.meters.updates.load(Relaxed),
+                views: db.meters.views.load(Relaxed),
             },
             timings,
-            cache: shared.context.cache.stats(),
-            snapshots: shared.pins.stats(),
+            cache: db.context.cache.stats(),
+            snapshots: db.pins.stats(),
             change_log: view.change_log().map(|keep_ms| ChangeLog { keep_ms }),
             stores: stores.collect::<Result<_>>()?,
         })

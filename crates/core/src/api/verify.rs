@@ -16,7 +16,7 @@ use crate::read::view::View;
 use crate::state::snapshot;
 
 /// Past this many, more problems tell the reader nothing new.
-const MOST_PROBLEMS: usize = 100;
+const MAX_PROBLEMS: usize = 100;
 const CHUNK_BYTES: usize = 128 << 10;
 
 /// What `verify` found.
@@ -40,7 +40,7 @@ impl Verification {
             false => Err(crate::Error::corrupted("a store is missing")),
         });
         found.note_damage("the catalog", same)?;
-        let checked = found.check_tallies(view);
+        let checked = found.check_space_stats(view);
         found.note_damage("the catalog", checked)?;
         for store in view.stores() {
             let checked = found.check_store(view, store);
@@ -54,7 +54,7 @@ impl Verification {
     }
 
     fn note(&mut self, problem: String) {
-        if self.problems.len() < MOST_PROBLEMS {
+        if self.problems.len() < MAX_PROBLEMS {
             self.problems.push(problem);
         }
     }
@@ -95,11 +95,11 @@ impl Verification {
         for (index, expected) in store.indexes.iter().zip(entries) {
             self.check_index(view, store, index, expected)?;
         }
-        let tally = view.tally(store.space)?;
-        if (tally.records, tally.expiring) != (records, expiring) {
+        let space_stats = view.space_stats(store.space)?;
+        if (space_stats.records, space_stats.expiring) != (records, expiring) {
             self.note(format!(
                 "{:?} should hold {} records, {} of them expiring, but holds {records} and {expiring}",
-                store.definition.name, tally.records, tally.expiring
+                store.definition.name, space_stats.records, space_stats.expiring
             ));
         }
         Ok(())
@@ -107,14 +107,15 @@ impl Verification {
 
     /// Every entry has been found in the index, so if it has no more rows than that, it has no others.
     fn check_index(&mut self, view: &View<'_>, store: &Store, index: &Index, expected: u64) -> Result<()> {
-        let (name, fading) = (store.show_index(&index.definition.name), view.fading(store)?);
+        let (name, expiring_relation) =
+            (store.show_index(&index.definition.name), view.may_have_expired_ends(store)?);
         let (mut rows, mut last_value) = (0, Vec::new());
         snapshot::for_each(
             &*view.state.snapshot,
             Bounds::within(index.space, keyspace::WHOLE).span(),
             |row, record| {
                 rows += 1;
-                if index.definition.unique && view.is_visible(fading, row, &record)? {
+                if index.definition.unique && view.is_visible(expiring_relation, row, &record)? {
                     let value = keyspace::split(row)
                         .and_then(|(_, key)| index::split_row(key, &record))
                         .unwrap_or_default()
@@ -133,14 +134,14 @@ impl Verification {
         Ok(())
     }
 
-    /// The log has no tally, but its rows are checked like any other.
+    /// Nothing counts the log's rows, so only their checksums are checked.
     fn check_log(view: &View<'_>) -> Result<()> {
         snapshot::for_each(&*view.state.snapshot, keyspace::CHANGES, |_, _| Ok(()))
     }
 
-    /// A tally without a store is the trace of a catalog entry that was lost.
-    fn check_tallies(&mut self, view: &View<'_>) -> Result<()> {
-        snapshot::for_each(&*view.state.snapshot, keyspace::TALLIES, |row, _| {
+    /// Statistics without a store mean that a catalog entry was lost.
+    fn check_space_stats(&mut self, view: &View<'_>) -> Result<()> {
+        snapshot::for_each(&*view.state.snapshot, keyspace::SPACE_STATS, |row, _| {
             if keyspace::number_of(row).and_then(|space| view.catalog().in_space(space)).is_none() {
                 self.note("there are records that belong to no store".into());
             }
@@ -151,8 +152,8 @@ impl Verification {
     fn check_expiries(&mut self, view: &View<'_>) -> Result<()> {
         let check = |view: &View<'_>, entry: &[u8], _: Record<'_>| {
             let (at, row) = keyspace::split_expiry(entry).unwrap_or_default();
-            let is_astray = view.peek(row, |record| record.expires_at)? != Some(Some(at));
-            Ok(is_astray.then(|| {
+            let is_dangling = view.peek(row, |record| record.expires_at)? != Some(Some(at));
+            Ok(is_dangling.then(|| {
                 format!("the expiry list has an entry for {} that no record has", key_text::row(row))
             }))
         };
@@ -173,11 +174,11 @@ impl Verification {
             let records: Vec<_> =
                 chunk.iter().map(|(row, sealed)| (row, Record::open(row, sealed).ok())).collect();
             if view.is_remote() {
-                dry_run(view.state, |stage| {
-                    let stage = View::of(view.context, stage);
+                dry_run(view.state, |recording| {
+                    let recording = View::of(view.context, recording);
                     records
                         .iter()
-                        .for_each(|(row, record)| drop(record.map(|record| check(&stage, row, record))));
+                        .for_each(|(row, record)| drop(record.map(|record| check(&recording, row, record))));
                 })?;
             }
             for (row, record) in records {
@@ -208,7 +209,7 @@ fn key_of(row: &[u8]) -> &[u8] {
     keyspace::split(row).map_or(row, |(_, key)| key)
 }
 
-/// It looks at everything even after a first fault, so that a rehearsal learns of every read.
+/// Goes on after the first fault, so that a dry run records every read.
 fn fault_of(view: &View<'_>, store: &Store, row: &[u8], record: &Record<'_>) -> Result<Option<String>> {
     let mut faults = Vec::new();
     if record.version == 0 || record.version > view.sequence() {

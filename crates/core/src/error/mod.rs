@@ -44,7 +44,7 @@ pub enum Error {
     RelationMismatch { name: String, option: &'static str },
     #[error("a synchronous read would wait for the network on this engine; use its asynchronous form")]
     SyncUnsupported,
-    /// JavaScript encodes the write again, and no user sees this. In a transaction it says what the store is like.
+    /// JavaScript encodes the write again, so no user sees this. In a transaction it holds the store's catalog entry.
     #[error("the write was encoded for other indexes than the store has")]
     Stale(Option<Arc<serde_json::Value>>),
     #[error(
@@ -188,7 +188,7 @@ impl Error {
         Self::Engine(EngineError::Corrupted(what.into()))
     }
 
-    /// For work on a snapshot that the caller never held. If that is lost, it is the disk that failed.
+    /// For work on an internal snapshot. Losing that one means that the disk failed, so report an I/O error.
     pub(crate) fn of_own_snapshot(self) -> Self {
         match self {
             Self::Engine(EngineError::SnapshotExpired) => {

@@ -54,7 +54,7 @@ pub struct Definition {
     /// Of a relation: the records that its edges start at, if they must exist.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub from: Option<End>,
-    /// Likewise, the records that they lead to.
+    /// Of a relation: the records that its edges lead to, if they must exist.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub to: Option<End>,
     /// Of a relation: whether its users write each edge in both directions.
@@ -74,7 +74,7 @@ impl Definition {
         [self.from.as_ref(), self.to.as_ref()]
     }
 
-    /// The first option of a relation that `wanted` gives, and gives otherwise.
+    /// The first relation option that `wanted` sets to a different value.
     fn differing_option(&self, wanted: &Self) -> Option<&'static str> {
         let differs = [
             ("from", wanted.from.is_some() && wanted.from != self.from),
@@ -135,7 +135,7 @@ impl Store {
         self.indexes.iter().find(|index| index.number == number)
     }
 
-    /// Whether it has this very index. It is an error when it has another that `wanted` may not replace.
+    /// Whether the store has exactly this index. Fails if it has one of that name that `wanted` may not replace.
     pub(crate) fn has_index(&self, wanted: &IndexDefinition) -> Result<bool> {
         let Ok(Index { definition: stored, .. }) = self.index(&wanted.name) else { return Ok(false) };
         if stored == wanted || wanted.may_replace(stored) {
@@ -145,7 +145,7 @@ impl Store {
         Err(Error::IndexMismatch { index: self.show_index(&wanted.name), stored, given })
     }
 
-    /// Changes whenever the rows that a read of it looked at stop being the ones that writes keep up.
+    /// Changes whenever the store or one of its indexes moves to another space, which invalidates earlier reads.
     pub(crate) fn shape(&self) -> Shape {
         (self.space, self.last_index, self.indexes.len())
     }
@@ -162,9 +162,9 @@ impl Store {
         if self.definition.kind == Kind::Relation { key_text::edge(key) } else { key_text::key(key) }
     }
 
-    /// One of its stored records as a reader needs it: with the name of its dictionary.
+    /// Replaces the stored number of a record's dictionary with the dictionary's name, which readers need.
     #[inline]
-    pub(crate) fn present<'a>(&self, record: Record<'a>) -> Record<'a> {
+    pub(crate) fn with_dictionary_name<'a>(&self, record: Record<'a>) -> Record<'a> {
         // A number that is not in the list becomes no dictionary, which the codec then reports.
         let name = self.dictionaries.get((record.dictionary as usize).wrapping_sub(1));
         Record { dictionary: name.copied().unwrap_or(0), ..record }

@@ -5,7 +5,7 @@ use cairnkv_engine::Bytes;
 use crate::format::catalog::Store;
 use crate::format::ids::{Position, StoreId};
 use crate::format::record::Record;
-use crate::format::wire::{Reader, Writer};
+use crate::format::wire::{PutBytes, Reader};
 use crate::protocol::change_action;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,13 +39,13 @@ pub fn encode(
     change.put_bytes(definition.name.as_bytes());
     change.put_bytes(definition.codec.as_bytes());
     for record in records.into_iter().flatten() {
-        store.present(record).encode(&mut change);
+        store.with_dictionary_name(record).encode(&mut change);
     }
     change.into()
 }
 
 /// The fields of a change that the core itself needs.
-pub struct Heading<'a> {
+pub struct ChangeHeader<'a> {
     pub time: u64,
     pub store: StoreId,
     /// Empty when the change is to the whole store.
@@ -53,7 +53,7 @@ pub struct Heading<'a> {
     pub is_drop: bool,
 }
 
-impl<'a> Heading<'a> {
+impl<'a> ChangeHeader<'a> {
     pub fn of(change: &'a [u8]) -> Option<Self> {
         let mut reader = Reader(change);
         let (time, store, key) = (reader.time()?, StoreId(reader.u64()?), reader.bytes()?);

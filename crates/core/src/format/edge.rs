@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::format::keyspace::Key;
-use crate::format::wire::{Reader, Writer};
+use crate::format::wire::{PutBytes, Reader};
 
 const BYTES_PART: u8 = 0x01;
 const ESCAPE: u8 = 0xff;

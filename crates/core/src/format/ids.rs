@@ -20,7 +20,7 @@ pub struct Position {
 
 impl Position {
     /// After every change of commit `sequence`.
-    pub const fn end_of(sequence: u64) -> Self {
+    pub(crate) const fn end_of(sequence: u64) -> Self {
         Self { sequence, ordinal: u32::MAX }
     }
 

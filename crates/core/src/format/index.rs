@@ -8,12 +8,12 @@ use smallvec::SmallVec;
 
 use crate::format::keyspace::{self, Bounds, Key, Space};
 use crate::format::record::Record;
-use crate::format::wire::{Reader, Writer};
+use crate::format::wire::{PutBytes, Reader};
 
 /// The index that every relation has on the second part of its keys.
 pub const TO_INDEX: &str = "$to";
 
-/// Before the name of an index, it names the one that is being built to replace it.
+/// Prefixed to an index's name, it names the successor that is being built to replace that index.
 pub const SUCCESSOR_PREFIX: &str = "$next:";
 /// A record's only value in an unfinished index when its writer left the real ones to the builder.
 /// No encoded value starts with a zero, so these rows come first.
@@ -39,7 +39,7 @@ pub struct IndexDefinition {
 }
 
 impl IndexDefinition {
-    /// A higher version may, and so may the same index reading more fields.
+    /// Whether this may replace `stored`: it has a higher version, or differs only by `all_fields`.
     pub(crate) fn may_replace(&self, stored: &Self) -> bool {
         stored.version < self.version || *self == Self { all_fields: true, ..stored.clone() }
     }
@@ -51,14 +51,14 @@ impl IndexDefinition {
 pub struct Index {
     #[serde(flatten)]
     pub definition: IndexDefinition,
-    /// What envelopes know it by. A store never uses a number twice, so the entries of a dropped
-    /// index can stay in them.
+    /// Identifies the index in records' envelopes. A store never reuses a number, so the entries of a
+    /// dropped index can stay in those envelopes.
     pub number: u32,
     pub space: Space,
     /// While it is being built: the key of the first record that may lack its entries.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub build_from: Option<Vec<u8>>,
-    /// When its builder last asked writers to leave it no more pending records.
+    /// When its builder last began to refuse puts that would add pending records.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fenced_at: Option<u64>,
 }
@@ -86,7 +86,7 @@ impl Index {
     }
 }
 
-/// The value and the record's key in an index row, whose own value is the length of the former.
+/// Splits an index row's key into the indexed value and the record's key. The row holds the value's length.
 #[inline]
 pub fn split_row<'k>(row_key: &'k [u8], row: &Record<'_>) -> Option<(&'k [u8], &'k [u8])> {
     let (value, rest) = row_key.split_at_checked(usize::try_from(Reader(row.value).varint()?).ok()?)?;

@@ -4,7 +4,7 @@ use crate::format::edge::{self, unescape};
 use crate::format::keyspace;
 use crate::format::wire::Reader;
 
-const MOST_CHARACTERS: usize = 120;
+const MAX_CHARACTERS: usize = 120;
 
 /// A tuple-encoded key, or its bytes when it is no tuple.
 pub fn key(encoded: &[u8]) -> String {
@@ -13,7 +13,7 @@ pub fn key(encoded: &[u8]) -> String {
         Some(many) => format!("[{}]", many.join(", ")),
         None => hex(encoded),
     };
-    match text.char_indices().nth(MOST_CHARACTERS) {
+    match text.char_indices().nth(MAX_CHARACTERS) {
         Some((cut, _)) => format!("{}…", &text[..cut]),
         None => text,
     }

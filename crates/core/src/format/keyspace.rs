@@ -7,7 +7,7 @@ use cairnkv_engine::Span;
 use smallvec::SmallVec;
 
 use crate::format::ids::{Position, StoreId};
-use crate::format::wire::{Reader, Writer};
+use crate::format::wire::{PutBytes, Reader};
 
 /// The number of a run of keys. A number is used once: clearing a store gives it a new space.
 pub type Space = u64;
@@ -27,7 +27,7 @@ pub const DICTIONARIES: Span<'static> = Span { start: b"\0d", end: b"\0e" };
 pub const CHANGES: Span<'static> = Span { start: b"\0l", end: b"\0m" };
 pub const RETIRED: Span<'static> = Span { start: b"\0r", end: b"\0s" };
 pub const EXPIRIES: Span<'static> = Span { start: b"\0x", end: b"\0y" };
-pub const TALLIES: Span<'static> = Span { start: b"\0n", end: b"\0o" };
+pub const SPACE_STATS: Span<'static> = Span { start: b"\0n", end: b"\0o" };
 
 /// An owned [`Span`] of engine keys.
 #[derive(Clone, Debug)]
@@ -111,8 +111,8 @@ pub fn position_of(key: &[u8]) -> Option<Position> {
     Position::from_bytes(key.strip_prefix(CHANGES.start)?)
 }
 
-pub fn tally(space: Space) -> Key {
-    numbered(TALLIES.start, space)
+pub fn space_stats(space: Space) -> Key {
+    numbered(SPACE_STATS.start, space)
 }
 
 pub fn retired(space: Space) -> Key {

@@ -87,8 +87,8 @@ pub enum Alteration {
         /// The key to go on from.
         from: Vec<u8>,
     },
-    /// Makes the indexes of these numbers answer, all at once. Yields 0 instead of 1, and changes no answer,
-    /// if a record is still pending in one of them.
+    /// Makes the indexes of these numbers readable, all at once, and yields 1. If a record is still pending
+    /// in one of them, it finishes none and yields 0.
     FinishBuilds(Vec<u32>),
     /// Removes those of these indexes that are still being built.
     AbandonBuilds(Vec<u32>),
@@ -116,7 +116,7 @@ pub enum Op<'a> {
     Put(StoreId, Put<'a>),
     /// Yields 1 if the record was there.
     Delete { store: StoreId, key: &'a [u8], condition: Condition },
-    /// Changes only a record's life. Yields 1 if it was there.
+    /// Changes only a record's expiry. Yields 1 if the record was there.
     Expire { store: StoreId, key: &'a [u8], ttl: Ttl },
     /// Adds to a counter, which gets `ttl` if it starts now. Yields the total.
     Add { store: StoreId, key: &'a [u8], amount: f64, ttl: Ttl },
@@ -137,7 +137,7 @@ pub enum Op<'a> {
     },
     /// Yields 0, unless the alteration says otherwise.
     Alter(StoreId, Alteration),
-    /// Sets for how long changes are logged, where 0 is not at all. Yields 0.
+    /// Sets how long changes stay in the log; 0 turns the log off. Yields 0.
     KeepChanges { milliseconds: u64 },
 }
 

@@ -7,14 +7,14 @@ use smallvec::SmallVec;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::format::key_text;
-use crate::format::wire::{Reader, Writer};
+use crate::format::wire::{PutBytes, Reader};
 use crate::{Error, Result};
 
 const EXPIRES: u8 = 0x01;
 const INDEXED: u8 = 0x02;
 const UNKNOWN_FLAGS: u8 = 0x0c;
 /// The flags' high bits hold the dictionary's number up to this, and a varint holds the rest.
-const MOST_INLINE_DICTIONARY: u32 = 15;
+const MAX_INLINE_DICTIONARY: u32 = 15;
 
 const CHECKSUM_BYTES: usize = 4;
 
@@ -55,12 +55,12 @@ impl<'a> Record<'a> {
         let mut body = SmallVec::<[u8; 512]>::with_capacity(self.entries.len() + self.value.len() + 40);
         let expires = if self.expires_at.is_some() { EXPIRES } else { 0 };
         let indexed = if self.entries.is_empty() { 0 } else { INDEXED };
-        body.put_u8(expires | indexed | (self.dictionary.min(MOST_INLINE_DICTIONARY) as u8) << 4);
+        body.put_u8(expires | indexed | (self.dictionary.min(MAX_INLINE_DICTIONARY) as u8) << 4);
         body.put_varint(self.version);
         if let Some(at) = self.expires_at {
             body.put_time(at);
         }
-        if let Some(rest) = self.dictionary.checked_sub(MOST_INLINE_DICTIONARY) {
+        if let Some(rest) = self.dictionary.checked_sub(MAX_INLINE_DICTIONARY) {
             body.put_varint(rest.into());
         }
         if !self.entries.is_empty() {
@@ -95,8 +95,8 @@ impl<'a> Record<'a> {
             version: reader.varint()?,
             expires_at: if flags & EXPIRES != 0 { Some(reader.time()?) } else { None },
             dictionary: match u32::from(flags >> 4) {
-                MOST_INLINE_DICTIONARY => {
-                    u32::try_from(reader.varint()?).ok()?.checked_add(MOST_INLINE_DICTIONARY)?
+                MAX_INLINE_DICTIONARY => {
+                    u32::try_from(reader.varint()?).ok()?.checked_add(MAX_INLINE_DICTIONARY)?
                 }
                 inline => inline,
             },
@@ -105,7 +105,7 @@ impl<'a> Record<'a> {
         })
     }
 
-    /// Whether it exists at the moment that `now` gives. Most records need no look at the clock.
+    /// Whether the record has not expired. `now` is called only for a record that has an expiry.
     #[inline]
     pub(crate) fn is_live(&self, now: impl FnOnce() -> u64) -> bool {
         self.expires_at.is_none_or(|at| at > now())

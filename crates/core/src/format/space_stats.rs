@@ -1,8 +1,10 @@
-use crate::format::wire::{Reader, Writer};
+//! The counts and versions that every commit keeps up to date for each store.
 
-/// What is kept about a store's space so that counting and validating need not scan it.
+use crate::format::wire::{PutBytes, Reader};
+
+/// The statistics of a store's space, which let counting and validation skip a scan.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct SpaceStats {
     /// Its records, including those that have expired and wait for the sweeper.
     pub records: u64,
     /// How many of them have an expiry.
@@ -13,8 +15,8 @@ pub struct Tally {
     pub changed: u64,
 }
 
-impl Tally {
-    pub fn encode(&self, out: &mut impl Writer) {
+impl SpaceStats {
+    pub fn encode(&self, out: &mut impl PutBytes) {
         for field in [self.records, self.expiring, self.resized, self.changed] {
             out.put_varint(field);
         }

@@ -66,7 +66,7 @@ impl<'a> Reader<'a> {
 
     /// An unsigned LEB128 number.
     #[inline]
-    pub fn varint(&mut self) -> Option<u64> {
+    pub(crate) fn varint(&mut self) -> Option<u64> {
         let mut value = 0;
         for shift in (0..64).step_by(7) {
             let byte = self.u8()?;
@@ -78,8 +78,8 @@ impl<'a> Reader<'a> {
         None
     }
 
-    /// A varint that counts something. None that we wrote is past what a double holds exactly, and
-    /// refusing those that are lets callers add to it freely.
+    /// A varint counter. Values above 2^53 are never written, and refusing them lets callers add without
+    /// overflow checks.
     #[inline]
     pub(crate) fn count(&mut self) -> Option<u64> {
         self.varint().filter(|count| *count <= 1 << f64::MANTISSA_DIGITS)
@@ -87,7 +87,7 @@ impl<'a> Reader<'a> {
 
     /// Bytes behind a varint length.
     #[inline]
-    pub fn varint_bytes(&mut self) -> Option<&'a [u8]> {
+    pub(crate) fn varint_bytes(&mut self) -> Option<&'a [u8]> {
         let len = self.varint()?;
         self.take(len.try_into().ok()?)
     }
@@ -101,7 +101,7 @@ impl<'a> Reader<'a> {
 }
 
 /// Appends the fields that [`Reader`] takes.
-pub trait Writer {
+pub trait PutBytes {
     /// Bytes as they are.
     fn put(&mut self, bytes: &[u8]);
 
@@ -153,14 +153,14 @@ pub trait Writer {
     }
 }
 
-impl Writer for Vec<u8> {
+impl PutBytes for Vec<u8> {
     #[inline]
     fn put(&mut self, bytes: &[u8]) {
         self.extend_from_slice(bytes);
     }
 }
 
-impl<A: smallvec::Array<Item = u8>> Writer for smallvec::SmallVec<A> {
+impl<A: smallvec::Array<Item = u8>> PutBytes for smallvec::SmallVec<A> {
     #[inline]
     fn put(&mut self, bytes: &[u8]) {
         self.extend_from_slice(bytes);

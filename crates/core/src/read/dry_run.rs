@@ -1,9 +1,9 @@
 //! Turns the many small reads of some work into a few round trips, on a remote engine.
 //!
-//! The work is first run for nothing, on a snapshot that answers "absent" to what it has not fetched
-//! and notes it. All that was noted is fetched at once, and the work is run again, since what it
-//! reads next may depend on those answers. The real run then finds its rows in memory. A wrong guess
-//! costs a round trip and never changes an answer.
+//! The work first runs on a recording snapshot, which answers "absent" for a row that it has not fetched
+//! and records the read. The recorded rows are fetched together, and the work runs again, since its next
+//! reads may depend on them. The real run then finds its rows in memory. A wrong guess costs a round
+//! trip and never changes an answer.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use crate::state::snapshot::State;
 use crate::{Result, catch_panic};
 
 /// A record, then its edges, then those edges' rows.
-const MOST_ROUNDS: usize = 3;
+const MAX_ROUNDS: usize = 3;
 /// Most scans in a commit look for a few rows.
 const ROWS_GUESSED: usize = 16;
 
@@ -74,11 +74,11 @@ impl Snapshot for Recorder {
 /// Has the snapshot of `state` fetch what `work` would read. `work` must leave no trace.
 pub fn dry_run(state: &State, mut work: impl FnMut(&Arc<State>)) -> Result<()> {
     let recorder = Arc::new(Recorder { real: state.snapshot.clone(), reads: Mutex::default() });
-    let stage =
+    let recording =
         Arc::new(State { snapshot: recorder.clone(), meta: state.meta, catalog: state.catalog.clone() });
-    for _ in 0..MOST_ROUNDS {
+    for _ in 0..MAX_ROUNDS {
         drop(catch_panic(|| {
-            work(&stage);
+            work(&recording);
             Ok(())
         }));
         let mut reads = recorder.reads.lock();

@@ -1,3 +1,5 @@
+//! A histogram with fixed bounds, in the form that Prometheus uses.
+
 use serde::Serialize;
 
 /// Counts of values by the least bound that they do not exceed.

@@ -102,7 +102,7 @@ impl DatabaseInner {
             catalog = Arc::new(snapshot::load_catalog(&*snapshot, &self.context.dictionaries)?);
             self.remember_catalog(meta, &catalog);
         }
-        self.keys.pass(meta.key_tick);
+        self.keys.advance_to(meta.key_tick);
         self.known_sequence.fetch_max(meta.sequence, Relaxed);
         Ok(Arc::new(State { snapshot, meta, catalog }))
     }

@@ -13,10 +13,10 @@ use crate::{Error, Result, limits};
 
 /// A group stops growing here, which bounds how long its first commit waits for its last.
 const GROUP_BYTES: usize = 4 << 20;
-/// For how long the writer stays awake for the next commit. Waking it costs a system call and a wait for a core.
+/// How long the writer spins for the next commit. Waking it costs a system call and a wait for a core.
 const SPIN_BEFORE_SLEEP: Duration = Duration::from_micros(200);
 
-/// With one core, staying awake would only keep the next commit from being made.
+/// With one core, spinning would only delay the thread that makes the next commit.
 static HAS_CORES: LazyLock<bool> =
     LazyLock::new(|| available_parallelism().is_ok_and(|cores| cores.get() > 1));
 
@@ -28,7 +28,7 @@ pub(super) enum Pace {
     Slow,
 }
 
-/// Work that needs the writer to stand still, or to have finished everything before it.
+/// Work that runs on the writer's thread, after everything queued before it and with no commit in progress.
 pub type Task<C> = Box<dyn FnOnce(&C) + Send>;
 
 pub enum Work<C> {

@@ -17,7 +17,7 @@ pub trait ReplySink: Send + Sync {
     fn wake(&self);
 }
 
-/// The address of one answer.
+/// Where to send the answer to one request.
 pub struct Reply {
     /// Who gets it.
     pub sink: Arc<dyn ReplySink>,

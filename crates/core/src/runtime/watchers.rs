@@ -8,27 +8,27 @@ use std::sync::{Arc, Weak};
 use cairnkv_engine::Span;
 use parking_lot::Mutex;
 
-use crate::format::change::{ChangeEntry, Heading};
+use crate::format::change::{ChangeEntry, ChangeHeader};
 use crate::format::ids::{Position, StoreId};
 use crate::runtime::reply::Reply;
 use crate::write::edit::WatchedStores;
 use crate::{Error, Result};
 
 /// A backlog counts as full at this size too, however few its changes.
-const MOST_BACKLOG_BYTES: usize = 64 << 20;
+const MAX_BACKLOG_BYTES: usize = 64 << 20;
 
 #[derive(Default)]
-pub struct Watchers(Mutex<Listed>);
+pub struct Watchers(Mutex<Registry>);
 
 #[derive(Default)]
-struct Listed {
+struct Registry {
     watchers: Vec<Weak<Watcher>>,
     watched_stores: WatchedStores,
 }
 
 /// A subscription to changes. Dropping it ends it.
 pub struct Watcher {
-    /// `None` for one that keeps no changes, and only learns that the log has grown.
+    /// `None` for a watcher that keeps no changes, and only learns that the log has grown.
     range: Option<Range>,
     capacity: usize,
     backlog: Mutex<Backlog>,
@@ -44,10 +44,10 @@ struct Range {
 struct Backlog {
     changes: Vec<ChangeEntry>,
     bytes: usize,
-    has_news: bool,
+    has_unread: bool,
     /// It has been offered every change up to here.
     seen: Position,
-    /// What follows `changes`, for good.
+    /// Reported once `changes` has been taken, and on every call after that.
     failure: Option<Error>,
     waiting: Option<Reply>,
 }
@@ -56,13 +56,13 @@ impl Watchers {
     pub fn add(&self, range: Option<(StoreId, Span<'_>)>, capacity: usize, after: Position) -> Arc<Watcher> {
         let range =
             range.map(|(store, span)| Range { store, start: span.start.into(), end: span.end.into() });
-        let mut listed = self.0.lock();
-        if let Some(range) = range.as_ref().filter(|range| !listed.watched_stores.contains(&range.store)) {
-            Arc::make_mut(&mut listed.watched_stores).insert(range.store);
+        let mut registry = self.0.lock();
+        if let Some(range) = range.as_ref().filter(|range| !registry.watched_stores.contains(&range.store)) {
+            Arc::make_mut(&mut registry.watched_stores).insert(range.store);
         }
         let watcher = Arc::new(Watcher { range, capacity, backlog: Mutex::default() });
         watcher.backlog.lock().seen = after;
-        listed.watchers.push(Arc::downgrade(&watcher));
+        registry.watchers.push(Arc::downgrade(&watcher));
         watcher
     }
 
@@ -72,13 +72,13 @@ impl Watchers {
 
     /// Forgets the watchers that have been dropped.
     pub fn prune(&self) {
-        let mut listed = self.0.lock();
-        let before = listed.watchers.len();
-        listed.watchers.retain(|watcher| watcher.strong_count() > 0);
-        if listed.watchers.len() < before {
+        let mut registry = self.0.lock();
+        let before = registry.watchers.len();
+        registry.watchers.retain(|watcher| watcher.strong_count() > 0);
+        if registry.watchers.len() < before {
             let stores =
-                listed.watchers.iter().filter_map(|watcher| Some(watcher.upgrade()?.range.as_ref()?.store));
-            listed.watched_stores = Arc::new(stores.collect());
+                registry.watchers.iter().filter_map(|watcher| Some(watcher.upgrade()?.range.as_ref()?.store));
+            registry.watched_stores = Arc::new(stores.collect());
         }
     }
 
@@ -114,7 +114,7 @@ impl Watchers {
     /// Offers all the changes in `(after, until]`, which must be visible to reads already.
     pub fn publish(&self, changes: &[ChangeEntry], after: Position, until: Position) {
         let watchers = self.all();
-        let parsed = changes.iter().filter_map(|change| Some((Heading::of(&change.1)?, change)));
+        let parsed = changes.iter().filter_map(|change| Some((ChangeHeader::of(&change.1)?, change)));
         let parsed: Vec<_> = if watchers.is_empty() { Vec::new() } else { parsed.collect() };
         for watcher in watchers {
             watcher.offer(&parsed, after, until);
@@ -123,9 +123,9 @@ impl Watchers {
 }
 
 impl Watcher {
-    fn offer(&self, changes: &[(Heading<'_>, &ChangeEntry)], after: Position, until: Position) {
+    fn offer(&self, changes: &[(ChangeHeader<'_>, &ChangeEntry)], after: Position, until: Position) {
         let mut backlog = self.backlog.lock();
-        // One that arrived during the read may stand before its start. The next read begins there.
+        // A watcher that was added during the log read may stand before its start. The next read covers it.
         if backlog.seen < after {
             return;
         }
@@ -141,8 +141,8 @@ impl Watcher {
             if wanted.peek().is_none() || backlog.failure.is_some() {
                 return;
             }
-            // Only what was there before counts, so no single commit is too large for an attentive reader.
-            if backlog.changes.len() >= self.capacity || backlog.bytes >= MOST_BACKLOG_BYTES {
+            // Only the existing backlog counts, so one large commit cannot overflow a reader that keeps up.
+            if backlog.changes.len() >= self.capacity || backlog.bytes >= MAX_BACKLOG_BYTES {
                 backlog.failure = Some(Error::WatchOverflow { behind: backlog.changes.len() });
             } else {
                 for (_, change) in wanted {
@@ -151,14 +151,14 @@ impl Watcher {
                 }
             }
         }
-        backlog.has_news = true;
+        backlog.has_unread = true;
         backlog.wake();
     }
 
-    /// Has `reply` answered once there is something to take. False, with no answer, if there already is.
+    /// Answers `reply` once there is something to take. Returns false, and never answers, if there already is.
     pub fn wait(&self, reply: Reply) -> bool {
         let mut backlog = self.backlog.lock();
-        let must_wait = !backlog.has_news && backlog.failure.is_none();
+        let must_wait = !backlog.has_unread && backlog.failure.is_none();
         if must_wait {
             backlog.wake();
             backlog.waiting = Some(reply);
@@ -169,7 +169,7 @@ impl Watcher {
     /// The changes since the last call.
     pub fn take(&self) -> Result<Vec<ChangeEntry>> {
         let mut backlog = self.backlog.lock();
-        (backlog.has_news, backlog.bytes) = (false, 0);
+        (backlog.has_unread, backlog.bytes) = (false, 0);
         match &backlog.failure {
             Some(failure) if backlog.changes.is_empty() => Err(failure.clone()),
             _ => Ok(std::mem::take(&mut backlog.changes)),

@@ -1,3 +1,5 @@
+//! The wall clock, by which records expire.
+
 use std::time::{SystemTime, UNIX_EPOCH};
 
 /// The latest moment that fits the six bytes of a stored time, in the year 10889.

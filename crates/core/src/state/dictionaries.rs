@@ -29,7 +29,7 @@ impl Dictionaries {
         name
     }
 
-    /// Takes note of a stored dictionary. False when the name already means something else here.
+    /// Registers a stored dictionary. Returns false if its name already stands for other content.
     pub fn learn(&self, store: StoreId, name: u32, content: &[u8]) -> bool {
         let mut known = self.known.lock();
         **known.entry(store).or_default().entry(name).or_insert_with(|| content.into()) == *content

@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use crate::format::catalog::Catalog;
 use crate::format::keyspace::{self, Key, Space};
 use crate::format::record::Record;
-use crate::format::space_stats::Tally;
+use crate::format::space_stats::SpaceStats;
 use crate::state::snapshot::{Meta, State};
 
 /// What a draft holds in parsed form. It is small, so a [`Mark`] simply copies it.
@@ -19,8 +19,8 @@ use crate::state::snapshot::{Meta, State};
 pub struct Summary {
     pub meta: Meta,
     pub catalog: Arc<Catalog>,
-    /// The new tally of each space that was written to.
-    pub tallies: SmallVec<[(Space, Tally); 2]>,
+    /// The new statistics of each space that was written to.
+    pub space_stats: SmallVec<[(Space, SpaceStats); 2]>,
     /// How many expired records were removed.
     pub expired: u64,
 }
@@ -51,7 +51,7 @@ impl Draft {
         let summary = Summary {
             meta: state.meta,
             catalog: state.catalog.clone(),
-            tallies: SmallVec::new(),
+            space_stats: SmallVec::new(),
             expired: 0,
         };
         Self { rows: Batch::new(), summary, undo: Vec::new() }
@@ -70,14 +70,14 @@ impl Draft {
         self.undo.push((row.clone(), self.rows.insert(row, sealed)));
     }
 
-    pub fn tally(&self, space: Space) -> Option<Tally> {
-        self.summary.tallies.iter().find(|(of, _)| *of == space).map(|(_, tally)| *tally)
+    pub fn space_stats(&self, space: Space) -> Option<SpaceStats> {
+        self.summary.space_stats.iter().find(|(of, _)| *of == space).map(|(_, space_stats)| *space_stats)
     }
 
-    pub fn set_tally(&mut self, space: Space, tally: Tally) {
-        match self.summary.tallies.iter_mut().find(|(of, _)| *of == space) {
-            Some((_, held)) => *held = tally,
-            None => self.summary.tallies.push((space, tally)),
+    pub fn set_space_stats(&mut self, space: Space, space_stats: SpaceStats) {
+        match self.summary.space_stats.iter_mut().find(|(of, _)| *of == space) {
+            Some((_, held)) => *held = space_stats,
+            None => self.summary.space_stats.push((space, space_stats)),
         }
     }
 
@@ -100,7 +100,7 @@ impl Draft {
         self.summary = mark.summary;
     }
 
-    /// Gives up every earlier [`Mark`], and the memory that going back to one would need.
+    /// Invalidates every earlier [`Mark`], and drops the undo log.
     pub fn forget_marks(&mut self) {
         self.undo.clear();
     }
@@ -110,15 +110,15 @@ impl Draft {
         if self.rows.is_empty() {
             return self.rows;
         }
-        let Summary { meta, tallies, .. } = self.summary.clone();
+        let Summary { meta, space_stats, .. } = self.summary.clone();
         let mut value = Key::new();
         meta.encode(&mut value);
         self.put(keyspace::META, Record { version: meta.sequence, value: &value, ..Record::default() });
-        for (space, tally) in tallies {
+        for (space, space_stats) in space_stats {
             value.clear();
-            tally.encode(&mut value);
+            space_stats.encode(&mut value);
             self.put(
-                &keyspace::tally(space),
+                &keyspace::space_stats(space),
                 Record { version: meta.sequence, value: &value, ..Record::default() },
             );
         }

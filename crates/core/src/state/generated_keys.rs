@@ -27,12 +27,12 @@ impl KeyGenerator {
     }
 
     /// Makes every later key sort after those of `tick`.
-    pub fn pass(&self, tick: u64) {
+    pub fn advance_to(&self, tick: u64) {
         self.tick.fetch_max(tick, Relaxed);
     }
 
     pub fn next(&self) -> [u8; 20] {
-        self.pass(clock::now() << 16);
+        self.advance_to(clock::now() << 16);
         let tick = self.tick.fetch_add(1, Relaxed).wrapping_add(1);
         let number = u128::from(tick) << ORIGIN_BITS | u128::from(self.origin);
         std::array::from_fn(|place| DIGITS[(number >> (5 * (19 - place))) as usize & 31])
@@ -46,10 +46,10 @@ mod tests {
     #[test]
     fn keys_keep_rising_when_the_clock_is_behind_the_stored_tick() {
         let (ahead, behind) = (KeyGenerator::new(), KeyGenerator::new());
-        ahead.pass((clock::now() + 3_600_000) << 16);
+        ahead.advance_to((clock::now() + 3_600_000) << 16);
         let earlier = ahead.next();
         assert!(behind.next() < earlier);
-        behind.pass(ahead.last_tick());
+        behind.advance_to(ahead.last_tick());
         assert!(behind.next() > earlier);
     }
 }

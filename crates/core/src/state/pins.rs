@@ -14,7 +14,7 @@ use crate::state::snapshot::State;
 use crate::{Error, Result};
 
 #[derive(Default)]
-pub struct Pins(Arc<Mutex<Slab<Listed>>>);
+pub struct Pins(Arc<Mutex<Slab<PinEntry>>>);
 
 /// The snapshots that are held open.
 #[derive(Clone, Debug, Serialize)]
@@ -24,7 +24,7 @@ pub struct SnapshotStats {
     pub oldest_age_ms: u64,
 }
 
-struct Listed {
+struct PinEntry {
     /// The snapshot, or why it was taken away.
     state: Result<Arc<State>>,
     made: Instant,
@@ -34,14 +34,14 @@ struct Listed {
 }
 
 pub struct Pin {
-    list: Weak<Mutex<Slab<Listed>>>,
+    list: Weak<Mutex<Slab<PinEntry>>>,
     slot: usize,
 }
 
 impl Pins {
     pub fn pin(&self, state: Arc<State>, idle_timeout: Duration) -> Pin {
-        let listed = Listed { state: Ok(state), made: Instant::now(), idle_timeout, idle_since: None };
-        Pin { list: Arc::downgrade(&self.0), slot: self.0.lock().insert(listed) }
+        let entry = PinEntry { state: Ok(state), made: Instant::now(), idle_timeout, idle_since: None };
+        Pin { list: Arc::downgrade(&self.0), slot: self.0.lock().insert(entry) }
     }
 
     pub fn expire_idle(&self, now: Instant) {
@@ -65,7 +65,7 @@ impl Pins {
 }
 
 impl Pin {
-    fn with<T>(&self, work: impl FnOnce(&mut Listed) -> Result<T>) -> Result<T> {
+    fn with<T>(&self, work: impl FnOnce(&mut PinEntry) -> Result<T>) -> Result<T> {
         let list = self.list.upgrade().ok_or(Error::CLOSED)?;
         work(list.lock().get_mut(self.slot).ok_or(Error::CLOSED)?)
     }

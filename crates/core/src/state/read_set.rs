@@ -22,7 +22,7 @@ pub struct ReadSet {
     pub ranges: Vec<(Space, Bounds, u64)>,
     pub counts: Vec<(Space, u64)>,
     pub stores: SmallVec<[(StoreId, Option<Shape>); 2]>,
-    /// Stores of which it knows only whether they exist.
+    /// Stores of which the transaction learned only whether they exist.
     pub presences: Vec<(StoreId, bool)>,
     pub catalog: Option<Arc<Catalog>>,
     bytes: usize,

@@ -7,11 +7,11 @@ use cairnkv_engine::{Direction, Snapshot, Span};
 use hashbrown::HashSet;
 
 use crate::format::catalog::{Catalog, Store};
-use crate::format::change::Heading;
+use crate::format::change::ChangeHeader;
 use crate::format::ids::Position;
 use crate::format::keyspace::{self, Space};
 use crate::format::record::{Record, damaged};
-use crate::format::wire::{Reader, Writer};
+use crate::format::wire::{PutBytes, Reader};
 use crate::protocol::layout::POSITION_BYTES;
 use crate::state::dictionaries::Dictionaries;
 use crate::{Error, Result};
@@ -42,7 +42,7 @@ impl Meta {
         log_floor: Position::end_of(0),
     };
 
-    pub fn encode(&self, out: &mut impl Writer) {
+    pub fn encode(&self, out: &mut impl PutBytes) {
         for field in [self.sequence, self.catalog_changed, self.next_space, self.key_tick, self.log_keep_ms] {
             out.put_varint(field);
         }
@@ -62,10 +62,10 @@ impl Meta {
     }
 
     /// Whether a row of the change log is no longer to be kept.
-    pub fn has_outlived(&self, row: &[u8], sealed: &[u8], now: u64) -> bool {
+    pub fn is_past_retention(&self, row: &[u8], sealed: &[u8], now: u64) -> bool {
         let time = Record::open(row, sealed)
             .ok()
-            .and_then(|change| Heading::of(change.value))
+            .and_then(|change| ChangeHeader::of(change.value))
             .map_or(0, |of| of.time);
         self.log_keep_ms == 0 || time.saturating_add(self.log_keep_ms) <= now
     }

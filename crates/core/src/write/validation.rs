@@ -18,7 +18,7 @@ use crate::{Error, Result};
 /// A dry run fetches only the ranges that had fewer rows than this.
 const SMALL_RANGE_ROWS: u64 = 16;
 
-/// What a transaction lost on.
+/// The data on which a transaction conflicted.
 pub enum Contested {
     Row(Key),
     Space(Space),
@@ -28,7 +28,7 @@ pub enum Contested {
 }
 
 impl ReadSet {
-    /// Touches the rows and the small ranges that [`ReadSet::first_changed`] will.
+    /// Reads the rows and the small ranges that [`ReadSet::first_changed`] will, so that a dry run records them.
     pub fn dry_run(&self, latest: &View<'_>) {
         self.rows().for_each(|(row, _)| drop(latest.peek(row, |_| ())));
         for (_, bounds, _) in self.ranges.iter().filter(|(.., live_rows)| *live_rows < SMALL_RANGE_ROWS) {
@@ -36,7 +36,7 @@ impl ReadSet {
         }
     }
 
-    /// The first read that `latest` would answer otherwise.
+    /// The first read that would give a different answer on `latest`.
     pub fn first_changed(&self, latest: &View<'_>) -> Result<Option<Contested>> {
         let catalog = latest.catalog();
         if self.catalog.as_ref().is_some_and(|seen| !seen.has_same_stores(catalog))
@@ -50,7 +50,7 @@ impl ReadSet {
                 return Ok(Some(store.map_or(Contested::Catalog, |store| Contested::Space(store.space))));
             }
         }
-        // Losers of the same rows must name the same one, or they would not queue together.
+        // Transactions that conflict on the same rows must report the same row, so that their retries queue together.
         let mut least_changed: Option<&Key> = None;
         for (row, &was_live) in self.rows() {
             if least_changed.is_some_and(|least| least < row) {
@@ -69,15 +69,19 @@ impl ReadSet {
         }
         let store_in = |space| catalog.in_space(space).ok_or(Error::StoreGone(0));
         for &(space, count) in &self.counts {
-            if latest.tally(space)?.resized > self.sequence || latest.count_store(store_in(space)?)? != count
+            if latest.space_stats(space)?.resized > self.sequence
+                || latest.count_store(store_in(space)?)? != count
             {
                 return Ok(Some(Contested::Space(space)));
             }
         }
         for (owner, bounds, live_rows) in &self.ranges {
-            let (tally, fading) = (latest.tally(*owner)?, latest.fading(store_in(*owner)?)?);
-            let may_differ = tally.changed > self.sequence || tally.expiring > 0 || fading.is_some();
-            if may_differ && self.range_changed(latest, fading, bounds, *live_rows)? {
+            let (space_stats, expiring_relation) =
+                (latest.space_stats(*owner)?, latest.may_have_expired_ends(store_in(*owner)?)?);
+            let may_differ = space_stats.changed > self.sequence
+                || space_stats.expiring > 0
+                || expiring_relation.is_some();
+            if may_differ && self.range_changed(latest, expiring_relation, bounds, *live_rows)? {
                 return Ok(Some(Contested::Space(*owner)));
             }
         }
@@ -87,14 +91,14 @@ impl ReadSet {
     fn range_changed(
         &self,
         latest: &View<'_>,
-        fading: Option<&Store>,
+        expiring_relation: Option<&Store>,
         bounds: &Bounds,
         live_rows: u64,
     ) -> Result<bool> {
         let (mut unchanged, mut newer) = (0, false);
         latest.walk(bounds.span(), |row, sealed| {
             let record = Record::open(row, sealed)?;
-            if latest.is_visible(fading, row, &record)? {
+            if latest.is_visible(expiring_relation, row, &record)? {
                 newer = record.version > self.sequence;
                 unchanged += 1;
             }

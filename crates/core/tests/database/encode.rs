@@ -1,7 +1,7 @@
 //! Writes ops as `src/native/ops.ts` does, for [`Op::decode`] to read.
 
 use cairnkv_core::protocol::{life, tag, version};
-use cairnkv_core::wire::Writer;
+use cairnkv_core::wire::PutBytes;
 use cairnkv_core::{Condition, IndexValues, Op, StoreId, Ttl};
 
 pub fn encode_op(op: &Op<'_>, out: &mut Vec<u8>) {

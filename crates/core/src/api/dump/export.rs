@@ -1,13 +1,15 @@
+//! Writes a snapshot as a dump.
+
 use std::collections::VecDeque;
 use std::ops::ControlFlow;
 
 use cairnkv_engine::Span;
 
-use super::{Chain, END, FORMAT, HEAD, MAGIC, Progress, ROWS};
+use super::{ChecksumChain, END, FORMAT, HEAD, MAGIC, Progress, ROWS};
 use crate::api::transaction::Transaction;
 use crate::format::keyspace::{self, Bounds, Key, Space};
 use crate::format::record::Record;
-use crate::format::wire::Writer;
+use crate::format::wire::PutBytes;
 use crate::read::view::View;
 use crate::{Error, Result};
 
@@ -21,7 +23,7 @@ pub struct Exporter {
 
 #[derive(Default)]
 struct Frames {
-    chain: Chain,
+    chain: ChecksumChain,
     /// What is left to read, with the number of records that each part must have. `None` before the head.
     parts: Option<VecDeque<(Bounds, Option<u64>)>>,
     progress: Progress,
@@ -63,7 +65,7 @@ impl Frames {
             VecDeque::from([own(&[0], keyspace::RETIRED.start), own(keyspace::RETIRED.end, &[1])]);
         let whole = |space: Space| Bounds::within(space, keyspace::WHOLE);
         for store in view.stores() {
-            let records = view.tally(store.space)?.records;
+            let records = view.space_stats(store.space)?.records;
             self.progress.total += records;
             parts.push_back((whole(store.space), Some(records)));
             parts.extend(store.indexes.iter().map(|index| (whole(index.space), None)));

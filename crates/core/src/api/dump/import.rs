@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use cairnkv_engine::{Batch, Bytes, Durability};
 
-use super::{Chain, END, FORMAT, HEAD, MAGIC, Progress, ROWS};
+use super::{ChecksumChain, END, FORMAT, HEAD, MAGIC, Progress, ROWS};
 use crate::format::keyspace;
 use crate::format::record::Record;
 use crate::format::wire::Reader;
@@ -13,13 +13,13 @@ use crate::runtime::inner::DatabaseInner;
 use crate::state::snapshot::Meta;
 use crate::{Error, Result};
 
-/// What an engine takes. No row of ours comes near it.
-const MOST_ROW_BYTES: usize = 16 << 10;
+/// The longest key that an engine accepts. No valid row comes near it.
+const MAX_ROW_BYTES: usize = 16 << 10;
 
 /// Fills a new database from a dump, a frame at a time.
 pub struct Importer {
     shared: Arc<DatabaseInner>,
-    chain: Chain,
+    chain: ChecksumChain,
     /// `None` before the head.
     progress: Option<Progress>,
     /// The meta row, which goes in last.
@@ -44,7 +44,7 @@ impl Importer {
             return Err(Error::NotEmpty);
         }
         shared.engine.finish_creation()?;
-        Ok(Self { shared, chain: Chain::default(), progress: None, meta: None, has_ended: false })
+        Ok(Self { shared, chain: ChecksumChain::default(), progress: None, meta: None, has_ended: false })
     }
 
     /// Takes the next frame. An empty one says that there are no more, and makes the database whole.
@@ -70,7 +70,7 @@ impl Importer {
         let mut batch = Batch::new();
         while !body.is_empty() {
             let (row, sealed) = body.bytes().zip(body.bytes()).ok_or(MALFORMED)?;
-            if !(1..=MOST_ROW_BYTES).contains(&row.len())
+            if !(1..=MAX_ROW_BYTES).contains(&row.len())
                 || row == keyspace::RESTORING
                 || Record::open(row, sealed).is_err()
             {

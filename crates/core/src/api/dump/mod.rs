@@ -9,7 +9,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub use self::export::Exporter;
 pub use self::import::Importer;
-use crate::format::wire::{Reader, Writer};
+use crate::format::wire::{PutBytes, Reader};
 
 const MAGIC: &[u8] = b"cairndmp";
 const FORMAT: u32 = 1;
@@ -29,9 +29,9 @@ pub struct Progress {
 
 /// Each frame's checksum is seeded with the one before, so none can be lost, repeated or moved.
 #[derive(Default)]
-struct Chain(u64);
+struct ChecksumChain(u64);
 
-impl Chain {
+impl ChecksumChain {
     fn seal(&mut self, body: &[u8], out: &mut Vec<u8>) {
         self.0 = xxh3_64_with_seed(body, self.0);
         out.put_bytes(body);

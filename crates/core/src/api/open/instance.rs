@@ -17,9 +17,9 @@ use crate::{Error, Result};
 /// an `open` that comes meanwhile waits for its lock as it would for another process's.
 static OPEN: Mutex<Vec<Arc<Instance>>> = Mutex::new(Vec::new());
 
-/// What tells an instance's storage from any other.
+/// Identifies an instance's storage.
 #[derive(PartialEq)]
-pub enum Home {
+pub enum Location {
     Directory(Lock),
     /// The whole URL counts, so that a wrong password is not let in by an earlier, right one.
     Server {
@@ -29,27 +29,27 @@ pub enum Home {
 }
 
 pub struct Instance {
-    pub shared: Arc<DatabaseInner>,
+    pub db: Arc<DatabaseInner>,
     running: Mutex<Option<Running>>,
 }
 
 struct Running {
     handles: usize,
     writer: JoinHandle<()>,
-    home: Option<Home>,
+    location: Option<Location>,
 }
 
 impl Instance {
-    /// Adds a handle to the instance at `home`, if this process has one that can serve `options`.
-    pub fn join(home: &Home, options: &Options) -> Option<Arc<Self>> {
-        let serves = |shared: &DatabaseInner| {
-            let same_mode =
-                |wanted| shared.is_remote() || wanted == (shared.context.sharing == Sharing::Processes);
-            (options.read_only || !shared.read_only) && options.multi_process.is_none_or(same_mode)
+    /// Adds a handle to the instance whose location `is_wanted`, if this process has one that can serve `options`.
+    pub fn join(is_wanted: impl Fn(&Location) -> bool, options: &Options) -> Option<Arc<Self>> {
+        let serves = |db: &DatabaseInner| {
+            let same_mode = |wanted| db.is_remote() || wanted == (db.context.sharing == Sharing::Processes);
+            (options.read_only || !db.read_only) && options.multi_process.is_none_or(same_mode)
         };
-        OPEN.lock().iter().filter(|instance| serves(&instance.shared)).find_map(|instance| {
+        OPEN.lock().iter().filter(|instance| serves(&instance.db)).find_map(|instance| {
             let mut running = instance.running.lock();
-            running.as_mut().filter(|running| running.home.as_ref() == Some(home))?.handles += 1;
+            running.as_mut().filter(|running| running.location.as_ref().is_some_and(&is_wanted))?.handles +=
+                1;
             Some(instance.clone())
         })
     }
@@ -58,18 +58,17 @@ impl Instance {
         engine: Box<dyn Engine>,
         kind: EngineKind,
         options: &Options,
-        home: Option<Home>,
+        location: Option<Location>,
     ) -> Result<Arc<Self>> {
-        let shared =
-            Arc::new(DatabaseInner::new(engine, kind, options.read_only, options.record_cache_bytes()));
+        let db = Arc::new(DatabaseInner::new(engine, kind, options.read_only, options.record_cache_bytes()));
         // A damaged catalog is reported by `open`, not by whichever call comes first.
-        let is_logged = shared.latest().map_err(Error::of_own_snapshot)?.meta.log_keep_ms > 0;
-        if shared.is_shared() && !is_logged && !options.read_only {
-            writer::start_log(&shared)?;
+        let is_logged = db.latest().map_err(Error::of_own_snapshot)?.meta.log_keep_ms > 0;
+        if db.is_shared() && !is_logged && !options.read_only {
+            writer::start_log(&db)?;
         }
-        let listed = home.is_some();
-        let running = Running { handles: 1, writer: writer::spawn(shared.clone())?, home };
-        let instance = Arc::new(Self { shared, running: Mutex::new(Some(running)) });
+        let listed = location.is_some();
+        let running = Running { handles: 1, writer: writer::spawn(db.clone())?, location };
+        let instance = Arc::new(Self { db, running: Mutex::new(Some(running)) });
         if listed {
             OPEN.lock().push(instance.clone());
         }
@@ -87,11 +86,11 @@ impl Instance {
         open.retain(|instance| !Arc::ptr_eq(instance, &self));
         drop(open);
 
-        self.shared.queue.close();
+        self.db.queue.close();
         let joined = running.writer.join().map_err(|_| Error::Internal("the writer panicked".into()));
-        self.shared.release_latest();
-        let closed = self.shared.engine.close();
-        drop(running.home);
+        self.db.release_latest();
+        let closed = self.db.engine.close();
+        drop(running.location);
         joined.and(closed.map_err(Error::from))
     }
 }

@@ -17,9 +17,9 @@ use std::time::{Duration, Instant};
 
 use cairnkv_engine::{Engine, Error as EngineError};
 
-use self::directory::{Directory, Hold, LOCK, Lock, Marker};
+use self::directory::{Directory, LOCK, Lock, LockMode, Marker};
 use self::guarded::Guarded;
-use self::instance::{Home, Instance};
+use self::instance::{Instance, Location};
 use crate::options::{EngineKind, Options};
 use crate::{Error, Result};
 
@@ -29,10 +29,10 @@ pub fn open(options: &Options) -> Result<Arc<Instance>> {
     let Some(path) = &options.path else {
         let kind = options.engine.unwrap_or(EngineKind::Memory);
         engines::check(kind, options)?;
-        let home = options.url.clone().map(|url| Home::Server { url, table: options.table.clone() });
-        return match home.as_ref().and_then(|home| Instance::join(home, options)) {
+        let location = options.url.clone().map(|url| Location::Server { url, table: options.table.clone() });
+        return match location.as_ref().and_then(|location| Instance::join(|open| open == location, options)) {
             Some(instance) => Ok(instance),
-            None => Instance::start(engines::open_without_directory(kind, options)?, kind, options, home),
+            None => Instance::start(engines::open_without_directory(kind, options)?, kind, options, location),
         };
     };
     let (path, started) = (directory::absolute(path)?, Instant::now());
@@ -103,7 +103,7 @@ fn try_open(directory: &Directory, options: &Options) -> Result<Option<Arc<Insta
             _ => {}
         }
     }
-    let Some(lock) = directory.lock_file(options.read_only)? else {
+    let Some(mut lock) = directory.lock_file(options.read_only)? else {
         if !options.read_only {
             return Ok(None);
         }
@@ -111,17 +111,18 @@ fn try_open(directory: &Directory, options: &Options) -> Result<Option<Arc<Insta
         let engine = engines::open(marker.engine, &directory.disk, false, options)?;
         return start(engine, directory, marker, options, None).map(Some);
     };
-    let mut home = Home::Directory(lock);
-    if let Some(instance) = Instance::join(&home, options) {
+    let is_here = |open: &Location| matches!(open, Location::Directory(held) if *held == lock);
+    if let Some(instance) = Instance::join(is_here, options) {
         return Ok(Some(instance));
     }
-    let Home::Directory(lock) = &mut home else { return Ok(None) };
     let engine = if options.read_only || marker.multi_process && found == Some(marker) {
-        open_beside_others(directory, lock, marker, options)?
+        open_shared(directory, &mut lock, marker, options)?
     } else {
-        open_alone(directory, lock, options)?
+        open_exclusive(directory, &mut lock, options)?
     };
-    engine.map(|(engine, marker)| start(engine, directory, marker, options, Some(home))).transpose()
+    engine
+        .map(|(engine, marker)| start(engine, directory, marker, options, Some(Location::Directory(lock))))
+        .transpose()
 }
 
 fn start(
@@ -129,27 +130,24 @@ fn start(
     directory: &Directory,
     marker: Marker,
     options: &Options,
-    home: Option<Home>,
+    location: Option<Location>,
 ) -> Result<Arc<Instance>> {
-    Instance::start(Box::new(Guarded::new(engine, directory, marker)?), marker.engine, options, home)
+    Instance::start(Box::new(Guarded::new(engine, directory, marker)?), marker.engine, options, location)
 }
 
 type Opened = Option<(Box<dyn Engine>, Marker)>;
 
-fn open_beside_others(
-    directory: &Directory,
-    lock: &mut Lock,
-    marker: Marker,
-    options: &Options,
-) -> Result<Opened> {
-    if !directory.try_lock(lock, Hold::Shared)? || directory.inspect()? != Some(marker) {
+fn open_shared(directory: &Directory, lock: &mut Lock, marker: Marker, options: &Options) -> Result<Opened> {
+    if !directory.try_lock(lock, LockMode::Shared)? || directory.inspect()? != Some(marker) {
         return Ok(None);
     }
     if marker.multi_process {
         match engines::open_multi_process(&directory.disk, options) {
             // Its last writer was killed. A reader can repair it only in memory, so none may write meanwhile.
             Err(Error::Engine(EngineError::Busy)) if options.read_only => {
-                if !directory.try_lock(lock, Hold::AloneToRead)? || directory.inspect()? != Some(marker) {
+                if !directory.try_lock(lock, LockMode::ExclusiveReadOnly)?
+                    || directory.inspect()? != Some(marker)
+                {
                     return Ok(None);
                 }
             }
@@ -159,8 +157,8 @@ fn open_beside_others(
     Ok(Some((engines::open(marker.engine, &directory.disk, false, options)?, marker)))
 }
 
-fn open_alone(directory: &Directory, lock: &mut Lock, options: &Options) -> Result<Opened> {
-    if !directory.try_lock(lock, Hold::Alone)? {
+fn open_exclusive(directory: &Directory, lock: &mut Lock, options: &Options) -> Result<Opened> {
+    if !directory.try_lock(lock, LockMode::Exclusive)? {
         return Ok(None);
     }
     // Only now can nobody else be making or changing the marker.
@@ -184,7 +182,7 @@ fn open_alone(directory: &Directory, lock: &mut Lock, options: &Options) -> Resu
             engines::settle_btree(&directory.disk, create, options)?;
             directory.write_marker(marker)?;
         }
-        return open_beside_others(directory, lock, marker, options);
+        return open_shared(directory, lock, marker, options);
     }
     if found.is_some_and(|found| found != marker) {
         directory.write_marker(marker)?;
@@ -208,7 +206,7 @@ pub fn destroy(options: &Options) -> Result<()> {
         _ => {}
     }
     let Some(mut lock) = directory.lock_file(false)? else { return Ok(()) };
-    if !directory.try_lock(&mut lock, Hold::Alone)? {
+    if !directory.try_lock(&mut lock, LockMode::Exclusive)? {
         return Err(directory.locked("close it before you destroy it"));
     }
     directory.remove(lock)

@@ -17,7 +17,7 @@ pub struct Savepoint {
     pub ops_len: usize,
     pub ends_len: usize,
     pub mark: Mark,
-    /// Whether an outer call has come to rest on its writes in a way that cannot be checked.
+    /// Whether an outer call depends on this savepoint's writes in a way that a replay cannot check.
     pub is_relied_on: bool,
     has_written: bool,
     outer_writes_len: usize,
@@ -36,7 +36,7 @@ impl Savepoints {
         self.open.is_empty()
     }
 
-    /// One that an outer call begins lies inside those that are open, and is undone with them.
+    /// A savepoint that an outer call begins nests inside the open ones, and is undone with them.
     pub fn begin(&mut self, depth: usize, ops_len: usize, ends_len: usize, mark: Mark) {
         self.below(depth).for_each(|savepoint| savepoint.is_relied_on = true);
         let outer_writes_len = self.outer_writes.len();
@@ -50,7 +50,7 @@ impl Savepoints {
         });
     }
 
-    /// Ends the innermost one, and keeps its writes.
+    /// Ends the innermost savepoint, and keeps its writes.
     pub fn release(&mut self) {
         self.open.pop();
         if self.open.is_empty() {
@@ -58,7 +58,7 @@ impl Savepoints {
         }
     }
 
-    /// Ends the innermost one. Gives it, and the outer writes that were made while it was open.
+    /// Ends the innermost savepoint. Returns it, with the outer writes that were made while it was open.
     pub fn undo(&mut self) -> Option<(Savepoint, Vec<OuterWrite>)> {
         let savepoint = self.open.pop()?;
         let mut writes = self.outer_writes.split_off(savepoint.outer_writes_len);

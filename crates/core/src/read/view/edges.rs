@@ -14,16 +14,16 @@ use crate::format::{edge, index};
 pub(crate) type EndRecord<'a> = (&'a str, Option<&'a Arc<Store>>, Key);
 
 impl<'a> View<'a> {
-    /// Gives `store` back if it is a relation of which some edges may have to be hidden.
+    /// Returns `store` if it is a relation whose edges may end at expired records, and so may have to be hidden.
     #[inline]
-    pub(crate) fn fading<'s>(&self, store: &'s Store) -> Result<Option<&'s Store>> {
+    pub(crate) fn may_have_expired_ends<'s>(&self, store: &'s Store) -> Result<Option<&'s Store>> {
         if store.definition.kind != Kind::Relation {
             return Ok(None);
         }
         let mut ends_expire = false;
         for end in store.definition.ends().into_iter().flatten() {
             if let Some(records) = self.catalog().named(&end.store) {
-                ends_expire |= self.tally(records.space)?.expiring > 0;
+                ends_expire |= self.space_stats(records.space)?.expiring > 0;
             }
         }
         let mut any_due = false;
@@ -36,10 +36,18 @@ impl<'a> View<'a> {
         Ok(any_due.then_some(store))
     }
 
-    /// Whether a row of a store or of one of its indexes exists. `fading` is from [`View::fading`].
+    /// Whether a row of a store or of one of its indexes is visible to reads.
+    /// `expiring_relation` is the result of [`View::may_have_expired_ends`].
     #[inline]
-    pub(crate) fn is_visible(&self, fading: Option<&Store>, row: &[u8], record: &Record<'_>) -> Result<bool> {
-        let Some(relation) = fading.filter(|_| self.is_live(record)) else { return Ok(self.is_live(record)) };
+    pub(crate) fn is_visible(
+        &self,
+        expiring_relation: Option<&Store>,
+        row: &[u8],
+        record: &Record<'_>,
+    ) -> Result<bool> {
+        let Some(relation) = expiring_relation.filter(|_| self.is_live(record)) else {
+            return Ok(self.is_live(record));
+        };
         let edge = keyspace::split(row).and_then(|(space, key)| match space == relation.space {
             true => Some(key),
             false => index::split_row(key, record).map(|(_, key)| key),
@@ -58,7 +66,7 @@ impl<'a> View<'a> {
 
     #[inline]
     pub(crate) fn hides(&self, store: &Store, key: &[u8]) -> Result<bool> {
-        Ok(self.fading(store)?.is_some() && self.has_expired_end(store, key)?)
+        Ok(self.may_have_expired_ends(store)?.is_some() && self.has_expired_end(store, key)?)
     }
 
     fn has_expired_end(&self, relation: &Store, edge: &[u8]) -> Result<bool> {

@@ -45,19 +45,19 @@ impl View<'_> {
             // An index that the draft made has no rows to check, and holds only the keys of the snapshot.
             self.note_count(store)?;
         }
-        let astray = || {
+        let dangling = || {
             Error::corrupted(format!("{} names a record that is not there", store.show_index(lookup.index)))
         };
         self.scan_space(store, index.space, lookup.span, direction, |row_key, row| {
-            let (_, key) = index::split_row(row_key, &row).ok_or_else(astray)?;
+            let (_, key) = index::split_row(row_key, &row).ok_or_else(dangling)?;
             if !matches!(key.strip_prefix(lookup.under), Some([0..=0xfe, ..])) {
                 return Ok(ControlFlow::Continue(()));
             }
             if !lookup.with_records {
                 return Ok(visit(key, Record::default()));
             }
-            self.get_row(store.space, key, false, |record| visit(key, store.present(record)))?
-                .ok_or_else(astray)
+            self.get_row(store.space, key, false, |record| visit(key, store.with_dictionary_name(record)))?
+                .ok_or_else(dangling)
         })
     }
 

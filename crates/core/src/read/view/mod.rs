@@ -8,22 +8,23 @@ mod edges;
 mod log;
 mod lookups;
 mod prefetch;
+mod scan;
 
 use std::cell::OnceCell;
-use std::ops::{Bound, ControlFlow};
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use cairnkv_engine::{Bytes, Direction, Span};
+use cairnkv_engine::{Direction, Span};
 use parking_lot::Mutex;
 
 pub use self::lookups::Lookup;
 pub(crate) use self::prefetch::PREFETCH_RECORDS;
-use crate::format::catalog::{Catalog, Definition, Kind, Store};
+use crate::format::catalog::{Catalog, Definition, Store};
 use crate::format::ids::StoreId;
-use crate::format::keyspace::{self, Bounds, Key, Space};
+use crate::format::keyspace::{self, Bounds, Space};
 use crate::format::record::{Record, damaged};
-use crate::format::space_stats::Tally;
-use crate::state::cache::Asker;
+use crate::format::space_stats::SpaceStats;
+use crate::state::cache::Caller;
 use crate::state::clock;
 use crate::state::context::Context;
 use crate::state::draft::Draft;
@@ -74,22 +75,8 @@ impl<'a> View<'a> {
         found: impl FnOnce(Record<'_>) -> T,
     ) -> Result<Option<T>> {
         let store = self.store(store)?;
-        self.get_row(store.space, key, self.hides(store, key)?, |record| found(store.present(record)))
-    }
-
-    /// Visits the records of `span` until `visit` breaks. Then it returns the key that was visited
-    /// last, beyond which a further scan can go on.
-    #[inline]
-    pub fn scan(
-        &self,
-        store: StoreId,
-        span: Span<'_>,
-        direction: Direction,
-        mut visit: impl FnMut(&[u8], Record<'_>) -> ControlFlow<()>,
-    ) -> Result<Option<Key>> {
-        let store = self.store(store)?;
-        self.scan_space(store, store.space, span, direction, |key, record| {
-            Ok(visit(key, store.present(record)))
+        self.get_row(store.space, key, self.hides(store, key)?, |record| {
+            found(store.with_dictionary_name(record))
         })
     }
 
@@ -170,7 +157,7 @@ impl<'a> View<'a> {
             result = found.take().filter(|_| !hidden && self.is_live(&record)).map(|found| found(record));
         };
         let mut was_live = false;
-        self.context.cache.read(self.state, &row, Asker::User, |record| {
+        self.context.cache.read(self.state, &row, Caller::User, |record| {
             was_live = self.is_live(&record);
             if drafted.is_none() {
                 lend(record);
@@ -215,144 +202,39 @@ impl<'a> View<'a> {
     ) -> Result<Option<T>> {
         match self.drafted(row)? {
             Some(drafted) => Ok(drafted.map(found)),
-            None => self.context.cache.read(self.state, row, Asker::Writer, found),
+            None => self.context.cache.read(self.state, row, Caller::Internal, found),
         }
     }
 
-    pub(crate) fn tally(&self, space: Space) -> Result<Tally> {
-        if let Some(tally) = self.draft.and_then(|draft| draft.tally(space)) {
-            return Ok(tally);
+    pub(crate) fn space_stats(&self, space: Space) -> Result<SpaceStats> {
+        if let Some(space_stats) = self.draft.and_then(|draft| draft.space_stats(space)) {
+            return Ok(space_stats);
         }
-        // Every store has one from the start, so a missing tally is damage and not an empty store.
-        let row = keyspace::tally(space);
-        self.peek(&row, |record| Tally::decode(record.value))?.flatten().ok_or_else(|| damaged(&row))
+        // Every store has this row from its creation, so a missing one means damage, not an empty store.
+        let row = keyspace::space_stats(space);
+        self.peek(&row, |record| SpaceStats::decode(record.value))?.flatten().ok_or_else(|| damaged(&row))
     }
 
     /// The live records of `store`. No read set learns of it.
     pub(crate) fn count_store(&self, store: &Store) -> Result<u64> {
         let space = store.space;
-        if let fading @ Some(_) = self.fading(store)? {
+        if let expiring_relation @ Some(_) = self.may_have_expired_ends(store)? {
             let mut visible = 0;
             self.walk(Bounds::within(space, keyspace::WHOLE).span(), |row, sealed| {
-                visible += u64::from(self.is_visible(fading, row, &Record::open(row, sealed)?)?);
+                visible += u64::from(self.is_visible(expiring_relation, row, &Record::open(row, sealed)?)?);
                 Ok(ControlFlow::Continue(()))
             })?;
             return Ok(visible);
         }
-        let tally = self.tally(space)?;
+        let space_stats = self.space_stats(space)?;
         let mut expired = 0;
-        if tally.expiring > 0 {
+        if space_stats.expiring > 0 {
             self.walk(Bounds::due(self.now()).span(), |entry, _| {
                 let row = keyspace::split_expiry(entry).and_then(|(_, row)| keyspace::split(row));
                 expired += u64::from(row.is_some_and(|(of, _)| of == space));
                 Ok(ControlFlow::Continue(()))
             })?;
         }
-        Ok(tally.records.saturating_sub(expired))
-    }
-
-    /// Visits the live rows of `space`, which is that of `owner` or of one of its indexes.
-    #[inline]
-    pub(crate) fn scan_space(
-        &self,
-        owner: &Store,
-        space: Space,
-        span: Span<'_>,
-        direction: Direction,
-        mut visit: impl FnMut(&[u8], Record<'_>) -> Result<ControlFlow<()>>,
-    ) -> Result<Option<Key>> {
-        let mut bounds = Bounds::within(space, span);
-        let prefix_len = bounds.start.len() - span.start.len();
-        let (mut committed_rows, mut stopped_at, fading) = (0, None, self.fading(owner)?);
-        // The draft may have changed whether the ends of edges have expired.
-        let has_two_answers =
-            owner.definition.kind == Kind::Relation && self.draft.is_some() && self.reads_of(space).is_some();
-        let before = has_two_answers.then(|| self.committed());
-        let was_fading = before.as_ref().map(|before| before.fading(owner)).transpose()?.flatten();
-        self.merge(bounds.span(), direction, |row, committed, drafted| {
-            let committed = committed.map(|sealed| Record::open(row, sealed)).transpose()?;
-            let (mut record, mut is_visible) = (committed, self.shows(fading, row, committed)?);
-            committed_rows += u64::from(match &before {
-                Some(before) => before.shows(was_fading, row, committed)?,
-                None => is_visible,
-            });
-            if let Some(drafted) = drafted {
-                record = drafted.as_deref().map(|sealed| Record::reopen(row, sealed)).transpose()?;
-                is_visible = self.shows(fading, row, record)?;
-            }
-            let Some(record) = record.filter(|_| is_visible) else {
-                return Ok(ControlFlow::Continue(()));
-            };
-            let key = row.get(prefix_len..).ok_or_else(|| damaged(row))?;
-            let flow = visit(key, record)?;
-            if flow.is_break() {
-                stopped_at = Some(Key::from_slice(key));
-            }
-            Ok(flow)
-        })?;
-        if let Some(reads) = self.reads_of(space) {
-            match (&stopped_at, direction) {
-                (Some(key), Direction::Forward) => bounds.end = keyspace::after(&keyspace::row(space, key)),
-                (Some(key), Direction::Reverse) => bounds.start = keyspace::row(space, key),
-                (None, _) => {}
-            }
-            reads.lock().note_range(owner.space, bounds, committed_rows)?;
-        }
-        Ok(stopped_at)
-    }
-
-    #[inline]
-    fn shows(&self, fading: Option<&Store>, row: &[u8], record: Option<Record<'_>>) -> Result<bool> {
-        record.map_or(Ok(false), |record| self.is_visible(fading, row, &record))
-    }
-
-    /// Visits the sealed rows of `span` in order, expired or not. No read set learns of it.
-    pub(crate) fn walk(
-        &self,
-        span: Span<'_>,
-        mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
-    ) -> Result<()> {
-        self.merge(span, Direction::Forward, |row, committed, drafted| {
-            match drafted.map_or(committed, Option::as_deref) {
-                Some(sealed) => visit(row, sealed),
-                None => Ok(ControlFlow::Continue(())),
-            }
-        })
-    }
-
-    /// Visits each row that the snapshot or the draft has, with what each of them says of it.
-    #[inline]
-    fn merge(
-        &self,
-        span: Span<'_>,
-        direction: Direction,
-        mut visit: impl FnMut(&[u8], Option<&[u8]>, Option<&Option<Bytes>>) -> Result<ControlFlow<()>>,
-    ) -> Result<()> {
-        if span.is_empty() {
-            return Ok(());
-        }
-        let range = (Bound::Included(span.start), Bound::Excluded(span.end));
-        let mut rows = self.draft.map(|draft| draft.rows.range::<[u8], _>(range)).unwrap_or_default();
-        let forward = direction == Direction::Forward;
-        let mut drafted =
-            std::iter::from_fn(|| if forward { rows.next() } else { rows.next_back() }).peekable();
-        let ending = snapshot::scan(&*self.state.snapshot, span, direction, |row, sealed| {
-            while let Some((key, change)) =
-                drafted.next_if(|(key, _)| if forward { ***key < *row } else { ***key > *row })
-            {
-                if visit(key, None, Some(change))?.is_break() {
-                    return Ok(ControlFlow::Break(()));
-                }
-            }
-            visit(row, Some(sealed), drafted.next_if(|(key, _)| ***key == *row).map(|(_, change)| change))
-        })?;
-        if ending.is_continue() {
-            for (key, change) in drafted {
-                if visit(key, None, Some(change))?.is_break() {
-                    break;
-                }
-            }
-        }
-        Ok(())
+        Ok(space_stats.records.saturating_sub(expired))
     }
 }

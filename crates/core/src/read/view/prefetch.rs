@@ -1,4 +1,4 @@
-//! Announces what is about to be read, so that many reads share one wait for the network or for memory.
+//! Prefetches rows, so that many reads share one wait for the network or for memory.
 
 use std::ops::ControlFlow;
 
@@ -10,8 +10,8 @@ use crate::format::ids::StoreId;
 use crate::format::keyspace::{self, Bounds, Key};
 use crate::format::op::Op;
 
-/// The most records to announce at once where they lie in memory. More would push the first ones out
-/// of the processor's cache.
+/// The most records to prefetch at once on a local engine. More would push the first ones out of
+/// the CPU's cache.
 pub(crate) const PREFETCH_RECORDS: usize = 64;
 
 impl View<'_> {
@@ -21,19 +21,19 @@ impl View<'_> {
         self.context.is_remote()
     }
 
-    /// How many keys are best announced at once.
+    /// How many keys to pass to [`View::prefetch_keys`] at once.
     pub fn prefetch_batch_len(&self) -> usize {
         if self.is_remote() { usize::MAX } else { PREFETCH_RECORDS }
     }
 
-    /// Announces a get of each key.
+    /// Prefetches the record of each key.
     pub fn prefetch_keys(&self, store: StoreId, keys: impl Iterator<Item = impl AsRef<[u8]>>) -> Result<()> {
         let space = self.store(store)?.space;
         let rows: Vec<_> = keys.map(|key| keyspace::row(space, key.as_ref())).collect();
-        self.context.cache.expect(self.state, &rows)
+        self.context.cache.prefetch(self.state, &rows)
     }
 
-    /// Announces the records that the first of `ops` replace. A remote engine has rehearsals for that.
+    /// Prefetches the records that the first of `ops` replace. A remote engine uses a dry run instead.
     pub(crate) fn prefetch_ops<'a>(&self, ops: impl Iterator<Item = Op<'a>>) {
         if self.is_remote() {
             return;
@@ -44,11 +44,11 @@ impl View<'_> {
         };
         let mut rows = Vec::with_capacity(PREFETCH_RECORDS);
         rows.extend(ops.take(PREFETCH_RECORDS).filter_map(row_of));
-        // The reads themselves meet any failure.
-        drop(self.context.cache.expect(self.state, &rows));
+        // If this fails, the real reads report the error.
+        drop(self.context.cache.prefetch(self.state, &rows));
     }
 
-    /// Announces a scan, or a lookup along with its records, of about `rows` rows.
+    /// Prefetches about `rows` rows of a scan, or of an index lookup along with their records.
     pub fn prefetch_rows(
         &self,
         id: StoreId,
@@ -66,8 +66,8 @@ impl View<'_> {
         }
         let Some(lookup) = lookup.filter(|lookup| lookup.with_records) else { return Ok(()) };
         let mut keys = Vec::<Key>::new();
-        let unnoted = Self { reads: None, now: self.now().into(), ..*self };
-        unnoted.look_up(id, Lookup { with_records: false, ..lookup }, direction, |key, _| {
+        let untracked = Self { reads: None, now: self.now().into(), ..*self };
+        untracked.look_up(id, Lookup { with_records: false, ..lookup }, direction, |key, _| {
             keys.push(key.into());
             if keys.len() < rows { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })?;

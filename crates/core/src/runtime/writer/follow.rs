@@ -31,21 +31,21 @@ impl Follower {
         self.due
     }
 
-    /// There is known to be something new.
+    /// Makes the next read of the log due now, because this process has just committed.
     pub fn hurry(&mut self) {
         self.due = self.due.min(Instant::now());
     }
 
-    pub fn run_if_due(&mut self, shared: &DatabaseInner) {
+    pub fn run_if_due(&mut self, db: &DatabaseInner) {
         let now = Instant::now();
         if now < self.due {
             return;
         }
         // A server that is away is asked again later; the log keeps what was missed.
-        let wait = match shared.is_shared() && !shared.watchers.is_empty() {
+        let wait = match db.is_shared() && !db.watchers.is_empty() {
             false => IDLE_INTERVAL,
-            true if catch_panic(|| follow_log(shared)).unwrap_or(false) => Duration::ZERO,
-            true if shared.is_remote() => REMOTE_INTERVAL,
+            true if catch_panic(|| follow_log(db)).unwrap_or(false) => Duration::ZERO,
+            true if db.is_remote() => REMOTE_INTERVAL,
             true => INTERVAL,
         };
         self.due = Instant::now() + wait;
@@ -53,14 +53,14 @@ impl Follower {
 }
 
 /// Returns whether there is more to read at once.
-fn follow_log(shared: &DatabaseInner) -> Result<bool> {
-    let Some(after) = shared.watchers.least_seen() else { return Ok(false) };
+fn follow_log(db: &DatabaseInner) -> Result<bool> {
+    let Some(after) = db.watchers.least_seen() else { return Ok(false) };
     let (mut changes, mut bytes, mut cut) = (Vec::<ChangeEntry>::new(), 0, None);
-    let state = shared.latest()?;
+    let state = db.latest()?;
     if Position::end_of(state.meta.sequence) <= after {
         return Ok(false);
     }
-    let read = View::of(&shared.context, &state).changes(Some(after), |position, change| {
+    let read = View::of(&db.context, &state).changes(Some(after), |position, change| {
         cut = changes
             .last()
             .map(|(last, _)| last.sequence)
@@ -73,13 +73,11 @@ fn follow_log(shared: &DatabaseInner) -> Result<bool> {
         ControlFlow::Continue(())
     });
     match read {
-        Ok(()) => {
-            shared.watchers.publish(&changes, after, Position::end_of(cut.unwrap_or(state.meta.sequence)))
-        }
+        Ok(()) => db.watchers.publish(&changes, after, Position::end_of(cut.unwrap_or(state.meta.sequence))),
         Err(error)
             if matches!(error, Error::PositionExpired | Error::ChangeLogOff) || error.is_corruption() =>
         {
-            shared.watchers.fail(&error, after)
+            db.watchers.fail(&error, after)
         }
         Err(error) => return Err(error),
     }

@@ -25,7 +25,7 @@ pub struct Maintenance {
     /// Where the sweep stands, so that it need not step over what it has removed, and since when.
     sweep_from: Key,
     swept_at: Instant,
-    /// Likewise in the change log, which only grows at its other end.
+    /// Where trimming of the change log stands. The log grows only at its other end.
     trim_from: Key,
 }
 
@@ -43,65 +43,65 @@ impl Maintenance {
         self.due
     }
 
-    pub fn run_if_due(&mut self, shared: &DatabaseInner) {
+    pub fn run_if_due(&mut self, db: &DatabaseInner) {
         let now = Instant::now();
         if now < self.due {
             return;
         }
-        shared.pins.expire_idle(now);
-        shared.watchers.prune();
+        db.pins.expire_idle(now);
+        db.watchers.prune();
         // Nobody waits for this work, and the next write will report whatever made it fail.
-        self.due = match catch_panic(|| {
-            if shared.read_only { shared.latest().map(|_| false) } else { self.free_space(shared) }
-        }) {
-            Ok(true) => now,
-            Ok(false) if shared.is_remote() => now + REMOTE_INTERVAL,
-            Ok(false) => now + INTERVAL,
-            Err(_) => Instant::now() + INTERVAL_AFTER_FAILURE,
-        };
-        shared.release_latest();
+        self.due =
+            match catch_panic(|| if db.read_only { db.latest().map(|_| false) } else { self.free_space(db) })
+            {
+                Ok(true) => now,
+                Ok(false) if db.is_remote() => now + REMOTE_INTERVAL,
+                Ok(false) => now + INTERVAL,
+                Err(_) => Instant::now() + INTERVAL_AFTER_FAILURE,
+            };
+        db.release_latest();
     }
 
     /// Returns whether there may be more to free.
-    fn free_space(&mut self, shared: &DatabaseInner) -> Result<bool> {
+    fn free_space(&mut self, db: &DatabaseInner) -> Result<bool> {
         if self.swept_at.elapsed() >= FULL_SWEEP_INTERVAL {
             (self.sweep_from, self.swept_at) = (keyspace::EXPIRIES.start.into(), Instant::now());
         }
         let from = self.sweep_from.clone();
-        let (expired, retired, outlived) = shared.with_latest(|state| {
-            let view = View::of(&shared.context, state);
+        let (expired, retired, past_retention) = db.with_latest(|state| {
+            let view = View::of(&db.context, state);
             let due = Bounds { start: from, ..Bounds::due(view.now()) };
             let log = Span { start: &self.trim_from, ..keyspace::CHANGES };
             Ok((
                 first_row(&view, due.span(), |_, _| true)?,
                 first_row(&view, keyspace::RETIRED, |_, _| true)?,
-                first_row(&view, log, |row, sealed| state.meta.has_outlived(row, sealed, view.now()))?,
+                first_row(&view, log, |row, sealed| state.meta.is_past_retention(row, sealed, view.now()))?,
             ))
         })?;
         let mut unswept = None;
         if let Some(entry) = expired {
-            unswept = step(shared, |editor| editor.sweep(&entry))?;
+            unswept = step(db, |editor| editor.sweep(&entry))?;
             self.sweep_from = unswept.clone().unwrap_or(entry);
         }
         if let Some(marker) = &retired {
-            step(shared, |editor| editor.reclaim(marker))?;
+            step(db, |editor| editor.reclaim(marker))?;
         }
-        if let Some(row) = &outlived {
-            self.trim_from = step(shared, |editor| editor.trim_log(row))?;
+        if let Some(row) = &past_retention {
+            self.trim_from = step(db, |editor| editor.trim_log(row))?;
         }
-        Ok(unswept.is_some() || retired.is_some() || outlived.is_some())
+        Ok(unswept.is_some() || retired.is_some() || past_retention.is_some())
     }
 
     /// Frees everything that can be freed now.
-    pub fn finish(shared: &DatabaseInner) -> Result<()> {
+    pub fn finish(db: &DatabaseInner) -> Result<()> {
         let mut maintenance = Self::new();
-        while maintenance.free_space(shared)? {}
+        while maintenance.free_space(db)? {}
         Ok(())
     }
 }
 
-fn step<T>(shared: &DatabaseInner, edit: impl Fn(&mut Editor<'_>) -> Result<T>) -> Result<T> {
-    write(shared, Durability::Relaxed, |editor, _| editor.commit(&edit))
+fn step<T>(db: &DatabaseInner, edit: impl Fn(&mut Editor<'_>) -> Result<T>) -> Result<T> {
+    write(db, Durability::Relaxed, |editor, _| editor.commit(&edit))
 }
 
 /// The first row of `span`, if there is one and it is `wanted`.

@@ -45,9 +45,9 @@ pub struct CacheStats {
 
 /// Who reads: only a user's reads count as hits and misses.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Asker {
+pub enum Caller {
     User,
-    Writer,
+    Internal,
 }
 
 impl RecordCache {
@@ -67,8 +67,8 @@ impl RecordCache {
         (hash as u32, &self.shards[class % SHARDS], &self.fences[class % FENCES])
     }
 
-    /// Announces reads of `rows`. Each would wait for memory twice; this way they all wait together.
-    pub fn expect(&self, state: &State, rows: &[Key]) -> Result<()> {
+    /// Prefetches `rows`. Each read would miss the CPU's cache twice; this way the misses overlap.
+    pub fn prefetch(&self, state: &State, rows: &[Key]) -> Result<()> {
         let mut missing: Vec<_> = rows.iter().map(|row| &row[..]).collect();
         if self.max_bytes > 0 {
             for (hash, shard, _) in missing.iter().map(|row| self.locate(row)) {
@@ -88,11 +88,11 @@ impl RecordCache {
         &self,
         state: &State,
         row: &[u8],
-        asker: Asker,
+        caller: Caller,
         found: impl FnOnce(Record<'_>) -> T,
     ) -> Result<Option<T>> {
         let (hash, shard, fence) = self.locate(row);
-        let counts = u64::from(asker == Asker::User);
+        let counts = u64::from(caller == Caller::User);
         let mut locked = shard.lock();
         if let Some(sealed) = locked.touch(hash, row) {
             let record = Record::reopen(row, sealed)?;
@@ -114,8 +114,8 @@ impl RecordCache {
         })
     }
 
-    /// Brings the entries for the rows of `batch` up to date, ahead of its becoming commit
-    /// `sequence`. If it then does not, the cache must be cleared.
+    /// Updates the entries for the rows of `batch`, before it becomes commit `sequence`.
+    /// If that commit then fails, the cache must be cleared.
     pub fn write_through(&self, batch: &Batch, sequence: u64) {
         for (row, sealed) in batch {
             let (hash, shard, fence) = self.locate(row);

@@ -1,7 +1,7 @@
-//! One share of the record cache. Entries are appended to segments, so admitting one allocates nothing.
+//! One shard of the record cache. Entries are appended to segments, so admitting one allocates nothing.
 //!
-//! The least recently used go first, by the CLOCK approximation: room is made by emptying the oldest
-//! segment, from which the entries that were read since they entered it move on.
+//! Eviction is CLOCK, an approximation of LRU: the oldest segment is compacted, and keeps only the
+//! entries that were read since they entered it.
 
 use std::collections::VecDeque;
 
@@ -10,16 +10,16 @@ use cairnkv_engine::prefetch_span;
 use super::index::{Index, Place};
 
 const ALIGNMENT: usize = 8;
-const MOST_SEGMENT_BYTES: usize = 256 << 10;
+const MAX_SEGMENT_BYTES: usize = 256 << 10;
 /// A [`Place`] is a segment's number above an aligned offset.
-const OFFSET_BITS: u32 = (MOST_SEGMENT_BYTES / ALIGNMENT).ilog2();
-const MOST_SEGMENTS: usize = 1 << (Place::BITS - OFFSET_BITS);
+const OFFSET_BITS: u32 = (MAX_SEGMENT_BYTES / ALIGNMENT).ilog2();
+const MAX_SEGMENTS: usize = 1 << (Place::BITS - OFFSET_BITS);
 
 /// An entry is its hash (4 bytes), the lengths of its row (2) and its record (2), its state (1),
 /// and then the row and the record.
 const HEADER_BYTES: usize = 9;
 const STATE: usize = 8;
-/// So much of an entry is fetched from memory together with its start.
+/// How many bytes from the start of an entry are prefetched.
 const FETCHED_BYTES: usize = 192;
 const DEAD: u8 = 0;
 const UNUSED: u8 = 1;
@@ -66,8 +66,8 @@ fn place_of(segment: usize, offset: usize) -> Place {
 
 impl Shard {
     pub fn new(max_bytes: usize) -> Self {
-        let segment_bytes = (max_bytes / 8).min(MOST_SEGMENT_BYTES);
-        let max_bytes = max_bytes.min((MOST_SEGMENTS - 1).saturating_mul(MOST_SEGMENT_BYTES));
+        let segment_bytes = (max_bytes / 8).min(MAX_SEGMENT_BYTES);
+        let max_bytes = max_bytes.min((MAX_SEGMENTS - 1).saturating_mul(MAX_SEGMENT_BYTES));
         let (index, segments, order) = Default::default();
         Self { index, segments, order, live_bytes: 0, segment_bytes, max_bytes, hits: 0, misses: 0 }
     }
@@ -98,13 +98,13 @@ impl Shard {
         (entry[HEADER_BYTES..][..header.row_len] == *row).then_some((entry, header))
     }
 
-    /// Starts to fetch from memory the index's word on `hash`.
+    /// Prefetches the bucket of `hash`.
     #[inline]
     pub fn prefetch_bucket(&self, hash: u32) {
-        self.index.expect(hash);
+        self.index.prefetch(hash);
     }
 
-    /// Starts to fetch from memory the entry that has `hash`, and says whether there is one.
+    /// Prefetches the entry that has `hash`, and returns whether there is one.
     #[inline]
     pub fn prefetch_entry(&mut self, hash: u32) -> bool {
         self.index.get(hash).map(|place| prefetch_span(self.at(place).as_ptr(), FETCHED_BYTES)).is_some()
@@ -170,7 +170,7 @@ impl Shard {
             // Otherwise overwriting a few records would fill the whole budget with dead entries.
             let is_mostly_dead = 2 * self.live_bytes < self.segments.len() * self.segment_bytes;
             let number = match (is_full || is_mostly_dead).then(|| self.order.pop_front()).flatten() {
-                Some(oldest) => self.sift(oldest, if is_mostly_dead { UNUSED } else { USED }),
+                Some(oldest) => self.compact_segment(oldest, if is_mostly_dead { UNUSED } else { USED }),
                 None => {
                     self.segments.push(Vec::with_capacity(self.segment_bytes));
                     self.segments.len() - 1
@@ -181,7 +181,7 @@ impl Shard {
     }
 
     /// Packs the entries of a segment whose state is at least `kept` at its start, and drops the others.
-    fn sift(&mut self, number: usize, kept: u8) -> usize {
+    fn compact_segment(&mut self, number: usize, kept: u8) -> usize {
         let segment = &mut self.segments[number];
         let (mut from, mut to) = (0, 0);
         while from < segment.len() {

@@ -9,7 +9,7 @@
 use std::ops::ControlFlow;
 
 use super::Editor;
-use super::records::Old;
+use super::records::OldRecord;
 use crate::error::Subject;
 use crate::format::catalog::Store;
 use crate::format::ids::StoreId;
@@ -19,8 +19,8 @@ use crate::format::op::IndexValues;
 use crate::format::record::Record;
 use crate::{Error, Result, limits};
 
-/// For how long a builder that is about to finish keeps out puts that would give it more to do.
-/// They are sent again meanwhile, so this is the longest that one waits for a builder that has died.
+/// How long a builder that is about to finish keeps out puts that would add pending records. Those puts
+/// are retried meanwhile, so this is also the longest that a put waits for a builder that has died.
 const FENCE_MS: u64 = 1000;
 
 impl Editor<'_> {
@@ -31,7 +31,7 @@ impl Editor<'_> {
             return Ok(());
         }
         self.remove_index(&mut store, &successor.name);
-        let is_empty = self.view().tally(store.space)?.records == 0;
+        let is_empty = self.view().space_stats(store.space)?.records == 0;
         if !is_empty && store.index(&wanted.name).is_ok_and(|old| old.build_from.is_none()) {
             self.add_index(&mut store, successor, false);
             return self.save(store);
@@ -69,8 +69,8 @@ impl Editor<'_> {
         removed.map(|index| self.retire(index.space)).is_some()
     }
 
-    /// Settles what a put gives an unfinished index. A successor never refuses a write: a record that
-    /// may be a duplicate there becomes pending, so that it is the build that fails.
+    /// Decides the entries of a put in an unfinished index. A successor never refuses a write: a record
+    /// that may be a duplicate there becomes pending, so that the build fails and the write does not.
     pub(super) fn defer_to_builder(
         &self,
         index: &Index,
@@ -102,7 +102,7 @@ impl Editor<'_> {
         Ok(found)
     }
 
-    /// Gives its entries to a record that is older than an index, or pending in it. Its version stays.
+    /// Adds the index entries of a record that is older than the index, or pending in it. Its version stays.
     pub(super) fn backfill(
         &mut self,
         id: StoreId,
@@ -116,8 +116,8 @@ impl Editor<'_> {
         // A record that was put since the builder read it came with its entries. The version cannot
         // tell, because `expire` moves it too and brings none.
         let unchanged = self.view().peek(&row, |record| {
-            (record.value == value && store.present(record).dictionary == dictionary_name)
-                .then(|| (Old::from(record), record.dictionary))
+            (record.value == value && store.with_dictionary_name(record).dictionary == dictionary_name)
+                .then(|| (OldRecord::from(record), record.dictionary))
         })?;
         let Some((old, dictionary)) = unchanged.flatten() else { return Ok(()) };
         let mut entries = index::unpack(&old.entries);
@@ -130,7 +130,7 @@ impl Editor<'_> {
         }
         let entries = &index::pack(entries);
         let new = Record { version: old.version, expires_at: old.expires_at, dictionary, entries, value };
-        self.spend(value.len())?;
+        self.charge(value.len())?;
         self.reindex(&store, key, Some(&old), Some(new))?;
         self.draft.put(&row, new);
         Ok(())
@@ -139,7 +139,7 @@ impl Editor<'_> {
     /// Notes that the records before `from` are in the index, or pending in it.
     pub(super) fn advance_build(&mut self, id: StoreId, number: u32, from: &[u8]) -> Result<()> {
         let mut store = Store::clone(&*self.store(id)?);
-        // Several threads may be building it, and one that is behind must not take it back.
+        // Several threads may be building the index, and a slower one must not move its position back.
         match &mut building(&mut store, number)?.build_from {
             Some(reached) if from > &reached[..] => *reached = from.into(),
             _ => return Ok(()),
@@ -147,7 +147,7 @@ impl Editor<'_> {
         self.save(store)
     }
 
-    /// Says whether the indexes now answer. If a record is pending in one, it fences them all instead.
+    /// Returns whether the indexes are now readable. If a record is pending in one, it fences them all instead.
     pub(super) fn finish_builds(&mut self, id: StoreId, numbers: &[u32]) -> Result<bool> {
         let stored = self.store(id)?;
         let mut is_whole = true;
@@ -172,9 +172,9 @@ impl Editor<'_> {
 
     fn has_pending_records(&self, store: &Store, index: &Index) -> Result<bool> {
         let view = self.view();
-        let (fading, mut found) = (view.fading(store)?, false);
+        let (expiring_relation, mut found) = (view.may_have_expired_ends(store)?, false);
         view.walk(index.rows_of(PENDING).span(), |row, sealed| {
-            found = view.is_visible(fading, row, &Record::open(row, sealed)?)?;
+            found = view.is_visible(expiring_relation, row, &Record::open(row, sealed)?)?;
             Ok(if found { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         })?;
         Ok(found)

@@ -22,16 +22,16 @@ pub type WatchedStores = Arc<HashSet<StoreId>>;
 #[derive(Default)]
 pub struct ChangeRecorder {
     watched: WatchedStores,
-    touches: Vec<Touch>,
+    pending: Vec<PendingChange>,
     touched_rows: HashSet<Key>,
-    /// Of the commits that have been finished.
+    /// The changes of the commits that have finished.
     pub changes: Vec<ChangeEntry>,
 }
 
-struct Touch {
+struct PendingChange {
     store: Arc<Store>,
     key: Key,
-    /// `None` for a write, of which only the end of the commit tells what it came to.
+    /// `None` for a write: whether it is an insert, an update or a delete is known only when the commit ends.
     action: Option<Action>,
     previous: Option<Bytes>,
 }
@@ -41,14 +41,14 @@ impl ChangeRecorder {
         Self { watched, ..Self::default() }
     }
 
-    pub(super) fn forget_touches(&mut self) {
-        (self.touches, self.touched_rows) = Default::default();
+    pub(super) fn discard_pending(&mut self) {
+        (self.pending, self.touched_rows) = Default::default();
     }
 }
 
 impl Editor<'_> {
     #[inline]
-    fn journal_for(&mut self, store: &Store) -> Option<&mut ChangeRecorder> {
+    fn recorder_for(&mut self, store: &Store) -> Option<&mut ChangeRecorder> {
         let is_logged = self.draft.summary.meta.log_keep_ms > 0;
         self.recorder.as_mut().filter(|recorder| is_logged || recorder.watched.contains(&store.id))
     }
@@ -62,26 +62,30 @@ impl Editor<'_> {
         existed: bool,
         action: Action,
     ) -> Result<()> {
-        let Some(recorder) = self.journal_for(store) else { return Ok(()) };
+        let Some(recorder) = self.recorder_for(store) else { return Ok(()) };
         let row = keyspace::row(store.space, key);
-        // An expiry stands by itself, so a write that follows it is an insert.
+        // An expiry is a change of its own, so a write that follows it is an insert.
         let expired = action == Action::Expire && !recorder.touched_rows.contains(&row);
         if !expired && !recorder.touched_rows.insert(row.clone()) {
             return Ok(());
         }
         let previous = if existed { self.view().peek_cached(&row, |old| old.seal(&row))? } else { None };
-        self.spend(previous.as_ref().map_or(0, |sealed| sealed.len()))?;
-        let touch =
-            Touch { store: store.clone(), key: key.into(), action: expired.then_some(action), previous };
+        self.charge(previous.as_ref().map_or(0, |sealed| sealed.len()))?;
+        let pending = PendingChange {
+            store: store.clone(),
+            key: key.into(),
+            action: expired.then_some(action),
+            previous,
+        };
         if let Some(recorder) = &mut self.recorder {
-            recorder.touches.push(touch);
+            recorder.pending.push(pending);
         }
         Ok(())
     }
 
     pub(super) fn note_store(&mut self, store: &Arc<Store>, action: Action) {
-        if let Some(recorder) = self.journal_for(store) {
-            recorder.touches.push(Touch {
+        if let Some(recorder) = self.recorder_for(store) {
+            recorder.pending.push(PendingChange {
                 store: store.clone(),
                 key: Key::new(),
                 action: Some(action),
@@ -90,14 +94,14 @@ impl Editor<'_> {
         }
     }
 
-    /// Turns the commit's touches into changes, and logs them.
-    pub(super) fn finish_journal(&mut self) -> Result<()> {
-        let Some(recorder) = self.recorder.as_mut().filter(|recorder| !recorder.touches.is_empty()) else {
+    /// Encodes the commit's pending changes, and appends them to the change log if that is on.
+    pub(super) fn finish_changes(&mut self) -> Result<()> {
+        let Some(recorder) = self.recorder.as_mut().filter(|recorder| !recorder.pending.is_empty()) else {
             return Ok(());
         };
         let mut changes = Vec::new();
-        for touch in std::mem::take(&mut recorder.touches) {
-            if let Some(change) = self.change_of(&touch)? {
+        for pending in std::mem::take(&mut recorder.pending) {
+            if let Some(change) = self.change_of(&pending)? {
                 let position = Position { sequence: self.version, ordinal: changes.len() as u32 };
                 if self.draft.summary.meta.log_keep_ms > 0 {
                     self.put_internal(&keyspace::change(position), &change);
@@ -112,14 +116,20 @@ impl Editor<'_> {
         Ok(())
     }
 
-    fn change_of(&self, touch: &Touch) -> Result<Option<Bytes>> {
-        let row = keyspace::row(touch.store.space, &touch.key);
-        let previous = touch.previous.as_deref().map(|sealed| Record::reopen(&row, sealed)).transpose()?;
-        if let Some(action) = touch.action {
-            return Ok(Some(change::encode(self.now, action, &touch.store, &touch.key, [None, previous])));
+    fn change_of(&self, pending: &PendingChange) -> Result<Option<Bytes>> {
+        let row = keyspace::row(pending.store.space, &pending.key);
+        let previous = pending.previous.as_deref().map(|sealed| Record::reopen(&row, sealed)).transpose()?;
+        if let Some(action) = pending.action {
+            return Ok(Some(change::encode(
+                self.now,
+                action,
+                &pending.store,
+                &pending.key,
+                [None, previous],
+            )));
         }
         // A store that the same commit went on to clear or drop has a change that says so.
-        let Some(store) = self.draft.summary.catalog.in_space(touch.store.space) else { return Ok(None) };
+        let Some(store) = self.draft.summary.catalog.in_space(pending.store.space) else { return Ok(None) };
         let sealed = self.draft.rows.get(&row[..]).ok_or_else(|| record::damaged(&row))?;
         let value = sealed.as_deref().map(|sealed| Record::reopen(&row, sealed)).transpose()?;
         let action = match (previous, value) {
@@ -128,6 +138,6 @@ impl Editor<'_> {
             (Some(_), Some(_)) => Action::Update,
             (Some(_), None) => Action::Delete,
         };
-        Ok(Some(change::encode(self.now, action, store, &touch.key, [value, previous])))
+        Ok(Some(change::encode(self.now, action, store, &pending.key, [value, previous])))
     }
 }

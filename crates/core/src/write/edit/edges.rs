@@ -6,7 +6,7 @@ use cairnkv_engine::Span;
 use smallvec::SmallVec;
 
 use super::Editor;
-use super::records::{Old, ROWS_AT_ONCE};
+use super::records::{OldRecord, ROWS_AT_ONCE};
 use crate::error::Subject;
 use crate::format::catalog::Store;
 use crate::format::change::Action;
@@ -17,15 +17,19 @@ use crate::format::{edge, key_text};
 use crate::{Error, Result};
 
 impl Editor<'_> {
-    /// Removes the ends of `edge` that have expired, and so their edges. Gives an end that is missing.
-    pub(super) fn settle_ends(&mut self, relation: &Store, edge: &[u8]) -> Result<Option<Box<Subject>>> {
+    /// Removes the ends of `edge` that have expired, along with their edges. Returns the first missing end.
+    pub(super) fn remove_expired_ends(
+        &mut self,
+        relation: &Store,
+        edge: &[u8],
+    ) -> Result<Option<Box<Subject>>> {
         let view = self.view();
         let ends =
             view.end_records(relation, edge).map(|(name, store, key)| (name.to_owned(), store.cloned(), key));
         let ends: SmallVec<[_; 2]> = ends.collect();
         let mut missing = None;
         for (name, store, key) in ends {
-            if store.map(|store| self.live(&store, &key)).transpose()?.flatten().is_none() {
+            if store.map(|store| self.load_live(&store, &key)).transpose()?.flatten().is_none() {
                 let text = format!("key {} in {name:?}", key_text::key(&key));
                 missing.get_or_insert(Subject::in_store(&name, text).with_key(&key));
             }
@@ -37,7 +41,7 @@ impl Editor<'_> {
         if edge::split(edge).is_none() {
             return Err(Error::NotAnEdge { record: relation.show(edge) });
         }
-        self.settle_ends(relation, edge)?.map_or(Ok(()), |record| Err(Error::NotFound { record }))
+        self.remove_expired_ends(relation, edge)?.map_or(Ok(()), |record| Err(Error::NotFound { record }))
     }
 
     /// Removes the edges of the record `key`: all of them, or one step's worth. Says whether more may be left.
@@ -71,11 +75,12 @@ impl Editor<'_> {
         all: bool,
     ) -> Result<bool> {
         loop {
-            let rows = self.gather(bounds.span(), |_, _| Ok(()))?;
+            let rows = self.collect_rows(bounds.span(), |_, _| Ok(()))?;
             for (found, ()) in &rows {
                 let edge = found.get(key_at..).ok_or_else(|| damaged(found))?;
                 let row = keyspace::row(relation.space, edge);
-                let old = self.view().peek(&row, |record| Old::from(record))?.ok_or_else(|| damaged(&row))?;
+                let old =
+                    self.view().peek(&row, |record| OldRecord::from(record))?.ok_or_else(|| damaged(&row))?;
                 self.remove(relation, edge, old, Action::Delete)?;
             }
             match rows.get(ROWS_AT_ONCE - 1) {

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use super::records::Old;
+use super::records::OldRecord;
 use super::{Editor, ROW_OVERHEAD};
 use crate::format::catalog::Store;
 use crate::format::ids::StoreId;
@@ -11,7 +11,7 @@ use crate::format::key_text;
 use crate::format::keyspace::Key;
 use crate::format::op::IndexValues;
 use crate::format::record::{Record, damaged};
-use crate::format::wire::Writer;
+use crate::format::wire::PutBytes;
 use crate::{Error, Result};
 
 /// A new entry in a unique index.
@@ -48,7 +48,7 @@ impl Editor<'_> {
         &mut self,
         store: &Store,
         key: &[u8],
-        old: Option<&Old>,
+        old: Option<&OldRecord>,
         new: Option<Record<'_>>,
     ) -> Result<()> {
         let before = old.map_or_else(Entries::new, |old| index::unpack(&old.entries));
@@ -58,7 +58,7 @@ impl Editor<'_> {
         let same_expiry = old.and_then(|old| old.expires_at) == expires_at;
         for &(number, value) in before.iter().filter(|entry| after.binary_search(entry).is_err()) {
             if let Some(index) = store.index_numbered(number) {
-                self.spend(value.len() + key.len() + ROW_OVERHEAD)?;
+                self.charge(value.len() + key.len() + ROW_OVERHEAD)?;
                 self.draft.remove(&index.row(value, key));
             }
         }
@@ -67,7 +67,7 @@ impl Editor<'_> {
             let Some(index) = store.index_numbered(number).filter(|_| is_new || !same_expiry) else {
                 continue;
             };
-            self.spend(key.len() + ROW_OVERHEAD)?;
+            self.charge(key.len() + ROW_OVERHEAD)?;
             let mut split = Key::new();
             split.put_varint(value.len() as u64);
             self.draft.put(
@@ -82,23 +82,23 @@ impl Editor<'_> {
         Ok(())
     }
 
-    /// At the end of a commit and no sooner, so that two records can swap their values.
+    /// Runs only at the end of a commit, so that two records can swap their values.
     pub(super) fn check_uniqueness(&mut self) -> Result<()> {
         let unchecked = std::mem::take(&mut self.unchecked);
         let view = self.view();
-        // From the last, so that of two records that one commit gave a value, the later is blamed.
+        // In reverse, so that when one commit gives two records the same value, the error names the later one.
         for UniqueEntry { store: id, index: number, value, key } in unchecked.into_iter().rev() {
             let Some(store) = view.catalog().get(id) else { continue };
             let Some(index) = store.index_numbered(number) else { continue };
-            let (bounds, fading) = (index.rows_of(&value), view.fading(store)?);
+            let (bounds, expiring_relation) = (index.rows_of(&value), view.may_have_expired_ends(store)?);
             let mut holders = smallvec::SmallVec::<[Key; 2]>::new();
             view.walk(bounds.span(), |row, sealed| {
-                if view.is_visible(fading, row, &Record::open(row, sealed)?)? {
+                if view.is_visible(expiring_relation, row, &Record::open(row, sealed)?)? {
                     holders.push(row.get(bounds.start.len()..).ok_or_else(|| damaged(row))?.into());
                 }
                 Ok(if holders.len() < 2 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
             })?;
-            // An entry that the same commit took back is not to blame. The one that is has yet to come.
+            // Skips an entry that the same commit removed again. The loop reaches the real duplicate later.
             if let [first, second] = &holders[..]
                 && view.peek(&index.row(&value, &key), |_| ())?.is_some()
             {

@@ -6,7 +6,7 @@ use cairnkv_engine::Span;
 use super::Editor;
 use super::records::ROWS_AT_ONCE;
 use crate::Result;
-use crate::format::change::Heading;
+use crate::format::change::ChangeHeader;
 use crate::format::ids::StoreId;
 use crate::format::keyspace::{self, Bounds, Key};
 use crate::format::record::Record;
@@ -18,17 +18,17 @@ impl Editor<'_> {
     /// Removes expired records, from the expiry entry `from` on. Returns the entry to go on from.
     pub fn sweep(&mut self, from: &[u8]) -> Result<Option<Key>> {
         let due = Bounds::due(self.now);
-        let entries = self.gather(Span { start: from, end: &due.end }, |_, _| Ok(()))?;
+        let entries = self.collect_rows(Span { start: from, end: &due.end }, |_, _| Ok(()))?;
         let catalog = self.draft.summary.catalog.clone();
         for (entry, ()) in &entries {
             let row = keyspace::split_expiry(entry).and_then(|(_, row)| keyspace::split(row));
             if let Some((space, key)) = row
                 && let Some(store) = catalog.in_space(space)
             {
-                // Its edges are hidden already, so a great many of them can go in steps.
+                // Reads already hide the record's edges, so removing them can take several steps.
                 let unfinished = self.remove_edges_of(store, key, false);
                 match unfinished
-                    .and_then(|unfinished| Ok(unfinished || self.live(store, key).map(|_| false)?))
+                    .and_then(|unfinished| Ok(unfinished || self.load_live(store, key).map(|_| false)?))
                 {
                     Ok(true) => return Ok(Some(entry.clone())),
                     Err(error) if !error.is_corruption() => return Err(error),
@@ -36,7 +36,7 @@ impl Editor<'_> {
                 }
             }
             self.draft.remove(entry);
-            if self.spent > STEP_BYTES {
+            if self.charged_bytes > STEP_BYTES {
                 return Ok(Some(keyspace::after(entry)));
             }
         }
@@ -56,7 +56,7 @@ impl Editor<'_> {
         let bounds = Bounds::within(space, Span { start: &from, ..keyspace::WHOLE });
         let expiry =
             |row: &[u8], sealed: &[u8]| Ok(Record::open(row, sealed).ok().and_then(|r| r.expires_at));
-        let rows = self.gather(bounds.span(), expiry)?;
+        let rows = self.collect_rows(bounds.span(), expiry)?;
         for (row, expires_at) in &rows {
             self.draft.remove(row);
             if let Some(at) = expires_at {
@@ -74,11 +74,11 @@ impl Editor<'_> {
     pub fn trim_log(&mut self, from: &[u8]) -> Result<Key> {
         let (meta, now) = (self.draft.summary.meta, self.now);
         let mut next = Key::from_slice(from);
-        let rows = self.gather(Span { start: from, ..keyspace::CHANGES }, |row, sealed| {
-            let heading = Record::open(row, sealed).ok().and_then(|change| Heading::of(change.value));
-            Ok((meta.has_outlived(row, sealed, now), heading.filter(|of| of.is_drop).map(|of| of.store)))
+        let rows = self.collect_rows(Span { start: from, ..keyspace::CHANGES }, |row, sealed| {
+            let header = Record::open(row, sealed).ok().and_then(|change| ChangeHeader::of(change.value));
+            Ok((meta.is_past_retention(row, sealed, now), header.filter(|of| of.is_drop).map(|of| of.store)))
         })?;
-        for (row, (_, dropped)) in rows.iter().take_while(|(_, (outlived, _))| *outlived) {
+        for (row, (_, dropped)) in rows.iter().take_while(|(_, (past_retention, _))| *past_retention) {
             self.draft.remove(row);
             let position = keyspace::position_of(row).unwrap_or_default();
             let floor = &mut self.draft.summary.meta.log_floor;
@@ -91,7 +91,7 @@ impl Editor<'_> {
         Ok(next)
     }
 
-    /// Removes what a store that was dropped in commit `dropped` left for the log's sake.
+    /// Removes the dictionaries of a store that commit `dropped` dropped. They were kept for its logged changes.
     fn remove_dictionaries(&mut self, store: StoreId, dropped: u64) -> Result<()> {
         let bounds = Bounds {
             start: keyspace::dictionary(store, 0),
@@ -101,7 +101,9 @@ impl Editor<'_> {
         let stored_earlier = |row: &[u8], sealed: &[u8]| {
             Ok(Record::open(row, sealed).is_ok_and(|record| record.version < dropped))
         };
-        for (row, _) in self.gather(bounds.span(), stored_earlier)?.iter().filter(|(_, earlier)| *earlier) {
+        for (row, _) in
+            self.collect_rows(bounds.span(), stored_earlier)?.iter().filter(|(_, earlier)| *earlier)
+        {
             self.draft.remove(row);
         }
         Ok(())

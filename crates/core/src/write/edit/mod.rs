@@ -24,9 +24,9 @@ use crate::state::draft::Draft;
 use crate::state::snapshot::State;
 use crate::{Error, Result, catch_panic, limits};
 
-/// What a draft spends on a row beside its bytes.
+/// What a row costs a draft in addition to its bytes.
 const ROW_OVERHEAD: usize = 64;
-/// Ops of up to this size have too few records to announce by themselves, so their group does it.
+/// Ops of up to this size have too few records to prefetch alone, so their group prefetches them together.
 pub const FEW_OPS_BYTES: usize = 1024;
 
 pub struct Editor<'a> {
@@ -37,7 +37,7 @@ pub struct Editor<'a> {
     /// The version of what it writes: the commit's sequence number, or 0 in a preview.
     version: u64,
     /// The bytes of the commit so far, rows that it removes without naming them included.
-    spent: usize,
+    charged_bytes: usize,
     unchecked: Vec<indexes::UniqueEntry>,
     /// `None` in a preview.
     pub recorder: Option<ChangeRecorder>,
@@ -51,7 +51,7 @@ impl<'a> Editor<'a> {
         now: u64,
         recorder: Option<ChangeRecorder>,
     ) -> Self {
-        Self { context, state, draft, now, version: 0, spent: 0, unchecked: Vec::new(), recorder }
+        Self { context, state, draft, now, version: 0, charged_bytes: 0, unchecked: Vec::new(), recorder }
     }
 
     pub fn view(&self) -> View<'_> {
@@ -62,16 +62,16 @@ impl<'a> Editor<'a> {
     pub fn commit<T>(&mut self, edit: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.draft.forget_marks();
         let mark = self.draft.mark();
-        (self.version, self.spent) = (self.draft.summary.meta.sequence + 1, 0);
+        (self.version, self.charged_bytes) = (self.draft.summary.meta.sequence + 1, 0);
         let result = catch_panic(|| {
             let value = edit(self)?;
             self.check_uniqueness()?;
-            self.finish_journal().map(|()| value)
+            self.finish_changes().map(|()| value)
         });
         if result.is_err() {
             self.draft.roll_back(mark);
             self.unchecked.clear();
-            self.recorder.iter_mut().for_each(ChangeRecorder::forget_touches);
+            self.recorder.iter_mut().for_each(ChangeRecorder::discard_pending);
         } else if self.draft.written().next().is_some() {
             self.draft.summary.meta.sequence = self.version;
         }
@@ -80,7 +80,7 @@ impl<'a> Editor<'a> {
 
     /// Applies encoded ops, and returns the sum of what they yield.
     pub fn apply_all(&mut self, ops: &[u8]) -> Result<f64> {
-        self.spend(ops.len())?;
+        self.charge(ops.len())?;
         let (mut reader, mut sum, mut applied) = (Reader(ops), 0.0, 0);
         while !reader.is_empty() {
             if applied % PREFETCH_RECORDS == 0 && reader.0.len() > FEW_OPS_BYTES {
@@ -92,7 +92,7 @@ impl<'a> Editor<'a> {
         Ok(sum)
     }
 
-    /// Applies as many of the ops as it can, since in a rehearsal each may fail for want of a row.
+    /// Applies the ops and ignores failures, since in a dry run any op may lack a row that is not fetched yet.
     pub fn dry_run(&mut self, ops: &[u8]) {
         Op::each(ops).for_each(|op| drop(self.apply(&op)));
     }
@@ -140,8 +140,8 @@ impl<'a> Editor<'a> {
         self.draft.put(row, Record { version: self.version, value, ..Record::default() });
     }
 
-    fn spend(&mut self, bytes: usize) -> Result<()> {
-        self.spent += bytes;
-        if self.spent > limits::TRANSACTION_BYTES { Err(Error::TransactionTooLarge) } else { Ok(()) }
+    fn charge(&mut self, bytes: usize) -> Result<()> {
+        self.charged_bytes += bytes;
+        if self.charged_bytes > limits::TRANSACTION_BYTES { Err(Error::TransactionTooLarge) } else { Ok(()) }
     }
 }

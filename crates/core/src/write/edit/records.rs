@@ -22,14 +22,14 @@ const MAX_SAFE_INTEGER: f64 = 9_007_199_254_740_991.0;
 /// How many rows are gathered at a time for removal.
 pub(super) const ROWS_AT_ONCE: usize = 1024;
 
-/// What must be known of a stored record to replace it.
-pub(super) struct Old {
+/// The fields of a stored record that are needed to replace it.
+pub(super) struct OldRecord {
     pub version: u64,
     pub expires_at: Option<u64>,
     pub entries: Packed,
 }
 
-impl From<Record<'_>> for Old {
+impl From<Record<'_>> for OldRecord {
     fn from(record: Record<'_>) -> Self {
         Self { version: record.version, expires_at: record.expires_at, entries: record.entries.into() }
     }
@@ -42,7 +42,7 @@ impl Editor<'_> {
         if store.definition.kind == Kind::Relation {
             self.check_ends(&store, put.key)?;
         }
-        let old = self.live(&store, put.key)?;
+        let old = self.load_live(&store, put.key)?;
         self.check(&store, put.key, put.condition, old.as_ref())?;
         let dictionary = self.dictionary_number(&store, put.dictionary)?;
         let expires_at = self.expiry(put.ttl, old.as_ref());
@@ -52,18 +52,18 @@ impl Editor<'_> {
 
     pub(super) fn delete(&mut self, id: StoreId, key: &[u8], condition: Condition) -> Result<bool> {
         let store = self.store(id)?;
-        let old = self.live(&store, key)?;
+        let old = self.load_live(&store, key)?;
         self.check(&store, key, condition, old.as_ref())?;
         old.map_or(Ok(false), |old| self.remove(&store, key, old, Action::Delete).map(|()| true))
     }
 
     pub(super) fn expire(&mut self, id: StoreId, key: &[u8], ttl: Ttl) -> Result<bool> {
         let store = self.store(id)?;
-        let Some(old) = self.live(&store, key)? else { return Ok(false) };
+        let Some(old) = self.load_live(&store, key)? else { return Ok(false) };
         let row = keyspace::row(store.space, key);
         let kept = self.view().peek_cached(&row, |record| (record.dictionary, record.value.to_vec()))?;
         let (dictionary, value) = kept.ok_or_else(|| damaged(&row))?;
-        self.spend(value.len())?;
+        self.charge(value.len())?;
         let expires_at = self.expiry(ttl, Some(&old));
         let entries = &old.entries.clone();
         let new = Record { version: self.version, expires_at, dictionary, entries, value: &value };
@@ -72,7 +72,7 @@ impl Editor<'_> {
 
     pub(super) fn add(&mut self, id: StoreId, key: &[u8], amount: f64, ttl: Ttl) -> Result<f64> {
         let store = self.store(id)?;
-        let old = self.live(&store, key)?;
+        let old = self.load_live(&store, key)?;
         let row = keyspace::row(store.space, key);
         let before = self.view().peek_cached(&row, |record| Reader(record.value).f64())?.unwrap_or(Some(0.0));
         let total = before.ok_or_else(|| damaged(&row))? + amount;
@@ -93,7 +93,8 @@ impl Editor<'_> {
         }
         let mut bounds = Bounds::within(store.space, span);
         loop {
-            let rows = self.gather(bounds.span(), |row, sealed| Record::open(row, sealed).map(Old::from))?;
+            let rows = self
+                .collect_rows(bounds.span(), |row, sealed| Record::open(row, sealed).map(OldRecord::from))?;
             let Some((last, _)) = rows.last() else { return Ok(()) };
             bounds.start = keyspace::after(last);
             for (row, old) in rows {
@@ -104,8 +105,8 @@ impl Editor<'_> {
         }
     }
 
-    /// The first [`ROWS_AT_ONCE`] rows of `span`, each with what `extract` makes of it.
-    pub(super) fn gather<T>(
+    /// The first [`ROWS_AT_ONCE`] rows of `span`, each with the result of `extract`.
+    pub(super) fn collect_rows<T>(
         &self,
         span: Span<'_>,
         mut extract: impl FnMut(&[u8], &[u8]) -> Result<T>,
@@ -118,21 +119,21 @@ impl Editor<'_> {
         Ok(rows)
     }
 
-    fn has_expired(&self, old: &Old) -> bool {
+    fn has_expired(&self, old: &OldRecord) -> bool {
         old.expires_at.is_some_and(|at| at <= self.now)
     }
 
     /// A transaction saw its own writes as version 0, whatever number its commit now has.
-    fn version_seen(&self, old: &Old) -> u64 {
+    fn version_seen(&self, old: &OldRecord) -> u64 {
         if old.version == self.version { 0 } else { old.version }
     }
 
     /// The record under `key`. One that has expired is removed first, as the sweeper would have.
-    pub(super) fn live(&mut self, store: &Arc<Store>, key: &[u8]) -> Result<Option<Old>> {
-        if self.view().fading(store)?.is_some() {
-            self.settle_ends(store, key)?;
+    pub(super) fn load_live(&mut self, store: &Arc<Store>, key: &[u8]) -> Result<Option<OldRecord>> {
+        if self.view().may_have_expired_ends(store)?.is_some() {
+            self.remove_expired_ends(store, key)?;
         }
-        match self.view().peek_cached(&keyspace::row(store.space, key), |record| Old::from(record))? {
+        match self.view().peek_cached(&keyspace::row(store.space, key), |record| OldRecord::from(record))? {
             Some(old) if self.has_expired(&old) => {
                 self.remove(store, key, old, Action::Expire).map(|()| None)
             }
@@ -140,7 +141,7 @@ impl Editor<'_> {
         }
     }
 
-    fn check(&self, store: &Store, key: &[u8], condition: Condition, old: Option<&Old>) -> Result<()> {
+    fn check(&self, store: &Store, key: &[u8], condition: Condition, old: Option<&OldRecord>) -> Result<()> {
         match (condition.presence, old) {
             (Presence::Required, None) => return Err(Error::NotFound { record: store.show(key) }),
             (Presence::Forbidden, Some(_)) => return Err(Error::KeyExists { record: store.show(key) }),
@@ -161,7 +162,7 @@ impl Editor<'_> {
         }
     }
 
-    fn expiry(&self, ttl: Ttl, old: Option<&Old>) -> Option<u64> {
+    fn expiry(&self, ttl: Ttl, old: Option<&OldRecord>) -> Option<u64> {
         match ttl {
             Ttl::Forever => None,
             Ttl::Keep => old?.expires_at,
@@ -170,26 +171,38 @@ impl Editor<'_> {
         }
     }
 
-    fn write(&mut self, store: &Arc<Store>, key: &[u8], old: Option<Old>, new: Record<'_>) -> Result<()> {
+    fn write(
+        &mut self,
+        store: &Arc<Store>,
+        key: &[u8],
+        old: Option<OldRecord>,
+        new: Record<'_>,
+    ) -> Result<()> {
         self.note_write(store, key, old.is_some(), Action::Update)?;
         self.replace(store, key, old, Some(new))
     }
 
     /// Removes a record and its edges.
-    pub(super) fn remove(&mut self, store: &Arc<Store>, key: &[u8], old: Old, action: Action) -> Result<()> {
-        self.spend(key.len() + ROW_OVERHEAD)?;
+    pub(super) fn remove(
+        &mut self,
+        store: &Arc<Store>,
+        key: &[u8],
+        old: OldRecord,
+        action: Action,
+    ) -> Result<()> {
+        self.charge(key.len() + ROW_OVERHEAD)?;
         self.remove_edges_of(store, key, true)?;
         self.note_write(store, key, true, action)?;
         self.draft.summary.expired += u64::from(action == Action::Expire);
         self.replace(store, key, Some(old), None)
     }
 
-    /// Puts `new` in the place of `old`, along with its index rows, the tally and the expiry entry.
+    /// Replaces `old` with `new`, and updates the index rows, the space's statistics and the expiry entry.
     fn replace(
         &mut self,
         store: &Store,
         key: &[u8],
-        old: Option<Old>,
+        old: Option<OldRecord>,
         new: Option<Record<'_>>,
     ) -> Result<()> {
         if !store.indexes.is_empty() {
@@ -206,15 +219,15 @@ impl Editor<'_> {
                 self.put_internal(&keyspace::expiry(at, &row), &[]);
             }
         }
-        let mut tally = self.view().tally(store.space)?;
+        let mut space_stats = self.view().space_stats(store.space)?;
         let moved = |count: u64, was: bool, is: bool| (count + u64::from(is)).saturating_sub(u64::from(was));
-        tally.records = moved(tally.records, old.is_some(), new.is_some());
-        tally.expiring = moved(tally.expiring, old_expiry.is_some(), new_expiry.is_some());
-        tally.changed = self.version;
+        space_stats.records = moved(space_stats.records, old.is_some(), new.is_some());
+        space_stats.expiring = moved(space_stats.expiring, old_expiry.is_some(), new_expiry.is_some());
+        space_stats.changed = self.version;
         if old.is_some() != new.is_some() {
-            tally.resized = self.version;
+            space_stats.resized = self.version;
         }
-        self.draft.set_tally(store.space, tally);
+        self.draft.set_space_stats(store.space, space_stats);
         match new {
             Some(new) => self.draft.put(&row, new),
             None => self.draft.remove(&row),

@@ -10,7 +10,7 @@ use crate::format::ids::Position;
 use crate::format::index::{IndexDefinition, SUCCESSOR_PREFIX, TO_INDEX};
 use crate::format::keyspace::{self, Space};
 use crate::format::op::Presence;
-use crate::format::space_stats::Tally;
+use crate::format::space_stats::SpaceStats;
 use crate::{Error, Result};
 
 impl Editor<'_> {
@@ -52,7 +52,7 @@ impl Editor<'_> {
     }
 
     pub(super) fn clear_store(&mut self, store: &Arc<Store>) -> Result<()> {
-        if self.view().tally(store.space).is_ok_and(|tally| tally.records == 0) {
+        if self.view().space_stats(store.space).is_ok_and(|space_stats| space_stats.records == 0) {
             return Ok(());
         }
         self.retire_all(store, Action::Clear)?;
@@ -60,26 +60,26 @@ impl Editor<'_> {
         cleared.space = self.new_store_space();
         for index in &mut cleared.indexes {
             index.space = self.new_space();
-            // Only its builder may have a successor take over.
+            // A successor stays unfinished, because only its builder may swap it in.
             index.build_from.take_if(|_| !index.definition.name.starts_with(SUCCESSOR_PREFIX));
         }
         self.save(cleared)
     }
 
-    /// Gives up a store's rows, and with them every edge that one of its records is an end of.
+    /// Retires a store's spaces, and clears every relation that has an end in it.
     fn retire_all(&mut self, store: &Arc<Store>, action: Action) -> Result<()> {
         for relation in self.draft.summary.catalog.relations_on(&store.definition.name) {
             self.clear_store(&relation)?;
         }
         self.note_store(store, action);
-        self.draft.summary.tallies.retain(|(of, _)| *of != store.space);
-        self.draft.remove(&keyspace::tally(store.space));
+        self.draft.summary.space_stats.retain(|(of, _)| *of != store.space);
+        self.draft.remove(&keyspace::space_stats(store.space));
         self.retire(store.space);
         store.indexes.iter().for_each(|index| self.retire(index.space));
         Ok(())
     }
 
-    /// The number that records know a dictionary by. One that is new to the store is stored now.
+    /// The number that records store for the dictionary `name`. A dictionary that is new to the store is saved.
     pub(super) fn dictionary_number(&mut self, store: &Store, name: u32) -> Result<u32> {
         if name == 0 {
             return Ok(0);
@@ -107,11 +107,11 @@ impl Editor<'_> {
             return Ok(());
         }
         if meta.log_keep_ms == 0 {
-            // Nothing was logged up to here, so no earlier position can be gone on from.
+            // Nothing was logged before this commit, so no reader can resume from an earlier position.
             meta.log_floor = Position::end_of(meta.sequence);
         }
         meta.log_keep_ms = milliseconds;
-        // A commit must write a row to count. This one gets its value with the batch.
+        // A commit must write a row to get a sequence number. `Draft::into_batch` fills in this row's value.
         self.put_internal(keyspace::META, &[]);
         Ok(())
     }
@@ -123,8 +123,10 @@ impl Editor<'_> {
 
     fn new_store_space(&mut self) -> Space {
         let space = self.new_space();
-        self.draft
-            .set_tally(space, Tally { resized: self.version, changed: self.version, ..Tally::default() });
+        self.draft.set_space_stats(
+            space,
+            SpaceStats { resized: self.version, changed: self.version, ..SpaceStats::default() },
+        );
         space
     }
 

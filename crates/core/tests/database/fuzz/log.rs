@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use cairnkv_core::wire::{Reader, Writer};
+use cairnkv_core::wire::{PutBytes, Reader};
 use cairnkv_engine::btree::{Btree, Options};
 use cairnkv_engine::conformance::{Model, random_batch};
 use cairnkv_engine::disk::simulated::SimulatedDisk;

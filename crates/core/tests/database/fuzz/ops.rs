@@ -1,4 +1,4 @@
-use cairnkv_core::wire::{Reader, Writer};
+use cairnkv_core::wire::{PutBytes, Reader};
 use cairnkv_core::*;
 
 use super::{Answers, filled, mutate};

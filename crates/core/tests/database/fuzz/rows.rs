@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use cairnkv_core::wire::{Reader, Writer};
+use cairnkv_core::wire::{PutBytes, Reader};
 use fastrand::Rng;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 

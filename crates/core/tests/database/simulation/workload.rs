@@ -3,7 +3,7 @@
 
 use std::ops::ControlFlow;
 
-use cairnkv_core::wire::Writer;
+use cairnkv_core::wire::PutBytes;
 use cairnkv_core::*;
 use fastrand::Rng;
 use serde::Deserialize;

@@ -2,7 +2,7 @@
 //!
 //! A reply is its request's id (4 bytes), its status (1), and its bytes behind a length (4).
 
-use cairnkv_core::wire::Writer;
+use cairnkv_core::wire::PutBytes;
 use cairnkv_core::{Error, ReplySink, Result};
 use napi::Status;
 use napi::threadsafe_function::{ThreadsafeFunction, ThreadsafeFunctionCallMode};
@@ -11,25 +11,30 @@ use parking_lot::Mutex;
 use crate::protocol::reply_status::{FAILED, HANDED_BACK, SUCCEEDED};
 use crate::protocol::write_error;
 
-/// Weak: JavaScript keeps its own loop alive while it waits for a reply.
-pub type Doorbell = ThreadsafeFunction<(), (), (), Status, false, true>;
+/// Wakes a port's JavaScript. It is weak, since JavaScript keeps its own loop alive while it awaits a reply.
+pub type Waker = ThreadsafeFunction<(), (), (), Status, false, true>;
 
-pub struct Mailbox(Mutex<Inner>);
+pub struct ReplyQueue(Mutex<Inner>);
 
 struct Inner {
-    /// Rung only under the lock, so that `detach` cannot return in the middle of a ring.
+    /// Called only under the lock, so that `detach` cannot return in the middle of a call.
     ///
-    /// They take turns. Node answers one that is rung during its own callback at once, up to a thousand
-    /// times, so with a single one busy writers would keep timers and I/O from running.
-    doorbells: Option<[Doorbell; 2]>,
-    rings: usize,
-    rung: bool,
+    /// The two alternate. Node runs a function that is called during its own callback again at once, up to a
+    /// thousand times, so with only one, busy writers would starve timers and I/O.
+    wakers: Option<[Waker; 2]>,
+    wake_count: usize,
+    is_wake_pending: bool,
     replies: Vec<u8>,
 }
 
-impl Mailbox {
-    pub fn new(doorbells: [Doorbell; 2]) -> Self {
-        Self(Mutex::new(Inner { doorbells: Some(doorbells), rings: 0, rung: false, replies: Vec::new() }))
+impl ReplyQueue {
+    pub fn new(wakers: [Waker; 2]) -> Self {
+        Self(Mutex::new(Inner {
+            wakers: Some(wakers),
+            wake_count: 0,
+            is_wake_pending: false,
+            replies: Vec::new(),
+        }))
     }
 
     pub fn post(&self, id: u32, reply: std::result::Result<&[u8], &Error>) {
@@ -43,7 +48,7 @@ impl Mailbox {
 
     fn push(&self, id: u32, status: u8, bytes: &[u8]) {
         let mut inner = self.0.lock();
-        if inner.doorbells.is_some() {
+        if inner.wakers.is_some() {
             inner.replies.put_u32(id);
             inner.replies.put_u8(status);
             inner.replies.put_bytes(bytes);
@@ -53,17 +58,17 @@ impl Mailbox {
     pub fn collect(&self, replies: &mut Vec<u8>) {
         replies.clear();
         let mut inner = self.0.lock();
-        inner.rung = false;
+        inner.is_wake_pending = false;
         std::mem::swap(&mut inner.replies, replies);
     }
 
     /// After this nothing touches the port's thread or its environment again.
     pub fn detach(&self) {
-        self.0.lock().doorbells = None;
+        self.0.lock().wakers = None;
     }
 }
 
-impl ReplySink for Mailbox {
+impl ReplySink for ReplyQueue {
     fn deliver(&self, id: u32, answer: Result<f64>) {
         self.post(id, answer.map(f64::to_le_bytes).as_ref().map(|bytes| &bytes[..]));
     }
@@ -74,11 +79,11 @@ impl ReplySink for Mailbox {
 
     fn wake(&self) {
         let inner = &mut *self.0.lock();
-        if !std::mem::replace(&mut inner.rung, true)
-            && let Some(doorbells) = &inner.doorbells
+        if !std::mem::replace(&mut inner.is_wake_pending, true)
+            && let Some(wakers) = &inner.wakers
         {
-            inner.rings = inner.rings.wrapping_add(1);
-            doorbells[inner.rings % 2].call((), ThreadsafeFunctionCallMode::NonBlocking);
+            inner.wake_count = inner.wake_count.wrapping_add(1);
+            wakers[inner.wake_count % 2].call((), ThreadsafeFunctionCallMode::NonBlocking);
         }
     }
 }

@@ -3,17 +3,19 @@
 //! The marker is written last, so its presence means that the engine's files were once whole and
 //! that missing ones are damage. The target of a restore has `cairnkv.unfinished` until then.
 
+mod lock;
+
 use std::ffi::OsString;
-use std::fs::{self, TryLockError};
+use std::fs;
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use cairnkv_engine::Remains;
 use cairnkv_engine::disk::{Access, Disk, OsDisk, failed, sync_directory};
-use same_file::Handle;
 use serde::{Deserialize, Serialize};
 
+pub use self::lock::{Lock, LockMode};
 use super::engines;
 use crate::options::{EngineKind, Options};
 use crate::{Error, Result};
@@ -24,10 +26,10 @@ pub const MARKER: &str = "cairnkv.json";
 const MARKER_DRAFT: &str = "cairnkv.json.new";
 const UNFINISHED: &str = "cairnkv.unfinished";
 pub const LOCK: &str = "cairnkv.lock";
-/// Apart from the lock, because Windows lets nobody read a locked file.
-const HOLDER: &str = "cairnkv.pid";
+/// A file of its own, because Windows lets nobody read a locked file.
+const PID_FILE: &str = "cairnkv.pid";
 /// What file systems and tools leave in a directory that its owner thinks of as empty.
-const LITTER: &[&str] =
+const IGNORED_FILES: &[&str] =
     &["lost+found", ".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", ".keep", ".gitignore"];
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,29 +47,12 @@ impl Marker {
     }
 }
 
-/// How a lock is held.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Hold {
-    Shared,
-    Alone,
-    /// Alone, and without a change to any file.
-    AloneToRead,
-}
-
 /// The directory that was found at a path. It stays that one, whatever becomes of the path.
 #[derive(Clone)]
 pub struct Directory {
     /// As it was given, for messages.
     pub path: PathBuf,
     pub disk: Arc<OsDisk>,
-}
-
-/// The lock file, which also tells directories apart by whatever path they were reached.
-pub struct Lock {
-    identity: Handle,
-    disk: Arc<OsDisk>,
-    /// Whether this process has said that it is the holder.
-    is_announced: bool,
 }
 
 impl Directory {
@@ -118,15 +103,17 @@ impl Directory {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             Err(error) => return Err(self.explain(error)),
         }
-        match names.iter().find(|name| !own_files().chain(LITTER.iter().copied()).any(|known| *name == known))
+        match names
+            .iter()
+            .find(|name| !own_files().chain(IGNORED_FILES.iter().copied()).any(|known| *name == known))
         {
             Some(_) if self.has(LOCK)? && !engines::remains(&self.disk)?.is_empty() => {
                 Err(self.lost_marker("put it back, or move the files that are not the database's away"))
             }
-            Some(stranger) => Err(invalid(
+            Some(unknown) => Err(invalid(
                 &self.path,
                 format!(
-                    "holds {stranger:?} and is not a cairnkv database; choose an empty or a new directory"
+                    "holds {unknown:?} and is not a cairnkv database; choose an empty or a new directory"
                 ),
             )),
             None => Ok(None),
@@ -191,7 +178,7 @@ impl Directory {
         let mut draft = create_anew(&self.disk, MARKER_DRAFT)?;
         self.disk.attempt("write", MARKER_DRAFT, |_| {
             if let Some(old) = old {
-                // Not every file system keeps them.
+                // Not every file system keeps permissions.
                 drop(draft.set_permissions(old.permissions()));
             }
             draft.write_all(json.as_bytes())?;
@@ -202,49 +189,6 @@ impl Directory {
         self.disk.rename(MARKER_DRAFT, MARKER)?;
         self.disk.sync()?;
         remove_entry(&self.disk, UNFINISHED)
-    }
-
-    /// Opens the lock file without locking it. A reader makes none, and so may find none; a writer
-    /// finds none if the directory has just been removed.
-    pub fn lock_file(&self, read_only: bool) -> Result<Option<Lock>> {
-        let opened = self.disk.open_file(LOCK, if read_only { Access::Read } else { Access::Create });
-        match opened.and_then(Handle::from_file) {
-            Ok(identity) => Ok(Some(Lock { identity, disk: self.disk.clone(), is_announced: false })),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            Err(error) => Err(self.explain(error)),
-        }
-    }
-
-    /// Lets go of the lock if it is held, and takes it as `hold` says if nobody is in the way.
-    pub fn try_lock(&self, lock: &mut Lock, hold: Hold) -> Result<bool> {
-        lock.let_go();
-        let file = lock.identity.as_file();
-        match if hold == Hold::Shared { file.try_lock_shared() } else { file.try_lock() } {
-            Err(TryLockError::WouldBlock) => return Ok(false),
-            Err(TryLockError::Error(error)) => {
-                return Err(self.explain(failed("lock", &self.path.join(LOCK), error)));
-            }
-            Ok(()) => {}
-        }
-        // A lock on a file that `destroy` has since removed keeps nobody out.
-        if !lock.is_current()? {
-            return Ok(false);
-        }
-        // It only improves a message, so a full disk must not keep the database shut.
-        let announce = |mut file: fs::File| file.write_all(std::process::id().to_string().as_bytes());
-        lock.is_announced = hold == Hold::Alone && create_anew(&self.disk, HOLDER).and_then(announce).is_ok();
-        Ok(true)
-    }
-
-    pub fn locked(&self, remedy: &'static str) -> Error {
-        let text = self.disk.attempt("read", HOLDER, |path| fs::read_to_string(path));
-        let id = text.ok().and_then(|text| text.parse::<u32>().ok());
-        let holder = match id {
-            Some(id) if id == std::process::id() => format!("this process ({id})"),
-            Some(id) => format!("process {id}"),
-            None => "read-only or multiProcess handles".into(),
-        };
-        Error::Locked { path: self.path.clone(), holder, remedy }
     }
 
     /// Removes our files, and the directory if that empties it.
@@ -329,40 +273,8 @@ fn remove_entry(disk: &OsDisk, name: &str) -> io::Result<()> {
     }
 }
 
-impl PartialEq for Lock {
-    fn eq(&self, other: &Self) -> bool {
-        self.identity == other.identity
-    }
-}
-
-impl Drop for Lock {
-    fn drop(&mut self) {
-        self.let_go();
-        self.disk.close();
-    }
-}
-
-impl Lock {
-    /// Whether this is still the directory's lock file.
-    fn is_current(&self) -> io::Result<bool> {
-        match self.disk.attempt("open", LOCK, |path| Handle::from_path(path)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
-            current => Ok(current? == self.identity),
-        }
-    }
-
-    fn let_go(&mut self) {
-        // Beside another lock file, it is another holder's.
-        if std::mem::take(&mut self.is_announced) && self.is_current().unwrap_or(false) {
-            drop(remove_entry(&self.disk, HOLDER));
-        }
-        // Explicitly, because a child process that is being started shares the file for a moment.
-        drop(self.identity.as_file().unlock());
-    }
-}
-
 /// In the order of removal. The marker goes after the data, so that a `destroy` that is cut short
 /// leaves something that is refused, not a database with parts missing.
 fn own_files() -> impl Iterator<Item = &'static str> {
-    engines::entries().chain([MARKER_DRAFT, MARKER, UNFINISHED, HOLDER, LOCK])
+    engines::entries().chain([MARKER_DRAFT, MARKER, UNFINISHED, PID_FILE, LOCK])
 }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-/// Returns whether the strand may go on. One that may not waits for [`Strand::resume`].
+/// Returns whether the queue may go on. If not, it waits for [`SerialQueue::resume`].
 pub type Job = Box<dyn FnOnce() -> bool + Send>;
 
 #[derive(Default)]
-pub struct Strand(Mutex<Inner>);
+pub struct SerialQueue(Mutex<Inner>);
 
 #[derive(Default)]
 struct Inner {
@@ -18,7 +18,7 @@ struct Inner {
     is_busy: bool,
 }
 
-impl Strand {
+impl SerialQueue {
     pub fn is_idle(&self) -> bool {
         !self.0.lock().is_busy
     }
@@ -38,8 +38,8 @@ impl Strand {
     }
 
     fn start(self: &Arc<Self>) {
-        let strand = self.clone();
-        blocking::unblock(move || while strand.next().is_some_and(|job| job()) {}).detach();
+        let queue = self.clone();
+        blocking::unblock(move || while queue.next().is_some_and(|job| job()) {}).detach();
     }
 
     fn next(&self) -> Option<Job> {

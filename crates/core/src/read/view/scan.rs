@@ -1,0 +1,143 @@
+//! Range scans, which merge the snapshot's rows with the draft's.
+
+use std::ops::{Bound, ControlFlow};
+
+use cairnkv_engine::{Bytes, Direction, Span};
+
+use super::View;
+use crate::Result;
+use crate::format::catalog::{Kind, Store};
+use crate::format::ids::StoreId;
+use crate::format::keyspace::{self, Bounds, Key, Space};
+use crate::format::record::{Record, damaged};
+use crate::state::snapshot;
+
+impl View<'_> {
+    /// Visits the records of `span` until `visit` breaks. Then it returns the key that was visited
+    /// last, beyond which a further scan can go on.
+    #[inline]
+    pub fn scan(
+        &self,
+        store: StoreId,
+        span: Span<'_>,
+        direction: Direction,
+        mut visit: impl FnMut(&[u8], Record<'_>) -> ControlFlow<()>,
+    ) -> Result<Option<Key>> {
+        let store = self.store(store)?;
+        self.scan_space(store, store.space, span, direction, |key, record| {
+            Ok(visit(key, store.with_dictionary_name(record)))
+        })
+    }
+
+    /// Visits the live rows of `space`, which is that of `owner` or of one of its indexes.
+    #[inline]
+    pub(crate) fn scan_space(
+        &self,
+        owner: &Store,
+        space: Space,
+        span: Span<'_>,
+        direction: Direction,
+        mut visit: impl FnMut(&[u8], Record<'_>) -> Result<ControlFlow<()>>,
+    ) -> Result<Option<Key>> {
+        let mut bounds = Bounds::within(space, span);
+        let prefix_len = bounds.start.len() - span.start.len();
+        let (mut committed_rows, mut stopped_at, expiring_relation) =
+            (0, None, self.may_have_expired_ends(owner)?);
+        // The draft may have changed whether the ends of edges have expired.
+        let has_two_answers =
+            owner.definition.kind == Kind::Relation && self.draft.is_some() && self.reads_of(space).is_some();
+        let before = has_two_answers.then(|| self.committed());
+        let relation_before =
+            before.as_ref().map(|before| before.may_have_expired_ends(owner)).transpose()?.flatten();
+        self.merge(bounds.span(), direction, |row, committed, drafted| {
+            let committed = committed.map(|sealed| Record::open(row, sealed)).transpose()?;
+            let (mut record, mut is_visible) = (committed, self.shows(expiring_relation, row, committed)?);
+            committed_rows += u64::from(match &before {
+                Some(before) => before.shows(relation_before, row, committed)?,
+                None => is_visible,
+            });
+            if let Some(drafted) = drafted {
+                record = drafted.as_deref().map(|sealed| Record::reopen(row, sealed)).transpose()?;
+                is_visible = self.shows(expiring_relation, row, record)?;
+            }
+            let Some(record) = record.filter(|_| is_visible) else {
+                return Ok(ControlFlow::Continue(()));
+            };
+            let key = row.get(prefix_len..).ok_or_else(|| damaged(row))?;
+            let flow = visit(key, record)?;
+            if flow.is_break() {
+                stopped_at = Some(Key::from_slice(key));
+            }
+            Ok(flow)
+        })?;
+        if let Some(reads) = self.reads_of(space) {
+            match (&stopped_at, direction) {
+                (Some(key), Direction::Forward) => bounds.end = keyspace::after(&keyspace::row(space, key)),
+                (Some(key), Direction::Reverse) => bounds.start = keyspace::row(space, key),
+                (None, _) => {}
+            }
+            reads.lock().note_range(owner.space, bounds, committed_rows)?;
+        }
+        Ok(stopped_at)
+    }
+
+    #[inline]
+    fn shows(
+        &self,
+        expiring_relation: Option<&Store>,
+        row: &[u8],
+        record: Option<Record<'_>>,
+    ) -> Result<bool> {
+        record.map_or(Ok(false), |record| self.is_visible(expiring_relation, row, &record))
+    }
+
+    /// Visits the sealed rows of `span` in order, expired or not. No read set learns of it.
+    pub(crate) fn walk(
+        &self,
+        span: Span<'_>,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        self.merge(span, Direction::Forward, |row, committed, drafted| {
+            match drafted.map_or(committed, Option::as_deref) {
+                Some(sealed) => visit(row, sealed),
+                None => Ok(ControlFlow::Continue(())),
+            }
+        })
+    }
+
+    /// Visits each row that the snapshot or the draft has, with what each of them says of it.
+    #[inline]
+    fn merge(
+        &self,
+        span: Span<'_>,
+        direction: Direction,
+        mut visit: impl FnMut(&[u8], Option<&[u8]>, Option<&Option<Bytes>>) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        if span.is_empty() {
+            return Ok(());
+        }
+        let range = (Bound::Included(span.start), Bound::Excluded(span.end));
+        let mut rows = self.draft.map(|draft| draft.rows.range::<[u8], _>(range)).unwrap_or_default();
+        let forward = direction == Direction::Forward;
+        let mut drafted =
+            std::iter::from_fn(|| if forward { rows.next() } else { rows.next_back() }).peekable();
+        let ending = snapshot::scan(&*self.state.snapshot, span, direction, |row, sealed| {
+            while let Some((key, change)) =
+                drafted.next_if(|(key, _)| if forward { ***key < *row } else { ***key > *row })
+            {
+                if visit(key, None, Some(change))?.is_break() {
+                    return Ok(ControlFlow::Break(()));
+                }
+            }
+            visit(row, Some(sealed), drafted.next_if(|(key, _)| ***key == *row).map(|(_, change)| change))
+        })?;
+        if ending.is_continue() {
+            for (key, change) in drafted {
+                if visit(key, None, Some(change))?.is_break() {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+}
