@@ -16,7 +16,7 @@ function declare([name, { doc, list, values }]) {
   const members = Object.entries(values).map(([key, member]) =>
     typeof member === 'number' ? { key, value: member, doc: '' } : { key, ...member },
   )
-  if (name !== 'Layout' && new Set(members.map(({ value }) => value)).size < members.length) {
+  if (new Set(members.map(({ value }) => value)).size < members.length) {
     throw new ScriptError(`Two members of ${name} in protocol.json share a number; give each its own.`)
   }
   if (list) {

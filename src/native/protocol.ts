@@ -79,10 +79,13 @@ export const enum Layout {
   DetailBytes = 20,
   VersionAt = 4,
   ExpiryAt = 12,
-  /** A change's position. */
+}
+
+/** Sizes within a change, in bytes. */
+export const enum ChangeLayout {
   PositionBytes = 12,
   /** A change's time and store id, which only the core reads. */
-  ChangeHeaderBytes = 14,
+  HeaderBytes = 14,
 }
 
 /** The first byte of an op. */

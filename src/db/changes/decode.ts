@@ -1,7 +1,7 @@
 // Reads the layout of `crates/core/src/format/change.rs`.
 import { readKey } from '../../encoding/key/index.js'
 import type { Definition } from '../../native/catalog-entry.js'
-import { CHANGE_ACTIONS, Layout, STORE_KINDS } from '../../native/protocol.js'
+import { CHANGE_ACTIONS, ChangeLayout, Layout, STORE_KINDS } from '../../native/protocol.js'
 import { CairnError } from '../../util/errors.js'
 import type { RawValue, Table } from '../store/table.js'
 import type { Change } from './types.js'
@@ -39,11 +39,11 @@ export function* readChanges(batch: Buffer): Generator<RawChange, undefined> {
     return batch.subarray(skip(length), at)
   }
   while (at < batch.length) {
-    const start = skip(Layout.PositionBytes)
+    const start = skip(ChangeLayout.PositionBytes)
     const version = Number(batch.readBigUInt64BE(start))
     const position = batch.toString('hex', start, at)
     const end = batch.readUInt32LE(skip(4)) + at
-    skip(Layout.ChangeHeaderBytes)
+    skip(ChangeLayout.HeaderBytes)
     const [key, op, kind] = [bytes(), CHANGE_ACTIONS[batch[skip(1)]], STORE_KINDS[batch[skip(1)]]]
     const definition = { kind, name: bytes().toString(), codec: bytes().toString() }
     const records = []

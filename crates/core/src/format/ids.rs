@@ -1,6 +1,6 @@
 //! The identifiers of stores and of changes.
 
-use crate::protocol::layout::POSITION_BYTES;
+use crate::protocol::change_layout::POSITION_BYTES;
 
 /// The hash of a store's name, kind and codec.
 ///

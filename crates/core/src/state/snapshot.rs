@@ -12,7 +12,7 @@ use crate::format::ids::Position;
 use crate::format::keyspace::{self, Space};
 use crate::format::record::{Record, damaged};
 use crate::format::wire::{PutBytes, Reader};
-use crate::protocol::layout::POSITION_BYTES;
+use crate::protocol::change_layout::POSITION_BYTES;
 use crate::state::dictionaries::Dictionaries;
 use crate::{Error, Result};
 
