@@ -8,7 +8,7 @@ import { describe, type Description } from './store/description.js'
 import { type EdgeOptions, openCounters, openEdges, openStore, readCatalog } from './store/open.js'
 import type { StandardSchema } from './store/schema.js'
 import { Store } from './store/store.js'
-import { holdBack } from './store/submit.js'
+import { submitAfterEarlier } from './store/submit.js'
 import type { DeepReadonly, StoreOptions } from './store/types.js'
 
 type Cached = { cache: { maxEntries: number } }
@@ -75,7 +75,7 @@ export abstract class Catalog<CounterTotal = void> {
   async dropStore(name: string): Promise<boolean> {
     const session = this.session
     this.#checkName(name)
-    const dropped = holdBack(
+    const dropped = submitAfterEarlier(
       session,
       name,
       ops.drop(session.beginWrite(), name),

@@ -79,7 +79,7 @@ export interface OpenedHandle {
   isRemote: boolean
 }
 
-const MOST_DEFAULT_CACHE_BYTES = 2 ** 31
+const MAX_DEFAULT_CACHE_BYTES = 2 ** 31
 
 /** Opens a handle in the addon. With `restoring`, a database that it makes is refused to others from the start. */
 export async function connect(options: OpenOptions, restoring = false): Promise<OpenedHandle> {
@@ -139,5 +139,5 @@ function wholeMs(duration: number | undefined): number | undefined {
 
 function defaultCacheBytes(): number {
   const memory = Math.min(totalmem(), process.constrainedMemory?.() || Infinity)
-  return Math.min(Math.floor(memory / 8), MOST_DEFAULT_CACHE_BYTES)
+  return Math.min(Math.floor(memory / 8), MAX_DEFAULT_CACHE_BYTES)
 }

@@ -96,7 +96,7 @@ export class Database extends Catalog<number> implements AsyncDisposable {
   async flush(): Promise<void> {
     this.#connection.check()
     await this.#connection.order.drained()
-    await this.#connection.settled()
+    await this.#connection.pendingWrites()
     // A close that came meanwhile flushes too.
     return this.#connection.closing ?? sendForNumber(this.#background(Request.Flush), asNothing)
   }

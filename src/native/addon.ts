@@ -6,7 +6,7 @@ import { join } from 'node:path'
 import { CairnError, messageOf } from '../util/errors.js'
 
 interface Addon {
-  attach(input: Buffer, output: Buffer, doorbell: () => void): number
+  attach(input: Buffer, output: Buffer, onReplies: () => void): number
   call(port: number, length: number): number
   callWith(port: number, request: Buffer, length: number): number
   collect(port: number): number

@@ -24,7 +24,7 @@ export interface Span {
 }
 
 /** What a put asks of the record that it replaces, and how long the new one lives. */
-export interface Terms {
+export interface WriteConditions {
   presence: Presence
   version: number
   life: number
@@ -58,8 +58,14 @@ function start(message: Message, tag: Tag, region: Region, key: unknown): Messag
   return writeStoreId(message.u8(tag), region.id).key(region.prefix, key)
 }
 
-export function put(message: Message, region: Region, key: unknown, terms: Terms, value: Encoded): Message {
-  start(message, Tag.Put, region, key).u8(terms.presence).f64(terms.version).f64(terms.life)
+export function put(
+  message: Message,
+  region: Region,
+  key: unknown,
+  conditions: WriteConditions,
+  value: Encoded,
+): Message {
+  start(message, Tag.Put, region, key).u8(conditions.presence).f64(conditions.version).f64(conditions.ttl)
   return message.u32(value.dictionary).bytes(value.bytes).u32(value.layout).bytes(value.indexValues)
 }
 

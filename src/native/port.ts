@@ -12,16 +12,16 @@ import { Layout, Mode, ReplyStatus, Request, Status } from './protocol.js'
 const SCRATCH_BYTES = 256 << 10
 
 /** Takes back the ops of a write that must be encoded again. It must not call the addon at once. */
-export interface Origin {
-  handBack(waiter: Waiter, ops: Buffer): void
+export interface StaleWriteHandler {
+  onStale(waiter: PendingRequest, ops: Buffer): void
 }
 
-export interface Waiter {
+export interface PendingRequest {
   resolve(value: unknown): void
   reject(error: unknown): void
   /** Runs no user code, since `reply` is scratch. */
   read(reply: Bytes, start: number, end: number): unknown
-  origin: Origin | undefined
+  origin: StaleWriteHandler | undefined
   /** Whatever the origin needs to know of the write. */
   subject: unknown
 }
@@ -36,12 +36,12 @@ export const scratch = new Message(input)
 /** The last response. It starts at offset 0. */
 let response = output
 
-const waiters: (Waiter | undefined)[] = []
+const waiters: (PendingRequest | undefined)[] = []
 const freeIds: number[] = []
 /** Referenced only while a reply is awaited, so that a process ends once its writes are stored. */
 const keepAlive = setInterval(() => {}, 2 ** 30).unref()
 /** The waiters that do not keep the process alive. */
-const unreferenced = new Set<Waiter>()
+const unreferenced = new Set<PendingRequest>()
 
 export function hasWaiters(): boolean {
   return waiters.length > freeIds.length + unreferenced.size
@@ -88,7 +88,7 @@ export function sendAside(message: Message): Buffer {
 export function sendForNumber<T>(
   message: Message,
   convert: NumberReader<T>,
-  origin?: Origin,
+  origin?: StaleWriteHandler,
   subject?: unknown,
 ): Promise<T> {
   if (send(message) === Status.Pending) return awaitReply(convert, origin, subject)
@@ -140,7 +140,7 @@ export function release(handle: number): void {
 
 function awaitReply<T>(
   read: (reply: Bytes, start: number, end: number) => T,
-  origin?: Origin,
+  origin?: StaleWriteHandler,
   subject?: unknown,
 ): Promise<T> {
   if (!hasWaiters()) keepAlive.ref()
@@ -177,7 +177,7 @@ function collect(): void {
     if (unreferenced.size > 0) unreferenced.delete(waiter)
     if (outcome === ReplyStatus.Succeeded) waiter.resolve(waiter.read(replies, start, at))
     else if (outcome === ReplyStatus.Failed) waiter.reject(readError(replies.buffer, start, at))
-    else waiter.origin?.handBack(waiter, copyReply(replies, start, at).buffer)
+    else waiter.origin?.onStale(waiter, copyReply(replies, start, at).buffer)
   }
   if (hasWaiters()) return
   keepAlive.unref()

@@ -22,11 +22,11 @@ type Paths<Value, Depth extends unknown[]> = unknown extends Value
 /** The dotted paths of a value's fields, such as `'address.city'`. Past six levels any path is accepted. */
 export type FieldPath<Value> = Paths<Value, []>
 
-/** The type of what lies at `Path` below the field whose name starts with `Start`. */
-type FieldBelow<Value, Start extends string, Path> = Path extends `${infer Part}.${infer Rest}`
-  ? `${Start}${Part}` extends keyof Value
-    ? FieldAt<Value[`${Start}${Part}`], Rest>
-    : FieldBelow<Value, `${Start}${Part}.`, Rest>
+/** The type of what lies at `Path` below the field whose name starts with `BeginOptions`. */
+type FieldBelow<Value, BeginOptions extends string, Path> = Path extends `${infer Part}.${infer Rest}`
+  ? `${BeginOptions}${Part}` extends keyof Value
+    ? FieldAt<Value[`${BeginOptions}${Part}`], Rest>
+    : FieldBelow<Value, `${BeginOptions}${Part}.`, Rest>
   : undefined
 
 /** The type of the field at `Path`. */

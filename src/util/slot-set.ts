@@ -1,20 +1,20 @@
-export const NOT_LISTED = -1
+export const NOT_IN_SET = -1
 
 /** A set of short-lived members that know their own place in it. A `Set` would hash each, and keep rehashing. */
-export class Roster<Member extends { rosterIndex: number }> {
+export class SlotSet<Member extends { slot: number }> {
   readonly #members: (Member | undefined)[] = []
   readonly #vacancies: number[] = []
 
   add(member: Member): void {
-    member.rosterIndex = this.#vacancies.pop() ?? this.#members.length
-    this.#members[member.rosterIndex] = member
+    member.slot = this.#vacancies.pop() ?? this.#members.length
+    this.#members[member.slot] = member
   }
 
   delete(member: Member): void {
-    if (member.rosterIndex === NOT_LISTED) return
-    this.#members[member.rosterIndex] = undefined
-    this.#vacancies.push(member.rosterIndex)
-    member.rosterIndex = NOT_LISTED
+    if (member.slot === NOT_IN_SET) return
+    this.#members[member.slot] = undefined
+    this.#vacancies.push(member.slot)
+    member.slot = NOT_IN_SET
   }
 
   all(): Member[] {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use cairnkv_core::{Database, Error, Exporter, Importer, Result, Transaction, Watcher};
+use cairnkv_core::{Database, Error, Exporter, Importer, Result, Retry, Transaction, Watcher};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
@@ -16,6 +16,7 @@ pub enum Object {
     Transaction(Arc<TransactionSlot>),
     /// A transaction as its open savepoint of this depth uses it.
     Savepoint(Arc<TransactionSlot>, u32),
+    Retry(Arc<Retry>),
     Watcher(Arc<Watcher>),
     Exporter(Arc<Mutex<Exporter>>),
     Importer(Arc<Mutex<Importer>>),

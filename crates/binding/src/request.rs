@@ -41,6 +41,11 @@ pub fn run(
                 on_transaction(context, header, transaction.at_depth(header.depth as usize), body, out)
             });
         }
+        (Some(Object::Retry(retry)), AWAIT_TURN) => {
+            if retry.wait_for_turn(field(body.u32())?.into(), reply(context, header)) {
+                return Ok(Outcome::Pending);
+            }
+        }
         (Some(Object::Watcher(watcher)), AWAIT_CHANGES) if watcher.wait(reply(context, header)) => {
             return Ok(Outcome::Pending);
         }
@@ -95,6 +100,10 @@ fn on_database(
         }
         SEQUENCE if database.would_block() => out.put_f64(f64::NAN),
         SEQUENCE => out.put_f64(database.read(|view| Ok(view.sequence()))? as f64),
+        BEGIN_RETRY => {
+            let (handle, ticket) = (field(body.u32())?, field(body.f64())? as u64);
+            context.objects.insert(handle, Object::Retry(Arc::new(database.retry(ticket))));
+        }
         RESUME => database.resume(),
         WATCH => {
             let (handle, capacity) = (field(body.u32())?, field(body.f64())? as usize);
@@ -128,9 +137,12 @@ fn on_transaction(
     match header.kind {
         WRITE => out.put_f64(transaction.write(body.rest())?),
         COMMIT => {
-            let (retries, ticket, lease) =
-                (field(body.flag())?, field(body.f64())? as u64, milliseconds(&mut body)?);
-            if transaction.commit(retries.then_some(Turn { ticket, lease }), reply(context, header))? {
+            let (retries, retry) = (field(body.flag())?, field(body.u32())?);
+            let turn = match (retry != 0).then(|| context.objects.get(retry)) {
+                Some(Ok(Object::Retry(retry))) => retry.turn(),
+                _ => Turn::default(),
+            };
+            if transaction.commit(retries.then_some(turn), reply(context, header))? {
                 return Ok(Outcome::Pending);
             }
             out.put_f64(0.0);

@@ -37,4 +37,5 @@ pub use options::{EngineKind, Options};
 pub use read::view::{Lookup, View};
 pub use runtime::commit::Turn;
 pub use runtime::reply::{Reply, ReplySink};
+pub use runtime::retries::Retry;
 pub use runtime::watchers::Watcher;

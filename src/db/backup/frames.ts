@@ -6,7 +6,7 @@ import { Mode, Request } from '../../native/protocol.js'
 import { CairnError, checkSignal } from '../../util/errors.js'
 import { callable, type Rules, signal } from '../../util/options.js'
 import type { Connection } from '../session/connection.js'
-import { Held } from '../session/snapshot-handle.js'
+import { SnapshotHandle } from '../session/snapshot-handle.js'
 
 /** Options of `backup`, `dump` and `restore`. */
 export interface CopyOptions {
@@ -29,7 +29,7 @@ const PROGRESS_BYTES = 16
 /** A frame's length and checksum. */
 const FRAMING_BYTES = 12
 /** A frame ends with the row that fills it, and the largest is a change with two values. */
-const MOST_FRAME_BYTES = 1 << 30
+const MAX_FRAME_BYTES = 1 << 30
 const START = Buffer.from('\x01cairndmp', 'latin1')
 
 function report({ view }: Bytes, length: number, { onProgress }: CopyOptions): number {
@@ -55,7 +55,7 @@ export async function* exportFrames(
     scratch.begin(Request.BeginExport, Mode.HereIfQuick, connection.handle).u32(handle),
     asNothing,
   )
-  const held = new Held(handle, connection, copied)
+  const held = new SnapshotHandle(handle, connection, copied)
   try {
     for (;;) {
       checkGoingOn(connection, options)
@@ -120,7 +120,7 @@ export async function* splitFrames(
       yield rest.subarray(0, needed)
       rest = rest.subarray(needed)
     }
-    if (needed > MOST_FRAME_BYTES) throw badDump('a frame is impossibly long')
+    if (needed > MAX_FRAME_BYTES) throw badDump('a frame is impossibly long')
     chunks = [rest]
     size = rest.length
   }

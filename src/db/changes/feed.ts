@@ -5,7 +5,7 @@ import { asNothing, scratch, send, sendForNumber, sendUnreferenced } from '../..
 import { Mode, Request } from '../../native/protocol.js'
 import { checkSignal } from '../../util/errors.js'
 import type { Connection } from '../session/connection.js'
-import { Held } from '../session/snapshot-handle.js'
+import { SnapshotHandle } from '../session/snapshot-handle.js'
 import { type RawChange, readChanges } from './decode.js'
 import type { FeedOptions } from './types.js'
 
@@ -27,7 +27,7 @@ export class Feed<Item> implements AsyncIterableIterator<Item>, AsyncDisposable 
   readonly #connection: Connection
   readonly #source: Source<Item>
   readonly #options: FeedOptions
-  readonly #watcher: Held
+  readonly #watcher: SnapshotHandle
   #batch: Iterator<RawChange, undefined> | undefined
   #closed = false
   /** Calls of `next` take turns. */
@@ -43,7 +43,7 @@ export class Feed<Item> implements AsyncIterableIterator<Item>, AsyncDisposable 
     this.#connection = connection
     this.#source = source
     this.#options = { signal: options.signal, persistent: options.persistent }
-    this.#watcher = new Held(handle, connection, this)
+    this.#watcher = new SnapshotHandle(handle, connection, this)
   }
 
   /** The next change, once there is one. */

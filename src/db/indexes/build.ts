@@ -18,7 +18,7 @@ import type { IndexProgress } from './types.js'
 /** The rows of an index that name its pending records. */
 const PENDING_ROWS: ops.Span = { start: PENDING, end: Buffer.of(...PENDING, 1) }
 /** Another builder may finish or abandon the same index, and this one then looks again at what there is to do. */
-const MOST_ATTEMPTS = 4
+const MAX_ATTEMPTS = 4
 /** An open waits for the upgrade of an index up to this size. A larger one goes on in the background. */
 const QUICK_RECORDS = 10_000
 
@@ -60,7 +60,7 @@ async function createIndexes(scope: Scope, wanted: IndexDefinition[], onProgress
     try {
       return await build(scope, await define(scope, wanted), onProgress)
     } catch (error) {
-      if (!hasCode(error, 'INDEX_NOT_FOUND') || attempt === MOST_ATTEMPTS) throw error
+      if (!hasCode(error, 'INDEX_NOT_FOUND') || attempt === MAX_ATTEMPTS) throw error
     }
   }
 }

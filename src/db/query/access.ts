@@ -12,7 +12,7 @@ import type { Step, Where } from './steps.js'
 import type { PlannedLookup } from './types.js'
 
 /** Lists on several parts of a compound index multiply. Past this many lookups a list is read as a range. */
-const MOST_COMBINATIONS = 1024
+const MAX_COMBINATIONS = 1024
 
 export interface Access {
   readonly index: string
@@ -115,7 +115,7 @@ function lookupsOf(extents: Extent[]): { lookups: PlannedLookup[]; pinned: numbe
   let heads: IndexPart[][] = [[]]
   for (const [pinned, extent] of extents.entries()) {
     const isList = Array.isArray(extent)
-    if (isList && (heads.length * extent.length <= MOST_COMBINATIONS || heads.length === 1)) {
+    if (isList && (heads.length * extent.length <= MAX_COMBINATIONS || heads.length === 1)) {
       heads = heads.flatMap((head) => extent.map((value) => [...head, value]))
       continue
     }

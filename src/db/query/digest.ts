@@ -7,12 +7,12 @@ import { CairnError } from '../../util/errors.js'
 import { show } from '../../util/options.js'
 
 /** About the size of a hash, which shorter content is spared. */
-const MOST_PLAIN_CHARACTERS = 48
+const MAX_PLAIN_CHARACTERS = 48
 
 /** Equal for values with the same content, whatever the order of their fields, Map entries or Set items. */
 export function digestOf(value: unknown): string {
   const text = spell(value, 0)
-  if (text.length <= MOST_PLAIN_CHARACTERS) return text
+  if (text.length <= MAX_PLAIN_CHARACTERS) return text
   // UTF-8 would turn every lone surrogate into the same character.
   return `#${createHash('sha256').update(text, 'utf16le').digest('base64')}`
 }

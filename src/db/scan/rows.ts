@@ -10,14 +10,14 @@ import { release, scratch, send } from '../../native/port.js'
 import { Layout, Mode, Request } from '../../native/protocol.js'
 import { aborted } from '../../util/errors.js'
 import { freeze } from '../../util/freeze.js'
-import { Held } from '../session/snapshot-handle.js'
+import { SnapshotHandle } from '../session/snapshot-handle.js'
 import { entryOf } from '../store/scope.js'
 import type { RawValue } from '../store/table.js'
 import { type Plan, Shape } from './plan.js'
 
 /** Few enough that a scan which ends early has read little in vain. Later batches are larger. */
 const FIRST_BATCH_ROWS = 32
-const MOST_BATCH_ROWS = 2048
+const MAX_BATCH_ROWS = 2048
 /** The room for a batch. A long scan has more, since it wakes another thread for each. */
 const BATCH_BYTES = 64 << 10
 const LONG_BATCH_BYTES = 256 << 10
@@ -44,7 +44,7 @@ export class Rows<Row> {
   #batch = NO_BYTES
   #at = 0
   #batchEnd = 0
-  #held: Held | undefined
+  #snapshot: SnapshotHandle | undefined
   #closed = false
   #yieldAt = 0
 
@@ -60,8 +60,8 @@ export class Rows<Row> {
     session.check()
     const handle = newHandle()
     send(scratch.begin(Request.Begin, Mode.Unanswered, session.handle).u32(handle).flag(true))
-    this.#held = new Held(handle, session, this)
-    this.#held.expireInCrowd()
+    this.#snapshot = new SnapshotHandle(handle, session, this)
+    this.#snapshot.expireWhenIdle()
   }
 
   /** Starts again on another span of the same snapshot. */
@@ -81,9 +81,9 @@ export class Rows<Row> {
   advanceSync(): boolean {
     if (this.#isBuffered()) return true
     if (this.#isExhausted()) return false
-    const wasHeld = this.#held !== undefined
+    const wasHeld = this.#snapshot !== undefined
     void this.#fetch(Mode.Here)
-    if (!wasHeld) this.#held?.expireInCrowd()
+    if (!wasHeld) this.#snapshot?.expireWhenIdle()
     return this.#at < this.#batchEnd
   }
 
@@ -141,7 +141,7 @@ export class Rows<Row> {
 
   close(): void {
     this.#closed = true
-    this.#held?.release()
+    this.#snapshot?.release()
     if (this.#batch.buffer.length === BATCH_BYTES) spare = this.#batch
     this.#batch = NO_BYTES
     this.#at = this.#batchEnd = 0
@@ -153,7 +153,7 @@ export class Rows<Row> {
     if (this.#batch === NO_BYTES) scope.session.check()
     else scope.session.checkOpen()
     if (signal?.aborted) throw aborted(signal)
-    this.#held?.use()
+    this.#snapshot?.use()
     return this.hasBuffered
   }
 
@@ -166,15 +166,15 @@ export class Rows<Row> {
     this.#yieldAt = Date.now() + TIME_SLICE_MS
     if (!this.#isBuffered()) return !this.#isExhausted() && this.#fetch(Mode.HereIfQuick)
     // A scan that is working through a batch slowly is not idle.
-    if (this.#held && !this.#fetchedAll)
-      send(scratch.begin(Request.Touch, Mode.Unanswered, this.#held.handle))
+    if (this.#snapshot && !this.#fetchedAll)
+      send(scratch.begin(Request.Touch, Mode.Unanswered, this.#snapshot.handle))
     return true
   }
 
   #fetch(mode: Mode): boolean | Promise<boolean> {
-    const rows = this.#rowsLeft <= MOST_BATCH_ROWS ? this.#rowsLeft : this.#batchRows
-    this.#batchRows = Math.min(4 * this.#batchRows, MOST_BATCH_ROWS)
-    const keepAs = this.#held ? 0 : newHandle()
+    const rows = this.#rowsLeft <= MAX_BATCH_ROWS ? this.#rowsLeft : this.#batchRows
+    this.#batchRows = Math.min(4 * this.#batchRows, MAX_BATCH_ROWS)
+    const keepAs = this.#snapshot ? 0 : newHandle()
     return this.plan.scope.session.request(
       this.#request(Request.Scan, mode, rows, keepAs),
       (response, length) => this.#accept(response, length, keepAs),
@@ -183,10 +183,10 @@ export class Rows<Row> {
 
   #request(kind: Request, mode: Mode, rows: number, keepAs: number): Message {
     const { scope, shape, reverse, index } = this.plan
-    const message = scratch.begin(kind, mode, this.#held?.handle ?? scope.session.handle)
+    const message = scratch.begin(kind, mode, this.#snapshot?.handle ?? scope.session.handle)
     writeStoreId(message, scope.id).bytes(this.#start).bytes(this.#end)
     message.flag(reverse).flag(shape !== Shape.Key)
-    message.u32(rows).u32((rows === MOST_BATCH_ROWS ? LONG_BATCH_BYTES : BATCH_BYTES) - LAST_ROW_BYTES)
+    message.u32(rows).u32((rows === MAX_BATCH_ROWS ? LONG_BATCH_BYTES : BATCH_BYTES) - LAST_ROW_BYTES)
     message.flag(rows === this.#rowsLeft).u32(keepAs)
     return index ? message.bytes(index).bytes(scope.prefix) : message
   }
@@ -218,16 +218,16 @@ export class Rows<Row> {
       if (this.plan.reverse) this.#end = Buffer.from(position)
       else this.#start = after(position)
     }
-    if (kept) this.#held = new Held(keptAs, this.plan.scope.session, this)
-    if (this.#isLong()) send(this.#request(Request.ExpectScan, Mode.Here, MOST_BATCH_ROWS, 0))
+    if (kept) this.#snapshot = new SnapshotHandle(keptAs, this.plan.scope.session, this)
+    if (this.#isLong()) send(this.#request(Request.ExpectScan, Mode.Here, MAX_BATCH_ROWS, 0))
     return rowsEnd > 0
   }
 
   /** Whether a further full batch is likely to be wanted, and so worth fetching while this one is decoded. */
   #isLong(): boolean {
     return (
-      this.#batchRows === MOST_BATCH_ROWS &&
-      this.#rowsLeft > 2 * MOST_BATCH_ROWS &&
+      this.#batchRows === MAX_BATCH_ROWS &&
+      this.#rowsLeft > 2 * MAX_BATCH_ROWS &&
       !this.#fetchedAll &&
       !this.plan.scope.session.connection.isRemote
     )

@@ -15,12 +15,11 @@ import { Mode, Request } from '../../native/protocol.js'
 import { withCallerStack } from '../../util/caller-stack.js'
 import { CairnError } from '../../util/errors.js'
 import { type Report, reporter } from '../../util/reporter.js'
-import { Roster } from '../../util/slot-set.js'
+import { SlotSet } from '../../util/slot-set.js'
 import { WriteOrder } from '../../util/write-order.js'
 import { closeHandle, type OpenedHandle, type OpenOptions } from '../connect.js'
 import type { Database } from '../database.js'
 import type { Table } from '../store/table.js'
-import { Lines } from '../transaction/lines.js'
 import type { TransactionSession } from '../transaction/session.js'
 import { Resender } from './resend.js'
 import { Session } from './session.js'
@@ -46,13 +45,12 @@ export class Connection extends Session {
   readonly isRemote: boolean
   /** Passes on an error that has no caller to go to. */
   readonly report: Report
-  readonly lines = new Lines()
   /** A table of each store that has been opened, for its triggers and to decode its logged changes. */
   readonly tables = new Map<string, Table>()
   /** The transactions whose bodies are running. A close takes their snapshots away. */
-  readonly bodies = new Roster<TransactionSession>()
+  readonly runningTransactions = new SlotSet<TransactionSession>()
   /** With `strictTransactions`, the transaction whose body is running. */
-  readonly running: AsyncLocalStorage<{ readonly finished: boolean } | undefined> | undefined
+  readonly currentTransaction: AsyncLocalStorage<{ readonly finished: boolean } | undefined> | undefined
   /** Set from the call of `close` on. */
   closing: Promise<void> | undefined
   #barrier: Promise<void> | undefined
@@ -79,12 +77,13 @@ export class Connection extends Session {
     this.isRemote = isRemote
     this.report = reporter(options.onError)
     this.strict = options.strict ?? false
-    this.running = (options.strictTransactions ?? this.strict) ? new AsyncLocalStorage() : undefined
+    this.currentTransaction =
+      (options.strictTransactions ?? this.strict) ? new AsyncLocalStorage() : undefined
   }
 
   check(): void {
     this.checkOpen()
-    if (this.running?.getStore()?.finished === false) {
+    if (this.currentTransaction?.getStore()?.finished === false) {
       throw new CairnError(
         'OUTSIDE_TRANSACTION',
         'this call is made in a transaction body but would not be part of it; use store.in(tx) or tx.transaction',
@@ -125,7 +124,7 @@ export class Connection extends Session {
   }
 
   /** Resolves once the writes sent so far, outside transactions, have been answered. Nothing if they have. */
-  settled(): Promise<void> | undefined {
+  pendingWrites(): Promise<void> | undefined {
     if (this.readOnly || !(hasWaiters() || this.#resender.isActive)) return undefined
     if (this.#writesAtBarrier !== this.#instance.writes) {
       // An empty commit writes nothing and is answered in its turn. The others report their own failures.
@@ -150,12 +149,12 @@ export class Connection extends Session {
     const heldBack = this.order.drained()
     if (heldBack) await heldBack
     // A write that is handed back needs the handle to go out again.
-    await this.settled()
+    await this.pendingWrites()
     if (this.#pendingReads.size > 0) await Promise.all(this.#pendingReads)
-    this.releaseHeld()
-    for (const body of this.bodies.all()) body.discard()
+    this.releaseSnapshots()
+    for (const body of this.runningTransactions.all()) body.discard()
     if (--this.#instance.handles === 0) instances.delete(this.#instance.id)
-    this.running?.disable()
+    this.currentTransaction?.disable()
     await closeHandle(this.handle)
   }
 }

@@ -5,11 +5,11 @@
 import {
   asNothing,
   type NumberReader,
-  type Origin,
+  type StaleWriteHandler,
   scratch,
   send,
   sendForNumber,
-  type Waiter,
+  type PendingRequest,
 } from '../../native/port.js'
 import { Mode, Request } from '../../native/protocol.js'
 import type { Table } from '../store/table.js'
@@ -17,10 +17,10 @@ import type { Connection } from './connection.js'
 
 interface Write {
   ops: Buffer
-  waiter: Waiter
+  waiter: PendingRequest
 }
 
-export class Resender implements Origin {
+export class Resender implements StaleWriteHandler {
   readonly #connection: Connection
   #handedBack: Write[] = []
   #held: Write[] = []
@@ -30,7 +30,7 @@ export class Resender implements Origin {
     this.#connection = connection
   }
 
-  handBack(waiter: Waiter, ops: Buffer): void {
+  onStale(waiter: PendingRequest, ops: Buffer): void {
     this.#handedBack.push({ waiter, ops })
     if (this.isActive) return
     this.isActive = true
@@ -48,7 +48,7 @@ export class Resender implements Origin {
     const connection = this.#connection
     // An empty write follows all that are on their way, so once it is back they all are.
     await new Promise<unknown>((back) => {
-      sendForNumber(connection.beginWrite(), asNothing, { handBack: back }).then(back, back)
+      sendForNumber(connection.beginWrite(), asNothing, { onStale: back }).then(back, back)
     }).catch(() => {})
 
     const failures = new Map<unknown, unknown>()

@@ -5,7 +5,7 @@ import { WriteOrder } from '../../util/write-order.js'
 import type { Table } from '../store/table.js'
 import type { Transaction } from '../transaction/transaction.js'
 import type { Connection } from './connection.js'
-import type { Held } from './snapshot-handle.js'
+import type { SnapshotHandle } from './snapshot-handle.js'
 
 /** Where reads and writes go: a database handle, or a transaction on one. */
 export abstract class Session {
@@ -14,7 +14,7 @@ export abstract class Session {
   abstract readonly slowReadMode: Mode
   /** What users know it by, if it is a transaction. */
   abstract readonly transaction: Transaction | undefined
-  held: Set<Held> | undefined
+  snapshots: Set<SnapshotHandle> | undefined
 
   constructor(
     readonly handle: number,
@@ -39,7 +39,7 @@ export abstract class Session {
     return message.begin(Request.Write, Mode.Here, this.handle)
   }
 
-  protected releaseHeld(): void {
-    if (this.held) for (const held of this.held) held.release()
+  protected releaseSnapshots(): void {
+    if (this.snapshots) for (const held of this.snapshots) held.release()
   }
 }

@@ -4,7 +4,7 @@ import type { Key } from '../../encoding/key/index.js'
 import { copyKey } from '../../encoding/key/public.js'
 import { type Message, withOwnMessage } from '../../native/message.js'
 import * as ops from '../../native/ops.js'
-import { Presence, type Terms, Version } from '../../native/ops.js'
+import { Presence, type WriteConditions, Version } from '../../native/ops.js'
 import { asNothing, asNumber, type NumberReader } from '../../native/port.js'
 import { CairnError } from '../../util/errors.js'
 import { anything, checkOptions, invalidOption, isObject, type Rules, show } from '../../util/options.js'
@@ -13,14 +13,14 @@ import { checkValue } from './check-value.js'
 import { isPromise } from './schema.js'
 import type { Scope } from './scope.js'
 import { submit, submitLater } from './submit.js'
-import { termsOf, ttlRules } from './terms.js'
+import { conditionsOf, ttlRules } from './conditions.js'
 import type { BatchOperation, TtlOptions } from './types.js'
 
-/** A put, or without `terms` a delete. */
+/** A put, or without `conditions` a delete. */
 interface Write {
   key: unknown
   value?: unknown
-  terms?: Terms
+  conditions?: WriteConditions
 }
 
 const deleteRules: Rules<{ type: string; key: Key }> = { type: anything, key: anything }
@@ -34,8 +34,8 @@ export function batch(scope: Scope, operations: Iterable<unknown>): Promise<void
   return submitAll(scope, operations, asNothing, (given) => {
     const operation = (isObject(given) ? given : {}) as BatchOperation<unknown>
     if (operation.type === 'put') {
-      const terms = termsOf('a put in batch', operation, putRules, scope.table.life)
-      return { key: operation.key, value: operation.value, terms }
+      const conditions = conditionsOf('a put in batch', operation, putRules, scope.table.ttl)
+      return { key: operation.key, value: operation.value, conditions }
     }
     if (operation.type !== 'delete')
       throw invalidOption(`batch got ${show(given)}; the type of each operation must be 'put' or 'delete'`)
@@ -44,9 +44,13 @@ export function batch(scope: Scope, operations: Iterable<unknown>): Promise<void
   })
 }
 
-export function putMany(scope: Scope, entries: Iterable<unknown>, terms: Terms): Promise<void> {
+export function putMany(
+  scope: Scope,
+  entries: Iterable<unknown>,
+  conditions: WriteConditions,
+): Promise<void> {
   return submitAll(scope, entries, asNothing, (entry) => {
-    if (Array.isArray(entry) && entry.length === 2) return { key: entry[0], value: entry[1], terms }
+    if (Array.isArray(entry) && entry.length === 2) return { key: entry[0], value: entry[1], conditions }
     throw new CairnError('INVALID_VALUE', `putMany got ${show(entry)} as an entry; each must be [key, value]`)
   })
 }
@@ -68,16 +72,16 @@ function submitAll<T>(
     const late: (Write | PromiseLike<Write>)[] = []
     scope.session.beginWrite(message)
     for (const item of items) {
-      const { key: given, value, terms } = read(item)
+      const { key: given, value, conditions } = read(item)
       const key = typeof given === 'object' ? copyKey(given) : given
-      const checked = terms ? checkValue(scope, key, value) : { value }
+      const checked = conditions ? checkValue(scope, key, value) : { value }
       keys.push(key)
       if (isPromise(checked)) {
-        const write = checked.then((output) => ({ key, value: output.value, terms }))
+        const write = checked.then((output) => ({ key, value: output.value, conditions }))
         write.then(undefined, () => {})
         late.push(write)
-      } else if (late.length > 0) late.push({ key, value: checked.value, terms })
-      else append(scope, message, key, checked.value, terms)
+      } else if (late.length > 0) late.push({ key, value: checked.value, conditions })
+      else append(scope, message, key, checked.value, conditions)
     }
     // The iterator may have closed the database or ended the transaction.
     scope.session.check()
@@ -86,7 +90,7 @@ function submitAll<T>(
     const earlier = message.copyBody()
     return submitLater(scope, identify(), Promise.all(late), answer, (writes, own) => {
       scope.session.beginWrite(own).raw(earlier)
-      for (const { key, value, terms } of writes) append(scope, own, key, value, terms)
+      for (const { key, value, conditions } of writes) append(scope, own, key, value, conditions)
       return own
     })
   })
@@ -97,13 +101,13 @@ function append(
   message: Message,
   key: unknown,
   value: unknown,
-  terms: Terms | undefined,
+  conditions: WriteConditions | undefined,
 ): void {
-  const encoded = terms && scope.table.encode(scope, key, value)
+  const encoded = conditions && scope.table.encode(scope, key, value)
   if (message.length + (encoded?.bytes.length ?? 0) > limits.transactionBytes) {
     const problem = `the batch is over the limit of ${limits.transactionBytes} bytes; split it`
     throw new CairnError('TRANSACTION_TOO_LARGE', problem, { store: scope.table.name })
   }
-  if (encoded) ops.put(message, scope, key, terms, encoded)
+  if (encoded) ops.put(message, scope, key, conditions, encoded)
   else ops.remove(message, scope, key, Presence.Any, Version.Any)
 }

@@ -12,7 +12,7 @@ import { Scan } from '../scan/scan.js'
 import type { Transaction } from '../transaction/transaction.js'
 import type { Scope } from './scope.js'
 import { submitOne } from './submit.js'
-import { termsOf, ttlRules } from './terms.js'
+import { conditionsOf, ttlRules } from './conditions.js'
 import type { Entry, TtlOptions } from './types.js'
 import * as writes from './writes.js'
 
@@ -51,7 +51,7 @@ export class Counters<K extends Key = Key, Total = number> {
         `cannot add ${show(amount)}; pass a finite number`,
         scope.details(key),
       )
-    const { life } = termsOf('add', options, ttlRules, Life.Endless)
+    const { life } = conditionsOf('add', options, ttlRules, Life.Endless)
     const answer = session === session.connection ? asNumber : asNothing
     const settled = settleKey(key)
     return submitOne<unknown>(

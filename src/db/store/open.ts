@@ -156,7 +156,7 @@ export async function readCatalog(session: Session): Promise<StoredStore[]> {
 async function findOrCreate({ session, table }: Scope, presence: Presence): Promise<StoredStore> {
   const { connection } = session
   // An earlier `dropStore` must be seen.
-  if (session === connection) await connection.settled()
+  if (session === connection) await connection.pendingWrites()
   const stored = await table.find(session)
   if (stored && presence !== Presence.Forbidden) return stored
   if (!stored && (presence === Presence.Required || connection.readOnly)) {

@@ -7,14 +7,14 @@ interface Issue {
   readonly path?: readonly (PropertyKey | { readonly key: PropertyKey })[] | undefined
 }
 
-type Verdict<Output> =
+type ValidationResult<Output> =
   { readonly value: Output; readonly issues?: undefined } | { readonly issues: readonly Issue[] }
 
 /** The part of the Standard Schema interface that a store uses. */
 export interface StandardSchema<Input = unknown, Output = Input> {
   /** Where every Standard Schema keeps its validator and its types. */
   readonly '~standard': {
-    readonly validate: (value: unknown) => Verdict<Output> | Promise<Verdict<Output>>
+    readonly validate: (value: unknown) => ValidationResult<Output> | Promise<ValidationResult<Output>>
     readonly types?: { readonly input: Input; readonly output: Output } | undefined
   }
 }
@@ -51,7 +51,7 @@ export function validate(
   return isPromise(verdict) ? verdict.then((late) => accept(late, store)) : accept(verdict, store)
 }
 
-function accept(verdict: Verdict<unknown>, store: string): Checked {
+function accept(verdict: ValidationResult<unknown>, store: string): Checked {
   if (!verdict.issues) return verdict
   const shown = verdict.issues.slice(0, 3).map(({ message, path }) => {
     const field = path?.map((step) => String(typeof step === 'object' ? step.key : step)).join('.')

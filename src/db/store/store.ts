@@ -1,6 +1,6 @@
 import { type Key, type KeyPart, type KeyRange, partsOf, settleKey } from '../../encoding/key/index.js'
 import * as ops from '../../native/ops.js'
-import { expectedVersion, Life, Presence, type Terms } from '../../native/ops.js'
+import { expectedVersion, Life, Presence, type WriteConditions } from '../../native/ops.js'
 import { asBoolean } from '../../native/port.js'
 import {
   callable,
@@ -30,7 +30,7 @@ import { batch, deleteMany, putMany } from './batch.js'
 import { describe, queryableIndexes } from './description.js'
 import type { Scope } from './scope.js'
 import { submit, submitOne } from './submit.js'
-import { deleteRules, putRules, termsOf, ttlRules } from './terms.js'
+import { deleteRules, putRules, conditionsOf, ttlRules } from './conditions.js'
 import type { BatchOperation, DeleteOptions, Entry, PutOptions, TtlOptions } from './types.js'
 import * as writes from './writes.js'
 
@@ -129,7 +129,7 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
   put(key: K, value: Input, options?: PutOptions): Promise<void> {
     // Not `async`, which would cost the hottest write a second promise.
     try {
-      return writes.put(this.#scope, key, value, this.#terms('put', options, putRules))
+      return writes.put(this.#scope, key, value, this.#conditions('put', options, putRules))
     } catch (error) {
       return Promise.reject(error)
     }
@@ -137,9 +137,9 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
 
   /** Stores every entry, or none of them. */
   async putMany(entries: Iterable<readonly [K, Input]>, options?: TtlOptions): Promise<void> {
-    const terms = this.#terms('putMany', options, ttlRules)
+    const conditions = this.#conditions('putMany', options, ttlRules)
     checkIterable('putMany', '[key, value] pairs', entries)
-    return putMany(this.#scope, entries, terms)
+    return putMany(this.#scope, entries, conditions)
   }
 
   /**
@@ -147,16 +147,16 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
    * or without that option a new string that sorts after those generated before and is never used again.
    */
   async insert(value: Input, options?: TtlOptions): Promise<K> {
-    const terms = { ...this.#terms('insert', options, ttlRules), presence: Presence.Forbidden }
-    return writes.putKeyed(this.#scope, value, terms) as Promise<K>
+    const conditions = { ...this.#conditions('insert', options, ttlRules), presence: Presence.Forbidden }
+    return writes.putKeyed(this.#scope, value, conditions) as Promise<K>
   }
 
   /** Like `put`, under the key that the store's `key` option finds in the value. Gives that key. */
   async save(value: Input, options?: PutOptions): Promise<K> {
-    const terms = this.#terms('save', options, putRules)
+    const conditions = this.#conditions('save', options, putRules)
     if (!this.#scope.table.keyOf)
       throw invalidOption('save needs a store that was opened with the key option; use put or insert')
-    return writes.putKeyed(this.#scope, value, terms) as Promise<K>
+    return writes.putKeyed(this.#scope, value, conditions) as Promise<K>
   }
 
   /** Overwrites a record and keeps its expiry. A missing key is `NOT_FOUND`. */
@@ -321,7 +321,7 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
     options?: TransactionOptions,
   ): Promise<T> {
     const { session } = this.#scope
-    const behind = session === session.connection && session.connection.settled()
+    const behind = session === session.connection && session.connection.pendingWrites()
     if (behind) await behind
     return transact(session, false, body, options)
   }
@@ -342,12 +342,12 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
     return value as Value | undefined
   }
 
-  #terms<Options extends PutOptions>(
+  #conditions<Options extends PutOptions>(
     call: string,
     options: Options | undefined,
     rules: Rules<Options>,
-  ): Terms {
+  ): WriteConditions {
     this.#scope.session.check()
-    return termsOf(call, options, rules, this.#scope.table.life)
+    return conditionsOf(call, options, rules, this.#scope.table.ttl)
   }
 }

@@ -26,7 +26,7 @@ export function submit<T>(
   return session.connection.traced(
     session.order.isIdle(table.name) && !fires(table, message)
       ? session.write(message, answer, table)
-      : holdBack(session, table.name, message, keys(), (again, sent) =>
+      : submitAfterEarlier(session, table.name, message, keys(), (again, sent) =>
           submitInTurn(scope, again, answer, sent),
         ),
   )
@@ -60,7 +60,7 @@ export function submitLater<C, T>(
 }
 
 /** Keeps a copy of `message` until the earlier writes to `keys` have been sent. */
-export function holdBack<T>(
+export function submitAfterEarlier<T>(
   session: Session,
   store: string,
   message: Message,
@@ -110,7 +110,7 @@ export async function inOwnTransaction<T>(
   onCommit: Sent,
   guarded: boolean,
 ): Promise<T> {
-  const behind = connection.settled()
+  const behind = connection.pendingWrites()
   if (behind) await behind
   return runTransaction(connection, body, { readOnly: false, accepted: true, guarded, onCommit })
 }

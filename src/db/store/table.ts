@@ -48,7 +48,7 @@ export class Table {
   readonly coder: Coder
   readonly schema: StandardSchema | undefined
   readonly keyOf: ((value: unknown) => unknown) | undefined
-  readonly life: number
+  readonly ttl: number
   readonly cache: ValueCache | undefined
   readonly indexer: Indexer
   /** Shared with the other tables of this store on the same database handle. */
@@ -71,7 +71,7 @@ export class Table {
     this.schema = options.schema
     this.keyOf =
       typeof key === 'string' ? (value) => (value as Record<string, unknown> | null | undefined)?.[key] : key
-    this.life = options.ttl ?? Life.Endless
+    this.ttl = options.ttl ?? Life.Endless
     this.cache = cache && new ValueCache(cache.maxEntries)
     this.codec = options.codec
     const first = connection.tables.get(Table.keyOf(definition))

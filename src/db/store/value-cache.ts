@@ -15,7 +15,7 @@ export const NO_SLOT = -1
 export const UNCONFIRMED = -1
 
 /** The numbers that a slot has. */
-const enum Fact {
+const enum SlotField {
   Hash,
   Version,
   ConfirmedAt,
@@ -25,10 +25,10 @@ const enum Fact {
 }
 
 /** Beyond this, V8 would no longer keep the table as a flat array. */
-const MOST_ENTRIES = 2 ** 23
+const MAX_ENTRIES = 2 ** 23
 const FREE = 0
 /** Keys can be made to share a hash whatever the seed, so only this many of them are kept. */
-const MOST_PER_HASH = 4
+const MAX_PER_HASH = 4
 /** Unknown outside the process, so that nobody can choose different hashes that crowd one place. */
 const SEED = randomInt(2 ** 31)
 const double = new Float64Array(1)
@@ -59,7 +59,7 @@ export class ValueCache {
   readonly #capacity: number
   /** The number of slots, less one. At most half are taken, each at or after the one that its hash gives. */
   #mask = 0
-  #facts = new Float64Array(Fact.Count)
+  #facts = new Float64Array(SlotField.Count)
   /** The key and the value of each slot. */
   #contents: unknown[] = []
   /** The hash of each entry, in the order that the hand meets them. */
@@ -69,7 +69,7 @@ export class ValueCache {
   #turnedAway: Uint8Array | undefined
 
   constructor(maxEntries: number) {
-    this.#capacity = Math.min(maxEntries, MOST_ENTRIES)
+    this.#capacity = Math.min(maxEntries, MAX_ENTRIES)
   }
 
   /** Plain strings and numbers stand for themselves. Every other key is its encoding behind a NUL. */
@@ -85,7 +85,7 @@ export class ValueCache {
   /** The slot of `key`, which now counts as used, or `NO_SLOT`. It is valid until the next `admit`. */
   find(key: CacheKey): number {
     const slot = this.#find(key, hashOf(key))
-    if (slot !== NO_SLOT) this.#facts[slot * Fact.Count + Fact.Used] = 1
+    if (slot !== NO_SLOT) this.#facts[slot * SlotField.Count + SlotField.Used] = 1
     return slot
   }
 
@@ -94,18 +94,18 @@ export class ValueCache {
   }
 
   version(slot: number): number {
-    return this.#facts[slot * Fact.Count + Fact.Version]
+    return this.#facts[slot * SlotField.Count + SlotField.Version]
   }
 
   /** Whether it is known to be the record's value as of `sequence`. */
   isCurrent(slot: number): boolean {
-    return this.#facts[slot * Fact.Count + Fact.ConfirmedAt] === this.sequence
+    return this.#facts[slot * SlotField.Count + SlotField.ConfirmedAt] === this.sequence
   }
 
   /** Notes that the record still had `version` as of a commit. The slot may have been reused meanwhile. */
   confirm(slot: number, key: CacheKey, version: number, sequence: number): void {
     if (this.#contents[2 * slot] === key && this.version(slot) === version)
-      this.#facts[slot * Fact.Count + Fact.ConfirmedAt] = sequence
+      this.#facts[slot * SlotField.Count + SlotField.ConfirmedAt] = sequence
   }
 
   /** Freezes a value that was just decoded, and keeps it if that protects all of it. */
@@ -115,19 +115,19 @@ export class ValueCache {
     const hash = hashOf(key)
     let slot = this.#find(key, hash)
     if (slot === NO_SLOT) {
-      if (this.#countOf(hash) === MOST_PER_HASH || !this.#makeRoom(hash)) return value
+      if (this.#countOf(hash) === MAX_PER_HASH || !this.#makeRoom(hash)) return value
       slot = this.#probe(hash, FREE)
-      this.#facts[slot * Fact.Count + Fact.Hash] = hash
-      this.#facts[slot * Fact.Count + Fact.Used] = 0
+      this.#facts[slot * SlotField.Count + SlotField.Hash] = hash
+      this.#facts[slot * SlotField.Count + SlotField.Used] = 0
       this.#contents[2 * slot] = key
     }
-    this.#facts[slot * Fact.Count + Fact.Version] = version
-    this.#facts[slot * Fact.Count + Fact.ConfirmedAt] = confirmedAt
+    this.#facts[slot * SlotField.Count + SlotField.Version] = version
+    this.#facts[slot * SlotField.Count + SlotField.ConfirmedAt] = confirmedAt
     return (this.#contents[2 * slot + 1] = value)
   }
 
   #hashAt(slot: number): number {
-    return this.#facts[slot * Fact.Count + Fact.Hash]
+    return this.#facts[slot * SlotField.Count + SlotField.Hash]
   }
 
   #find(key: CacheKey, hash: number): number {
@@ -164,12 +164,12 @@ export class ValueCache {
       const hand = this.#hand
       this.#hand = (hand + 1) % clock.length
       const slot = this.#probe(clock[hand], clock[hand])
-      if (this.#facts[slot * Fact.Count + Fact.Used] === 0) {
+      if (this.#facts[slot * SlotField.Count + SlotField.Used] === 0) {
         this.#remove(slot)
         clock[hand] = hash
         return true
       }
-      this.#facts[slot * Fact.Count + Fact.Used] = 0
+      this.#facts[slot * SlotField.Count + SlotField.Used] = 0
     }
   }
 
@@ -186,10 +186,10 @@ export class ValueCache {
   #grow(): void {
     const [facts, contents, slots] = [this.#facts, this.#contents, this.#mask + 1]
     this.#mask = 2 * slots - 1
-    this.#facts = new Float64Array(2 * slots * Fact.Count)
+    this.#facts = new Float64Array(2 * slots * SlotField.Count)
     this.#contents = Array<unknown>(4 * slots).fill(undefined)
     for (let slot = 0; slot < slots; slot++) {
-      const hash = facts[slot * Fact.Count + Fact.Hash]
+      const hash = facts[slot * SlotField.Count + SlotField.Hash]
       if (hash !== FREE) this.#copy(facts, contents, slot, this.#probe(hash, FREE))
     }
   }
@@ -202,13 +202,13 @@ export class ValueCache {
       this.#copy(this.#facts, this.#contents, slot, gap)
       gap = slot
     }
-    this.#facts[gap * Fact.Count + Fact.Hash] = FREE
+    this.#facts[gap * SlotField.Count + SlotField.Hash] = FREE
     this.#contents[2 * gap] = this.#contents[2 * gap + 1] = undefined
   }
 
   #copy(facts: Float64Array, contents: unknown[], from: number, to: number): void {
-    for (let fact = 0; fact < Fact.Count; fact++)
-      this.#facts[to * Fact.Count + fact] = facts[from * Fact.Count + fact]
+    for (let fact = 0; fact < SlotField.Count; fact++)
+      this.#facts[to * SlotField.Count + fact] = facts[from * SlotField.Count + fact]
     this.#contents[2 * to] = contents[2 * from]
     this.#contents[2 * to + 1] = contents[2 * from + 1]
   }

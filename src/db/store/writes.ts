@@ -4,7 +4,7 @@ import { copyKey } from '../../encoding/key/public.js'
 import { settleKey } from '../../encoding/key/write.js'
 import type { Message } from '../../native/message.js'
 import * as ops from '../../native/ops.js'
-import { Life, Presence, type Terms, Version } from '../../native/ops.js'
+import { Life, Presence, type WriteConditions, Version } from '../../native/ops.js'
 import { asBoolean, asNothing, lastResponse, scratch, send } from '../../native/port.js'
 import { Mode, Request } from '../../native/protocol.js'
 import { about, CairnError } from '../../util/errors.js'
@@ -17,37 +17,46 @@ import { type Checked, isPromise } from './schema.js'
 import { rangeRules, type Scope } from './scope.js'
 import { inOwnTransaction, type Sent, submit, submitInTurn, submitLater, submitOne } from './submit.js'
 
-export const REPLACING: Terms = { presence: Presence.Required, version: Version.Any, life: Life.Kept }
-
-function encodePut(scope: Scope, key: unknown, value: unknown, terms: Terms): Message {
-  // Encoding runs getters, which may call the database, so the message starts only afterwards.
-  const encoded = scope.table.encode(scope, key, value)
-  return ops.put(scope.session.beginWrite(), scope, key, terms, encoded)
+export const REPLACING: WriteConditions = {
+  presence: Presence.Required,
+  version: Version.Any,
+  life: Life.Kept,
 }
 
-export function put(scope: Scope, given: unknown, value: unknown, terms: Terms): Promise<void> {
+function encodePut(scope: Scope, key: unknown, value: unknown, conditions: WriteConditions): Message {
+  // Encoding runs getters, which may call the database, so the message starts only afterwards.
+  const encoded = scope.table.encode(scope, key, value)
+  return ops.put(scope.session.beginWrite(), scope, key, conditions, encoded)
+}
+
+export function put(
+  scope: Scope,
+  given: unknown,
+  value: unknown,
+  conditions: WriteConditions,
+): Promise<void> {
   const key = settleKey(given)
   const checked = checkValue(scope, key, value)
   if (!isPromise(checked))
-    return submitOne(scope, key, encodePut(scope, key, checked.value, terms), asNothing)
+    return submitOne(scope, key, encodePut(scope, key, checked.value, conditions), asNothing)
   checked.then(undefined, () => {})
   const copy = copyKey(key)
   return submitLater(scope, [scope.identify(copy)], checked, asNothing, (late) =>
-    encodePut(scope, copy, late.value, terms),
+    encodePut(scope, copy, late.value, conditions),
   )
 }
 
 /** Puts a value under the key that the store's `key` option finds in it, or else under a new one. */
-export async function putKeyed(scope: Scope, value: unknown, terms: Terms): Promise<Key> {
+export async function putKeyed(scope: Scope, value: unknown, conditions: WriteConditions): Promise<Key> {
   const { keyOf } = scope.table
   if (!keyOf) {
     const key = generateKey(scope.session)
-    await put(scope, key, value, terms)
+    await put(scope, key, value, conditions)
     return key
   }
   let key!: Key
   const encode = (checked: Checked): Message =>
-    encodePut(scope, (key = settleKey(keyOf(checked.value) as Key)), checked.value, terms)
+    encodePut(scope, (key = settleKey(keyOf(checked.value) as Key)), checked.value, conditions)
   const checked = checkValue(scope, undefined, value)
   if (isPromise(checked)) {
     await submitLater(scope, undefined, checked, asNothing, encode)

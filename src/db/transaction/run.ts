@@ -1,6 +1,9 @@
 // Runs a transaction's body until it commits.
 import { setTimeout as sleep } from 'node:timers/promises'
 import { conflictOf } from '../../native/failures.js'
+import { newHandle } from '../../native/handles.js'
+import { asNothing, release, scratch, send, sendForNumber } from '../../native/port.js'
+import { Mode, Request } from '../../native/protocol.js'
 import { aborted, CairnError, messageOf } from '../../util/errors.js'
 import { interruptible } from '../../util/interruptible.js'
 import {
@@ -13,13 +16,9 @@ import {
 } from '../../util/options.js'
 import type { Connection } from '../session/connection.js'
 import type { Session } from '../session/session.js'
-import type { PlaceInLine } from './lines.js'
-import { DEFAULT_TIMEOUT_MS, type Start, TransactionSession } from './session.js'
+import { DEFAULT_TIMEOUT_MS, type BeginOptions, TransactionSession } from './session.js'
 import type { Transaction } from './transaction.js'
 
-/** What a claim allows for beside the body: the writer's queue and a sync. */
-const LEASE_MARGIN_MS = 25
-const LONGEST_LEASE_MS = 1000
 /** From here on a transaction is probably waiting out another's claim, and pauses between runs. */
 const EAGER_RUNS = 4
 
@@ -33,7 +32,7 @@ export interface TransactionOptions {
 
 export type Body<T> = (session: TransactionSession) => T | PromiseLike<T>
 
-interface Run extends Start {
+interface Run extends BeginOptions {
   timeout?: number | undefined
   signal?: AbortSignal | undefined
   /** Whether the body is given the transaction, so that `strictTransactions` can ask it to use that. */
@@ -45,21 +44,20 @@ interface Run extends Start {
 export async function runTransaction<T>(connection: Connection, body: Body<T>, run: Run): Promise<T> {
   const { signal, timeout = DEFAULT_TIMEOUT_MS } = run
   const deadline = Date.now() + timeout
-  let place: PlaceInLine | undefined
-  let ticket = 0
+  /** From the first conflict on, the handle of its place in the addon's queue of retries. */
+  let retry = 0
   let committed: { session: TransactionSession; result: T } | undefined
   try {
     for (let runs = 1; !committed; runs++) {
       if (signal?.aborted) throw aborted(signal)
       if (!run.accepted) connection.checkOpen()
-      const started = ticket === 0 ? 0 : Date.now()
       const beginning = TransactionSession.begin(connection, run)
       const session = beginning instanceof TransactionSession ? beginning : await beginning
-      if (!run.accepted) connection.bodies.add(session)
+      if (!run.accepted) connection.runningTransactions.add(session)
       let result: T
       try {
-        const watched = connection.running && run.guarded
-        const work = watched ? connection.running.run(session, body, session) : body(session)
+        const watched = connection.currentTransaction && run.guarded
+        const work = watched ? connection.currentTransaction.run(session, body, session) : body(session)
         result = await (signal ? interruptible(work, { signal }) : work)
         const unfinished = session.unfinishedWork()
         if (unfinished) await interruptible(unfinished, { signal })
@@ -69,29 +67,35 @@ export async function runTransaction<T>(connection: Connection, body: Body<T>, r
       }
 
       try {
-        const leaseMs =
-          ticket === 0 ? 0 : Math.min(2 * (Date.now() - started) + LEASE_MARGIN_MS, LONGEST_LEASE_MS)
-        await session.commit({ ticket, leaseMs })
+        await session.commit(retry)
         committed = { session, result }
       } catch (error) {
         const conflict = conflictOf(error)
         if (!conflict) throw error
-        const giveUp = (): CairnError => timedOut(error as CairnError, runs, timeout)
-        if (Date.now() >= deadline) throw giveUp()
-        ticket = conflict.ticket
-        if (place?.subject !== conflict.subject) {
-          if (place) connection.lines.leave(place)
-          place = connection.lines.join(conflict.subject)
-          await interruptible(place.turn, {
-            signal,
-            timeout: { after: deadline - Date.now(), error: giveUp },
-          })
+        const timeLeft = {
+          after: deadline - Date.now(),
+          error: () => timedOut(error as CairnError, runs, timeout),
         }
+        if (timeLeft.after <= 0) throw timeLeft.error()
+        if (retry === 0) {
+          if (!run.accepted) connection.checkOpen()
+          send(
+            scratch
+              .begin(Request.BeginRetry, Mode.Here, connection.handle)
+              .u32((retry = newHandle()))
+              .f64(conflict.ticket),
+          )
+        }
+        const turn = sendForNumber(
+          scratch.begin(Request.AwaitTurn, Mode.Here, retry).u32(conflict.subject),
+          asNothing,
+        )
+        await interruptible(turn, { signal, timeout: timeLeft })
         if (runs >= EAGER_RUNS) await sleep(1)
       }
     }
   } finally {
-    if (place) connection.lines.leave(place)
+    if (retry !== 0) release(retry)
   }
   run.onCommit?.()
   const triggers = committed.session.runAfterCommit()

@@ -16,24 +16,17 @@ import { Layout, Mode, Request } from '../../native/protocol.js'
 import { CairnError } from '../../util/errors.js'
 import { interruptible } from '../../util/interruptible.js'
 import { invalidOption, show } from '../../util/options.js'
-import { NOT_LISTED } from '../../util/slot-set.js'
+import { NOT_IN_SET } from '../../util/slot-set.js'
 import { WriteOrder } from '../../util/write-order.js'
 import type { Connection } from '../session/connection.js'
 import { Session } from '../session/session.js'
-import type { Held } from '../session/snapshot-handle.js'
+import type { SnapshotHandle } from '../session/snapshot-handle.js'
 import type { Table } from '../store/table.js'
 import type { Transaction } from './transaction.js'
 
 export const DEFAULT_TIMEOUT_MS = 30_000
 
-/** The place in line of a transaction that runs again when it loses. */
-interface Turn {
-  ticket: number
-  /** How long its next run may need. */
-  leaseMs: number
-}
-
-export interface Start {
+export interface BeginOptions {
   readOnly: boolean
   /** It carries out a write that was accepted earlier, and so goes on while the database closes. */
   accepted?: boolean
@@ -44,9 +37,9 @@ export class TransactionSession extends Session {
   readonly connection: Connection
   readonly slowReadMode = Mode.HereIfQuick
   finished = false
-  rosterIndex = NOT_LISTED
+  slot = NOT_IN_SET
   /** Its snapshot, if that can expire while it lies unused. */
-  expirable: Held | undefined
+  expirable: SnapshotHandle | undefined
   /** The savepoint that is open in it. */
   #inner: TransactionSession | undefined
   #lastSavepoint: Promise<void> | undefined
@@ -59,7 +52,7 @@ export class TransactionSession extends Session {
   private constructor(
     handle: number,
     readonly source: Session,
-    readonly start: Start,
+    readonly start: BeginOptions,
     /** The last commit in its snapshot. */
     readonly sequence: number,
     order = new WriteOrder(),
@@ -73,7 +66,7 @@ export class TransactionSession extends Session {
   /** In a transaction, this makes a read-only copy of it. */
   static begin(
     source: Session,
-    start: Start,
+    start: BeginOptions,
     mode = Mode.HereIfQuick,
   ): TransactionSession | Promise<TransactionSession> {
     const handle = newHandle()
@@ -225,8 +218,8 @@ export class TransactionSession extends Session {
     )
   }
 
-  /** Ends the transaction, whatever the result. */
-  commit(turn?: Turn): Promise<void> {
+  /** Ends the transaction, whatever the result. One that runs again on a conflict passes `retry`, at first as 0. */
+  commit(retry?: number): Promise<void> {
     try {
       this.checkOpen()
     } catch (error) {
@@ -234,8 +227,8 @@ export class TransactionSession extends Session {
       throw error
     }
     this.#finish()
-    const message = scratch.begin(Request.Commit, Mode.Here, this.handle).flag(turn !== undefined)
-    return sendForNumber(message.f64(turn?.ticket ?? 0).f64(turn?.leaseMs ?? 0), asNothing)
+    const message = scratch.begin(Request.Commit, Mode.Here, this.handle).flag(retry !== undefined)
+    return sendForNumber(message.u32(retry ?? 0), asNothing)
   }
 
   discard(): void {
@@ -247,8 +240,8 @@ export class TransactionSession extends Session {
   #finish(): void {
     this.finished = true
     this.#endedByCaller = !this.connection.closing
-    this.connection.bodies.delete(this)
-    this.releaseHeld()
+    this.connection.runningTransactions.delete(this)
+    this.releaseSnapshots()
     this.#inner?.discard()
   }
 }

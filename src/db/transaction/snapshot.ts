@@ -1,5 +1,5 @@
 import type { Session } from '../session/session.js'
-import { Held } from '../session/snapshot-handle.js'
+import { SnapshotHandle } from '../session/snapshot-handle.js'
 import { TransactionSession } from './session.js'
 
 /**
@@ -8,7 +8,7 @@ import { TransactionSession } from './session.js'
  */
 export async function openSnapshot(outer: Session): Promise<{ session: TransactionSession; close(): void }> {
   const session = await TransactionSession.begin(outer, { readOnly: true })
-  const held = new Held(session.handle, outer, session)
+  const held = new SnapshotHandle(session.handle, outer, session)
   return {
     session,
     close() {

@@ -1,6 +1,6 @@
 import { Catalog } from '../catalog.js'
 import { endOfCommit } from '../changes/decode.js'
-import { Held } from '../session/snapshot-handle.js'
+import { SnapshotHandle } from '../session/snapshot-handle.js'
 import { transact } from './run.js'
 import type { TransactionSession } from './session.js'
 
@@ -38,15 +38,15 @@ export class Transaction extends Catalog {
 
 /** A transaction from `db.begin`, which you end yourself. Disposing of it discards it. */
 export class ManualTransaction extends Transaction implements AsyncDisposable {
-  readonly #held: Held
+  readonly #snapshot: SnapshotHandle
 
   /** @internal */
   constructor(session: TransactionSession, begunSync = false) {
     super(session)
-    this.#held = new Held(session.handle, session.connection, session)
+    this.#snapshot = new SnapshotHandle(session.handle, session.connection, session)
     if (!begunSync) return
-    session.expirable = this.#held
-    this.#held.expireInCrowd()
+    session.expirable = this.#snapshot
+    this.#snapshot.expireWhenIdle()
   }
 
   /** Stores the writes. Rejects with `CONFLICT`, and stores nothing, if something that was read has changed. */
@@ -56,7 +56,7 @@ export class ManualTransaction extends Transaction implements AsyncDisposable {
     try {
       await this.session.connection.traced(this.session.commit())
     } finally {
-      this.#held.release()
+      this.#snapshot.release()
     }
     await this.session.runAfterCommit()
   }
@@ -64,7 +64,7 @@ export class ManualTransaction extends Transaction implements AsyncDisposable {
   /** Drops the writes and lets go of the snapshot. Harmless when the transaction has already ended. */
   async discard(): Promise<void> {
     this.session.discard()
-    this.#held.release()
+    this.#snapshot.release()
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -9,14 +9,14 @@ import { DEFAULT_TIMEOUT_MS } from '../transaction/session.js'
 import type { Trigger } from './registry.js'
 import type { TriggerOp } from './types.js'
 
-export interface Occurrence {
+export interface TriggerCall {
   op: TriggerOp
   key: Buffer
   value: RawValue | undefined
   previous: RawValue | undefined
 }
 
-function eventFor({ scope }: Trigger, { op, key, value, previous }: Occurrence): object {
+function eventFor({ scope }: Trigger, { op, key, value, previous }: TriggerCall): object {
   const { table, prefix } = scope
   const shown = readKey(key, prefix.length, key.length)
   return {
@@ -27,13 +27,13 @@ function eventFor({ scope }: Trigger, { op, key, value, previous }: Occurrence):
   }
 }
 
-function callBefore(trigger: Trigger, occurrence: Occurrence, session: Session): unknown {
+function callBefore(trigger: Trigger, occurrence: TriggerCall, session: Session): unknown {
   return trigger.handler({ ...eventFor(trigger, occurrence), tx: session.transaction })
 }
 
 export async function fireBefore(
   triggers: Trigger[],
-  occurrence: Occurrence,
+  occurrence: TriggerCall,
   session: Session,
 ): Promise<void> {
   const vetoes: unknown[] = []
@@ -48,7 +48,7 @@ export async function fireBefore(
   throwVetoes(vetoes)
 }
 
-export function fireBeforeSync(triggers: Trigger[], occurrence: Occurrence, session: Session): void {
+export function fireBeforeSync(triggers: Trigger[], occurrence: TriggerCall, session: Session): void {
   const vetoes: unknown[] = []
   for (const trigger of triggers) {
     try {
@@ -69,7 +69,7 @@ export function fireBeforeSync(triggers: Trigger[], occurrence: Occurrence, sess
 /** Never rejects. It runs without a pause for as long as the handlers are synchronous. */
 export async function fireAfter(
   triggers: Trigger[],
-  occurrence: Occurrence,
+  occurrence: TriggerCall,
   { connection }: Session,
 ): Promise<void> {
   for (const trigger of triggers) {

@@ -2,9 +2,9 @@
 import type { Key } from '../../encoding/key/index.js'
 import type { Scope } from '../store/scope.js'
 import type { RawValue } from '../store/table.js'
-import { fireAfter, fireBefore, fireBeforeSync, type Occurrence } from './fire.js'
+import { fireAfter, fireBefore, fireBeforeSync, type TriggerCall } from './fire.js'
 
-function gotten(scope: Scope, key: Key, value: unknown): Occurrence {
+function gotten(scope: Scope, key: Key, value: unknown): TriggerCall {
   // Each handler gets a copy of its own, so that none can change what the caller receives.
   const { coder } = scope.table
   const raw: RawValue = { bytes: Buffer.from(coder.encode(value)), dictionary: coder.dictionary }

@@ -9,7 +9,7 @@ import { Scan } from '../scan/scan.js'
 import { Scope } from '../store/scope.js'
 import type { RawRecord, Table } from '../store/table.js'
 import type { TransactionSession } from '../transaction/session.js'
-import { fireAfter, fireBefore, type Occurrence } from './fire.js'
+import { fireAfter, fireBefore, type TriggerCall } from './fire.js'
 
 /** Whether a list of ops can fire a trigger of `table`, which has some on writes. */
 export function canFire({ triggers }: Table, list: Buffer): boolean {
@@ -46,7 +46,7 @@ async function writeOne(scope: Scope, session: TransactionSession, op: RecordOp)
   if (!holds(op, previous) || (!op.put && !previous)) return write()
 
   const value = op.put && { bytes: op.put.value, dictionary: op.put.dictionary }
-  const occurrence: Occurrence = {
+  const occurrence: TriggerCall = {
     op: value ? (previous ? 'update' : 'insert') : 'delete',
     key: op.key,
     value,

@@ -20,6 +20,7 @@ use crate::read::view::View;
 use crate::runtime::commit::Commit;
 use crate::runtime::inner::DatabaseInner;
 use crate::runtime::reply::Reply;
+use crate::runtime::retries::Retry;
 use crate::runtime::watchers::Watcher;
 use crate::runtime::writer::Maintenance;
 use crate::{Error, Result, catch_panic, limits};
@@ -159,6 +160,11 @@ impl Database {
             db.latest()?;
         }
         Ok(db.watchers.add(range, capacity, Position::end_of(db.known_sequence.load(Relaxed))))
+    }
+
+    /// A place in line for the transaction that was given `ticket` with its first conflict.
+    pub fn retry(&self, ticket: u64) -> Retry {
+        self.db.retries.retry(ticket)
     }
 
     /// A key that sorts after every key generated before, and that is never given out again.

@@ -35,7 +35,7 @@ impl Commit {
 }
 
 /// The place in line of a transaction that runs again when it loses.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Turn {
     /// From its last [`Error::Conflict`](crate::Error::Conflict); 0 on its first run.
     pub ticket: u64,

@@ -13,6 +13,7 @@ use crate::format::catalog::Catalog;
 use crate::options::EngineKind;
 use crate::runtime::meters::Meters;
 use crate::runtime::queue::Queue;
+use crate::runtime::retries::RetryQueues;
 use crate::runtime::watchers::Watchers;
 use crate::state::context::Context;
 use crate::state::generated_keys::KeyGenerator;
@@ -32,6 +33,7 @@ pub struct DatabaseInner {
     pub keys: KeyGenerator,
     pub pins: Pins,
     pub queue: Queue<Self>,
+    pub retries: RetryQueues,
     pub watchers: Watchers,
     pub meters: Meters,
     /// One state serves every read until the engine's revision moves.
@@ -53,6 +55,7 @@ impl DatabaseInner {
             keys: KeyGenerator::new(),
             pins: Pins::default(),
             queue: Queue::default(),
+            retries: RetryQueues::default(),
             watchers: Watchers::default(),
             meters: Meters::default(),
             latest: ArcSwapOption::empty(),

@@ -6,5 +6,6 @@ pub mod inner;
 pub mod meters;
 pub mod queue;
 pub mod reply;
+pub mod retries;
 pub mod watchers;
 pub mod writer;

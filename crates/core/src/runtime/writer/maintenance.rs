@@ -49,6 +49,7 @@ impl Maintenance {
             return;
         }
         db.pins.expire_idle(now);
+        db.retries.expire_turns(now);
         db.watchers.prune();
         // Nobody waits for this work, and the next write will report whatever made it fail.
         self.due =

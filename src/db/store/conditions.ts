@@ -1,5 +1,5 @@
 // Reads the options of a write.
-import { expectedVersion, Life, Presence, type Terms, Version } from '../../native/ops.js'
+import { expectedVersion, Life, Presence, type WriteConditions, Version } from '../../native/ops.js'
 import {
   boolean,
   checkOptions,
@@ -18,12 +18,12 @@ export const ttlRules: Rules<TtlOptions> = { ttl: orNull(life), expiresAt: momen
 export const putRules: Rules<PutOptions> = { ...ttlRules, ifVersion: orNull(whole) }
 export const deleteRules: Rules<DeleteOptions> = { mustExist: boolean, ifVersion: orNull(whole) }
 
-export function termsOf<Options extends PutOptions>(
+export function conditionsOf<Options extends PutOptions>(
   call: string,
   options: Options | undefined,
   rules: Rules<Options>,
   defaultLife: number,
-): Terms {
+): WriteConditions {
   if (options === undefined) return { presence: Presence.Any, version: Version.Any, life: defaultLife }
   checkOptions(call, options, rules)
   return {
