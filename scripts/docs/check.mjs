@@ -38,8 +38,8 @@ export function checkReference(reference, paths) {
  * @returns {string[]} The problems.
  */
 function checkTypesExported(entries) {
-  return entries.flatMap(({ specifier, unexported }) =>
-    unexported.map(({ name, file }) => `${file}: ${specifier} names ${name}; export that type, or inline it`),
+  return entries.flatMap(({ specifier, missing }) =>
+    missing.map(({ name, file }) => `${file}: ${specifier} names ${name}; export that type, or inline it`),
   )
 }
 

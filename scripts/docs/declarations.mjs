@@ -21,6 +21,7 @@ import { withCompiler } from './compiler.mjs'
  * @property {string} specifier
  * @property {Declared[]} exports
  * @property {Declared[]} unexported Types that the exports name, and that no entry exports.
+ * @property {Declared[]} missing Those of them that a signature names.
  */
 
 /** @param {ast.Node} node */
@@ -51,6 +52,8 @@ const withoutNoise = (code) =>
 class Reader {
   /** @type {Set<Symbol>} The types that are named by what has been read, and are not exported. */
   unexported = new Set()
+  /** @type {Set<Symbol>} Those of them that a signature names, and not just the definition of a type alias. */
+  inSignatures = new Set()
 
   /**
    * @param {Checker} checker
@@ -78,6 +81,7 @@ class Reader {
     const visit = (part) => {
       const symbol = ast.isTypeReferenceNode(part) && this.#hidden(part.typeName)
       if (symbol) this.unexported.add(symbol)
+      if (symbol && !ast.isTypeAliasDeclaration(node)) this.inSignatures.add(symbol)
       part.forEachChild(visit)
     }
     visit(node)
@@ -181,10 +185,11 @@ export function readEntries() {
       const exports = exportsByEntry[at].map(({ name, symbol }) =>
         name === 'default' ? defaultExport(reader.read(symbol)) : reader.read(symbol, name),
       )
+      const missing = [...reader.inSignatures].map((symbol) => reader.read(symbol))
       // Reading one may add more, which the loop then reaches too.
       const unexported = []
       for (const symbol of reader.unexported) unexported.push(reader.read(symbol))
-      return { specifier, exports, unexported }
+      return { specifier, exports, unexported, missing }
     })
   })
 }

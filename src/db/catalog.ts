@@ -11,8 +11,6 @@ import { Store } from './store/store.js'
 import { submitAfterEarlier } from './store/submit.js'
 import type { DeepReadonly, StoreOptions } from './store/types.js'
 
-type Cached = { cache: { maxEntries: number } }
-
 /** Opens, lists and drops stores. In a transaction, all of that commits or rolls back with it. */
 export abstract class Catalog<CounterTotal = void> {
   /** @internal */
@@ -21,7 +19,9 @@ export abstract class Catalog<CounterTotal = void> {
   /** Opens a store with a schema and a cache, creating it if need be. */
   store<Value, K extends Key = Key, Input = Value>(
     name: string,
-    options: StoreOptions<Value, K> & Cached & { schema: StandardSchema<Input, Value> },
+    options: StoreOptions<Value, K> & { cache: { maxEntries: number } } & {
+      schema: StandardSchema<Input, Value>
+    },
   ): Promise<Store<DeepReadonly<Value>, K, DeepReadonly<Input>>>
   /** Opens a store whose types come from its schema, creating it if need be. */
   store<Value, K extends Key = Key, Input = Value>(
@@ -41,7 +41,7 @@ export abstract class Catalog<CounterTotal = void> {
   /** Opens a store whose values are cached and frozen, creating it if need be. */
   store<Value = unknown, K extends Key = Key>(
     name: string,
-    options: StoreOptions<Value, K> & Cached,
+    options: StoreOptions<Value, K> & { cache: { maxEntries: number } },
   ): Promise<Store<DeepReadonly<Value>, K>>
   /** Opens a store, creating it if need be. Naming another codec than it was made with is `CODEC_MISMATCH`. */
   store<Value = unknown, K extends Key = Key>(

@@ -6,7 +6,7 @@ import { Mode, Request } from '../native/protocol.js'
 import { isUrl, placeOf } from '../util/location.js'
 import * as is from '../util/options.js'
 import { checkOptions, copyOptions, invalidOption, isObject, type Rules } from '../util/options.js'
-import { lifeOrInfinity } from '../util/rules.js'
+import { durationOrInfinity } from '../util/rules.js'
 import { readChangeLogOptions } from './changes/log.js'
 import type { ChangeLogOptions } from './changes/types.js'
 
@@ -65,7 +65,7 @@ const openRules: Rules<OpenOptions> = {
   strict: is.boolean,
   strictTransactions: is.boolean,
   lockTimeout: is.wait,
-  idleTimeout: lifeOrInfinity,
+  idleTimeout: durationOrInfinity,
   cache: is.object,
   changeLog: is.anything,
   onError: is.callable,

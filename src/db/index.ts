@@ -41,7 +41,7 @@ export type { Cursor } from './scan/cursor.js'
 export type { ScanOptions } from './scan/plan.js'
 export type { Scan } from './scan/scan.js'
 export type { EdgeOptions, RelationEnd } from './store/open.js'
-export type { StandardSchema } from './store/schema.js'
+export type { StandardSchema, ValidationResult } from './store/schema.js'
 export type { Store } from './store/store.js'
 export type {
   BatchOperation,
@@ -56,3 +56,4 @@ export type { Description, EndDescription } from './store/description.js'
 export type { TransactionOptions } from './transaction/run.js'
 export type { ManualTransaction, Transaction } from './transaction/transaction.js'
 export type { BeforeEvent, TriggerEvent, TriggerOp, TriggerOptions } from './triggers/types.js'
+export type { StoreKind } from '../native/catalog-entry.js'

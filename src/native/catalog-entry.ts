@@ -1,7 +1,7 @@
 // Catalog entries, as they cross to and from the addon in JSON.
 
 /** What a name in the database stands for. */
-export type Kind = 'store' | 'counters' | 'relation'
+export type StoreKind = 'store' | 'counters' | 'relation'
 
 /** What the catalog keeps of an index's declaration. */
 export interface IndexDefinition {
@@ -22,7 +22,7 @@ export interface StoredEnd {
 /** What is fixed about a store for as long as it exists. */
 export interface Definition {
   name: string
-  kind: Kind
+  kind: StoreKind
   codec: string
   from?: StoredEnd | undefined
   to?: StoredEnd | undefined

@@ -1,9 +1,7 @@
 // Writes the ops that `crates/core/src/format/op.rs` reads, and reads back those that a store makes.
 import type { Definition, IndexDefinition } from './catalog-entry.js'
 import type { Message } from './message.js'
-import { Life, Presence, Tag, Version } from './protocol.js'
-
-export { Life, Presence, Tag, Version }
+import { Presence, Tag, Version } from './protocol.js'
 
 /** The two halves of a store's 64-bit id. */
 export interface StoreId {
@@ -27,7 +25,7 @@ export interface Span {
 export interface WriteConditions {
   presence: Presence
   version: number
-  life: number
+  ttl: number
 }
 
 /** A value as a put carries it. */
@@ -79,12 +77,12 @@ export function remove(
   return start(message, Tag.Delete, region, key).u8(presence).f64(version)
 }
 
-export function expire(message: Message, region: Region, key: unknown, life: number): Message {
-  return start(message, Tag.Expire, region, key).f64(life)
+export function expire(message: Message, region: Region, key: unknown, ttl: number): Message {
+  return start(message, Tag.Expire, region, key).f64(ttl)
 }
 
-export function add(message: Message, region: Region, key: unknown, amount: number, life: number): Message {
-  return start(message, Tag.Add, region, key).f64(amount).f64(life)
+export function add(message: Message, region: Region, key: unknown, amount: number, ttl: number): Message {
+  return start(message, Tag.Add, region, key).f64(amount).f64(ttl)
 }
 
 export function clear(message: Message, id: StoreId, span: Span): Message {

@@ -118,7 +118,7 @@ export const enum Version {
 }
 
 /** In place of a time to live in milliseconds. */
-export const enum Life {
+export const enum Ttl {
   Endless = -1,
   /** Keeps the expiry of the record that is replaced. */
   Kept = -2,

@@ -39,7 +39,7 @@ export const whole = rule(
 )
 export const positive = rule('a whole number from 1 up', (value) => whole.accepts(value) && value !== 0)
 export const limit = rule(whole.wants, (value) => value === Infinity || whole.accepts(value))
-export const life = rule(
+export const duration = rule(
   'a number of milliseconds above 0',
   (value) => Number.isFinite(value) && (value as number) > 0,
 )

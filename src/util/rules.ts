@@ -1,5 +1,5 @@
 // Rules for the arguments and options that several calls take.
-import { callable, isObject, life, name, type Rule, rule, type Rules } from './options.js'
+import { callable, isObject, duration, name, type Rule, rule, type Rules } from './options.js'
 
 /** Goes by methods and not by class, so that a wrapper passes. */
 export function having(wants: string, ...methods: string[]): Rule {
@@ -17,7 +17,10 @@ export const namesRule = rule(
   'an array of names',
   (value) => Array.isArray(value) && value.every(name.accepts),
 )
-export const lifeOrInfinity = rule(life.wants, (value) => value === Infinity || life.accepts(value))
+export const durationOrInfinity = rule(
+  duration.wants,
+  (value) => value === Infinity || duration.accepts(value),
+)
 /** For the `keys` of a cache or a directory. */
 export const keysRules: Rules<{ prefix?: string }> = {
   prefix: rule('a well-formed string', (value) => typeof value === 'string' && value.isWellFormed()),

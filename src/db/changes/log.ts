@@ -13,7 +13,7 @@ import {
   rule,
   type Rules,
 } from '../../util/options.js'
-import { lifeOrInfinity, namesRule } from '../../util/rules.js'
+import { durationOrInfinity, namesRule } from '../../util/rules.js'
 import type { Connection } from '../session/connection.js'
 import { Table } from '../store/table.js'
 import type { StoreOptions } from '../store/types.js'
@@ -87,8 +87,8 @@ export function readChangeLogOptions(options: unknown): number {
     rule('{ keepMs } or false', (given) => given === false || isObject(given)),
   )
   if (options === false) return 0
-  checkOptions<ChangeLogOptions>('changeLog', options, { keepMs: lifeOrInfinity })
-  checkArgument('the keepMs of changeLog', (options as ChangeLogOptions).keepMs, lifeOrInfinity)
+  checkOptions<ChangeLogOptions>('changeLog', options, { keepMs: durationOrInfinity })
+  checkArgument('the keepMs of changeLog', (options as ChangeLogOptions).keepMs, durationOrInfinity)
   return Math.min((options as ChangeLogOptions).keepMs, Number.MAX_SAFE_INTEGER)
 }
 

@@ -1,5 +1,5 @@
 import type { Key, KeyRange } from '../../encoding/key/index.js'
-import type { Kind } from '../../native/catalog-entry.js'
+import type { StoreKind } from '../../native/catalog-entry.js'
 
 interface Fields<Op, K, Value, Previous> {
   /** What happened, which decides the types of the other fields. */
@@ -31,7 +31,7 @@ export type LoggedChange = Change & {
   /** The name of the store, counters or relation. */
   store: string
   /** Which of those three it is. */
-  kind: Kind
+  kind: StoreKind
   /** Pass it as `after` to go on from here. Later positions compare greater. */
   position: string
 }

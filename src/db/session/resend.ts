@@ -5,11 +5,11 @@
 import {
   asNothing,
   type NumberReader,
-  type StaleWriteHandler,
+  type PendingRequest,
   scratch,
   send,
   sendForNumber,
-  type PendingRequest,
+  type StaleWriteHandler,
 } from '../../native/port.js'
 import { Mode, Request } from '../../native/protocol.js'
 import type { Table } from '../store/table.js'

@@ -1,10 +1,11 @@
 // Reads the options of a write.
-import { expectedVersion, Life, Presence, type WriteConditions, Version } from '../../native/ops.js'
+import { expectedVersion, type WriteConditions } from '../../native/ops.js'
+import { Presence, Ttl, Version } from '../../native/protocol.js'
 import {
   boolean,
   checkOptions,
+  duration,
   invalidOption,
-  life,
   orNull,
   rule,
   type Rules,
@@ -12,9 +13,9 @@ import {
 } from '../../util/options.js'
 import type { DeleteOptions, PutOptions, TtlOptions } from './types.js'
 
-const moment = rule('milliseconds since the Unix epoch', life.accepts)
+const moment = rule('milliseconds since the Unix epoch', duration.accepts)
 
-export const ttlRules: Rules<TtlOptions> = { ttl: orNull(life), expiresAt: moment }
+export const ttlRules: Rules<TtlOptions> = { ttl: orNull(duration), expiresAt: moment }
 export const putRules: Rules<PutOptions> = { ...ttlRules, ifVersion: orNull(whole) }
 export const deleteRules: Rules<DeleteOptions> = { mustExist: boolean, ifVersion: orNull(whole) }
 
@@ -22,19 +23,19 @@ export function conditionsOf<Options extends PutOptions>(
   call: string,
   options: Options | undefined,
   rules: Rules<Options>,
-  defaultLife: number,
+  defaultTtl: number,
 ): WriteConditions {
-  if (options === undefined) return { presence: Presence.Any, version: Version.Any, life: defaultLife }
+  if (options === undefined) return { presence: Presence.Any, version: Version.Any, ttl: defaultTtl }
   checkOptions(call, options, rules)
   return {
     presence: Presence.Any,
     version: expectedVersion(options.ifVersion),
-    life: lifeOf(options, defaultLife),
+    ttl: ttlOf(options, defaultTtl),
   }
 }
 
-function lifeOf({ ttl, expiresAt }: TtlOptions, byDefault: number): number {
-  if (expiresAt === undefined) return ttl === undefined ? byDefault : (ttl ?? Life.Endless)
+function ttlOf({ ttl, expiresAt }: TtlOptions, byDefault: number): number {
+  if (expiresAt === undefined) return ttl === undefined ? byDefault : (ttl ?? Ttl.Endless)
   if (ttl !== undefined) throw invalidOption('ttl and expiresAt both say when a record ends; pass one')
-  return Life.Until - expiresAt
+  return Ttl.Until - expiresAt
 }

@@ -1,7 +1,7 @@
 import { type Key, type KeyPart, type KeyRange, settleKey } from '../../encoding/key/index.js'
 import * as ops from '../../native/ops.js'
-import { Life, Presence, Version } from '../../native/ops.js'
 import { asNothing, asNumber } from '../../native/port.js'
+import { Presence, Ttl, Version } from '../../native/protocol.js'
 import { CairnError } from '../../util/errors.js'
 import { show } from '../../util/options.js'
 import type { Feed } from '../changes/feed.js'
@@ -10,9 +10,9 @@ import { watch } from '../changes/watch.js'
 import { planScan, type ScanOptions, Shape } from '../scan/plan.js'
 import { Scan } from '../scan/scan.js'
 import type { Transaction } from '../transaction/transaction.js'
+import { conditionsOf, ttlRules } from './conditions.js'
 import type { Scope } from './scope.js'
 import { submitOne } from './submit.js'
-import { conditionsOf, ttlRules } from './conditions.js'
 import type { Entry, TtlOptions } from './types.js'
 import * as writes from './writes.js'
 
@@ -51,13 +51,13 @@ export class Counters<K extends Key = Key, Total = number> {
         `cannot add ${show(amount)}; pass a finite number`,
         scope.details(key),
       )
-    const { life } = conditionsOf('add', options, ttlRules, Life.Endless)
+    const { ttl } = conditionsOf('add', options, ttlRules, Ttl.Endless)
     const answer = session === session.connection ? asNumber : asNothing
     const settled = settleKey(key)
     return submitOne<unknown>(
       scope,
       settled,
-      ops.add(session.beginWrite(), scope, settled, amount, life),
+      ops.add(session.beginWrite(), scope, settled, amount, ttl),
       answer,
     ) as Promise<Total>
   }

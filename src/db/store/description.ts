@@ -1,7 +1,7 @@
 // Catalog entries as users see them.
 import { hasCustomCodec } from '../../encoding/codec/index.js'
 import { type KeyPart, partsOf } from '../../encoding/key/index.js'
-import type { Kind, StoredEnd, StoredIndex, StoredStore } from '../../native/catalog-entry.js'
+import type { StoreKind, StoredEnd, StoredIndex, StoredStore } from '../../native/catalog-entry.js'
 import { needsAllFields } from '../indexes/declared.js'
 import type { IndexDescription } from '../indexes/types.js'
 
@@ -18,7 +18,7 @@ export interface Description {
   /** Unique among stores, counters and relations. */
   name: string
   /** Whether `store`, `counters` or `relation` opens it. */
-  kind: Kind
+  kind: StoreKind
   /** The name of the codec that its values are written in. */
   codec: string
   /** Those that any handle has declared, built or not. */

@@ -3,9 +3,8 @@ import { codecName, hasCustomCodec } from '../../encoding/codec/index.js'
 import type { KeyPart } from '../../encoding/key/index.js'
 import type { Definition, StoredEnd, StoredStore } from '../../native/catalog-entry.js'
 import * as ops from '../../native/ops.js'
-import { Presence } from '../../native/ops.js'
 import { asJson, asNothing, scratch } from '../../native/port.js'
-import { Mode, Request } from '../../native/protocol.js'
+import { Mode, Presence, Request } from '../../native/protocol.js'
 import { CairnError, hasCode } from '../../util/errors.js'
 import * as is from '../../util/options.js'
 import { checkArgument, checkOptions, copyOptions, invalidOption, type Rules } from '../../util/options.js'
@@ -38,7 +37,7 @@ export interface EdgeOptions<Payload> extends Omit<StoreOptions<Payload>, 'key' 
 const commonRules: Rules<Omit<StoreOptions<unknown>, 'key' | 'cache'>> = {
   codec: is.anything,
   schema: schemaRule,
-  ttl: is.life,
+  ttl: is.duration,
   indexes: is.object,
   onProgress: is.callable,
   mustExist: is.boolean,

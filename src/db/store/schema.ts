@@ -7,7 +7,8 @@ interface Issue {
   readonly path?: readonly (PropertyKey | { readonly key: PropertyKey })[] | undefined
 }
 
-type ValidationResult<Output> =
+/** What a Standard Schema makes of a value. */
+export type ValidationResult<Output> =
   { readonly value: Output; readonly issues?: undefined } | { readonly issues: readonly Issue[] }
 
 /** The part of the Standard Schema interface that a store uses. */

@@ -1,7 +1,8 @@
 import { type Key, type KeyPart, type KeyRange, partsOf, settleKey } from '../../encoding/key/index.js'
 import * as ops from '../../native/ops.js'
-import { expectedVersion, Life, Presence, type WriteConditions } from '../../native/ops.js'
+import { expectedVersion, type WriteConditions } from '../../native/ops.js'
 import { asBoolean } from '../../native/port.js'
+import { Presence, Ttl } from '../../native/protocol.js'
 import {
   callable,
   checkArgument,
@@ -27,10 +28,10 @@ import type { Transaction } from '../transaction/transaction.js'
 import { fireGet, fireGetSync } from '../triggers/reads.js'
 import type { BeforeEvent, TriggerEvent, TriggerOp, TriggerOptions } from '../triggers/types.js'
 import { batch, deleteMany, putMany } from './batch.js'
+import { conditionsOf, deleteRules, putRules, ttlRules } from './conditions.js'
 import { describe, queryableIndexes } from './description.js'
 import type { Scope } from './scope.js'
 import { submit, submitOne } from './submit.js'
-import { deleteRules, putRules, conditionsOf, ttlRules } from './conditions.js'
 import type { BatchOperation, DeleteOptions, Entry, PutOptions, TtlOptions } from './types.js'
 import * as writes from './writes.js'
 
@@ -191,7 +192,7 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
     return deleteMany(this.#scope, keys)
   }
 
-  /** Applies puts and deletes in order, all or none, in one commit. Like a put, it never conflicts. */
+  /** Applies puts and deletes in order, all or none, in one commit. Outside a transaction it never conflicts. */
   async batch(operations: Iterable<BatchOperation<Input, K>>): Promise<void> {
     checkIterable('batch', 'operations', operations)
     this.#scope.session.check()
@@ -213,7 +214,7 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
     return submitOne(
       scope,
       settled,
-      ops.expire(scope.session.beginWrite(), scope, settled, ttl ?? Life.Endless),
+      ops.expire(scope.session.beginWrite(), scope, settled, ttl ?? Ttl.Endless),
       asBoolean,
     )
   }

@@ -2,9 +2,9 @@ import { type Coder, createCoder, type Dictionaries, hasCustomCodec } from '../.
 import { readKey, showKey } from '../../encoding/key/index.js'
 import type { Definition, StoredStore } from '../../native/catalog-entry.js'
 import { rememberStoreName } from '../../native/failures.js'
-import { type Encoded, Life, readRecordOps, type StoreId, Tag, writeStoreId } from '../../native/ops.js'
+import { type Encoded, readRecordOps, type StoreId, writeStoreId } from '../../native/ops.js'
 import { asJson, lastResponse, scratch, send, sendAside } from '../../native/port.js'
-import { Mode, Request } from '../../native/protocol.js'
+import { Mode, Request, Tag, Ttl } from '../../native/protocol.js'
 import { about, CairnError, type ErrorDetails, messageOf } from '../../util/errors.js'
 import { freeze } from '../../util/freeze.js'
 import { declareIndexes } from '../indexes/declared.js'
@@ -71,7 +71,7 @@ export class Table {
     this.schema = options.schema
     this.keyOf =
       typeof key === 'string' ? (value) => (value as Record<string, unknown> | null | undefined)?.[key] : key
-    this.ttl = options.ttl ?? Life.Endless
+    this.ttl = options.ttl ?? Ttl.Endless
     this.cache = cache && new ValueCache(cache.maxEntries)
     this.codec = options.codec
     const first = connection.tables.get(Table.keyOf(definition))

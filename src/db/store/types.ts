@@ -11,7 +11,7 @@ export interface StoreOptions<Value, K extends Key = Key> {
   codec?: CodecOption<Value>
   /** A Standard Schema (zod, valibot and others) that checks each write. Its output is what is stored. */
   schema?: StandardSchema<unknown, Value>
-  /** The life of a record in milliseconds, unless a write says otherwise. */
+  /** How long a record lives, in milliseconds, unless a write says otherwise. */
   ttl?: number
   /** Keeps decoded values. They are deeply frozen, and never stale. */
   cache?: { maxEntries: number }

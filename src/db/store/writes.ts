@@ -4,9 +4,9 @@ import { copyKey } from '../../encoding/key/public.js'
 import { settleKey } from '../../encoding/key/write.js'
 import type { Message } from '../../native/message.js'
 import * as ops from '../../native/ops.js'
-import { Life, Presence, type WriteConditions, Version } from '../../native/ops.js'
+import type { WriteConditions } from '../../native/ops.js'
 import { asBoolean, asNothing, lastResponse, scratch, send } from '../../native/port.js'
-import { Mode, Request } from '../../native/protocol.js'
+import { Mode, Presence, Request, Ttl, Version } from '../../native/protocol.js'
 import { about, CairnError } from '../../util/errors.js'
 import { interruptible } from '../../util/interruptible.js'
 import { invalidOption } from '../../util/options.js'
@@ -20,7 +20,7 @@ import { inOwnTransaction, type Sent, submit, submitInTurn, submitLater, submitO
 export const REPLACING: WriteConditions = {
   presence: Presence.Required,
   version: Version.Any,
-  life: Life.Kept,
+  ttl: Ttl.Kept,
 }
 
 function encodePut(scope: Scope, key: unknown, value: unknown, conditions: WriteConditions): Message {

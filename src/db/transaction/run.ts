@@ -16,7 +16,7 @@ import {
 } from '../../util/options.js'
 import type { Connection } from '../session/connection.js'
 import type { Session } from '../session/session.js'
-import { DEFAULT_TIMEOUT_MS, type BeginOptions, TransactionSession } from './session.js'
+import { type BeginOptions, DEFAULT_TIMEOUT_MS, TransactionSession } from './session.js'
 import type { Transaction } from './transaction.js'
 
 /** From here on a transaction is probably waiting out another's claim, and pauses between runs. */

@@ -2,8 +2,9 @@
 // Every way of writing ends in ops, so none can pass them by.
 import { type Key, readKey } from '../../encoding/key/index.js'
 import * as ops from '../../native/ops.js'
-import { Presence, type RecordOp, Tag, Version } from '../../native/ops.js'
+import type { RecordOp } from '../../native/ops.js'
 import { asNumber } from '../../native/port.js'
+import { Presence, Tag, Version } from '../../native/protocol.js'
 import { planOf, Shape } from '../scan/plan.js'
 import { Scan } from '../scan/scan.js'
 import { Scope } from '../store/scope.js'

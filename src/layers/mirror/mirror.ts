@@ -1,6 +1,6 @@
 import { CairnError, type Database } from '../../db/index.js'
 import * as is from '../../util/options.js'
-import { lifeOrInfinity, namesRule } from '../../util/rules.js'
+import { durationOrInfinity, namesRule } from '../../util/rules.js'
 import { checkArguments } from './checkpoint.js'
 import { MirrorLoop, running } from './loop.js'
 import type { Backend, Mirror, MirrorOptions } from './types.js'
@@ -8,8 +8,8 @@ import type { Backend, Mirror, MirrorOptions } from './types.js'
 const rules: is.Rules<MirrorOptions> = {
   stores: namesRule,
   overwrite: is.boolean,
-  keepMs: lifeOrInfinity,
-  maxRetryDelay: is.life,
+  keepMs: durationOrInfinity,
+  maxRetryDelay: is.duration,
   onError: is.callable,
 }
 

@@ -3,7 +3,15 @@ import { encodeKey, type Key, type TtlOptions } from '../../db/index.js'
 import { checkedOptions } from '../../util/checked-options.js'
 import { copyData } from '../../util/clone.js'
 import { CairnError } from '../../util/errors.js'
-import { anything, checkIterable, invalidOption, isObject, life, orNull, show } from '../../util/options.js'
+import {
+  anything,
+  checkIterable,
+  invalidOption,
+  isObject,
+  duration,
+  orNull,
+  show,
+} from '../../util/options.js'
 import { idOfEncoded } from '../shared/key-id.js'
 import { copyRows, type EdgeKey, type Edges, type EdgeStore, type Node, type EdgeRow } from './edges.js'
 import { toStored } from './payload.js'
@@ -19,7 +27,7 @@ function listOf(call: string, what: string, items: unknown): unknown[] {
 export function ttlOptionsOf(call: string, options: TtlOptions | undefined): TtlOptions | undefined {
   return options === undefined
     ? undefined
-    : checkedOptions(call, options, { ttl: orNull(life), expiresAt: anything })
+    : checkedOptions(call, options, { ttl: orNull(duration), expiresAt: anything })
 }
 
 export function rowOf(edges: Edges, from: unknown, to: unknown, payload: unknown): EdgeRow {

@@ -8,7 +8,7 @@ use crate::format::catalog::Definition;
 use crate::format::ids::StoreId;
 use crate::format::index::IndexDefinition;
 use crate::format::wire::Reader;
-use crate::protocol::{life, presence, tag, version};
+use crate::protocol::{presence, tag, ttl, version};
 use crate::{Error, Result, limits};
 
 /// What an op asks about the existence of its record or store.
@@ -239,9 +239,9 @@ fn condition(reader: &mut Reader<'_>) -> Option<Condition> {
 
 fn ttl(reader: &mut Reader<'_>) -> Option<Ttl> {
     Some(match reader.f64()? {
-        life::ENDLESS => Ttl::Forever,
-        life::KEPT => Ttl::Keep,
-        time if time <= life::UNTIL => Ttl::Until((life::UNTIL - time).ceil() as u64),
+        ttl::ENDLESS => Ttl::Forever,
+        ttl::KEPT => Ttl::Keep,
+        time if time <= ttl::UNTIL => Ttl::Until((ttl::UNTIL - time).ceil() as u64),
         milliseconds => Ttl::Millis(milliseconds.ceil() as u64),
     })
 }

@@ -1,6 +1,6 @@
 //! Writes ops as `src/native/ops.ts` does, for [`Op::decode`] to read.
 
-use cairnkv_core::protocol::{life, tag, version};
+use cairnkv_core::protocol::{tag, ttl, version};
 use cairnkv_core::wire::PutBytes;
 use cairnkv_core::{Condition, IndexValues, Op, StoreId, Ttl};
 
@@ -75,9 +75,9 @@ fn put_condition(out: &mut Vec<u8>, condition: Condition) {
 
 fn put_ttl(out: &mut Vec<u8>, ttl: Ttl) {
     out.put_f64(match ttl {
-        Ttl::Forever => life::ENDLESS,
-        Ttl::Keep => life::KEPT,
+        Ttl::Forever => ttl::ENDLESS,
+        Ttl::Keep => ttl::KEPT,
         Ttl::Millis(milliseconds) => milliseconds as f64,
-        Ttl::Until(time) => life::UNTIL - time as f64,
+        Ttl::Until(time) => ttl::UNTIL - time as f64,
     });
 }
