@@ -17,16 +17,6 @@ type Graph = BTreeMap<Module, BTreeSet<Module>>;
 /// Each may import only from those before it.
 const CORE_FOLDERS: [&str; 6] = ["format", "state", "read", "write", "runtime", "api"];
 
-/// The engine's imports that still form cycles. Remove an entry with its cycle, and add none.
-const ENGINE_EXCEPTIONS: &[&str] = &[
-    "disk::os -> disk::watch",
-    "disk::watch -> disk::os",
-    "logged -> tree",
-    "tree -> logged",
-    "lsm::files -> lsm::tables",
-    "lsm::tables -> lsm::files",
-];
-
 fn sources_of(name: &str) -> Sources {
     fn read(folder: &Path, parent: &[String], sources: &mut Sources) {
         for path in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
@@ -128,25 +118,25 @@ fn cycles_in(sources: &Sources) -> Vec<String> {
         .collect()
 }
 
-fn assert_no_cycles(name: &str, exceptions: &[&str]) {
-    let mut cycles = cycles_in(&sources_of(name));
-    cycles.retain(|import| !exceptions.contains(&import.as_str()));
+fn assert_no_cycles(name: &str) {
+    let cycles = cycles_in(&sources_of(name));
     assert!(cycles.is_empty(), "these imports in crates/{name} form cycles: {cycles:#?}");
 }
 
 #[test]
 fn the_core_has_no_import_cycle() {
-    assert_no_cycles("core", &[]);
+    assert_no_cycles("core");
 }
 
 #[test]
-fn the_engine_has_no_new_import_cycle() {
-    assert_no_cycles("engine", ENGINE_EXCEPTIONS);
+fn the_engine_has_no_import_cycle() {
+    assert_no_cycles("engine");
+    assert_no_cycles("engine-postgres");
 }
 
 #[test]
 fn the_binding_has_no_import_cycle() {
-    assert_no_cycles("binding", &[]);
+    assert_no_cycles("binding");
 }
 
 #[test]

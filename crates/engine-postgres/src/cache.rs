@@ -6,20 +6,26 @@ use std::sync::Arc;
 
 use cairnkv_engine::{Bytes, Direction, Span};
 
-use crate::read::Page;
-
 /// A generation is retired once it holds this much, and two are kept.
 const GENERATION_BYTES: usize = 4 << 20;
 const MAX_ENTRY_BYTES: usize = 20 << 20;
 pub const ENTRY_OVERHEAD_BYTES: usize = 80;
 
 /// A key and its value, or `None` for a key known to be absent.
-pub type Answer = (Bytes, Option<Bytes>);
+pub type CachedValue = (Bytes, Option<Bytes>);
+
+/// The first rows of a span.
+pub struct Page {
+    pub rows: Vec<(Bytes, Bytes)>,
+    pub bytes: usize,
+    /// Whether the span has no more.
+    pub complete: bool,
+}
 
 #[derive(PartialEq, Eq, Hash)]
-pub struct ScanName(Bytes, Bytes, bool);
+pub struct ScanKey(Bytes, Bytes, bool);
 
-impl ScanName {
+impl ScanKey {
     pub fn new(span: Span<'_>, direction: Direction) -> Self {
         Self(span.start.into(), span.end.into(), direction == Direction::Forward)
     }
@@ -28,7 +34,7 @@ impl ScanName {
 #[derive(Default)]
 struct Generation {
     values: HashMap<Bytes, Option<Bytes>>,
-    first_pages: HashMap<ScanName, Arc<Page>>,
+    first_pages: HashMap<ScanKey, Arc<Page>>,
     bytes: usize,
 }
 
@@ -43,20 +49,20 @@ impl Cache {
         self.young.values.get(key).or_else(|| self.old.values.get(key)).cloned()
     }
 
-    pub fn first_page(&self, scan: &ScanName) -> Option<Arc<Page>> {
+    pub fn first_page(&self, scan: &ScanKey) -> Option<Arc<Page>> {
         self.young.first_pages.get(scan).or_else(|| self.old.first_pages.get(scan)).cloned()
     }
 
     /// Adds the results of one fetch to one generation, so that none of them evicts another.
     pub fn add(
         &mut self,
-        answers: impl IntoIterator<Item = Answer>,
-        pages: impl IntoIterator<Item = (ScanName, Arc<Page>)>,
+        values: impl IntoIterator<Item = CachedValue>,
+        pages: impl IntoIterator<Item = (ScanKey, Arc<Page>)>,
     ) {
         if self.young.bytes >= GENERATION_BYTES {
             self.old = mem::take(&mut self.young);
         }
-        for (key, value) in answers {
+        for (key, value) in values {
             let bytes = ENTRY_OVERHEAD_BYTES + key.len() + value.as_ref().map_or(0, |value| value.len());
             if bytes <= MAX_ENTRY_BYTES {
                 self.young.bytes += bytes;

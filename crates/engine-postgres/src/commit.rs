@@ -1,15 +1,17 @@
 //! A commit takes two round trips: one locks the head, the other writes and commits.
 //!
-//! Invariant: a batch is sent only while the head is locked and still is the commit that the batch
-//! was prepared on. So it applies at most once, however often it is sent. And once the lock has
-//! been taken again, the earlier transaction is over, and the token under its number gives its fate.
+//! Invariant: a batch is sent only while the head row is locked and still names the commit that the batch
+//! was prepared on. So the batch applies at most once, however often it is sent. If the connection is
+//! lost, taking the lock again proves that the earlier transaction has ended, and the token stored under
+//! its commit number shows whether it committed.
 
 use std::io;
 use std::sync::Arc;
 use std::thread;
 
-use cairnkv_engine::{Batch, Bytes, Error, Result, Snapshot};
+use cairnkv_engine::{Batch, Bytes, Durability, Error, Result, Snapshot, WriteTransaction};
 use futures_util::future::{join3, try_join3};
+use parking_lot::MutexGuard;
 use tokio::time::Instant;
 
 use crate::connection::Connection;
@@ -18,8 +20,8 @@ use crate::head::Head;
 use crate::key::Columns;
 use crate::options::milliseconds;
 use crate::schema::new_token;
-use crate::server::{Patience, Server};
-use crate::snapshot::{Position, Version};
+use crate::server::RetryBudget;
+use crate::snapshot::{CommitId, PostgresSnapshot};
 use crate::sql::{BEGIN, Query};
 
 /// A batch goes in parts, which bound both a statement and a step of the collector.
@@ -28,65 +30,74 @@ const PART_BYTES: usize = 4 << 20;
 /// The slowest upload that is not taken for a stall: about 1 MB a second.
 const SLOWEST_BYTES_PER_MILLISECOND: usize = 1000;
 
-type Change<'a> = (&'a Bytes, &'a Option<Bytes>);
+type Mutation<'a> = (&'a Bytes, &'a Option<Bytes>);
 
-/// Keeps the connection for commits between them.
+/// Owns the connection that commits use.
 #[derive(Default)]
 pub struct Committer {
     idle: Option<Arc<Connection>>,
 }
 
-/// An open transaction that holds the write lock. Dropping it gives the lock up.
-struct Locked {
+/// An open SQL transaction that holds the write lock. Dropping it releases the lock.
+struct WriteLock {
     connection: Arc<Connection>,
-    base: Arc<Version>,
+    base: Arc<PostgresSnapshot>,
 }
 
-/// Has this thread read through a connection until it is dropped, also by a panic.
-struct Loan<'a>(&'a Server);
-
-impl<'a> Loan<'a> {
-    fn new(server: &'a Server, connection: &Arc<Connection>) -> Self {
-        *server.committer.lock() = Some((thread::current().id(), connection.clone()));
-        Self(server)
-    }
-
-    /// Whether every read through the connection succeeded.
-    fn end(self) -> bool {
-        self.0.committer.lock().is_some()
-    }
+/// A write transaction, which holds the lock on the head row.
+///
+/// While it is open, the connection that holds the lock is in `Server::committer`, where this
+/// thread's reads find it. A read that fails removes it from there.
+pub struct PostgresWrite<'a> {
+    committer: MutexGuard<'a, Committer>,
+    head: &'a Head,
+    base: Arc<PostgresSnapshot>,
+    /// Identifies this commit, should the answer to its COMMIT be lost.
+    token: Vec<u8>,
 }
 
-impl Drop for Loan<'_> {
-    fn drop(&mut self) {
-        *self.0.committer.lock() = None;
-    }
-}
-
-impl Committer {
-    pub fn commit(
-        &mut self,
-        head: &Head,
-        called: Instant,
-        prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch,
-    ) -> Result<()> {
+impl<'a> PostgresWrite<'a> {
+    /// Locks the head row. `called` is when the caller began to wait for `committer`.
+    pub fn begin(mut committer: MutexGuard<'a, Committer>, head: &'a Head, called: Instant) -> Result<Self> {
         let server = &head.shared.server;
         let token = new_token()?;
-        let Locked { connection, base } = server.block_on(self.lock(head, &mut server.patience(called)?))?;
-        let loan = Loan::new(server, &connection);
-        let batch = prepare(base.clone());
-        let connection = loan.end().then_some(connection);
+        let WriteLock { connection, base } =
+            server.block_on(committer.lock(head, &mut server.retry_budget(called)?))?;
+        *server.committer.lock() = Some((thread::current().id(), connection));
+        Ok(Self { committer, head, base, token })
+    }
+
+    /// The connection that holds the lock, unless a read through it has failed.
+    fn take_connection(&self) -> Option<Arc<Connection>> {
+        self.head.shared.server.committer.lock().take().map(|(_, connection)| connection)
+    }
+
+    fn roll_back(&mut self, connection: Option<Arc<Connection>>) -> Result<()> {
+        self.head.shared.server.block_on(async {
+            self.committer.unlock(connection).await;
+            Ok(())
+        })
+    }
+}
+
+impl WriteTransaction for PostgresWrite<'_> {
+    fn snapshot(&self) -> Arc<dyn Snapshot> {
+        self.base.clone()
+    }
+
+    /// Every commit is durable: other machines may act on it as soon as it shows.
+    fn commit(mut self: Box<Self>, batch: Batch, _: Durability) -> Result<()> {
+        let connection = self.take_connection();
         if batch.is_empty() {
-            return server.block_on(async {
-                self.unlock(connection).await;
-                Ok(())
-            });
+            return self.roll_back(connection);
         }
-        let position = Position { number: base.position.number + 1, token };
-        let mut write = Write { batch: &batch, base: &base.position, position: &position, in_doubt: false };
-        match server.block_on(self.deliver(head, connection, &mut write)) {
+        let Self { committer, head, base, token } = &mut *self;
+        let commit_id = CommitId { number: base.commit_id.number + 1, token: std::mem::take(token) };
+        let mut write =
+            PendingCommit { batch: &batch, base: &base.commit_id, commit_id: &commit_id, in_doubt: false };
+        match head.shared.server.block_on(committer.send_with_retries(head, connection, &mut write)) {
             Ok(()) => {
-                head.advance(&base, position, &batch);
+                head.advance(base, commit_id, &batch);
                 Ok(())
             }
             Err(error) if write.in_doubt => {
@@ -98,17 +109,30 @@ impl Committer {
             Err(error) => Err(error),
         }
     }
+}
 
-    async fn lock(&mut self, head: &Head, patience: &mut Patience) -> Result<Locked> {
+impl Drop for PostgresWrite<'_> {
+    fn drop(&mut self) {
+        // A panic must not wait for the network. Dropping the connection rolls back too.
+        if let Some(connection) = self.take_connection()
+            && !thread::panicking()
+        {
+            let _ = self.roll_back(Some(connection));
+        }
+    }
+}
+
+impl Committer {
+    async fn lock(&mut self, head: &Head, budget: &mut RetryBudget) -> Result<WriteLock> {
         loop {
-            match self.try_lock(head, patience.deadline).await {
+            match self.try_lock(head, budget.deadline).await {
                 Ok(locked) => return Ok(locked),
-                Err(failure) => head.shared.server.back_off(patience, failure).await?,
+                Err(failure) => head.shared.server.back_off(budget, failure).await?,
             }
         }
     }
 
-    async fn try_lock(&mut self, head: &Head, deadline: Instant) -> Attempt<Locked> {
+    async fn try_lock(&mut self, head: &Head, deadline: Instant) -> Attempt<WriteLock> {
         let server = &head.shared.server;
         let connection = match self.idle.take().filter(|connection| connection.is_fresh()) {
             Some(connection) => connection,
@@ -121,70 +145,71 @@ impl Committer {
             let lock = connection.query_one(Query::Lock, &[]);
             try_join3(connection.command(BEGIN), lock, head.read(&connection)).await
         };
-        let ((), row, base) = connection.unless_silent(lock).await?;
-        if row.try_get::<_, i64>(0)? != base.position.number {
-            return Err(Failure::Passing("the latest commit changed under the write lock".into()));
+        let ((), row, base) = connection.with_idle_timeout(lock).await?;
+        if row.try_get::<_, i64>(0)? != base.commit_id.number {
+            return Err(Failure::Transient("the latest commit changed under the write lock".into()));
         }
         server.note_success();
-        Ok(Locked { connection, base })
+        Ok(WriteLock { connection, base })
     }
 
     async fn unlock(&mut self, connection: Option<Arc<Connection>>) {
         if let Some(connection) = connection
-            && connection.unless_silent(connection.command("ROLLBACK")).await.is_ok()
+            && connection.with_idle_timeout(connection.command("ROLLBACK")).await.is_ok()
         {
             self.idle = Some(connection);
         }
     }
 
-    async fn deliver(
+    async fn send_with_retries(
         &mut self,
         head: &Head,
         locked: Option<Arc<Connection>>,
-        write: &mut Write<'_>,
+        write: &mut PendingCommit<'_>,
     ) -> Result<()> {
         let server = &head.shared.server;
         let mut outcome = match locked {
             Some(connection) => self.send(connection, write).await,
-            None => Err(Failure::Passing("the connection was lost".into())),
+            None => Err(Failure::Transient("the connection was lost".into())),
         };
-        let mut patience = server.patience(Instant::now())?;
+        let mut budget = server.retry_budget(Instant::now())?;
         while let Err(failure) = outcome {
-            server.back_off(&mut patience, failure).await?;
-            let Locked { connection, base } = self.lock(head, &mut patience).await?;
-            outcome = if base.position == *write.base {
+            server.back_off(&mut budget, failure).await?;
+            let WriteLock { connection, base } = self.lock(head, &mut budget).await?;
+            outcome = if base.commit_id == *write.base {
                 write.in_doubt = false;
                 self.send(connection, write).await
             } else {
-                let fate = connection.unless_silent(write.learn_fate(&connection, &base.position)).await;
-                self.unlock(fate.is_ok().then_some(connection)).await;
-                fate
+                let resolution =
+                    connection.with_idle_timeout(write.resolve_in_doubt(&connection, &base.commit_id)).await;
+                self.unlock(resolution.is_ok().then_some(connection)).await;
+                resolution
             };
         }
         Ok(())
     }
 
-    async fn send(&mut self, connection: Arc<Connection>, write: &mut Write<'_>) -> Attempt<()> {
-        connection.unless_silent(write.send(&connection)).await?;
+    async fn send(&mut self, connection: Arc<Connection>, write: &mut PendingCommit<'_>) -> Attempt<()> {
+        connection.with_idle_timeout(write.send(&connection)).await?;
         self.idle = Some(connection);
         Ok(())
     }
 }
 
-struct Write<'a> {
+struct PendingCommit<'a> {
     batch: &'a Batch,
-    base: &'a Position,
-    position: &'a Position,
+    base: &'a CommitId,
+    commit_id: &'a CommitId,
     /// Whether a COMMIT was sent whose outcome is not known.
     in_doubt: bool,
 }
 
-impl Write<'_> {
+impl PendingCommit<'_> {
     async fn send(&mut self, connection: &Connection) -> Attempt<()> {
-        let Position { number, token } = self.position;
+        let CommitId { number, token } = self.commit_id;
         let mut changes = self.batch.iter().peekable();
         for part in 0_i64.. {
-            let (mut taken, mut bytes) = (Vec::<Change<'_>>::new(), 0);
+            let (mut taken, mut bytes) = (Vec::<Mutation<'_>>::new(), 0);
             while let Some(change) = changes.next_if(|_| taken.len() < PART_KEYS && bytes < PART_BYTES) {
                 bytes += change.0.len() + change.1.as_ref().map_or(0, |value| value.len());
                 taken.push(change);
@@ -220,11 +245,11 @@ impl Write<'_> {
     }
 
     /// Succeeds if the batch was committed. The head is locked, and has moved on from the base.
-    async fn learn_fate(&mut self, connection: &Connection, latest: &Position) -> Attempt<()> {
+    async fn resolve_in_doubt(&mut self, connection: &Connection, latest: &CommitId) -> Attempt<()> {
         if self.in_doubt {
-            let row = connection.query_one(Query::Fate, &[&self.position.number]).await?;
+            let row = connection.query_one(Query::CommitToken, &[&self.commit_id.number]).await?;
             let token: Option<&[u8]> = row.try_get(0)?;
-            if latest == self.position || token == Some(&self.position.token) {
+            if latest == self.commit_id || token == Some(&self.commit_id.token) {
                 return Ok(());
             }
             if token.is_none() && row.try_get(1)? {

@@ -71,14 +71,14 @@ impl Connector {
             let mut refusals = Vec::new();
             for mode in self.tls.attempts {
                 match self.connect_with(*mode).await {
-                    Err(Failure::Lasting(Error::Unavailable(why))) => refusals.push(why),
+                    Err(Failure::Permanent(Error::Unavailable(why))) => refusals.push(why),
                     outcome => return outcome,
                 }
             }
             refusals.dedup();
             Err(Error::Unavailable(format!("{}: {}", self.address, refusals.join("; then "))).into())
         };
-        timeout_at(limit, connect).await.unwrap_or_else(|_| Err(Failure::Passing("no answer".into())))
+        timeout_at(limit, connect).await.unwrap_or_else(|_| Err(Failure::Transient("no answer".into())))
     }
 
     async fn connect_with(&self, mode: SslMode) -> Attempt<Connection> {
@@ -105,7 +105,7 @@ impl Connector {
         let settings = SETTINGS.into_iter().chain(limits.iter().map(String::as_str));
         let commands: Vec<_> = settings.map(|setting| format!("SET {setting}")).collect();
         for outcome in join_all(commands.iter().map(|command| connection.command(command))).await {
-            if let Err(lost @ Failure::Passing(_)) = outcome {
+            if let Err(lost @ Failure::Transient(_)) = outcome {
                 return Err(lost);
             }
         }
@@ -151,8 +151,8 @@ impl Connection {
         self.last_traffic.lock().elapsed()
     }
 
-    /// Awaits `work` for as long as bytes keep moving.
-    pub async fn unless_silent<T>(&self, work: impl Future<Output = Attempt<T>>) -> Attempt<T> {
+    /// Awaits `work`, and fails if no bytes move on the socket for the length of the timeout.
+    pub async fn with_idle_timeout<T>(&self, work: impl Future<Output = Attempt<T>>) -> Attempt<T> {
         let (mut work, mut since) = (pin!(work), Instant::now());
         loop {
             if let Ok(outcome) = timeout_at(since + self.timeout, &mut work).await {
@@ -160,7 +160,7 @@ impl Connection {
             }
             let last_traffic = *self.last_traffic.lock();
             if last_traffic <= since {
-                return Err(Failure::Passing(format!("no answer for {:?}", self.timeout)));
+                return Err(Failure::Transient(format!("no answer for {:?}", self.timeout)));
             }
             since = last_traffic;
         }

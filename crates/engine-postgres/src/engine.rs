@@ -4,25 +4,25 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use cairnkv_engine::{Batch, Durability, Engine, Error, Result, Sharing, Snapshot};
+use cairnkv_engine::{Engine, Error, Result, Sharing, Snapshot, WriteTransaction};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::collect::{self, Lease, Step};
-use crate::commit::Committer;
+use crate::commit::{Committer, PostgresWrite};
+use crate::gc::{self, Lease, Step};
 use crate::head::Head;
 use crate::server::Server;
 use crate::snapshot::Shared;
 use crate::{Options, schema, verify};
 
-const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
+const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(1);
 const CONTENTION_PAUSE: Duration = Duration::from_millis(20);
 
 /// A database in four tables of a PostgreSQL server.
 ///
 /// Calls block, so they must not be made from an asynchronous task.
 pub struct Postgres {
-    upkeep: Arc<Upkeep>,
+    maintenance: Arc<Maintenance>,
     committer: Mutex<Committer>,
     /// Dropping the sender stops the thread.
     background: Mutex<Option<(Sender<()>, JoinHandle<()>)>>,
@@ -30,30 +30,30 @@ pub struct Postgres {
 }
 
 /// What the engine shares with its background thread.
-struct Upkeep {
+struct Maintenance {
     head: Head,
     lease: Option<Lease>,
     read_only: bool,
     retention: Duration,
 }
 
-impl Upkeep {
-    /// Moves the lease as far as the open snapshots allow, and gives the latest commit's number.
-    fn catch_up(&self) -> Result<i64> {
-        let newest = self.head.refresh()?.position.number;
+impl Maintenance {
+    /// Advances the lease to the oldest open snapshot, and returns the number of the latest commit.
+    fn renew_lease(&self) -> Result<i64> {
+        let newest = self.head.refresh()?.commit_id.number;
         self.lease.as_ref().map_or(Ok(()), |lease| lease.renew(&self.head))?;
         Ok(newest)
     }
 
     fn run(&self, stop: &Receiver<()>) {
         let interval =
-            self.lease.as_ref().map_or(UPKEEP_INTERVAL, |lease| UPKEEP_INTERVAL.min(lease.life / 4));
+            self.lease.as_ref().map_or(MAINTENANCE_INTERVAL, |lease| MAINTENANCE_INTERVAL.min(lease.ttl / 4));
         while stop.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
             // A failure is left for the next round: callers meet the same one and report it.
-            while let Ok(newest) = self.catch_up() {
+            while let Ok(newest) = self.renew_lease() {
                 let round = Instant::now();
                 let advance = || {
-                    let step = || collect::step(&self.head.shared.server, newest, self.retention);
+                    let step = || gc::step(&self.head.shared.server, newest, self.retention);
                     !self.read_only && matches!(step(), Ok(Step::Advanced))
                 };
                 while round.elapsed() < interval && advance() {}
@@ -87,19 +87,19 @@ impl Postgres {
         let head = Head::new(Arc::new(Shared {
             server,
             database,
-            favourites: Mutex::default(),
+            hot_keys: Mutex::default(),
             pins: Mutex::default(),
             first_valid_serial: AtomicU64::new(0),
         }));
         let lease = Lease::take(&head, &options)?;
-        let upkeep =
-            Arc::new(Upkeep { head, lease, read_only: options.read_only, retention: options.retention });
-        upkeep.catch_up()?;
-        let ((stop, stopped), background) = (mpsc::channel(), upkeep.clone());
+        let maintenance =
+            Arc::new(Maintenance { head, lease, read_only: options.read_only, retention: options.retention });
+        maintenance.renew_lease()?;
+        let ((stop, stopped), background) = (mpsc::channel(), maintenance.clone());
         let thread =
             thread::Builder::new().name("cairnkv-upkeep".into()).spawn(move || background.run(&stopped))?;
         let background = Mutex::new(Some((stop, thread)));
-        Ok(Self { upkeep, committer: Mutex::default(), background, revision: AtomicU64::new(0) })
+        Ok(Self { maintenance, committer: Mutex::default(), background, revision: AtomicU64::new(0) })
     }
 
     /// Drops the database's tables, if there are any. Engines that have it open get
@@ -115,12 +115,12 @@ impl Postgres {
     }
 
     fn server(&self) -> &Server {
-        &self.upkeep.head.shared.server
+        &self.maintenance.head.shared.server
     }
 
     fn ensure_writable(&self) -> Result<()> {
         self.server().ensure_open()?;
-        if self.upkeep.read_only { Err(Error::ReadOnly) } else { Ok(()) }
+        if self.maintenance.read_only { Err(Error::ReadOnly) } else { Ok(()) }
     }
 }
 
@@ -130,23 +130,22 @@ impl Engine for Postgres {
     }
 
     fn snapshot(&self) -> Result<Arc<dyn Snapshot>> {
-        Ok(self.upkeep.head.refresh()?)
+        Ok(self.maintenance.head.refresh()?)
     }
 
     fn revision(&self) -> u64 {
         self.revision.fetch_add(1, Relaxed)
     }
 
-    /// Every commit is durable: other machines may act on it as soon as it shows.
-    fn commit(&self, _: Durability, prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch) -> Result<()> {
+    fn begin_write(&self) -> Result<Box<dyn WriteTransaction + '_>> {
         let called = Instant::now();
-        let mut committer = self.committer.lock();
+        let committer = self.committer.lock();
         self.ensure_writable()?;
-        committer.commit(&self.upkeep.head, called, prepare)
+        Ok(Box::new(PostgresWrite::begin(committer, &self.maintenance.head, called)?))
     }
 
     fn finish_creation(&self) -> Result<()> {
-        self.upkeep.head.shared.server.call(schema::finish_creation)
+        self.maintenance.head.shared.server.call(schema::finish_creation)
     }
 
     fn flush(&self) -> Result<()> {
@@ -157,14 +156,14 @@ impl Engine for Postgres {
         verify::verify(self.server())
     }
 
-    fn compact(&self, patience: Duration) -> Result<()> {
+    fn compact(&self, timeout: Duration) -> Result<()> {
         self.ensure_writable()?;
-        let (newest, mut waited) = (self.upkeep.catch_up()?, Duration::ZERO);
+        let (newest, mut waited) = (self.maintenance.renew_lease()?, Duration::ZERO);
         loop {
-            match collect::step(self.server(), newest, Duration::ZERO)? {
+            match gc::step(self.server(), newest, Duration::ZERO)? {
                 Step::Advanced => waited = Duration::ZERO,
                 Step::Finished => return Ok(()),
-                Step::Contended if waited > patience.max(self.server().connector.timeout) => {
+                Step::Contended if waited > timeout.max(self.server().connector.timeout) => {
                     return Err(Error::Busy);
                 }
                 Step::Contended => {
@@ -184,7 +183,7 @@ impl Engine for Postgres {
         let Some((stop, thread)) = self.background.lock().take() else { return Ok(()) };
         drop(stop);
         *committer = Committer::default();
-        self.server().close(async |connection| match &self.upkeep.lease {
+        self.server().close(async |connection| match &self.maintenance.lease {
             Some(lease) => lease.release(connection).await,
             None => Ok(()),
         });

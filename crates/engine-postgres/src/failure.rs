@@ -11,20 +11,20 @@ pub type Attempt<T> = Result<T, Failure>;
 #[derive(Debug)]
 pub enum Failure {
     /// The same request may succeed on a new connection.
-    Passing(String),
+    Transient(String),
     /// Trying again would change nothing.
-    Lasting(Error),
+    Permanent(Error),
 }
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        Self::Lasting(error)
+        Self::Permanent(error)
     }
 }
 
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
-        Self::Passing(error.to_string())
+        Self::Transient(error.to_string())
     }
 }
 
@@ -36,7 +36,7 @@ impl From<tokio_postgres::Error> for Failure {
             let io = error.source().and_then(|source| source.downcast_ref::<io::Error>());
             // A rejected certificate also arrives as an I/O error, of the kind InvalidData.
             let lost = error.is_closed() || io.is_some_and(|io| io.kind() != io::ErrorKind::InvalidData);
-            return if lost { Self::Passing(text) } else { Error::Unavailable(text).into() };
+            return if lost { Self::Transient(text) } else { Error::Unavailable(text).into() };
         };
         let code = refusal.code().code();
         let text = format!("{}, SQLSTATE {code}", refusal.message());
@@ -45,9 +45,9 @@ impl From<tokio_postgres::Error> for Failure {
             "XX001" | "XX002" => Error::Corrupted(text).into(),
             "42P01" => destroyed().into(),
             // No free connection, a lock or a transaction that timed out, a standby during failover.
-            "53300" | "55P03" | "25P03" | "25P04" | "25006" => Self::Passing(text),
+            "53300" | "55P03" | "25P03" | "25P04" | "25006" => Self::Transient(text),
             // A lost connection, a rollback that asks for a retry, a shutdown.
-            _ if ["08", "40", "57"].iter().any(|class| code.starts_with(class)) => Self::Passing(text),
+            _ if ["08", "40", "57"].iter().any(|class| code.starts_with(class)) => Self::Transient(text),
             _ => Error::Unavailable(text).into(),
         }
     }

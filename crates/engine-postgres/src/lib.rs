@@ -6,13 +6,13 @@
 
 mod address;
 mod cache;
-mod collect;
 mod commit;
 mod connection;
 mod engine;
 mod failure;
-mod favourites;
+mod gc;
 mod head;
+mod hot_keys;
 mod key;
 mod options;
 mod read;

@@ -3,11 +3,11 @@
 use std::future::poll_fn;
 use std::task::Poll;
 
-use cairnkv_engine::{Bytes, Direction, Result, Stretch};
+use cairnkv_engine::{Bytes, Direction, Result, ScanHint};
 use futures_util::future::{maybe_done, try_join3};
 use tokio_postgres::Row;
 
-use crate::cache::Answer;
+use crate::cache::{CachedValue, Page};
 use crate::connection::Connection;
 use crate::failure::Attempt;
 use crate::key::{Columns, digest_of, split};
@@ -17,16 +17,8 @@ use crate::sql::Query;
 const KEYS_PER_STATEMENT: usize = 4096;
 pub const MAX_PAGE_ROWS: usize = 8192;
 
-/// The first rows of a span.
-pub struct Page {
-    pub rows: Vec<(Bytes, Bytes)>,
-    pub bytes: usize,
-    /// Whether the span has no more.
-    pub complete: bool,
-}
-
-/// The oldest commit that could be read once a fetch had ended. The floor rises in the
-/// transaction that removes versions, so a fetch at or above it has missed none.
+/// The oldest readable commit, as read after a fetch. Garbage collection raises the floor in the same
+/// transaction that removes versions, so a fetch at or above the floor has missed none.
 pub struct Floor {
     pub number: i64,
     pub database: Vec<u8>,
@@ -40,7 +32,7 @@ impl Floor {
 
 #[derive(Default)]
 pub struct Fetched {
-    pub answers: Vec<Answer>,
+    pub values: Vec<CachedValue>,
     pub pages: Vec<Page>,
 }
 
@@ -58,28 +50,28 @@ pub fn get(server: &Server, version: i64, key: &[u8]) -> Result<(Option<Bytes>, 
 }
 
 /// One round trip for about `bytes` at most. Keys whose values do not fit are left unanswered;
-/// every stretch gets a page, with at least one row if it has any.
+/// every scan gets a page, with at least one row if it has any.
 pub fn fetch(
     server: &Server,
     version: i64,
     keys: &[&[u8]],
-    stretches: &[Stretch<'_>],
+    hints: &[ScanHint<'_>],
     bytes: usize,
 ) -> Result<(Fetched, Floor)> {
     let groups = keys.chunks(KEYS_PER_STATEMENT);
-    let (group_bytes, page_bytes) = (bytes / groups.len().max(1), (bytes / stretches.len().max(1)).max(1));
+    let (group_bytes, page_bytes) = (bytes / groups.len().max(1), (bytes / hints.len().max(1)).max(1));
     server.call(async |connection| {
         // Prepared beforehand, or the floor would be read ahead of the rows.
         for query in [Query::GetMany, Query::Forward, Query::Reverse] {
             connection.prepare(query).await?;
         }
-        let (answers, pages, floor) = try_join3(
+        let (values, pages, floor) = try_join3(
             in_order(groups.clone().map(|keys| get_many(connection, version, keys, group_bytes))),
-            in_order(stretches.iter().map(|stretch| page(connection, version, stretch, page_bytes))),
+            in_order(hints.iter().map(|hint| page(connection, version, hint, page_bytes))),
             connection.query_one(Query::Floor, &[]),
         )
         .await?;
-        Ok((Fetched { answers: answers.concat(), pages }, Floor::of(&floor)?))
+        Ok((Fetched { values: values.concat(), pages }, Floor::of(&floor)?))
     })
 }
 
@@ -106,26 +98,21 @@ async fn get_many(
     version: i64,
     keys: &[&[u8]],
     bytes: usize,
-) -> Attempt<Vec<Answer>> {
+) -> Attempt<Vec<CachedValue>> {
     let Columns { prefixes, digests, .. } = Columns::of(keys.iter().copied());
-    let mut answers = Vec::with_capacity(keys.len());
+    let mut values = Vec::with_capacity(keys.len());
     for row in connection.query(Query::GetMany, &[&prefixes, &digests, &version, &(bytes as i64)]).await? {
         if let Some(key) = keys.get((row.try_get::<_, i64>(0)? - 1) as usize) {
-            answers.push((Bytes::from(*key), value_in(&row, 1)?));
+            values.push((Bytes::from(*key), value_in(&row, 1)?));
         }
     }
-    Ok(answers)
+    Ok(values)
 }
 
-async fn page(
-    connection: &Connection,
-    version: i64,
-    stretch: &Stretch<'_>,
-    max_bytes: usize,
-) -> Attempt<Page> {
-    let ((start, start_tail), (end, end_tail)) = (split(stretch.span.start), split(stretch.span.end));
-    let query = if stretch.direction == Direction::Forward { Query::Forward } else { Query::Reverse };
-    let limit = stretch.rows.clamp(1, MAX_PAGE_ROWS);
+async fn page(connection: &Connection, version: i64, hint: &ScanHint<'_>, max_bytes: usize) -> Attempt<Page> {
+    let ((start, start_tail), (end, end_tail)) = (split(hint.span.start), split(hint.span.end));
+    let query = if hint.direction == Direction::Forward { Query::Forward } else { Query::Reverse };
+    let limit = hint.rows.clamp(1, MAX_PAGE_ROWS);
     let found = connection
         .query(query, &[&start, &start_tail, &end, &end_tail, &version, &(limit as i64), &(max_bytes as i64)])
         .await?;

@@ -117,7 +117,7 @@ pub async fn ensure(connection: &Connection, restoring: bool) -> Attempt<Vec<u8>
         Ok(()) => Ok(token),
         // The next attempt finds the tables of whoever won.
         Err(error) if error.code().is_some_and(|code| raced.contains(code)) => {
-            Err(Failure::Passing(format!("the name {} is taken", tables.rows)))
+            Err(Failure::Transient(format!("the name {} is taken", tables.rows)))
         }
         Err(error) => Err(error.into()),
     }
@@ -137,7 +137,7 @@ pub async fn finish_creation(connection: &Connection) -> Attempt<()> {
 pub async fn destroy(connection: &Connection) -> Attempt<()> {
     let exists = match inspect(connection).await {
         // Some of the tables or their rows are lost. What is left is ours if all of it looks it.
-        Err(failure @ Failure::Lasting(Error::InvalidOption(_) | Error::Corrupted(_))) => {
+        Err(failure @ Failure::Permanent(Error::InvalidOption(_) | Error::Corrupted(_))) => {
             let columns = columns(connection).await?;
             let is_ours = |place: usize| columns[place].is_empty() || has_layout(&columns[place], place);
             if !(0..4).all(is_ours) {
@@ -160,7 +160,7 @@ pub async fn size(connection: &Connection) -> Attempt<u64> {
     let sum = "SELECT sum(pg_total_relation_size(name::regclass))::int8 FROM unnest($1::text[]) AS t (name)";
     match connection.client.query_one(sum, &[&&quoted(&connection.tables)[..]]).await.map_err(Failure::from) {
         Ok(row) => Ok(row.try_get(0).map_or(0, i64::unsigned_abs)),
-        Err(Failure::Lasting(Error::Unavailable(_))) => Ok(0),
+        Err(Failure::Permanent(Error::Unavailable(_))) => Ok(0),
         Err(failure) => Err(failure),
     }
 }

@@ -20,13 +20,13 @@ use crate::failure::{Attempt, Failure};
 
 /// Firewalls forget idle connections without telling either end.
 const MAX_IDLE: Duration = Duration::from_secs(60);
-const FAREWELL_PATIENCE: Duration = Duration::from_secs(2);
+const LAST_REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
 pub struct Server {
     pub connector: Connector,
-    /// The thread inside `prepare` reads on the connection that holds the write lock, so that
-    /// other committers never wait on this pool's queue.
+    /// The thread and connection of the open write transaction. That thread reads through this connection,
+    /// so that it never waits for the pool while it holds the write lock.
     pub committer: Mutex<Option<(ThreadId, Arc<Connection>)>>,
     runtime: RwLock<Option<Runtime>>,
     closed: AtomicBool,
@@ -36,7 +36,7 @@ pub struct Server {
 }
 
 /// The time that a call has left for further attempts.
-pub struct Patience {
+pub struct RetryBudget {
     pub deadline: Instant,
     pause: Duration,
     cause: Option<String>,
@@ -77,13 +77,14 @@ impl Server {
         self.runtime.read().as_ref().ok_or(Error::Closed)?.block_on(work)
     }
 
-    /// Time spent in a queue counts against a call only while nobody was getting answers.
-    pub fn patience(&self, called: Instant) -> Result<Patience> {
+    /// The timeout runs from the call or from the last success of any call, whichever is later. So time in
+    /// a queue counts only while the server was answering nobody.
+    pub fn retry_budget(&self, called: Instant) -> Result<RetryBudget> {
         let deadline = called.max(*self.last_success.lock()) + self.connector.timeout;
         if deadline <= Instant::now() {
             return Err(self.unavailable("earlier calls got no answer"));
         }
-        Ok(Patience { deadline, pause: Duration::from_millis(2), cause: None })
+        Ok(RetryBudget { deadline, pause: Duration::from_millis(2), cause: None })
     }
 
     fn unavailable(&self, why: &str) -> Error {
@@ -92,20 +93,20 @@ impl Server {
     }
 
     /// Waits until another attempt is due, or gives the error to end with.
-    pub async fn back_off(&self, patience: &mut Patience, failure: Failure) -> Result<()> {
+    pub async fn back_off(&self, budget: &mut RetryBudget, failure: Failure) -> Result<()> {
         let why = match failure {
-            Failure::Lasting(error) => return Err(error),
-            Failure::Passing(why) => why,
+            Failure::Permanent(error) => return Err(error),
+            Failure::Transient(why) => why,
         };
-        if Instant::now() + patience.pause >= patience.deadline {
-            let earlier = patience.cause.take().filter(|earlier| *earlier != why);
+        if Instant::now() + budget.pause >= budget.deadline {
+            let earlier = budget.cause.take().filter(|earlier| *earlier != why);
             return Err(
                 self.unavailable(&earlier.map_or(why.clone(), |earlier| format!("{earlier}; then {why}")))
             );
         }
-        patience.cause = Some(why);
-        sleep(patience.pause).await;
-        patience.pause = (patience.pause * 2).min(LONGEST_PAUSE);
+        budget.cause = Some(why);
+        sleep(budget.pause).await;
+        budget.pause = (budget.pause * 2).min(LONGEST_PAUSE);
         self.ensure_open()
     }
 
@@ -119,18 +120,18 @@ impl Server {
             let this_thread = thread::current().id();
             let lent = self.committer.lock().clone().filter(|(thread, _)| *thread == this_thread);
             if let Some((_, connection)) = lent {
-                match connection.unless_silent(work(&connection)).await {
+                match connection.with_idle_timeout(work(&connection)).await {
                     Ok(value) => return Ok(value),
                     Err(_) => *self.committer.lock() = None,
                 }
             }
             let called = Instant::now();
             let _permit = self.permits.acquire().await.map_err(|_| Error::Closed)?;
-            let mut patience = self.patience(called)?;
+            let mut budget = self.retry_budget(called)?;
             loop {
-                match self.attempt(patience.deadline, &work).await {
+                match self.attempt(budget.deadline, &work).await {
                     Ok(value) => return Ok(value),
-                    Err(failure) => self.back_off(&mut patience, failure).await?,
+                    Err(failure) => self.back_off(&mut budget, failure).await?,
                 }
             }
         })
@@ -146,28 +147,29 @@ impl Server {
             Some(connection) => connection,
             None => self.connector.connect(deadline).await?,
         };
-        let outcome = connection.unless_silent(work(&connection)).await;
+        let outcome = connection.with_idle_timeout(work(&connection)).await;
         match outcome {
             Ok(_) => {
                 self.note_success();
                 self.idle.lock().push(connection);
             }
             // What cut this connection has probably cut the others.
-            Err(Failure::Passing(_)) => self.idle.lock().clear(),
-            Err(Failure::Lasting(_)) => {}
+            Err(Failure::Transient(_)) => self.idle.lock().clear(),
+            Err(Failure::Permanent(_)) => {}
         }
         outcome
     }
 
-    /// Waits for the exchanges under way, gives `farewell` one short attempt on a connection that
+    /// Waits for the exchanges under way, gives `last_request` one short attempt on a connection that
     /// is already open, and then ends every connection.
-    pub fn close(&self, farewell: impl AsyncFn(&Connection) -> Attempt<()>) {
+    pub fn close(&self, last_request: impl AsyncFn(&Connection) -> Attempt<()>) {
         self.closed.store(true, SeqCst);
         self.permits.close();
         let Some(runtime) = self.runtime.write().take() else { return };
         let mut idle = std::mem::take(&mut *self.idle.lock());
         if let Some(connection) = idle.pop() {
-            let _ = runtime.block_on(async { timeout(FAREWELL_PATIENCE, farewell(&connection)).await });
+            let _ =
+                runtime.block_on(async { timeout(LAST_REQUEST_TIMEOUT, last_request(&connection)).await });
         }
         // Only a name lookup can still be running, and nothing depends on it.
         runtime.shutdown_timeout(Duration::from_millis(100));

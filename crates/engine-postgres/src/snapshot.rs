@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use cairnkv_engine::{Direction, Error, Result, Snapshot, Span, Stretch, Visitor};
+use cairnkv_engine::{Direction, Error, Result, ScanHint, Snapshot, Span, Visitor};
 use parking_lot::Mutex;
 
-use crate::cache::{Answer, Cache, ENTRY_OVERHEAD_BYTES, ScanName};
-use crate::favourites::Favourites;
-use crate::read::{self, Floor, MAX_PAGE_ROWS, Page};
+use crate::cache::{Cache, CachedValue, ENTRY_OVERHEAD_BYTES, Page, ScanKey};
+use crate::hot_keys::HotKeys;
+use crate::read::{self, Floor, MAX_PAGE_ROWS};
 use crate::server::Server;
 
 const FIRST_PAGE_ROWS: usize = 32;
@@ -24,41 +24,42 @@ pub struct Shared {
     pub server: Server,
     /// Tells this database from a later one of the same name.
     pub database: Vec<u8>,
-    pub favourites: Mutex<Favourites>,
+    pub hot_keys: Mutex<HotKeys>,
     /// The commit number of each live snapshot, by its serial number.
     pub pins: Mutex<BTreeMap<u64, i64>>,
     /// Snapshots with a lower serial number saw commits that the server has since lost.
     pub first_valid_serial: AtomicU64,
 }
 
-/// A commit. Its token tells it from another that got the same number after a failover.
+/// Identifies a commit. After a failover two commits may share a number, so the token tells them apart.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Position {
+pub struct CommitId {
     pub number: i64,
     pub token: Vec<u8>,
 }
 
-pub struct Version {
-    pub position: Position,
+pub struct PostgresSnapshot {
+    pub commit_id: CommitId,
     /// Counts the snapshots of this engine.
     pub serial: u64,
     pub cache: Mutex<Cache>,
     shared: Arc<Shared>,
 }
 
-impl Version {
-    pub fn new(shared: &Arc<Shared>, position: Position, serial: u64, known: Vec<Answer>) -> Arc<Self> {
-        shared.pins.lock().insert(serial, position.number);
+impl PostgresSnapshot {
+    pub fn new(shared: &Arc<Shared>, commit_id: CommitId, serial: u64, known: Vec<CachedValue>) -> Arc<Self> {
+        shared.pins.lock().insert(serial, commit_id.number);
         let mut cache = Cache::default();
         cache.add(known, []);
-        Arc::new(Self { position, serial, cache: Mutex::new(cache), shared: shared.clone() })
+        Arc::new(Self { commit_id, serial, cache: Mutex::new(cache), shared: shared.clone() })
     }
 
-    /// Lets through only what was read while every version of this snapshot was there.
+    /// Passes a result on only if garbage collection or a failover cannot have removed versions that this
+    /// snapshot reads.
     fn checked<T>(&self, outcome: Result<(T, Floor)>) -> Result<T> {
         match outcome {
             Ok((found, floor))
-                if floor.number <= self.position.number
+                if floor.number <= self.commit_id.number
                     && floor.database == self.shared.database
                     && self.serial >= self.shared.first_valid_serial.load(SeqCst) =>
             {
@@ -69,20 +70,20 @@ impl Version {
         }
     }
 
-    fn page(&self, stretch: Stretch<'_>, bytes: usize) -> Result<Arc<Page>> {
-        let outcome = read::fetch(&self.shared.server, self.position.number, &[], &[stretch], bytes);
+    fn page(&self, hint: ScanHint<'_>, bytes: usize) -> Result<Arc<Page>> {
+        let outcome = read::fetch(&self.shared.server, self.commit_id.number, &[], &[hint], bytes);
         self.checked(outcome)?.pages.pop().map(Arc::new).ok_or(Error::SnapshotExpired)
     }
 }
 
-impl Snapshot for Version {
+impl Snapshot for PostgresSnapshot {
     fn get(&self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
-        self.shared.favourites.lock().note(key, self.serial);
+        self.shared.hot_keys.lock().record_read(key, self.serial);
         let cached = self.cache.lock().value(key);
         let value = match cached {
             Some(value) => value,
             None => {
-                let value = self.checked(read::get(&self.shared.server, self.position.number, key))?;
+                let value = self.checked(read::get(&self.shared.server, self.commit_id.number, key))?;
                 self.cache.lock().add([(key.into(), value.clone())], []);
                 value
             }
@@ -97,12 +98,12 @@ impl Snapshot for Version {
         if span.is_empty() {
             return Ok(());
         }
-        let (name, mut bytes) = (ScanName::new(span, direction), FIRST_PAGE_BYTES);
+        let (name, mut bytes) = (ScanKey::new(span, direction), FIRST_PAGE_BYTES);
         let cached = self.cache.lock().first_page(&name);
         let mut page = match cached {
             Some(page) => page,
             None => {
-                let page = self.page(Stretch { span, direction, rows: FIRST_PAGE_ROWS }, bytes)?;
+                let page = self.page(ScanHint { span, direction, rows: FIRST_PAGE_ROWS }, bytes)?;
                 self.cache.lock().add([], [(name, page.clone())]);
                 page
             }
@@ -119,11 +120,11 @@ impl Snapshot for Version {
             };
             let rows = (page.rows.len() * PAGE_GROWTH).clamp(FIRST_PAGE_ROWS, MAX_PAGE_ROWS);
             bytes = (bytes * PAGE_GROWTH).min(MAX_PAGE_BYTES);
-            page = self.page(Stretch { span, direction, rows }, bytes)?;
+            page = self.page(ScanHint { span, direction, rows }, bytes)?;
         }
     }
 
-    fn prefetch(&self, keys: &[&[u8]], scans: &[Stretch<'_>]) -> Result<()> {
+    fn prefetch(&self, keys: &[&[u8]], scans: &[ScanHint<'_>]) -> Result<()> {
         let (mut wanted_keys, mut wanted_scans) = (Vec::new(), Vec::new());
         let cache = self.cache.lock();
         let mut bytes = 0;
@@ -135,10 +136,10 @@ impl Snapshot for Version {
             wanted_keys.push(*key);
         }
         for scan in scans.iter().filter(|scan| !scan.span.is_empty()) {
-            let page = cache.first_page(&ScanName::new(scan.span, scan.direction));
+            let page = cache.first_page(&ScanKey::new(scan.span, scan.direction));
             if !page.is_some_and(|page| page.complete || page.rows.len() > scan.rows) {
                 // One row more shows whether the expected rows are all.
-                wanted_scans.push(Stretch { rows: scan.rows.saturating_add(1), ..*scan });
+                wanted_scans.push(ScanHint { rows: scan.rows.saturating_add(1), ..*scan });
             }
         }
         drop(cache);
@@ -146,15 +147,15 @@ impl Snapshot for Version {
             return Ok(());
         }
         let server = &self.shared.server;
-        let outcome = read::fetch(server, self.position.number, &wanted_keys, &wanted_scans, PREFETCH_BYTES);
+        let outcome = read::fetch(server, self.commit_id.number, &wanted_keys, &wanted_scans, PREFETCH_BYTES);
         let fetched = self.checked(outcome)?;
-        let names = wanted_scans.iter().map(|scan| ScanName::new(scan.span, scan.direction));
-        self.cache.lock().add(fetched.answers, names.zip(fetched.pages.into_iter().map(Arc::new)));
+        let names = wanted_scans.iter().map(|scan| ScanKey::new(scan.span, scan.direction));
+        self.cache.lock().add(fetched.values, names.zip(fetched.pages.into_iter().map(Arc::new)));
         Ok(())
     }
 }
 
-impl Drop for Version {
+impl Drop for PostgresSnapshot {
     fn drop(&mut self) {
         // The lease follows in the background, so this never waits for the network.
         self.shared.pins.lock().remove(&self.serial);

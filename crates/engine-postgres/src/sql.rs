@@ -28,7 +28,7 @@ pub enum Query {
     Lock,
     Write,
     Advance,
-    Fate,
+    CommitToken,
     Lease,
     Release,
     LockFloor,
@@ -114,7 +114,7 @@ impl Tables {
                    FROM unnest($1::bytea[], $2::bytea[], $3::bytea[], $4::bytea[]) AS k (prefix, digest, tail, value)"
             ),
             Query::Advance => format!("UPDATE {head} SET number = $1, token = $2 WHERE name = 'latest'"),
-            Query::Fate => format!(
+            Query::CommitToken => format!(
                 "SELECT (SELECT token FROM {commits} WHERE number = $1::int8 LIMIT 1), {floor} >= $1::int8"
             ),
             Query::Lease => format!(

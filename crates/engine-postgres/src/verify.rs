@@ -13,12 +13,12 @@ const PAGE_ROWS: i64 = 2048;
 const MAX_FAULTS: usize = 100;
 
 /// The primary key of a row.
-type Place = (Vec<u8>, Vec<u8>, i64);
+type PrimaryKey = (Vec<u8>, Vec<u8>, i64);
 
 pub fn verify(server: &Server) -> Result<Vec<String>> {
     let mut faults = server
         .call(async |connection| faults_of_head(&connection.query_one(Query::AuditHead, &[]).await?))?;
-    let mut after: Option<Place> = Some((Vec::new(), Vec::new(), i64::MIN));
+    let mut after: Option<PrimaryKey> = Some((Vec::new(), Vec::new(), i64::MIN));
     while let Some((prefix, digest, version)) = after.take() {
         let (found, last) = server.call(async |connection| {
             let (mut found, mut last) = (Vec::new(), None);
@@ -52,8 +52,8 @@ fn faults_of_head(row: &Row) -> Attempt<Vec<String>> {
     Ok(faults)
 }
 
-fn check_row(row: &Row, faults: &mut Vec<String>) -> Attempt<Place> {
-    let (prefix, digest, version): Place = (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
+fn check_row(row: &Row, faults: &mut Vec<String>) -> Attempt<PrimaryKey> {
+    let (prefix, digest, version): PrimaryKey = (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
     let tail: &[u8] = row.try_get(3)?;
     let lengths = if tail.is_empty() { 1..=PREFIX_BYTES } else { PREFIX_BYTES..=PREFIX_BYTES };
     let checks = [

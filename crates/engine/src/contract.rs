@@ -61,9 +61,9 @@ pub enum Sharing {
     Remote,
 }
 
-/// The start of a scan that is about to be made.
+/// Describes a coming scan to [`Snapshot::prefetch`].
 #[derive(Clone, Copy, Debug)]
-pub struct Stretch<'a> {
+pub struct ScanHint<'a> {
     /// Exactly the span that will be scanned.
     pub span: Span<'a>,
     /// Its direction.
@@ -81,17 +81,34 @@ pub type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
 /// A snapshot that outlives what it reads from (the engine was closed, or reopened itself after
 /// an I/O error) gives either the right answer or [`Error::SnapshotExpired`](crate::Error).
 pub trait Snapshot: Send + Sync {
-    /// Lends the value of `key` to `found`, or does not call it when there is none.
+    /// Calls `found` with the value of `key`, or does not call it if the key is absent.
     fn get(&self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()>;
 
     /// Visits the rows of `span` in order until `visit` breaks.
     fn scan(&self, span: Span<'_>, direction: Direction, visit: &mut Visitor<'_>) -> Result<()>;
 
-    /// Announces gets and scans, so that the engine can wait for them all at once: in one round trip
-    /// if it is [`Sharing::Remote`], and else in one wait for memory. It changes no answer.
-    fn prefetch(&self, _keys: &[&[u8]], _scans: &[Stretch<'_>]) -> Result<()> {
+    /// Prefetches what these gets and scans will read: in one round trip on a [`Sharing::Remote`] engine,
+    /// and otherwise into the CPU cache. It changes no answer.
+    fn prefetch(&self, _keys: &[&[u8]], _scans: &[ScanHint<'_>]) -> Result<()> {
         Ok(())
     }
+}
+
+/// The right to make the next commit, from [`Engine::begin_write`]. Dropping it aborts: nothing is
+/// written and the write lock is released, also during a panic.
+///
+/// It stays on the thread that began it. Until it ends, that thread may read snapshots, but must not
+/// call a method of the engine that waits for committers, such as `begin_write`, `compact` or `close`.
+pub trait WriteTransaction {
+    /// The latest state. No other commit can come between this snapshot and [`Self::commit`].
+    fn snapshot(&self) -> Arc<dyn Snapshot>;
+
+    /// Stores `batch`, whole or not at all, and releases the write lock. An empty batch writes nothing,
+    /// but [`Durability::Full`] still makes the earlier commits durable.
+    ///
+    /// After any error but [`Error::OutcomeUnknown`](crate::Error), the batch never appears. A remote
+    /// engine that has lost its lock to another committer fails with [`Error::Overtaken`](crate::Error).
+    fn commit(self: Box<Self>, batch: Batch, durability: Durability) -> Result<()>;
 }
 
 /// One ordered keyspace with snapshots and atomic commits. Any thread may call any method.
@@ -105,31 +122,24 @@ pub trait Engine: Send + Sync {
     /// as it asked to be.
     fn snapshot(&self) -> Result<Arc<dyn Snapshot>>;
 
-    /// A number that moves whenever a snapshot taken earlier should be replaced: after a commit,
-    /// and when an old snapshot would hold on to space that a new one would not. It is cheap, so
-    /// an engine that cannot tell without waiting gives a new number each time.
+    /// A number that changes whenever a cached snapshot should be replaced: after a commit, and when the
+    /// old snapshot holds space that a new one would free. The call must be cheap, so an engine that
+    /// cannot tell without waiting returns a new number each time.
     fn revision(&self) -> u64;
 
-    /// Shuts out every other committer, calls `prepare` with the latest snapshot, and applies the
-    /// batch that it returns, whole or not at all. An empty batch writes nothing.
-    ///
-    /// After any error but [`Error::OutcomeUnknown`](crate::Error), the batch never appears. An
-    /// engine that cannot take a commit may fail without calling `prepare`.
-    fn commit(
-        &self,
-        durability: Durability,
-        prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch,
-    ) -> Result<()>;
+    /// Waits for the write lock, which shuts out every other committer, and starts a transaction.
+    /// An engine that already knows that it cannot take a commit fails here.
+    fn begin_write(&self) -> Result<Box<dyn WriteTransaction + '_>>;
 
-    /// Lets others open storage that was made as the target of a restore. Until now they were refused;
-    /// from now on its rows say that it is unfinished. On any other storage it does nothing.
+    /// Opens the target of a restore to other clients, which were refused until now. From here on, a row
+    /// in the database marks the restore as unfinished. On any other storage this does nothing.
     fn finish_creation(&self) -> Result<()> {
         Ok(())
     }
 
-    /// Does the work that the last commit left for later, such as once its result has been passed on.
-    /// It changes no answer, and an engine must cope with its never being called.
-    fn tidy(&self) {}
+    /// Does work that the last commit deferred, so that its caller could be answered first. It changes no
+    /// answer, and an engine must work even if this is never called.
+    fn after_commit(&self) {}
 
     /// Makes every commit that has returned survive power loss.
     fn flush(&self) -> Result<()>;
@@ -138,10 +148,10 @@ pub trait Engine: Send + Sync {
     /// commits go on beside it.
     fn verify(&self) -> Result<Vec<String>>;
 
-    /// Gives unused space back. Where open snapshots stand in the way, waits up to `patience`
+    /// Gives unused space back. Where open snapshots stand in the way, waits up to `timeout`
     /// for them to be dropped and then fails with [`Error::Busy`](crate::Error). Meanwhile
-    /// `commit` and `snapshot` may wait.
-    fn compact(&self, patience: Duration) -> Result<()>;
+    /// `begin_write` and `snapshot` may wait.
+    fn compact(&self, timeout: Duration) -> Result<()>;
 
     /// The bytes that the engine's files take.
     fn size_on_disk(&self) -> Result<u64>;

@@ -1,3 +1,6 @@
+//! The errors of every engine.
+
+use std::any::Any;
 use std::io;
 use std::sync::Arc;
 
@@ -65,4 +68,10 @@ impl From<io::Error> for Error {
             _ => Self::Io(Arc::new(error)),
         }
     }
+}
+
+/// The message of a caught panic.
+pub(crate) fn panic_text(panic: &(dyn Any + Send)) -> &str {
+    let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+    text.unwrap_or("no detail")
 }

@@ -2,22 +2,39 @@
 //!
 //! An engine knows nothing of records, stores or transactions. It keeps one keyspace, hands out
 //! snapshots of it, and applies batches to it one at a time.
+//!
+//! Each module imports only from those above it:
+//!
+//! | Module          | Holds                                                                  |
+//! | --------------- | ---------------------------------------------------------------------- |
+//! | `contract`      | The traits that the core uses. Read this first                         |
+//! | `disk`          | Files and directories, behind traits that tests can replace            |
+//! | `wal`           | The write-ahead log and the memtables, which `btree` and `lsm` share   |
+//! | `tree`          | The keyspace as a redb table                                           |
+//! | `btree`         | The default engine: `wal` in front of `tree`                           |
+//! | `multi_process` | `tree` without a log, for several processes                            |
+//! | `lsm`           | `wal` in front of fjall's sorted tables                                |
+//! | `memory`        | `tree` in memory: the smallest example of an engine                    |
+//! | `conformance`   | The checks that every engine must pass, behind the `testing` feature   |
 
 pub mod btree;
+#[cfg(feature = "testing")]
 pub mod conformance;
 mod contract;
 pub mod disk;
 mod error;
-mod logged;
 pub mod lsm;
 pub mod memory;
 pub mod multi_process;
 mod page_pool;
 mod prefetch;
 mod tree;
+mod wal;
 
-pub use contract::{Batch, Bytes, Direction, Durability, Engine, Sharing, Snapshot, Span, Stretch, Visitor};
+pub use contract::{
+    Batch, Bytes, Direction, Durability, Engine, ScanHint, Sharing, Snapshot, Span, Visitor, WriteTransaction,
+};
 pub use error::{Error, Result};
-pub use logged::files::Remains;
 pub use page_pool::PagePool;
 pub use prefetch::{prefetch, prefetch_span};
+pub use wal::files::OnDiskState;

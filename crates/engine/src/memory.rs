@@ -4,18 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use redb::backends::InMemoryBackend;
 
 use crate::tree::Tree;
-use crate::{Batch, Durability, Engine, Error, Result, Snapshot};
+use crate::{Batch, Durability, Engine, Error, Result, Snapshot, WriteTransaction};
 
 /// Cached pages are second copies, so this bounds what fast reads cost in memory.
 const CACHE_BYTES: usize = 128 << 20;
 
 /// The in-memory engine.
 pub struct Memory {
-    /// Held for the whole of a commit.
+    /// This mutex is the write lock.
     tree: Mutex<Tree>,
     /// `None` once closed.
     latest: RwLock<Option<Arc<dyn Snapshot>>>,
@@ -49,15 +49,9 @@ impl Engine for Memory {
         self.revision.load(Ordering::Acquire)
     }
 
-    fn commit(&self, _: Durability, prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch) -> Result<()> {
+    fn begin_write(&self) -> Result<Box<dyn WriteTransaction + '_>> {
         let tree = self.tree.lock();
-        let batch = prepare(self.snapshot()?);
-        if !batch.is_empty() {
-            let changes: Vec<_> = batch.iter().map(|(key, value)| (&**key, value.as_deref())).collect();
-            tree.apply(&changes, None)?;
-            self.publish(Some(Arc::new(tree.snapshot()?)));
-        }
-        Ok(())
+        Ok(Box::new(MemoryWrite { engine: self, tree, snapshot: self.snapshot()? }))
     }
 
     fn flush(&self) -> Result<()> {
@@ -82,5 +76,26 @@ impl Engine for Memory {
         let mut tree = self.tree.lock();
         self.publish(None);
         tree.close()
+    }
+}
+
+struct MemoryWrite<'a> {
+    engine: &'a Memory,
+    tree: MutexGuard<'a, Tree>,
+    snapshot: Arc<dyn Snapshot>,
+}
+
+impl WriteTransaction for MemoryWrite<'_> {
+    fn snapshot(&self) -> Arc<dyn Snapshot> {
+        self.snapshot.clone()
+    }
+
+    fn commit(self: Box<Self>, batch: Batch, _: Durability) -> Result<()> {
+        if !batch.is_empty() {
+            let changes: Vec<_> = batch.iter().map(|(key, value)| (&**key, value.as_deref())).collect();
+            self.tree.apply(&changes, None)?;
+            self.engine.publish(Some(Arc::new(self.tree.snapshot()?)));
+        }
+        Ok(())
     }
 }

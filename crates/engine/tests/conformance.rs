@@ -20,13 +20,15 @@ fn on_disk(options: Options) -> Subject {
 
 fn shared_file() -> Subject {
     let dir = tempfile::tempdir().unwrap();
-    Btree::settle(Arc::new(OsDisk::new(dir.path()).unwrap()), Options::default()).unwrap();
-    Subject::durable(move || MultiProcess::open(dir.path(), multi_process::Options::default()))
+    Btree::checkpoint_and_close(Arc::new(OsDisk::new(dir.path()).unwrap()), Options::default()).unwrap();
+    Subject::durable(move || {
+        MultiProcess::open(Arc::new(OsDisk::new(dir.path())?), multi_process::Options::default())
+    })
 }
 
 fn in_tables(cache_bytes: usize) -> Subject {
     let dir = tempfile::tempdir().unwrap();
-    Subject::durable(move || Lsm::open(dir.path(), lsm::Options { cache_bytes, create: true }))
+    Subject::durable(move || Lsm::open(&OsDisk::new(dir.path())?, lsm::Options { cache_bytes, create: true }))
 }
 
 conformance_tests!(btree_multi_process, shared_file());

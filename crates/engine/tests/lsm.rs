@@ -8,11 +8,12 @@ use std::time::Duration;
 
 use cairnkv_engine::Durability::{Full, Relaxed};
 use cairnkv_engine::conformance::{Model, batch, random_batch, read, write};
+use cairnkv_engine::disk::OsDisk;
 use cairnkv_engine::lsm::{DIRECTORY, Lsm, Options};
 use cairnkv_engine::{Batch, Engine, Error, Result};
 
 fn open(dir: &Path, create: bool) -> Result<Lsm> {
-    Lsm::open(dir, Options { cache_bytes: 0, create })
+    Lsm::open(&OsDisk::new(dir)?, Options { cache_bytes: 0, create })
 }
 
 fn files(dir: &Path) -> Vec<PathBuf> {

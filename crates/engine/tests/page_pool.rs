@@ -94,6 +94,6 @@ fn the_pages_of_a_tree_come_from_the_pool() {
     let _turn = TURN.lock();
     let (before, engine) = (CHUNKS.load(Relaxed), Memory::new().unwrap());
     let rows: Batch = (0..4000u32).map(|key| (key.to_be_bytes().into(), Some([7; 1500].into()))).collect();
-    engine.commit(Durability::Full, &mut |_| rows.clone()).unwrap();
+    engine.begin_write().unwrap().commit(rows.clone(), Durability::Full).unwrap();
     assert!(CHUNKS.load(Relaxed) >= before + 3);
 }

@@ -7,7 +7,7 @@
 
 use std::sync::Arc;
 
-use cairnkv_engine::{Direction, Snapshot, Span, Stretch, Visitor};
+use cairnkv_engine::{Direction, ScanHint, Snapshot, Span, Visitor};
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
@@ -92,7 +92,7 @@ pub fn dry_run(state: &State, mut work: impl FnMut(&Arc<State>)) -> Result<()> {
                 Read::Get(key) => keys.push(&key[..]),
                 Read::Scan { start, end, forward } => {
                     let direction = if *forward { Direction::Forward } else { Direction::Reverse };
-                    scans.push(Stretch { span: Span { start, end }, direction, rows: ROWS_GUESSED });
+                    scans.push(ScanHint { span: Span { start, end }, direction, rows: ROWS_GUESSED });
                 }
             }
         }

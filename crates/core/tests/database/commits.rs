@@ -1,28 +1,14 @@
-use std::sync::mpsc;
 use std::time::Duration;
 
 use cairnkv_core::*;
-use cairnkv_engine::{Batch, Engine};
+use cairnkv_engine::Engine;
 
 use crate::support::*;
 
 /// Keeps the writer out of the engine while `work` queues commits.
 fn while_writer_waits<T>(engine: &Exposed, work: impl FnOnce() -> T) -> T {
-    let (held, is_held) = mpsc::channel();
-    let (release, is_released) = mpsc::channel::<()>();
-    std::thread::scope(|scope| {
-        scope.spawn(move || {
-            engine.commit(Durability::Full, &mut |_| {
-                held.send(()).unwrap();
-                is_released.recv().unwrap_err();
-                Batch::new()
-            })
-        });
-        is_held.recv().unwrap();
-        let result = work();
-        drop(release);
-        result
-    })
+    let _write_lock = engine.begin_write().unwrap();
+    work()
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cairnkv_core::*;
 use cairnkv_engine::memory::Memory;
-use cairnkv_engine::{Batch, Engine, Snapshot};
+use cairnkv_engine::{Batch, Engine, Snapshot, WriteTransaction};
 
 use crate::encode::encode_op;
 
@@ -91,7 +91,10 @@ impl Exposed {
     }
 
     pub fn set(&self, key: &[u8], value: Option<&[u8]>) {
-        self.commit(Durability::Full, &mut |_| Batch::from([(key.into(), value.map(Into::into))])).unwrap();
+        self.begin_write()
+            .unwrap()
+            .commit(Batch::from([(key.into(), value.map(Into::into))]), Durability::Full)
+            .unwrap();
     }
 }
 
@@ -104,12 +107,8 @@ impl Engine for Exposed {
         self.0.revision()
     }
 
-    fn commit(
-        &self,
-        durability: Durability,
-        prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch,
-    ) -> cairnkv_engine::Result<()> {
-        self.0.commit(durability, prepare)
+    fn begin_write(&self) -> cairnkv_engine::Result<Box<dyn WriteTransaction + '_>> {
+        self.0.begin_write()
     }
 
     fn flush(&self) -> cairnkv_engine::Result<()> {

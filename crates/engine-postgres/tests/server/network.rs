@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
-use cairnkv_engine::conformance::{batch, read};
+use cairnkv_engine::conformance::{batch, read, update};
 use cairnkv_engine::{Durability::Full, Engine, Error};
 use cairnkv_engine_postgres::{Options, Postgres};
 use serde_json::json;
@@ -28,7 +28,7 @@ fn a_commit_that_is_cut_off_is_prepared_once_and_applied_once() {
     for (done, cut) in (1..).zip([Cut::Before, Cut::During, Cut::After]) {
         proxy.cut_next_commit(cut, |_| {});
         let mut prepared = 0;
-        let outcome = engine.commit(Full, &mut |_| {
+        let outcome = update(&engine, Full, |_| {
             prepared += 1;
             batch(&[("k", Some(&done.to_string()))])
         });
@@ -48,7 +48,7 @@ fn the_fate_of_a_commit_is_learned_after_others_have_committed_and_collected() {
             (0..3).for_each(|_| put(&other, "k", "theirs").unwrap());
             other.compact(Duration::ZERO).unwrap();
         });
-        let outcome = engine.commit(Full, &mut |_| batch(&[("k", Some("ours")), ("mark", Some("set"))]));
+        let outcome = update(&engine, Full, |_| batch(&[("k", Some("ours")), ("mark", Some("set"))]));
         match cut {
             Cut::Before => assert!(matches!(outcome, Err(Error::Overtaken)), "{outcome:?}"),
             _ => assert!(outcome.is_ok(), "{outcome:?}"),
@@ -97,7 +97,7 @@ fn a_committer_that_stalls_loses_the_lock_and_its_batch() {
     let table = Table::new();
     let stalling = Postgres::open(Options { timeout: Duration::from_secs(3), ..table.options() }).unwrap();
     let other = table.open();
-    let outcome = stalling.commit(Full, &mut |_| {
+    let outcome = update(&stalling, Full, |_| {
         put(&other, "k", "theirs").unwrap();
         batch(&[("k", Some("stale"))])
     });

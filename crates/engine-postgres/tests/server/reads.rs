@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cairnkv_engine::Direction::{Forward, Reverse};
 use cairnkv_engine::conformance::{EVERYTHING, Model, batch, read, rows, write};
-use cairnkv_engine::{Batch, Durability::Full, Engine, Error, Span, Stretch};
+use cairnkv_engine::{Batch, Durability::Full, Engine, Error, ScanHint, Span};
 use fastrand::Rng;
 
 use crate::support::{Table, get, put};
@@ -77,9 +77,9 @@ fn what_was_prefetched_is_answered_without_the_server() {
     write(&table.open(), Full, &batch(&[("a", Some("1")), ("b", Some("2")), ("c", Some(""))])).unwrap();
     let engine = table.open();
     let snapshot = engine.snapshot().unwrap();
-    let stretches =
-        [(Forward, 3), (Reverse, 1)].map(|(direction, rows)| Stretch { span: EVERYTHING, direction, rows });
-    snapshot.prefetch(&[b"a", b"absent", b"c"], &stretches).unwrap();
+    let hints =
+        [(Forward, 3), (Reverse, 1)].map(|(direction, rows)| ScanHint { span: EVERYTHING, direction, rows });
+    snapshot.prefetch(&[b"a", b"absent", b"c"], &hints).unwrap();
     engine.close().unwrap();
     assert_eq!(read(&*snapshot, b"a").unwrap().unwrap(), b"1");
     assert_eq!(read(&*snapshot, b"absent").unwrap(), None);

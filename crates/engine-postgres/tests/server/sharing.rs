@@ -5,15 +5,15 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
 use std::time::Duration;
 
-use cairnkv_engine::conformance::{EVERYTHING, Model, batch, read, write};
-use cairnkv_engine::{Direction, Durability::Full, Engine, Error, Result, Stretch};
+use cairnkv_engine::conformance::{EVERYTHING, Model, batch, read, update, write};
+use cairnkv_engine::{Direction, Durability::Full, Engine, Error, Result, ScanHint};
 use cairnkv_engine_postgres::{Options, Postgres};
 
 use crate::proxy::Proxy;
 use crate::support::{Table, eventually, get, put};
 
 pub fn increment(engine: &Postgres) -> Result<()> {
-    engine.commit(Full, &mut |snapshot| {
+    update(engine, Full, |snapshot| {
         let count = read(&*snapshot, b"count").unwrap().map(|bytes| String::from_utf8(bytes).unwrap());
         let next = count.map_or(0, |count| count.parse::<u64>().unwrap()) + 1;
         batch(&[("count", Some(&next.to_string()))])
@@ -98,11 +98,11 @@ fn a_snapshot_whose_lease_lapsed_expires_instead_of_answering_wrongly() {
     });
     proxy.state.silent.store(false, SeqCst);
     eventually("the reader is back", || reader.snapshot().is_ok());
-    let stretch = Stretch { span: EVERYTHING, direction: Direction::Reverse, rows: 1 };
+    let hint = ScanHint { span: EVERYTHING, direction: Direction::Reverse, rows: 1 };
     let outcomes = [
         read(&*snapshot, b"k").map(drop),
         Model::of(&*snapshot).map(drop),
-        snapshot.prefetch(&[b"k"], &[stretch]),
+        snapshot.prefetch(&[b"k"], &[hint]),
     ];
     assert!(outcomes.iter().all(|outcome| matches!(outcome, Err(Error::SnapshotExpired))), "{outcomes:?}");
     assert_eq!(get(&reader, "k").unwrap(), "new");

@@ -14,7 +14,7 @@ use redb::{BackendError, StorageBackend};
 
 use super::overlay::Overlay;
 use crate::disk::{ClosedFile, File};
-use crate::logged::Signal;
+use crate::wal::Signal;
 use crate::{Error, Result};
 
 /// redb's header starts the file, and has a byte of flags.
@@ -22,15 +22,15 @@ const HEADER_PAGE_BYTES: usize = 4096;
 const FLAGS_OFFSET: u64 = 9;
 const WAS_NOT_CLOSED: u8 = 2;
 const WAS_TWO_PHASE: u8 = 4;
-const PIECE_BYTES: usize = 1 << 20;
+const REWRITE_CHUNK_BYTES: usize = 1 << 20;
 
-enum Change<Data> {
+enum FileOp<Data> {
     Write(u64, Data),
     Resize(u64),
     Sync,
 }
 
-impl<Data: AsRef<[u8]>> Change<Data> {
+impl<Data: AsRef<[u8]>> FileOp<Data> {
     fn apply(&self, file: &dyn File) -> io::Result<()> {
         match self {
             Self::Write(offset, data) => file.write(*offset, data.as_ref()),
@@ -39,11 +39,11 @@ impl<Data: AsRef<[u8]>> Change<Data> {
         }
     }
 
-    fn keep(&self) -> Change<Vec<u8>> {
+    fn to_owned(&self) -> FileOp<Vec<u8>> {
         match self {
-            Self::Write(offset, data) => Change::Write(*offset, data.as_ref().to_vec()),
-            Self::Resize(size) => Change::Resize(*size),
-            Self::Sync => Change::Sync,
+            Self::Write(offset, data) => FileOp::Write(*offset, data.as_ref().to_vec()),
+            Self::Resize(size) => FileOp::Resize(*size),
+            Self::Sync => FileOp::Sync,
         }
     }
 }
@@ -52,7 +52,7 @@ struct Storage {
     /// Replaced when redb closes it, since snapshots keep the backend alive.
     file: Arc<dyn File>,
     overlay: Option<Overlay>,
-    failure: Option<(Error, Change<Vec<u8>>)>,
+    failure: Option<(Error, FileOp<Vec<u8>>)>,
 }
 
 struct Inner {
@@ -61,7 +61,7 @@ struct Inner {
     written: AtomicU64,
     /// The offset and length of each write since the last sync that succeeded.
     unsynced: Mutex<Vec<(u64, usize)>>,
-    absorbs: AtomicBool,
+    detach_on_failure: AtomicBool,
     poisoned: AtomicBool,
     on_poison: Arc<Signal>,
 }
@@ -80,7 +80,7 @@ impl Backend {
             size: AtomicU64::new(size),
             written: AtomicU64::new(0),
             unsynced: Mutex::default(),
-            absorbs: AtomicBool::new(true),
+            detach_on_failure: AtomicBool::new(true),
             poisoned: AtomicBool::new(false),
             on_poison,
         })))
@@ -91,17 +91,19 @@ impl Backend {
         self.0.storage.read().failure.as_ref().map_or(Ok(()), |(error, _)| Err(error.clone()))
     }
 
-    /// Tries the failed change again, to learn whether reopening the tree is worth its snapshots.
+    /// Retries the failed operation. Reopening the tree expires its snapshots, so it waits until this
+    /// succeeds.
     pub fn probe(&self, file: &dyn File) -> Result<()> {
         let storage = self.0.storage.read();
-        if let Some((_, change)) = &storage.failure {
-            change.apply(file)?;
+        if let Some((_, op)) = &storage.failure {
+            op.apply(file)?;
         }
         Ok(())
     }
 
-    /// A backend for a file whose last user may have ended between a failed sync and its repair.
-    pub fn inherit(file: Arc<dyn File>, read_only: bool, on_poison: Arc<Signal>) -> Result<Self> {
+    /// A backend for a file that is being opened. The last process may have died after a failed sync, so
+    /// whatever it may have left unsynced is written again first.
+    pub fn recover(file: Arc<dyn File>, read_only: bool, on_poison: Arc<Signal>) -> Result<Self> {
         let found = Self::new(file.clone(), read_only, on_poison)?;
         let (size, mut flags) = (found.0.size.load(Relaxed), [0]);
         if size > FLAGS_OFFSET {
@@ -114,25 +116,25 @@ impl Backend {
         // After a two-phase commit redb trusts only synced pages. After any other, as in a compaction,
         // it takes whatever it can read, and reads the whole tree to do so.
         if flags[0] & WAS_TWO_PHASE == 0 {
-            let pieces = (HEADER_PAGE_BYTES as u64..size).step_by(PIECE_BYTES);
-            unsynced.extend(pieces.map(|offset| (offset, PIECE_BYTES)));
+            let offsets = (HEADER_PAGE_BYTES as u64..size).step_by(REWRITE_CHUNK_BYTES);
+            unsynced.extend(offsets.map(|offset| (offset, REWRITE_CHUNK_BYTES)));
         }
         *found.0.unsynced.lock() = unsynced;
-        found.successor(file, read_only)
+        found.reopen(file, read_only)
     }
 
-    /// A backend for the reopened tree. Until the file can be secured, it is detached.
-    pub fn successor(&self, file: Arc<dyn File>, read_only: bool) -> Result<Self> {
-        let refusal = if read_only { None } else { self.secure(&*file).err() };
+    /// A backend for the reopened tree. It starts detached if the unsynced writes cannot be made durable.
+    pub fn reopen(&self, file: Arc<dyn File>, read_only: bool) -> Result<Self> {
+        let refusal = if read_only { None } else { self.rewrite_unsynced(&*file).err() };
         let next = Self::new(file, read_only || refusal.is_some(), self.0.on_poison.clone())?;
-        next.0.storage.write().failure = refusal.map(|error| (error.into(), Change::Sync));
+        next.0.storage.write().failure = refusal.map(|error| (error.into(), FileOp::Sync));
         *next.0.unsynced.lock() = std::mem::take(&mut self.0.unsynced.lock());
         Ok(next)
     }
 
-    /// Makes what the file shows durable. After a failed sync, earlier writes may stay readable and
-    /// yet never reach the disk, and a reopened redb would build on them.
-    fn secure(&self, file: &dyn File) -> io::Result<()> {
+    /// Writes every unsynced range again, and syncs. After a failed sync, earlier writes may stay readable
+    /// and yet never reach the disk, and a reopened redb would build on them.
+    fn rewrite_unsynced(&self, file: &dyn File) -> io::Result<()> {
         let mut unsynced = self.0.unsynced.lock();
         let size = file.size()?;
         file.resize(size)?;
@@ -151,12 +153,12 @@ impl Backend {
         Ok(())
     }
 
-    fn apply(&self, change: &Change<&[u8]>, file: &dyn File) -> io::Result<()> {
-        if let Change::Write(offset, data) = change {
+    fn apply(&self, op: &FileOp<&[u8]>, file: &dyn File) -> io::Result<()> {
+        if let FileOp::Write(offset, data) = op {
             self.0.unsynced.lock().push((*offset, data.len()));
         }
-        change.apply(file)?;
-        if matches!(change, Change::Sync) {
+        op.apply(file)?;
+        if matches!(op, FileOp::Sync) {
             self.0.unsynced.lock().clear();
         }
         Ok(())
@@ -168,8 +170,8 @@ impl Backend {
     }
 
     /// Whether a failed change detaches the backend, or reaches redb as an error.
-    pub fn set_absorbs(&self, absorbs: bool) {
-        self.0.absorbs.store(absorbs, Relaxed);
+    pub fn set_detach_on_failure(&self, detach_on_failure: bool) {
+        self.0.detach_on_failure.store(detach_on_failure, Relaxed);
     }
 
     /// The bytes written since the last call.
@@ -186,23 +188,23 @@ impl Backend {
     }
 
     /// redb makes one change at a time, so nothing slips in between the two locks.
-    fn change(&self, change: Change<&[u8]>) -> io::Result<()> {
+    fn op(&self, op: FileOp<&[u8]>) -> io::Result<()> {
         let storage = self.0.storage.read();
         let file = storage.file.clone();
         let attached = storage.overlay.is_none();
         drop(storage);
-        let failure = match attached.then(|| self.apply(&change, &*file)) {
-            Some(Err(error)) if self.0.absorbs.load(Relaxed) => Some((error.into(), change.keep())),
+        let failure = match attached.then(|| self.apply(&op, &*file)) {
+            Some(Err(error)) if self.0.detach_on_failure.load(Relaxed) => Some((error.into(), op.to_owned())),
             Some(outcome) => return outcome,
             None => None,
         };
         let storage = &mut *self.0.storage.write();
         storage.failure = storage.failure.take().or(failure);
         let overlay = storage.overlay.get_or_insert_with(|| Overlay::new(self.0.size.load(Relaxed)));
-        match change {
-            Change::Write(offset, data) => overlay.write(&*file, offset, data)?,
-            Change::Resize(size) => overlay.resize(size),
-            Change::Sync => {}
+        match op {
+            FileOp::Write(offset, data) => overlay.write(&*file, offset, data)?,
+            FileOp::Resize(size) => overlay.resize(size),
+            FileOp::Sync => {}
         }
         Ok(())
     }
@@ -220,24 +222,25 @@ impl StorageBackend for Backend {
             None => storage.file.read(offset, out),
         };
         match outcome {
-            // Only damage points beyond the file. The tree keeps that error from redb, which so stays usable.
+            // Only a damaged pointer leads beyond the file. `tree/screen.rs` hides this error from redb,
+            // so redb need not be reopened.
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(error.into()),
             outcome => self.report(outcome),
         }
     }
 
     fn set_len(&self, size: u64) -> std::result::Result<(), BackendError> {
-        self.report(self.change(Change::Resize(size)))?;
+        self.report(self.op(FileOp::Resize(size)))?;
         self.0.size.store(size, Relaxed);
         Ok(())
     }
 
     fn sync_data(&self) -> std::result::Result<(), BackendError> {
-        self.report(self.change(Change::Sync))
+        self.report(self.op(FileOp::Sync))
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> std::result::Result<(), BackendError> {
-        self.report(self.change(Change::Write(offset, data)))?;
+        self.report(self.op(FileOp::Write(offset, data)))?;
         self.0.size.fetch_max(offset + data.len() as u64, Relaxed);
         self.0.written.fetch_add(data.len() as u64, Relaxed);
         Ok(())

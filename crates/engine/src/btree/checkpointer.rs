@@ -7,31 +7,31 @@ use std::time::{Duration, Instant};
 
 use super::backend::Backend;
 use crate::disk::File;
-use crate::logged::{FilterKeeper, Frozen, Keeper, Shared, TreeView};
-use crate::tree::{Change, Progress, Tree};
+use crate::tree::Tree;
+use crate::wal::{CheckpointProgress, Checkpointer, FrozenMemtable, KeyFilter, Mutation, Shared, TreeView};
 use crate::{Error, Result, Snapshot, prefetch};
 
 const PAGE_BYTES: usize = 4096;
 const VERIFY_CACHE_BYTES: usize = 4 << 20;
 const SNAPSHOT_POLL: Duration = Duration::from_millis(2);
 
-pub(super) struct Checkpointer {
+pub(crate) struct BtreeCheckpointer {
     shared: Arc<Shared>,
     file: Arc<dyn File>,
     backend: Backend,
     tree: Tree,
-    filter: FilterKeeper,
+    filter: KeyFilter,
     /// A write to the tree went wrong, so redb's memory may not match the file.
     needs_reopen: bool,
 }
 
-impl Checkpointer {
-    pub fn new(
+impl BtreeCheckpointer {
+    pub(super) fn new(
         shared: Arc<Shared>,
         file: Arc<dyn File>,
         backend: Backend,
         tree: Tree,
-        filter: FilterKeeper,
+        filter: KeyFilter,
     ) -> Self {
         Self { shared, file, backend, tree, filter, needs_reopen: false }
     }
@@ -40,13 +40,13 @@ impl Checkpointer {
         self.filter.view(&self.tree, self.file.size().unwrap_or(0))
     }
 
-    /// Each chunk is a durable commit: no sync is large enough to hold up the log's, and the pages
-    /// that one chunk frees serve a later one.
+    /// Commits each chunk durably. Small syncs do not hold up those of the log, and a later chunk reuses
+    /// the pages that an earlier one freed.
     fn apply_in_chunks(
         &mut self,
-        frozen: &Frozen,
+        frozen: &FrozenMemtable,
         count: usize,
-        changes: &mut dyn Iterator<Item = Change<'_>>,
+        changes: &mut dyn Iterator<Item = Mutation<'_>>,
     ) -> Result<()> {
         let target_bytes = self.shared.options.chunk_bytes;
         let before = self.tree.progress()?.applied;
@@ -69,14 +69,14 @@ impl Checkpointer {
             done += chunk.len();
             let applied = if done == count { frozen.sequence } else { before };
             self.backend.take_written();
-            self.filter.admit(&chunk);
-            self.tree.apply(&chunk, Some(Progress { applied, begun: frozen.sequence }))?;
+            self.filter.add_keys(&chunk);
+            self.tree.apply(&chunk, Some(CheckpointProgress { applied, begun: frozen.sequence }))?;
             self.backend.failure()?;
             let bytes_per_key = (self.backend.take_written() as usize / chunk.len()).max(1);
             chunk_keys =
                 (target_bytes / bytes_per_key).clamp(fewest_keys, (2 * chunk_keys).min(16 * fewest_keys));
 
-            // Checkpoints that follow one another must not starve the filter that their writer needs.
+            // Advance the filter here too, or back-to-back checkpoints would never leave time to build it.
             if self.shared.check_open().is_ok() {
                 self.filter.advance(&self.tree);
             }
@@ -97,28 +97,28 @@ impl Checkpointer {
         if !self.backend.is_poisoned() {
             self.backend.probe(&*self.file)?;
         }
-        self.shared.publish(|state| state.tree = TreeView::Away);
+        self.shared.publish(|state| state.tree = TreeView::Suspended);
         // The old tree must stop reading before the new one reuses its pages.
         let _ = self.tree.close();
-        self.filter.forget();
+        self.filter.discard();
         let outcome = self.open_tree();
         self.needs_reopen = outcome.is_err();
-        self.show_tree(outcome)?;
+        self.publish_tree(outcome)?;
         self.backend.failure()
     }
 
     fn open_tree(&mut self) -> Result<()> {
         let options = &self.shared.options;
-        self.backend = self.backend.successor(self.file.clone(), options.read_only)?;
+        self.backend = self.backend.reopen(self.file.clone(), options.read_only)?;
         self.tree = Tree::open(self.backend.clone(), options.page_cache_bytes())?;
         Ok(())
     }
 
-    /// Ends the wait of readers, with the tree or with the reason why there is none.
-    fn show_tree(&mut self, outcome: Result<()>) -> Result<()> {
+    /// Publishes the tree, or the error that keeps it closed, and so wakes the waiting readers.
+    fn publish_tree(&mut self, outcome: Result<()>) -> Result<()> {
         let (view, outcome) = match outcome.and_then(|()| self.view()) {
             Ok(tree) => (TreeView::Ready(tree), Ok(())),
-            Err(error) => (TreeView::Lost(error.clone()), Err(error)),
+            Err(error) => (TreeView::Failed(error.clone()), Err(error)),
         };
         self.needs_reopen |= outcome.is_err();
         self.shared.publish(|state| state.tree = view);
@@ -126,12 +126,12 @@ impl Checkpointer {
     }
 }
 
-impl Keeper for Checkpointer {
+impl Checkpointer for BtreeCheckpointer {
     fn is_broken(&self) -> bool {
         self.needs_reopen || self.backend.is_poisoned() || self.backend.failure().is_err()
     }
 
-    fn tend(&mut self) -> bool {
+    fn maintenance_step(&mut self) -> bool {
         if self.is_broken() {
             return false;
         }
@@ -143,36 +143,36 @@ impl Keeper for Checkpointer {
         self.filter.has_work()
     }
 
-    fn catch_up(&mut self) -> Result<()> {
+    fn checkpoint(&mut self) -> Result<()> {
         let shared = self.shared.clone();
         shared.record_fault(self.reopen_if_broken().and_then(|()| {
-            shared.checkpoint(|frozen, count, changes| {
+            shared.checkpoint_frozen(|frozen, count, changes| {
                 self.apply_in_chunks(frozen, count, changes).inspect_err(|_| self.needs_reopen = true)
             })
         }))
     }
 
-    fn compact(&mut self, patience: Duration) -> Result<()> {
+    fn compact(&mut self, timeout: Duration) -> Result<()> {
         let shared = self.shared.clone();
-        let gate = shared.gate.lock();
-        shared.drain(self, &gate)?;
-        self.shared.publish(|state| state.tree = TreeView::Away);
+        let write_lock = shared.write_lock.lock();
+        shared.checkpoint_all(self, &write_lock)?;
+        self.shared.publish(|state| state.tree = TreeView::Suspended);
         // Compaction rewrites the whole tree, which is too much for an overlay to hold.
-        self.backend.set_absorbs(false);
+        self.backend.set_detach_on_failure(false);
         let started = Instant::now();
         let outcome = loop {
             match self.tree.try_compact() {
-                Ok(false) if started.elapsed() < patience => std::thread::sleep(SNAPSHOT_POLL),
+                Ok(false) if started.elapsed() < timeout => std::thread::sleep(SNAPSHOT_POLL),
                 outcome => break outcome,
             }
         };
-        self.backend.set_absorbs(true);
+        self.backend.set_detach_on_failure(true);
         match outcome {
-            Ok(true) => self.show_tree(Ok(())),
-            Ok(false) => self.show_tree(Ok(())).and(Err(Error::Busy)),
+            Ok(true) => self.publish_tree(Ok(())),
+            Ok(false) => self.publish_tree(Ok(())).and(Err(Error::Busy)),
             Err(error) => {
                 self.needs_reopen = true;
-                self.catch_up().and(Err(error))
+                self.checkpoint().and(Err(error))
             }
         }
     }

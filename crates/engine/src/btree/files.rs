@@ -9,9 +9,9 @@ use super::Options;
 use super::backend::Backend;
 use crate::Result;
 use crate::disk::{Access, Disk, File, OsDisk};
-use crate::logged::Log;
-use crate::logged::files::{self, LOGS, Remains, create_logs, find, open_logs, require};
 use crate::tree::Tree;
+use crate::wal::Log;
+use crate::wal::files::{self, LOGS, OnDiskState, create_logs, find, open_logs, require};
 
 pub(crate) const TREE: &str = "tree.redb";
 const NEW_TREE: &str = "tree.new";
@@ -23,8 +23,8 @@ pub const FILES: &[&str] = &[TREE, NEW_TREE, LOGS[0], LOGS[1]];
 pub const HELD_FILES: &[&str] = &[TREE, LOGS[0], LOGS[1]];
 
 /// What `disk` shows of a database. It changes nothing.
-pub fn remains(disk: &OsDisk) -> Result<Remains> {
-    files::remains(disk, TREE)
+pub fn on_disk_state(disk: &OsDisk) -> Result<OnDiskState> {
+    files::on_disk_state(disk, TREE)
 }
 
 /// The tree's file and both logs.

@@ -1,4 +1,4 @@
-//! The default engine: a redb tree behind a redo log and memtables, so that commits never wait for
+//! The default engine: a redb tree behind a write-ahead log and memtables, so that commits never wait for
 //! the tree. `docs/internals/btree.md` has the design, its invariants and the byte layouts.
 
 mod backend;
@@ -9,19 +9,19 @@ mod overlay;
 use std::sync::Arc;
 
 use crate::disk::Disk;
-pub use crate::logged::Options;
-use crate::logged::{Files, FilterKeeper, Logged, Opened, Signal, logged_engine};
 use crate::tree::Tree;
+pub use crate::wal::Options;
+use crate::wal::{KeyFilter, Opened, Signal, Wal, WalEngine};
 use crate::{Error, Result};
 use backend::Backend;
-use checkpointer::Checkpointer;
-pub use files::{FILES, HELD_FILES, remains};
+use checkpointer::BtreeCheckpointer;
+pub use files::{FILES, HELD_FILES, on_disk_state};
 pub(crate) use files::{TREE, total_size};
 
 /// The default on-disk engine. Dropping it closes it.
 pub struct Btree {
     disk: Arc<dyn Disk>,
-    logged: Logged<Checkpointer>,
+    wal: Wal<BtreeCheckpointer>,
 }
 
 impl Btree {
@@ -32,9 +32,9 @@ impl Btree {
     pub fn open(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
         let (file, logs) = files::open(&*disk, &options)?;
         let work = Arc::new(Signal::default());
-        let backend = Backend::inherit(file.clone(), options.read_only, work.clone())?;
+        let backend = Backend::recover(file.clone(), options.read_only, work.clone())?;
         let tree = Tree::open(backend.clone(), options.page_cache_bytes())?;
-        let mut filter = FilterKeeper::new(&options, work.clone());
+        let mut filter = KeyFilter::new(&options, work.clone());
         let opened = Opened {
             logs,
             progress: tree.progress()?,
@@ -42,27 +42,31 @@ impl Btree {
             fault: backend.failure().err(),
             work,
         };
-        let keeper = |shared| Checkpointer::new(shared, file, backend, tree, filter);
-        Ok(Self { disk, logged: Logged::start(options, opened, keeper)? })
+        let checkpointer = |shared| BtreeCheckpointer::new(shared, file, backend, tree, filter);
+        Ok(Self { disk, wal: Wal::start(options, opened, checkpointer)? })
     }
 
     /// Creates or recovers the database, moves every commit into the tree, and closes it again.
     /// It fails unless the logs end up empty, as [`MultiProcess`](crate::multi_process::MultiProcess)
     /// needs them.
-    pub fn settle(disk: Arc<dyn Disk>, options: Options) -> Result<()> {
+    pub fn checkpoint_and_close(disk: Arc<dyn Disk>, options: Options) -> Result<()> {
         if options.read_only {
             return Err(Error::ReadOnly);
         }
         let engine = Self::open(disk, options)?;
-        engine.logged.drain()?;
-        engine.logged.close()
+        engine.wal.checkpoint_all()?;
+        engine.wal.close()
     }
 }
 
-impl Files for Btree {
+impl WalEngine for Btree {
+    type Checkpointer = BtreeCheckpointer;
+
+    fn wal(&self) -> &Wal<BtreeCheckpointer> {
+        &self.wal
+    }
+
     fn file_bytes(&self) -> Result<u64> {
         total_size(&*self.disk)
     }
 }
-
-logged_engine!(Btree);

@@ -17,7 +17,7 @@ pub(super) struct Overlay {
 }
 
 /// Splits `length` bytes at `offset` into (block offset, range in the block, range in the bytes).
-fn pieces(offset: u64, length: usize) -> impl Iterator<Item = (u64, Range<usize>, Range<usize>)> {
+fn split_into_blocks(offset: u64, length: usize) -> impl Iterator<Item = (u64, Range<usize>, Range<usize>)> {
     let mut done = 0;
     std::iter::from_fn(move || {
         let position = offset + done as u64;
@@ -48,7 +48,7 @@ impl Overlay {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         self.read_below(file, offset, out)?;
-        for (start, in_block, in_bytes) in pieces(offset, out.len()) {
+        for (start, in_block, in_bytes) in split_into_blocks(offset, out.len()) {
             if let Some(block) = self.blocks.get(&start) {
                 out[in_bytes].copy_from_slice(&block[in_block]);
             }
@@ -57,7 +57,7 @@ impl Overlay {
     }
 
     pub fn write(&mut self, file: &dyn File, offset: u64, data: &[u8]) -> io::Result<()> {
-        for (start, in_block, in_bytes) in pieces(offset, data.len()) {
+        for (start, in_block, in_bytes) in split_into_blocks(offset, data.len()) {
             let mut block = self.blocks.remove(&start).unwrap_or_default();
             if block.is_empty() {
                 block.resize(BLOCK_BYTES, 0);

@@ -9,11 +9,11 @@ use std::time::Duration;
 use fastrand::Rng;
 
 pub use super::sharing::*;
-use super::{EVERYTHING, Model, Subject, batch, random_batch, read, write};
+use super::{EVERYTHING, Model, Subject, batch, random_batch, read, update, write};
 use crate::Durability::{Full, Relaxed};
 use crate::{Batch, Direction, Engine, Error, Snapshot, Span};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 fn contents(engine: &dyn Engine) -> Model {
     Model::of(&*engine.snapshot().unwrap()).unwrap()
@@ -100,7 +100,7 @@ pub fn a_panic_in_a_callback_reaches_the_caller(mut subject: Subject) {
     let calls: [&dyn Fn() -> crate::Result<()>; 3] = [
         &|| snapshot.get(b"k", &mut |_| stop()),
         &|| snapshot.scan(EVERYTHING, Direction::Forward, &mut |_, _| stop()),
-        &|| subject.engine.commit(Full, &mut |_| stop()),
+        &|| update(&*subject.engine, Full, |_| stop()),
     ];
     for call in calls {
         assert_eq!(catch_unwind(AssertUnwindSafe(call)).unwrap_err().downcast_ref(), Some(&7_u8));
@@ -108,15 +108,15 @@ pub fn a_panic_in_a_callback_reaches_the_caller(mut subject: Subject) {
     assert_eq!(fill(&*subject.engine, 3, 5), contents(&*subject.engine));
 }
 
-/// `prepare` still runs, once, and sees the latest commit.
+/// The transaction still sees the latest commit.
 pub fn an_empty_batch_changes_nothing(subject: Subject) {
     let model = fill(&*subject.engine, 4, 5);
     let mut seen = Vec::new();
-    let mut prepare = |snapshot: Arc<dyn Snapshot>| {
+    let prepare = |snapshot: Arc<dyn Snapshot>| {
         seen.push(Model::of(&*snapshot).unwrap());
         Batch::new()
     };
-    subject.engine.commit(Full, &mut prepare).unwrap();
+    update(&*subject.engine, Full, prepare).unwrap();
     assert_eq!(contents(&*subject.engine), model);
     assert_eq!(seen, [model]);
 }
@@ -146,7 +146,7 @@ pub fn concurrent_commits_take_turns_and_appear_whole(subject: Subject) {
     };
     thread::scope(|scope| {
         let writers = [Full, Relaxed, Relaxed].map(|durability| {
-            scope.spawn(move || (0..50).for_each(|_| engine.commit(durability, &mut { increment }).unwrap()))
+            scope.spawn(move || (0..50).for_each(|_| update(engine, durability, increment).unwrap()))
         });
         let mut last = 0;
         while !writers.iter().all(|writer| writer.is_finished()) {
@@ -166,7 +166,7 @@ pub fn compaction_keeps_the_data_and_respects_snapshots(mut subject: Subject) {
     assert!(matches!(engine.compact(Duration::from_millis(10)), Ok(()) | Err(Error::Busy)));
     assert_eq!(Model::of(&*snapshot).unwrap(), old);
     thread::scope(|scope| {
-        scope.spawn(|| engine.compact(PATIENCE).unwrap());
+        scope.spawn(|| engine.compact(TIMEOUT).unwrap());
         thread::sleep(Duration::from_millis(20));
         drop(snapshot);
     });
@@ -200,7 +200,7 @@ pub fn a_closed_engine_refuses_every_call(mut subject: Subject) {
         write(engine, Full, &batch(&[("k", None)])),
         engine.flush(),
         engine.verify().map(drop),
-        engine.compact(PATIENCE),
+        engine.compact(TIMEOUT),
         engine.size_on_disk().map(drop),
     ];
     assert!(outcomes.iter().all(|outcome| matches!(outcome, Err(Error::Closed))), "{outcomes:?}");
@@ -228,11 +228,11 @@ pub fn random_operations_agree_with_a_model(mut subject: Subject) {
             }
             1 => {
                 held.clear();
-                subject.engine.compact(PATIENCE).unwrap();
+                subject.engine.compact(TIMEOUT).unwrap();
             }
             2..6 => subject.engine.flush().unwrap(),
             6..14 => held.push((model.clone(), subject.engine.snapshot().unwrap())),
-            14..24 => subject.engine.tidy(),
+            14..24 => subject.engine.after_commit(),
             _ => {
                 let batch = random_batch(&mut random);
                 write(&*subject.engine, if random.u8(..8) == 0 { Full } else { Relaxed }, &batch).unwrap();

@@ -17,6 +17,7 @@ mod model;
 mod sharing;
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 use crate::{Batch, Direction, Durability, Engine, Result, Snapshot, Span};
 pub use model::{Model, random_batch};
@@ -63,7 +64,18 @@ pub fn batch(changes: &[(&str, Option<&str>)]) -> Batch {
 
 /// Commits a batch that depends on no read.
 pub fn write(engine: &dyn Engine, durability: Durability, batch: &Batch) -> Result<()> {
-    engine.commit(durability, &mut |_| batch.clone())
+    engine.begin_write()?.commit(batch.clone(), durability)
+}
+
+/// Commits the batch that `prepare` makes from the latest state.
+pub fn update(
+    engine: &dyn Engine,
+    durability: Durability,
+    prepare: impl FnOnce(Arc<dyn Snapshot>) -> Batch,
+) -> Result<()> {
+    let transaction = engine.begin_write()?;
+    let batch = prepare(transaction.snapshot());
+    transaction.commit(batch, durability)
 }
 
 /// A copy of the value of `key`.
@@ -102,6 +114,7 @@ macro_rules! conformance_tests {
                 a_visitor_may_read_and_commit
                 a_panic_in_a_callback_reaches_the_caller
                 an_empty_batch_changes_nothing
+                a_dropped_write_transaction_releases_the_lock
                 the_revision_moves_with_each_commit
                 concurrent_commits_take_turns_and_appear_whole
                 compaction_keeps_the_data_and_respects_snapshots

@@ -5,9 +5,9 @@ use std::thread;
 
 use fastrand::Rng;
 
-use super::{EVERYTHING, Model, Subject, batch, random_batch, read, write};
+use super::{EVERYTHING, Model, Subject, batch, random_batch, read, update, write};
 use crate::Durability::{Full, Relaxed};
-use crate::{Batch, Direction, Engine, Sharing, Snapshot, Span, Stretch};
+use crate::{Batch, Direction, Engine, ScanHint, Sharing, Snapshot, Span};
 
 impl Subject {
     /// Another handle on the same storage, if the engine allows one. Otherwise a check uses the
@@ -32,8 +32,8 @@ pub fn prefetching_changes_no_answer(subject: Subject) {
         let keys: Vec<&[u8]> =
             stored.keys().chain(later.keys()).chain(stored.keys()).map(|key| &**key).collect();
         let spans = [EVERYTHING, Span { start: b"a", end: b"q" }, Span { start: b"q", end: b"a" }];
-        let stretch = |span, direction| Stretch { span, direction, rows: [0, 1, 5, usize::MAX][round % 4] };
-        let scans = spans.map(|span| [stretch(span, Direction::Forward), stretch(span, Direction::Reverse)]);
+        let hint = |span, direction| ScanHint { span, direction, rows: [0, 1, 5, usize::MAX][round % 4] };
+        let scans = spans.map(|span| [hint(span, Direction::Forward), hint(span, Direction::Reverse)]);
         snapshot.prefetch(&[], &[]).unwrap();
         snapshot.prefetch(&keys, scans.as_flattened()).unwrap();
         for key in keys {
@@ -72,7 +72,7 @@ pub fn commits_through_one_handle_reach_another(mut subject: Subject) {
     write(&*subject.engine, Full, &batch(&[("round", None)])).unwrap();
 }
 
-/// `prepare` sees the other handle's last commit, so no increment is lost.
+/// A write transaction sees the other handle's last commit, so no increment is lost.
 pub fn committers_on_two_handles_shut_each_other_out(mut subject: Subject) {
     let peer = subject.peer();
     let handles = [&*subject.engine, peer.as_deref().unwrap_or(&*subject.engine)];
@@ -82,8 +82,24 @@ pub fn committers_on_two_handles_shut_each_other_out(mut subject: Subject) {
     };
     thread::scope(|scope| {
         for engine in [handles, handles].concat() {
-            scope.spawn(move || (0..25).for_each(|_| engine.commit(Full, &mut { increment }).unwrap()));
+            scope.spawn(move || (0..25).for_each(|_| update(engine, Full, increment).unwrap()));
         }
     });
     assert_eq!(handles.map(|engine| count(&*engine.snapshot().unwrap())), [100; 2]);
+}
+
+/// It writes nothing, and both handles can commit afterwards.
+pub fn a_dropped_write_transaction_releases_the_lock(mut subject: Subject) {
+    let peer = subject.peer();
+    let handles = [peer.as_deref().unwrap_or(&*subject.engine), &*subject.engine];
+    let mut model = Model::default();
+    for (engine, key) in handles.into_iter().zip(["a", "b"]) {
+        let transaction = subject.engine.begin_write().unwrap();
+        assert_eq!(Model::of(&*transaction.snapshot()).unwrap(), model);
+        drop(transaction);
+        let changes = batch(&[(key, Some("v"))]);
+        write(engine, Full, &changes).unwrap();
+        model.apply(&changes);
+    }
+    assert_eq!(Model::of(&*subject.engine.snapshot().unwrap()).unwrap(), model);
 }

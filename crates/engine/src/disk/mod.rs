@@ -1,18 +1,19 @@
 //! The seam between an engine and its files. Tests replace it to fail calls and to cut the power.
 
+mod identity;
+mod monitor;
 mod os;
 mod owner;
 #[cfg(feature = "testing")]
 pub mod simulated;
-mod watch;
 
 use std::io;
 use std::sync::Arc;
 
+pub(crate) use identity::{ChangeTime, Identity, replaced_file_error};
+pub use monitor::FileMonitor;
 pub use os::{OsDisk, failed, sync_directory};
 pub use owner::Owner;
-pub use watch::Watch;
-pub(crate) use watch::{Identity, Stamp, displaced};
 
 /// How to open a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

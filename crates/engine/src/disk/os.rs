@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use parking_lot::RwLock;
 
-use super::{Access, Disk, File, Identity, Owner, Stamp, displaced};
+use super::{Access, ChangeTime, Disk, File, Identity, Owner, replaced_file_error};
 
 /// One directory of the real file system, and never another that has taken its path.
 ///
@@ -60,7 +60,7 @@ fn alias_of(_: &fs::File) -> Option<PathBuf> {
 }
 
 impl OsDisk {
-    /// Takes hold of the directory that is now at `path`. Files that root makes in it get its owner.
+    /// Opens the directory that is now at `path`. Files that root makes in it get the directory's owner.
     pub fn new(path: &Path) -> io::Result<Self> {
         Self::hold(path).map_err(|error| failed("open", path, error))
     }
@@ -76,7 +76,7 @@ impl OsDisk {
         Ok(Self { path, alias, identity, handle: RwLock::new(handle), owner: Owner::of(&found) })
     }
 
-    /// Takes hold of a directory in this one, for the same owner.
+    /// Opens a subdirectory, whose new files get the same owner.
     pub fn within(&self, name: &str) -> io::Result<Self> {
         Ok(Self { owner: self.owner, ..self.attempt("open", name, Self::hold)? })
     }
@@ -97,7 +97,7 @@ impl OsDisk {
         &self.path
     }
 
-    pub(super) fn is_in_reach(&self) -> io::Result<bool> {
+    pub(super) fn is_accessible(&self) -> io::Result<bool> {
         if self.alias.is_some() {
             return Ok(self.handle.read().is_some());
         }
@@ -110,9 +110,9 @@ impl OsDisk {
     }
 
     /// A path that leads to this directory.
-    pub fn reach(&self) -> io::Result<&Path> {
-        if !self.is_in_reach()? {
-            return Err(displaced(&self.path));
+    pub fn access_path(&self) -> io::Result<&Path> {
+        if !self.is_accessible()? {
+            return Err(replaced_file_error(&self.path));
         }
         Ok(self.alias.as_ref().unwrap_or(&self.path))
     }
@@ -124,7 +124,7 @@ impl OsDisk {
         name: &str,
         work: impl FnOnce(&Path) -> io::Result<T>,
     ) -> io::Result<T> {
-        work(&self.reach()?.join(name)).map_err(|error| failed(call, &self.path.join(name), error))
+        work(&self.access_path()?.join(name)).map_err(|error| failed(call, &self.path.join(name), error))
     }
 
     /// `None` only if there is no such file.
@@ -141,19 +141,19 @@ impl OsDisk {
         found.map_err(|error| failed("stat", &self.path, error))
     }
 
-    /// The stamp of a directory below this one, or `None` if it cannot be told.
-    pub(crate) fn stamp(&self, name: &str) -> io::Result<Option<Stamp>> {
+    /// The change time of a subdirectory, or `None` if it is unknown.
+    pub(crate) fn change_time(&self, name: &str) -> io::Result<Option<ChangeTime>> {
         // A walk through `/proc` takes several times as long.
         #[cfg(unix)]
         if let Some(handle) = &*self.handle.read()
             && let Ok(found) = rustix::fs::statat(handle, name, rustix::fs::AtFlags::empty())
         {
-            return Ok(Stamp::at(found.st_ctime, found.st_ctime_nsec));
+            return Ok(ChangeTime::at(found.st_ctime, found.st_ctime_nsec));
         }
-        Ok(self.metadata(name)?.as_ref().and_then(Stamp::of))
+        Ok(self.metadata(name)?.as_ref().and_then(ChangeTime::of))
     }
 
-    /// Opens a file as the standard library has it.
+    /// Opens a file as a `std::fs::File`.
     pub fn open_file(&self, name: &str, access: Access) -> io::Result<fs::File> {
         self.attempt("open", name, |path| {
             let mut options = fs::OpenOptions::new();
@@ -169,8 +169,8 @@ impl OsDisk {
         })
     }
 
-    /// Gives the owner whatever root has made below this directory by other means than `open`.
-    pub(crate) fn hand_over(&self) -> io::Result<()> {
+    /// Gives the database's owner the files below this directory that root made without `open`.
+    pub(crate) fn restore_owner(&self) -> io::Result<()> {
         let (Some(owner), Some(handle)) = (self.owner, &*self.handle.read()) else { return Ok(()) };
         owner.give_all(handle).map_err(|error| failed("chown below", &self.path, error))
     }
@@ -186,7 +186,7 @@ impl OsDisk {
         self.attempt("chmod", name, |path| options.read(true).open(path)?.set_permissions(permissions))
     }
 
-    /// Lets go of the directory. Nothing may be using a path from [`OsDisk::reach`].
+    /// Lets go of the directory. Nothing may be using a path from [`OsDisk::access_path`].
     pub fn close(&self) {
         *self.handle.write() = None;
     }
@@ -194,7 +194,7 @@ impl OsDisk {
 
 impl Disk for OsDisk {
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
-        Ok(Arc::new(Named { file: OsFile(self.open_file(name, access)?), path: self.path.join(name) }))
+        Ok(Arc::new(NamedFile { file: OsFile(self.open_file(name, access)?), path: self.path.join(name) }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -207,12 +207,12 @@ impl Disk for OsDisk {
 }
 
 /// A file whose errors name the call and the path.
-struct Named {
+struct NamedFile {
     file: OsFile,
     path: PathBuf,
 }
 
-impl File for Named {
+impl File for NamedFile {
     fn size(&self) -> io::Result<u64> {
         self.file.size().map_err(|error| failed("stat", &self.path, error))
     }

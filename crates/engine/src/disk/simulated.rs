@@ -47,10 +47,10 @@ struct Device {
 struct Content {
     visible: Vec<u8>,
     durable: Vec<u8>,
-    waiting: Vec<Change>,
+    waiting: Vec<UnsyncedOp>,
 }
 
-enum Change {
+enum UnsyncedOp {
     Write(usize, Vec<u8>),
     Resize(usize),
 }
@@ -61,7 +61,7 @@ fn put(bytes: &mut Vec<u8>, offset: usize, data: &[u8]) {
     bytes[offset..end].copy_from_slice(data);
 }
 
-impl Change {
+impl UnsyncedOp {
     fn apply(&self, bytes: &mut Vec<u8>) {
         match self {
             Self::Write(offset, data) => put(bytes, *offset, data),
@@ -85,7 +85,7 @@ impl Change {
 }
 
 impl Content {
-    fn change(&mut self, change: Change) {
+    fn change(&mut self, change: UnsyncedOp) {
         change.apply(&mut self.visible);
         self.waiting.push(change);
     }
@@ -213,7 +213,7 @@ impl File for SimulatedFile {
         let outcome = device.attempt(Operation::Write, &self.name);
         let stored = if outcome.is_ok() { data.len() } else { device.random.usize(..data.len().max(1)) };
         if stored > 0 {
-            device.files[self.id].change(Change::Write(offset as usize, data[..stored].to_vec()));
+            device.files[self.id].change(UnsyncedOp::Write(offset as usize, data[..stored].to_vec()));
         }
         outcome
     }
@@ -222,7 +222,7 @@ impl File for SimulatedFile {
         self.check_writable()?;
         let mut device = self.disk.0.lock();
         device.attempt(Operation::Resize, &self.name)?;
-        device.files[self.id].change(Change::Resize(size as usize));
+        device.files[self.id].change(UnsyncedOp::Resize(size as usize));
         Ok(())
     }
 

@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use fjall::LsmError;
 
-use crate::tree::panic_text;
+use crate::error::panic_text;
 use crate::{Error, Result};
 
 /// Runs fjall code, which panics on some damage. Keep the caller's callbacks outside, or their

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::tables::Tables;
-use crate::logged::Signal;
+use crate::wal::Signal;
 use crate::{Error, Result};
 
 /// A failing merge is retried no sooner than this many times as long as it ran.

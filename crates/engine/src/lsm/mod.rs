@@ -1,34 +1,33 @@
-//! The engine for heavy writing and small files: fjall's compressed tables behind the redo log and
+//! The engine for heavy writing and small files: fjall's compressed tables behind the write-ahead log and
 //! memtables that the btree engine also uses. `docs/internals/lsm.md` has the design.
 
+mod checkpointer;
 mod files;
-mod flusher;
 mod guard;
 mod merger;
-mod presence;
+mod monitor;
 mod snapshot;
 mod tables;
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::RwLock;
 
 use crate::disk::OsDisk;
-use crate::logged::{self, Files, FilterKeeper, Logged, Opened, Signal, logged_engine};
-use crate::tree::Progress;
+use crate::wal::{self, CheckpointProgress, KeyFilter, Opened, Signal, Wal, WalEngine};
 use crate::{Durability, Error, Result};
-pub use files::remains;
-use flusher::Flusher;
+use checkpointer::LsmCheckpointer;
+pub use files::on_disk_state;
 use merger::Merger;
-use presence::Presence;
+use monitor::StoreMonitor;
 use tables::Tables;
 
 /// The subdirectory that holds all of the engine's files.
 pub const DIRECTORY: &str = "lsm";
 
-/// Every few checkpoints cost a merge, however small they are, so a pause must be long to earn one.
+/// The idle time before a checkpoint. It is long because every few checkpoints cause a merge, however
+/// small they are.
 const IDLE_DELAY: Duration = Duration::from_secs(10);
 
 /// How to open an [`Lsm`].
@@ -49,51 +48,56 @@ impl Default for Options {
 /// The log-structured engine. Dropping it closes it.
 pub struct Lsm {
     /// `None` once closed.
-    presence: RwLock<Option<Presence>>,
-    logged: Logged<Flusher>,
+    monitor: RwLock<Option<StoreMonitor>>,
+    wal: Wal<LsmCheckpointer>,
 }
 
 impl Lsm {
     /// Opens the database in `directory`, which the caller must keep other processes away from.
-    pub fn open(directory: &Path, options: Options) -> Result<Self> {
-        Self::open_on(&OsDisk::new(directory)?, options)
-    }
-
-    /// As [`Lsm::open`], in a directory that the caller holds.
-    pub fn open_on(directory: &OsDisk, Options { cache_bytes, create }: Options) -> Result<Self> {
-        let options = logged::Options { cache_bytes, idle_delay: IDLE_DELAY, ..logged::Options::default() };
-        let (root, store, logs) = files::open(directory, create)?;
+    pub fn open(directory: &OsDisk, Options { cache_bytes, create }: Options) -> Result<Self> {
+        let options = wal::Options { cache_bytes, idle_delay: IDLE_DELAY, ..wal::Options::default() };
+        let (root, store, logs) = files::open(directory, create, Tables::create)?;
         let tables = Arc::new(Tables::open(store, options.page_cache_bytes())?);
-        let presence = RwLock::new(Some(Presence::new(Arc::new(root), tables.clone())?));
+        let monitor = RwLock::new(Some(StoreMonitor::new(Arc::new(root), tables.clone())?));
         // A checkpoint enters the tables whole, and replaying one that is there already does no harm.
         let applied = logs[0].applied().max(logs[1].applied());
 
         let work = Arc::new(Signal::default());
-        let mut filter = FilterKeeper::new(&options, work.clone());
+        let mut filter = KeyFilter::new(&options, work.clone());
         let tree = filter.view(&*tables, tables.bytes())?;
         let merger = Merger::start(tables.clone(), work.clone(), options.retry_delay)?;
-        let opened = Opened { logs, progress: Progress { applied, begun: applied }, tree, fault: None, work };
-        let logged = Logged::start(options, opened, |shared| Flusher::new(shared, tables, filter, merger))?;
-        Ok(Self { presence, logged })
+        let opened = Opened {
+            logs,
+            progress: CheckpointProgress { applied, begun: applied },
+            tree,
+            fault: None,
+            work,
+        };
+        let wal = Wal::start(options, opened, |shared| LsmCheckpointer::new(shared, tables, filter, merger))?;
+        Ok(Self { monitor, wal })
     }
 }
 
-impl Files for Lsm {
+impl WalEngine for Lsm {
+    type Checkpointer = LsmCheckpointer;
+
+    fn wal(&self) -> &Wal<LsmCheckpointer> {
+        &self.wal
+    }
+
     fn file_bytes(&self) -> Result<u64> {
-        self.presence.read().as_ref().ok_or(Error::Closed)?.file_bytes()
+        self.monitor.read().as_ref().ok_or(Error::Closed)?.file_bytes()
     }
 
     fn check_files(&self, durability: Durability) -> Result<()> {
-        self.presence.read().as_ref().ok_or(Error::Closed)?.check(durability)
+        self.monitor.read().as_ref().ok_or(Error::Closed)?.check(durability)
     }
 
     fn lost_file(&self) -> Result<Option<String>> {
-        self.presence.read().as_ref().ok_or(Error::Closed)?.fault()
+        self.monitor.read().as_ref().ok_or(Error::Closed)?.fault()
     }
 
     fn release_files(&self) {
-        *self.presence.write() = None;
+        *self.monitor.write() = None;
     }
 }
-
-logged_engine!(Lsm);

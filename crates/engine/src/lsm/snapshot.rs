@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 
 use super::guard::guarded;
 use crate::disk::OsDisk;
-use crate::logged::BaseState;
+use crate::wal::BaseSnapshot;
 use crate::{Direction, Error, Result, Snapshot, Span, Visitor};
 
 /// Keeps a set of tables on disk while it lives.
@@ -75,7 +75,7 @@ impl Snapshot for TablesSnapshot {
     }
 }
 
-impl BaseState for TablesSnapshot {
+impl BaseSnapshot for TablesSnapshot {
     fn rows(&self) -> Result<usize> {
         Ok(self.rows)
     }

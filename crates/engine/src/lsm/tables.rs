@@ -18,37 +18,37 @@ use fjall::{AbstractTree, AnyTree, CompressionType, Database, Keyspace, Keyspace
 use parking_lot::{Mutex, RwLock};
 
 use super::files::{
-    KEYSPACES, STORE_FILES, check_file, check_store, current_manifest, explain, unless_missing,
+    KEYSPACES, STORE_FILES, check_file, check_store, current_manifest, unless_missing, with_user_path,
 };
 use super::guard::guarded;
 use super::snapshot::{Pin, TablesSnapshot};
 use crate::disk::OsDisk;
-use crate::logged::Base;
-use crate::logged::files::absent;
-use crate::tree::Change;
+use crate::wal::files::missing_file_error;
+use crate::wal::{BaseTree, Mutation};
 use crate::{Error, Result};
 
 const ROWS: &str = "rows";
 const CURRENT: &str = "keyspaces/1/current";
 const BLOCK_BYTES: u32 = 4 << 10;
 const TABLE_BYTES: u64 = 32 << 20;
-const LEAST_BYTES_TO_PURGE: u64 = 8 << 20;
+const MIN_BYTES_TO_PURGE: u64 = 8 << 20;
 const FILTER_BITS_PER_KEY: f32 = 10.0;
 
 pub(super) struct Tables {
     tree: AnyTree,
     /// What snapshots read. It is emptied on closing, so that they keep no file open.
-    lent: Arc<RwLock<Option<AnyTree>>>,
+    reader_tree: Arc<RwLock<Option<AnyTree>>>,
     keyspace: Keyspace,
     database: Database,
     pins: Mutex<Vec<Weak<Pin>>>,
-    /// Shared by everything that writes files.
+    /// Held for reading by whatever writes files, and for writing to keep the files still.
     writing: RwLock<()>,
     /// The removals that the last full merge had to keep for open snapshots.
-    kept_removals: AtomicU64,
+    kept_tombstones: AtomicU64,
     /// The files that never change, relative to the store.
     fixed_files: Vec<String>,
-    /// Those of [`CURRENT`], which fjall replaces with a private file at every write.
+    /// The permissions of [`CURRENT`]. fjall replaces that file at every write with one that only its
+    /// owner can read.
     permissions: Option<fs::Permissions>,
     /// Last, because fjall's paths lead through it until the fields above are dropped.
     disk: Arc<OsDisk>,
@@ -74,8 +74,8 @@ fn layout() -> KeyspaceCreateOptions {
 fn fixed_files(disk: &OsDisk) -> Result<Vec<String>> {
     let mut names = Vec::from(STORE_FILES.map(String::from));
     names.extend([CURRENT.into(), format!("{}/tables", KEYSPACES[1])]);
-    let settings = disk.reach()?.join(KEYSPACES[0]);
-    let manifest = current_manifest(&settings).map_err(|error| explain(disk, error))?.0;
+    let settings = disk.access_path()?.join(KEYSPACES[0]);
+    let manifest = current_manifest(&settings).map_err(|error| with_user_path(disk, error))?.0;
     names.extend(
         ["current", "tables", &format!("v{manifest}")].map(|name| format!("{}/{name}", KEYSPACES[0])),
     );
@@ -92,9 +92,11 @@ impl Tables {
     }
 
     pub fn open(disk: OsDisk, cache_bytes: usize) -> Result<Self> {
-        let (path, permissions) = (disk.reach()?, disk.metadata(CURRENT)?.map(|file| file.permissions()));
-        let database = guarded(|| open_database(path, cache_bytes)).map_err(|error| explain(&disk, error));
-        disk.hand_over()?;
+        let (path, permissions) =
+            (disk.access_path()?, disk.metadata(CURRENT)?.map(|file| file.permissions()));
+        let database =
+            guarded(|| open_database(path, cache_bytes)).map_err(|error| with_user_path(&disk, error));
+        disk.restore_owner()?;
         let database = database?;
         let fixed_files = fixed_files(&disk)?;
         if !database.keyspace_exists(ROWS) {
@@ -102,16 +104,16 @@ impl Tables {
         }
         let keyspace = guarded(|| database.keyspace(ROWS, layout))?;
         let (tree, disk) = (keyspace.tree.clone(), Arc::new(disk));
-        let lent = Arc::new(RwLock::new(Some(tree.clone())));
-        let (pins, writing, kept_removals) = Default::default();
+        let reader_tree = Arc::new(RwLock::new(Some(tree.clone())));
+        let (pins, writing, kept_tombstones) = Default::default();
         Ok(Self {
             tree,
-            lent,
+            reader_tree,
             keyspace,
             database,
             pins,
             writing,
-            kept_removals,
+            kept_tombstones,
             fixed_files,
             permissions,
             disk,
@@ -158,7 +160,7 @@ impl Tables {
     }
 
     /// Durably adds `changes`, which are in key order, all or none.
-    pub fn ingest<'a>(&self, changes: impl Iterator<Item = Change<'a>>) -> Result<()> {
+    pub fn ingest<'a>(&self, changes: impl Iterator<Item = Mutation<'a>>) -> Result<()> {
         self.write(|| {
             let mut run = self.keyspace.start_ingestion()?;
             for (key, value) in changes {
@@ -174,7 +176,7 @@ impl Tables {
     /// Does the most urgent merge, and returns whether the tables changed.
     pub fn merge(&self) -> Result<bool> {
         let before = self.version();
-        if self.is_much_removed()? {
+        if self.has_many_tombstones()? {
             return self.merge_all().map(|()| true);
         }
         let strategy = Arc::new(Leveled::default().with_table_target_size(TABLE_BYTES));
@@ -186,25 +188,25 @@ impl Tables {
     pub fn merge_all(&self) -> Result<()> {
         self.write(|| {
             self.tree.major_compact(TABLE_BYTES, self.oldest_read())?;
-            self.kept_removals.store(self.tree.tombstone_count(), Relaxed);
+            self.kept_tombstones.store(self.tree.tombstone_count(), Relaxed);
             Ok(())
         })
     }
 
     /// Whether a third or more of the rows have been removed. Levels merge by size and removals are
     /// tiny, so they might otherwise never meet the rows whose space they free.
-    fn is_much_removed(&self) -> Result<bool> {
+    fn has_many_tombstones(&self) -> Result<bool> {
         guarded(|| {
             let (removals, entries) = (self.tree.tombstone_count(), self.tree.approximate_len() as u64);
-            let are_new = removals > 2 * self.kept_removals.load(Relaxed);
-            Ok(are_new && 4 * removals >= entries && self.tree.disk_space() >= LEAST_BYTES_TO_PURGE)
+            let are_new = removals > 2 * self.kept_tombstones.load(Relaxed);
+            Ok(are_new && 4 * removals >= entries && self.tree.disk_space() >= MIN_BYTES_TO_PURGE)
         })
     }
 
     fn write(&self, work: impl FnOnce() -> fjall::Result<()>) -> Result<()> {
-        self.disk.reach()?;
+        self.disk.access_path()?;
         let (writing, before) = (self.writing.read(), self.version());
-        let outcome = guarded(work).map_err(|error| explain(&self.disk, error));
+        let outcome = guarded(work).map_err(|error| with_user_path(&self.disk, error));
         drop(writing);
         if outcome.is_err() || self.version() != before {
             // The tables are stored either way, and closing tries again.
@@ -216,7 +218,7 @@ impl Tables {
 
     /// Gives what fjall has just made the owner and the permissions of what it replaced.
     fn restore_access(&self) -> Result<()> {
-        self.disk.hand_over()?;
+        self.disk.restore_owner()?;
         let Some(permissions) = self.permissions.clone().filter(|_| cfg!(unix)) else { return Ok(()) };
         Ok(self.disk.set_permissions(CURRENT, permissions)?)
     }
@@ -224,10 +226,10 @@ impl Tables {
     /// A failed write leaves its files behind, and retries would fill whatever room is made.
     fn remove_unfinished(&self) -> Result<()> {
         let _alone = self.writing.write();
-        self.disk.reach()?;
+        self.disk.access_path()?;
         let (manifest, tables) = self.listing()?;
         if current_manifest(self.keyspace.path())?.0 != manifest {
-            // The write failed so late that the disk may count its tables in.
+            // The write failed after it replaced the manifest, which may now list its tables.
             return Ok(());
         }
         let mut wanted: HashSet<u64> = tables.into_iter().collect();
@@ -261,7 +263,7 @@ impl Tables {
             if history.free_list_len() == 0 {
                 return Ok(false);
             }
-            self.disk.reach()?;
+            self.disk.access_path()?;
             history.maintenance(self.keyspace.path(), version)?;
             Ok(history.free_list_len() > 0)
         })
@@ -270,9 +272,9 @@ impl Tables {
     /// Checks the files, not the cache.
     pub fn verify(&self) -> Result<Vec<String>> {
         let alone = self.writing.write();
-        let manifests = check_store(self.disk.reach()?).and_then(|()| {
+        let manifests = check_store(self.disk.access_path()?).and_then(|()| {
             let name = self.missing_file()?.filter(|name| self.fixed_files.contains(name));
-            name.map_or(Ok(()), |name| Err(absent(&name)))
+            name.map_or(Ok(()), |name| Err(missing_file_error(&name)))
         });
         let manifest = guarded(|| Ok(self.tree.current_version()))?;
         drop(alone);
@@ -280,13 +282,13 @@ impl Tables {
             manifest.iter_tables().map(|table| check_file(&table.path, table.checksum().into_u128()));
         let failures = std::iter::once(manifests).chain(tables).filter_map(Result::err);
         failures
-            .map(|error| explain(&self.disk, error))
+            .map(|error| with_user_path(&self.disk, error))
             .map(|error| if let Error::Corrupted(fault) = error { Ok(fault) } else { Err(error) })
             .collect()
     }
 }
 
-impl Base for Tables {
+impl BaseTree for Tables {
     type State = TablesSnapshot;
 
     fn state(&self) -> Result<TablesSnapshot> {
@@ -300,7 +302,7 @@ impl Base for Tables {
                 let pin = Arc::new(Pin { version, tables });
                 pins.push(Arc::downgrade(&pin));
                 return Ok(TablesSnapshot {
-                    tree: self.lent.clone(),
+                    tree: self.reader_tree.clone(),
                     disk: Arc::downgrade(&self.disk),
                     pin,
                     rows,
@@ -312,10 +314,10 @@ impl Base for Tables {
 
 impl Drop for Tables {
     fn drop(&mut self) {
-        *self.lent.write() = None;
+        *self.reader_tree.write() = None;
         let _ = self.free_before(SeqNo::MAX);
-        let _ = self.disk.hand_over();
-        if self.disk.reach().is_err() {
+        let _ = self.disk.restore_owner();
+        if self.disk.access_path().is_err() {
             // Dropping the tree would remove its replaced tables by path, from whatever is there now.
             std::mem::forget(self.tree.clone());
         }

@@ -11,8 +11,8 @@ use redb::backends::FileBackend;
 use redb::{BackendError, StorageBackend};
 
 use crate::btree::TREE;
-use crate::disk::{Access, Identity, OsDisk, displaced, failed};
-use crate::logged::files::absent;
+use crate::disk::{Access, Identity, OsDisk, failed, replaced_file_error};
+use crate::wal::files::missing_file_error;
 use crate::{Error, Result};
 
 /// The flags and both commit slots.
@@ -34,19 +34,19 @@ pub(super) struct TreeFile {
 
 impl TreeFile {
     pub fn new(disk: Arc<OsDisk>) -> Result<Self> {
-        let found = disk.metadata(TREE)?.ok_or_else(|| absent(TREE))?;
+        let found = disk.metadata(TREE)?.ok_or_else(|| missing_file_error(TREE))?;
         Ok(Self { disk, identity: Identity::of(&found) })
     }
 
     /// A descriptor with locks of its own. redb would make a new database in an empty file.
     pub fn open(&self, writable: bool) -> Result<FileBackend> {
         let file = match self.disk.open_file(TREE, if writable { Access::Write } else { Access::Read }) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(absent(TREE)),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(missing_file_error(TREE)),
             file => file?,
         };
         match file.metadata()? {
-            found if Identity::of(&found) != self.identity => Err(displaced(&self.path()).into()),
-            found if found.len() == 0 => Err(absent(TREE)),
+            found if Identity::of(&found) != self.identity => Err(replaced_file_error(&self.path()).into()),
+            found if found.len() == 0 => Err(missing_file_error(TREE)),
             _ => Ok(FileBackend::new(file)),
         }
     }

@@ -5,18 +5,17 @@ mod file;
 mod reader;
 mod writer;
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use crate::disk::OsDisk;
 use crate::tree::TreeReader;
-use crate::{Batch, Durability, Engine, Error, Result, Sharing, Snapshot, btree};
+use crate::{Engine, Error, Result, Sharing, Snapshot, WriteTransaction, btree};
 use file::TreeFile;
 use reader::Reader;
-use writer::Writer;
+use writer::{MultiProcessWrite, TreeWriter};
 
 const MIN_CACHE_BYTES: usize = 6 << 20;
 const VERIFY_CACHE_BYTES: usize = 4 << 20;
@@ -43,41 +42,39 @@ pub struct MultiProcess {
     read_only: bool,
     reader: Reader,
     /// `None` when read-only or closed.
-    writer: Mutex<Option<Writer>>,
+    writer: Mutex<Option<TreeWriter>>,
 }
 
 impl MultiProcess {
-    /// Opens a directory that [`Btree::settle`](crate::btree::Btree::settle) has prepared. The caller
+    /// Opens a directory that [`Btree::checkpoint_and_close`](crate::btree::Btree::settle) has prepared. The caller
     /// must keep `Btree` away from it for as long as any process has it open this way.
     ///
     /// A read-only open fails with [`Error::Busy`] if the file needs a repair and no writer has it open.
-    pub fn open(directory: &Path, options: Options) -> Result<Self> {
-        Self::open_on(Arc::new(OsDisk::new(directory)?), options)
-    }
-
-    /// As [`MultiProcess::open`], in a directory that the caller holds.
-    pub fn open_on(disk: Arc<OsDisk>, options: Options) -> Result<Self> {
+    pub fn open(disk: Arc<OsDisk>, options: Options) -> Result<Self> {
         let file = TreeFile::new(disk)?;
         let budget = options.cache_bytes.max(MIN_CACHE_BYTES);
         let for_writes = if options.read_only { 0 } else { budget / 4 };
-        let writer = (!options.read_only).then(|| Writer::open(file.clone(), for_writes)).transpose()?;
+        let writer = (!options.read_only).then(|| TreeWriter::open(file.clone(), for_writes)).transpose()?;
         let reader = Reader::open(file.clone(), budget - for_writes)?;
         Ok(Self { file, read_only: options.read_only, reader, writer: Mutex::new(writer) })
     }
 
-    fn with_writer<T>(&self, work: impl FnOnce(&mut Writer) -> Result<T>) -> Result<T> {
+    fn lock_writer(&self) -> Result<MappedMutexGuard<'_, TreeWriter>> {
         self.reader.check_open()?;
-        work(self.writer.lock().as_mut().ok_or(if self.read_only {
-            Error::ReadOnly
-        } else {
-            Error::Closed
-        })?)
+        MutexGuard::try_map(self.writer.lock(), Option::as_mut)
+            .map_err(|_| if self.read_only { Error::ReadOnly } else { Error::Closed })
+    }
+
+    fn with_writer<T>(&self, work: impl FnOnce(&mut TreeWriter) -> Result<T>) -> Result<T> {
+        work(&mut *self.lock_writer()?)
     }
 
     /// redb opens a file that is marked as in use only beside a writer, and ours may have failed.
     fn beside_a_writer<T>(&self, read: impl Fn() -> Result<T>) -> Result<T> {
         match read() {
-            Err(Error::Busy) if !self.read_only => self.with_writer(Writer::recover).and_then(|()| read()),
+            Err(Error::Busy) if !self.read_only => {
+                self.with_writer(TreeWriter::recover).and_then(|()| read())
+            }
             outcome => outcome,
         }
     }
@@ -96,9 +93,8 @@ impl Engine for MultiProcess {
         self.reader.revision()
     }
 
-    /// Every commit is synced, since other processes can see only what is in the file.
-    fn commit(&self, _: Durability, prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch) -> Result<()> {
-        self.with_writer(|writer| writer.commit(prepare))
+    fn begin_write(&self) -> Result<Box<dyn WriteTransaction + '_>> {
+        Ok(Box::new(MultiProcessWrite::begin(self.lock_writer()?)?))
     }
 
     fn flush(&self) -> Result<()> {
@@ -113,10 +109,10 @@ impl Engine for MultiProcess {
         }
     }
 
-    fn compact(&self, patience: Duration) -> Result<()> {
+    fn compact(&self, timeout: Duration) -> Result<()> {
         let started = Instant::now();
-        while !self.with_writer(Writer::try_compact)? {
-            if started.elapsed() >= patience {
+        while !self.with_writer(TreeWriter::try_compact)? {
+            if started.elapsed() >= timeout {
                 return Err(Error::Busy);
             }
             std::thread::sleep(SNAPSHOT_POLL);

@@ -12,8 +12,11 @@ fn whichever_step_of_a_commit_fails_the_error_is_truthful_and_work_goes_on() {
     let (mut refused, mut unknown) = (0, 0);
     for step in 1.. {
         let dir = tempfile::tempdir().unwrap();
-        Btree::settle(Arc::new(OsDisk::new(dir.path()).unwrap()), btree::Options::default()).unwrap();
-        let [engine, peer] = [(); 2].map(|()| MultiProcess::open(dir.path(), Options::default()).unwrap());
+        Btree::checkpoint_and_close(Arc::new(OsDisk::new(dir.path()).unwrap()), btree::Options::default())
+            .unwrap();
+        let [engine, peer] = [(); 2].map(|()| {
+            MultiProcess::open(Arc::new(OsDisk::new(dir.path()).unwrap()), Options::default()).unwrap()
+        });
         write(&engine, Full, &batch(&[("old", Some("1"))])).unwrap();
         let before = engine.snapshot().unwrap();
 

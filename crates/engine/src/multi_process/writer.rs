@@ -1,21 +1,21 @@
 //! This process's commits. redb is closed after any failure and opened again by the next call.
 
 use std::ops::Bound;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use parking_lot::MappedMutexGuard;
 use redb::StorageBackend;
 use redb::backends::FileBackend;
 
 use super::file::{Attempts, TreeFile, Watched, from_backend};
-use crate::tree::Tree;
-use crate::{Batch, Error, Result, Snapshot};
+use crate::tree::{SharedWrite, Tree};
+use crate::{Batch, Durability, Error, Result, Snapshot, WriteTransaction};
 
 /// A byte beyond any data and below the bytes that redb locks.
 const TURNSTILE: Bound<u64> = Bound::Included(1 << 61);
 
-pub(super) struct Writer {
+pub(super) struct TreeWriter {
     file: TreeFile,
     cache_bytes: usize,
     turnstile: FileBackend,
@@ -24,7 +24,7 @@ pub(super) struct Writer {
     tree: Option<Tree>,
 }
 
-impl Writer {
+impl TreeWriter {
     pub fn open(file: TreeFile, cache_bytes: usize) -> Result<Self> {
         let turnstile = file.open(true)?;
         let mut writer = Self { file, cache_bytes, turnstile, attempts: Arc::default(), tree: None };
@@ -63,26 +63,19 @@ impl Writer {
         Ok(self.tree.insert(tree))
     }
 
-    pub fn commit(&mut self, prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch) -> Result<()> {
-        self.try_commit(prepare).inspect_err(|_| self.tree = None)
+    fn begin(&mut self) -> Result<(SharedWrite, Arc<dyn Snapshot>)> {
+        let write = self.in_turn(|tree| tree.begin())?;
+        // Read through this handle, so that the pages that the caller reads are cached for the write.
+        Ok((write, Arc::new(self.tree()?.snapshot()?)))
     }
 
-    fn try_commit(&mut self, prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch) -> Result<()> {
-        let writing = self.in_turn(|tree| tree.begin())?;
-        // Read through this handle, so that the pages that `prepare` reads are there for the write.
-        let latest = Arc::new(self.tree()?.snapshot()?);
-        // redb takes a transaction that a panic drops for a reason to repair the file.
-        let batch = match catch_unwind(AssertUnwindSafe(|| prepare(latest))) {
-            Ok(batch) if batch.is_empty() => return writing.abort(),
-            Ok(batch) => batch,
-            Err(panic) => {
-                let _ = writing.abort();
-                resume_unwind(panic)
-            }
-        };
+    fn commit(&self, write: SharedWrite, batch: &Batch) -> Result<()> {
+        if batch.is_empty() {
+            return write.abort();
+        }
         let changes: Vec<_> = batch.iter().map(|(key, value)| (&**key, value.as_deref())).collect();
         self.attempts.commit_point.store(false, Relaxed);
-        writing.commit(&changes).map_err(|error| match error {
+        write.commit(&changes).map_err(|error| match error {
             error if !self.attempts.commit_point.load(Relaxed) => error,
             Error::Io(cause) | Error::DiskFull(cause) => Error::OutcomeUnknown(cause),
             other => Error::OutcomeUnknown(Arc::new(std::io::Error::other(other))),
@@ -92,5 +85,41 @@ impl Writer {
     /// Packs the tree and returns `true`, or returns `false` if any process holds a snapshot.
     pub fn try_compact(&mut self) -> Result<bool> {
         self.in_turn(Tree::try_compact).inspect_err(|_| self.tree = None)
+    }
+}
+
+/// Holds this process's writer and redb's lock on the file.
+pub(super) struct MultiProcessWrite<'a> {
+    /// `None` once committed.
+    write: Option<SharedWrite>,
+    snapshot: Arc<dyn Snapshot>,
+    writer: MappedMutexGuard<'a, TreeWriter>,
+}
+
+impl<'a> MultiProcessWrite<'a> {
+    pub fn begin(mut writer: MappedMutexGuard<'a, TreeWriter>) -> Result<Self> {
+        let (write, snapshot) = writer.begin().inspect_err(|_| writer.tree = None)?;
+        Ok(Self { write: Some(write), snapshot, writer })
+    }
+}
+
+impl WriteTransaction for MultiProcessWrite<'_> {
+    fn snapshot(&self) -> Arc<dyn Snapshot> {
+        self.snapshot.clone()
+    }
+
+    /// Every commit is synced, since other processes can see only what is in the file.
+    fn commit(mut self: Box<Self>, batch: Batch, _: Durability) -> Result<()> {
+        let outcome = self.write.take().map_or(Ok(()), |write| self.writer.commit(write, &batch));
+        outcome.inspect_err(|_| self.writer.tree = None)
+    }
+}
+
+impl Drop for MultiProcessWrite<'_> {
+    /// Aborts explicitly, because redb repairs the file if a panic merely drops its transaction.
+    fn drop(&mut self) {
+        if self.write.take().is_some_and(|write| write.abort().is_err()) {
+            self.writer.tree = None;
+        }
     }
 }

@@ -4,6 +4,7 @@ use std::any::Any;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use crate::error::panic_text;
 use crate::{Error, Result};
 
 /// Runs redb code, which trusts its pages and panics on damaged ones. Keep the caller's callbacks
@@ -19,11 +20,6 @@ pub(super) fn guarded<T>(work: impl FnOnce() -> std::result::Result<T, redb::Err
 #[cold]
 fn from_panic(panic: Box<dyn Any + Send>) -> Error {
     Error::Corrupted(format!("a page of the tree cannot be read ({})", panic_text(&*panic)))
-}
-
-pub(crate) fn panic_text(panic: &(dyn Any + Send)) -> &str {
-    let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-    text.unwrap_or("no detail")
 }
 
 #[cold]

@@ -13,13 +13,12 @@ use redb::{
     Table, TableDefinition,
 };
 
-use crate::logged::Base;
+use crate::wal::{BaseTree, CheckpointProgress, Mutation};
 use crate::{Result, prefetch, prefetch_span};
 use guard::guarded;
-pub(crate) use guard::panic_text;
 use row_key::RowKey;
 use screen::Screened;
-pub(crate) use shared::TreeReader;
+pub(crate) use shared::{SharedWrite, TreeReader};
 pub(crate) use snapshot::TreeSnapshot;
 
 const ROWS: TableDefinition<RowKey, &[u8]> = TableDefinition::new("rows");
@@ -32,18 +31,6 @@ const SINGLE_RUN: usize = 64;
 /// A memtable's values lie in order of arrival, so each is fetched from memory this many changes early.
 const FETCH_AHEAD: usize = 4;
 
-/// A key with its new value, or with `None` to remove it.
-pub(crate) type Change<'a> = (&'a [u8], Option<&'a [u8]>);
-
-/// How far into the sequence of logged commits the tree has come.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Progress {
-    /// The tree holds every commit up to this one.
-    pub applied: u64,
-    /// It may hold parts of the commits up to this one.
-    pub begun: u64,
-}
-
 pub(crate) struct Tree {
     /// `None` once closed.
     database: Option<Database>,
@@ -53,7 +40,7 @@ impl Tree {
     /// Makes an empty tree on an empty backend.
     pub fn create(backend: impl StorageBackend, cache_bytes: usize) -> Result<Self> {
         let tree = Self::open(backend, cache_bytes)?;
-        tree.apply(&[], Some(Progress::default()))?;
+        tree.apply(&[], Some(CheckpointProgress::default()))?;
         Ok(tree)
     }
 
@@ -76,22 +63,22 @@ impl Tree {
         guarded(|| Ok(TreeSnapshot::new(self.database()?.begin_read()?.open_table(ROWS)?)))
     }
 
-    pub fn progress(&self) -> Result<Progress> {
+    pub fn progress(&self) -> Result<CheckpointProgress> {
         guarded(|| {
             let table = self.database()?.begin_read()?.open_table(PROGRESS)?;
             let row = table.get(())?.ok_or_else(|| redb::Error::Corrupted("no sequence number".into()))?;
             let (applied, begun) = row.value();
-            Ok(Progress { applied, begun })
+            Ok(CheckpointProgress { applied, begun })
         })
     }
 
     /// Durably commits `changes`, which are in key order. A commit that records `progress` also
     /// records the free pages, so that opening after a crash need not walk the tree.
-    pub fn apply(&self, changes: &[Change<'_>], progress: Option<Progress>) -> Result<()> {
+    pub fn apply(&self, changes: &[Mutation<'_>], progress: Option<CheckpointProgress>) -> Result<()> {
         guarded(|| {
             let mut transaction = self.database()?.begin_write()?;
             write_rows(&mut transaction.open_table(ROWS)?, changes)?;
-            if let Some(Progress { applied, begun }) = progress {
+            if let Some(CheckpointProgress { applied, begun }) = progress {
                 transaction.set_quick_repair(true);
                 transaction.open_table(PROGRESS)?.insert((), (applied, begun))?;
             }
@@ -120,7 +107,7 @@ impl Tree {
     }
 }
 
-impl Base for Tree {
+impl BaseTree for Tree {
     type State = TreeSnapshot;
 
     fn state(&self) -> Result<TreeSnapshot> {
@@ -137,14 +124,14 @@ impl Drop for Tree {
 
 fn write_rows(
     table: &mut Table<RowKey, &[u8]>,
-    mut changes: &[Change<'_>],
+    mut changes: &[Mutation<'_>],
 ) -> std::result::Result<(), redb::Error> {
     while !changes.is_empty() {
         let mut done = if changes.len() >= CURSOR_RUN { insert_run(table, changes)? } else { 0 };
         if done == 0 {
             done = changes.len().min(SINGLE_RUN);
             for (at, &(key, value)) in changes[..done].iter().enumerate() {
-                expect(changes.get(at + FETCH_AHEAD));
+                prefetch_mutation(changes.get(at + FETCH_AHEAD));
                 match value {
                     Some(value) => table.insert(key, value)?,
                     None => table.remove(key)?,
@@ -156,7 +143,7 @@ fn write_rows(
     Ok(())
 }
 
-fn expect(change: Option<&Change<'_>>) {
+fn prefetch_mutation(change: Option<&Mutation<'_>>) {
     if let Some((key, value)) = change {
         prefetch(key.as_ptr());
         value.iter().for_each(|value| prefetch_span(value.as_ptr(), (value.len() + 63).min(256)));
@@ -166,7 +153,7 @@ fn expect(change: Option<&Change<'_>>) {
 /// Applies the leading changes that share one gap of the table, if they are many. Returns how many.
 fn insert_run(
     table: &mut Table<RowKey, &[u8]>,
-    changes: &[Change<'_>],
+    changes: &[Mutation<'_>],
 ) -> std::result::Result<usize, redb::Error> {
     let mut cursor = table.lower_bound_mut(Bound::Included(changes[0].0))?;
     let mut run = match cursor.peek_next()? {
@@ -177,7 +164,7 @@ fn insert_run(
         run = 0;
     }
     for (at, &(key, value)) in changes[..run].iter().enumerate() {
-        expect(changes.get(at + FETCH_AHEAD));
+        prefetch_mutation(changes.get(at + FETCH_AHEAD));
         // A key inside a gap is absent, so there is nothing to remove.
         if let Some(value) = value {
             cursor.insert_before(key, value)?;

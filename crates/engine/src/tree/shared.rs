@@ -4,7 +4,7 @@ use redb::{Builder, ConcurrencyMode, ReadOnlyDatabase, ReadableDatabase, Storage
 
 use super::guard::guarded;
 use super::screen::Screened;
-use super::{Change, ROWS, Tree, TreeSnapshot, write_rows};
+use super::{Mutation, ROWS, Tree, TreeSnapshot, write_rows};
 use crate::Result;
 
 fn builder(cache_bytes: usize) -> Builder {
@@ -21,17 +21,17 @@ impl Tree {
     }
 
     /// Waits until no other process writes.
-    pub fn begin(&self) -> Result<Writing> {
-        guarded(|| Ok(Writing(self.database()?.begin_write()?)))
+    pub fn begin(&self) -> Result<SharedWrite> {
+        guarded(|| Ok(SharedWrite(self.database()?.begin_write()?)))
     }
 }
 
 /// The right to write, held until it is committed, aborted or dropped.
-pub(crate) struct Writing(WriteTransaction);
+pub(crate) struct SharedWrite(WriteTransaction);
 
-impl Writing {
+impl SharedWrite {
     /// Durably commits `changes`, which are in key order.
-    pub fn commit(self, changes: &[Change<'_>]) -> Result<()> {
+    pub fn commit(self, changes: &[Mutation<'_>]) -> Result<()> {
         guarded(|| {
             let transaction = self.0;
             write_rows(&mut transaction.open_table(ROWS)?, changes)?;

@@ -6,7 +6,7 @@ use redb::{AccessGuard, ReadOnlyTable, ReadableTable, ReadableTableMetadata};
 
 use super::guard::guarded;
 use super::row_key::{RowKey, order};
-use crate::logged::BaseState;
+use crate::wal::BaseSnapshot;
 use crate::{Direction, Error, Result, Snapshot, Span, Visitor, prefetch_span};
 
 /// A page keeps its values together, so the next rows' lie within this distance.
@@ -20,7 +20,7 @@ impl TreeSnapshot {
     }
 }
 
-impl BaseState for TreeSnapshot {
+impl BaseSnapshot for TreeSnapshot {
     fn rows(&self) -> Result<usize> {
         guarded(|| Ok(self.0.len()? as usize))
     }

@@ -88,9 +88,9 @@ fn a_full_commit_or_a_flush_makes_earlier_relaxed_commits_durable() {
         |engine| write(engine, Full, &Batch::new()),
         |engine| write(engine, Full, &batch(&[("absent", None)])),
     ];
-    for settle in settlers {
+    for checkpoint_and_close in settlers {
         let (disk, engine) = logged(Relaxed);
-        settle(&engine).unwrap();
+        checkpoint_and_close(&engine).unwrap();
         (0..10).for_each(|_| assert_eq!(keys_after_power_cut(&disk), ["a", "b", "c"]));
     }
 }

@@ -6,8 +6,6 @@ use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 use std::{env, io, io::BufRead, thread};
 
-use cairnkv_engine::Durability::Full;
-
 use super::{ledger, open, size_limit};
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -75,12 +73,10 @@ fn work() {
     match &*job {
         "run out of room" => println!("commit {}", size_limit::run_out_of_room(&*engine)),
         "hold" => {
-            let mut hold = |_snapshot| {
-                println!("commit 0");
-                thread::sleep(PATIENCE);
-                panic!("nobody killed this process")
-            };
-            engine.commit(Full, &mut hold).unwrap();
+            let _transaction = engine.begin_write().unwrap();
+            println!("commit 0");
+            thread::sleep(PATIENCE);
+            panic!("nobody killed this process")
         }
         _ => loop {
             let ballast = if job == "churn" { 100 << 10 } else { 0 };

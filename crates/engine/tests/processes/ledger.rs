@@ -1,6 +1,6 @@
 //! Accounts whose sum never changes, and a count of each writer's commits.
 
-use cairnkv_engine::conformance::read;
+use cairnkv_engine::conformance::{read, update};
 use cairnkv_engine::{Batch, Durability, Engine, Result, Snapshot};
 
 const ACCOUNTS: u8 = 8;
@@ -16,7 +16,7 @@ pub fn commits(snapshot: &dyn Snapshot, writer: usize) -> u64 {
 /// Also stores `ballast` bytes that do not compress. Returns the writer's count.
 pub fn transfer(engine: &dyn Engine, writer: usize, ballast: usize) -> Result<u64> {
     let mut count = 0;
-    engine.commit(Durability::Full, &mut |snapshot| {
+    update(engine, Durability::Full, |snapshot| {
         count = commits(&*snapshot, writer) + 1;
         let from = fastrand::u8(..ACCOUNTS);
         let steps = [([b'a', from], -7), ([b'a', (from + 1) % ACCOUNTS], 7), ([b'w', writer as u8], 1)];

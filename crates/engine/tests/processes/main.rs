@@ -19,21 +19,24 @@ use cairnkv_engine::multi_process::{self, MultiProcess};
 use cairnkv_engine::{Batch, Engine, Error};
 use child::Child;
 
-fn settle(dir: &Path) {
-    Btree::settle(Arc::new(OsDisk::new(dir).unwrap()), btree::Options::default()).unwrap();
+fn checkpoint_and_close(dir: &Path) {
+    Btree::checkpoint_and_close(Arc::new(OsDisk::new(dir).unwrap()), btree::Options::default()).unwrap();
 }
 
 fn settled() -> tempfile::TempDir {
     let dir = tempfile::tempdir().unwrap();
-    settle(dir.path());
+    checkpoint_and_close(dir.path());
     dir
 }
 
 fn open(kind: &str, dir: &Path) -> cairnkv_engine::Result<Box<dyn Engine>> {
     let read_only = kind.ends_with("read-only");
     Ok(match kind.trim_end_matches(" read-only") {
-        "shared" => Box::new(MultiProcess::open(dir, multi_process::Options { cache_bytes: 0, read_only })?),
-        "lsm" => Box::new(Lsm::open(dir, lsm::Options { cache_bytes: 0, create: true })?),
+        "shared" => Box::new(MultiProcess::open(
+            Arc::new(OsDisk::new(dir)?),
+            multi_process::Options { cache_bytes: 0, read_only },
+        )?),
+        "lsm" => Box::new(Lsm::open(&OsDisk::new(dir)?, lsm::Options { cache_bytes: 0, create: true })?),
         _ => {
             let options = btree::Options { read_only, ..btree::Options::default() };
             Box::new(Btree::open(Arc::new(OsDisk::new(dir).unwrap()), options)?)
@@ -57,7 +60,7 @@ fn writers_go_on_while_one_after_another_is_killed() {
         let name = round % 4;
         let acknowledged = writers[name].kill();
         // Taking the write lock settles whatever the dead writer left half published.
-        engine.commit(Full, &mut |_| Batch::new()).unwrap();
+        engine.begin_write().unwrap().commit(Batch::new(), Full).unwrap();
         ledger::check(&*engine, name, acknowledged);
         writers[name] = start(name);
         assert_eq!(engine.verify().unwrap(), [""; 0]);
@@ -132,7 +135,7 @@ fn a_database_moves_between_the_modes_after_each_crash() {
             writer.kill()
         };
         let acknowledged = crash("btree");
-        settle(dir.path());
+        checkpoint_and_close(dir.path());
         ledger::check(&*open("shared read-only", dir.path()).unwrap(), 0, acknowledged);
 
         let acknowledged = crash("shared");

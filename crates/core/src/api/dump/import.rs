@@ -30,19 +30,12 @@ pub struct Importer {
 impl Importer {
     /// Claims the database, which must never have had a store.
     pub(crate) fn new(shared: Arc<DatabaseInner>) -> Result<Self> {
-        let mut is_new = Ok(false);
-        shared.engine.commit(Durability::Full, &mut |snapshot| {
-            is_new = Meta::load(&*snapshot).map(|meta| meta.next_space == keyspace::FIRST_SPACE);
-            let mark = (keyspace::RESTORING.into(), Some(Record::default().seal(keyspace::RESTORING)));
-            if is_new.as_ref().is_ok_and(|is_new| *is_new) {
-                Batch::from([mark, (keyspace::META.into(), None)])
-            } else {
-                Batch::new()
-            }
-        })?;
-        if !is_new? {
+        let transaction = shared.engine.begin_write()?;
+        if Meta::load(&*transaction.snapshot())?.next_space != keyspace::FIRST_SPACE {
             return Err(Error::NotEmpty);
         }
+        let mark = (keyspace::RESTORING.into(), Some(Record::default().seal(keyspace::RESTORING)));
+        transaction.commit(Batch::from([mark, (keyspace::META.into(), None)]), Durability::Full)?;
         shared.engine.finish_creation()?;
         Ok(Self { shared, chain: ChecksumChain::default(), progress: None, meta: None, has_ended: false })
     }
@@ -95,7 +88,7 @@ impl Importer {
     }
 
     fn commit(&self, durability: Durability, batch: Batch) -> Result<()> {
-        Ok(self.shared.engine.commit(durability, &mut |_| batch.clone())?)
+        Ok(self.shared.engine.begin_write()?.commit(batch, durability)?)
     }
 }
 

@@ -8,7 +8,7 @@ use cairnkv_engine::disk::OsDisk;
 use cairnkv_engine::lsm::{self, Lsm};
 use cairnkv_engine::memory::Memory;
 use cairnkv_engine::multi_process::{self, MultiProcess};
-use cairnkv_engine::{Engine, Remains};
+use cairnkv_engine::{Engine, OnDiskState};
 use cairnkv_engine_postgres::{self as postgres, Postgres};
 
 use crate::options::{EngineKind, Options};
@@ -25,9 +25,10 @@ pub fn held_entries(kind: EngineKind) -> &'static [&'static str] {
 }
 
 /// The engines of which a directory holds more than the start of a creation.
-pub fn remains(disk: &OsDisk) -> Result<Vec<(EngineKind, Remains)>> {
-    let found = [(EngineKind::Btree, btree::remains(disk)?), (EngineKind::Lsm, lsm::remains(disk)?)];
-    Ok(found.into_iter().filter(|(_, remains)| *remains != Remains::Nothing).collect())
+pub fn on_disk_state(disk: &OsDisk) -> Result<Vec<(EngineKind, OnDiskState)>> {
+    let found =
+        [(EngineKind::Btree, btree::on_disk_state(disk)?), (EngineKind::Lsm, lsm::on_disk_state(disk)?)];
+    Ok(found.into_iter().filter(|(_, on_disk_state)| *on_disk_state != OnDiskState::Nothing).collect())
 }
 
 /// Opens an engine in a directory, for this process alone.
@@ -40,7 +41,7 @@ pub fn open(
     let cache_bytes = options.cache_bytes - options.record_cache_bytes();
     Ok(match kind {
         EngineKind::Btree => Box::new(Btree::open(disk.clone(), btree_options(create, options))?),
-        EngineKind::Lsm => Box::new(Lsm::open_on(disk, lsm::Options { cache_bytes, create })?),
+        EngineKind::Lsm => Box::new(Lsm::open(disk, lsm::Options { cache_bytes, create })?),
         EngineKind::Memory | EngineKind::Postgres => open_without_directory(kind, options)?,
     })
 }
@@ -80,12 +81,12 @@ pub fn check(kind: EngineKind, options: &Options) -> Result<()> {
 
 /// Leaves a btree's files so that several processes can use them: made, recovered, and with empty logs.
 pub fn settle_btree(disk: &Arc<OsDisk>, create: bool, options: &Options) -> Result<()> {
-    Ok(Btree::settle(disk.clone(), btree_options(create, options))?)
+    Ok(Btree::checkpoint_and_close(disk.clone(), btree_options(create, options))?)
 }
 
 pub fn open_multi_process(disk: &Arc<OsDisk>, options: &Options) -> Result<Box<dyn Engine>> {
     let Options { cache_bytes, read_only, .. } = *options;
-    Ok(Box::new(MultiProcess::open_on(disk.clone(), multi_process::Options { cache_bytes, read_only })?))
+    Ok(Box::new(MultiProcess::open(disk.clone(), multi_process::Options { cache_bytes, read_only })?))
 }
 
 pub fn destroy_on_server(options: &Options) -> Result<()> {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cairnkv_engine::disk::Watch;
-use cairnkv_engine::{Batch, Durability, Engine, Result, Sharing, Snapshot};
+use cairnkv_engine::disk::FileMonitor;
+use cairnkv_engine::{Engine, Result, Sharing, Snapshot, WriteTransaction};
 use parking_lot::RwLock;
 
 use super::directory::{Directory, LOCK, MARKER, Marker};
@@ -14,7 +14,7 @@ pub struct Guarded {
     engine: Box<dyn Engine>,
     directory: Directory,
     marker: Marker,
-    watch: RwLock<Watch>,
+    monitor: RwLock<FileMonitor>,
 }
 
 impl Guarded {
@@ -22,11 +22,11 @@ impl Guarded {
         let mut held = engines::held_entries(marker.engine).to_vec();
         // A reader may have found no lock file, and a restore has no marker yet.
         held.extend(directory.has(LOCK)?.then_some(LOCK));
-        let mut watch = Watch::new(directory.disk.clone(), &held)?;
+        let mut monitor = FileMonitor::new(directory.disk.clone(), &held)?;
         if directory.has(MARKER)? {
-            watch.require(MARKER);
+            monitor.require(MARKER);
         }
-        Ok(Self { engine, directory: directory.clone(), marker, watch: RwLock::new(watch) })
+        Ok(Self { engine, directory: directory.clone(), marker, monitor: RwLock::new(monitor) })
     }
 }
 
@@ -43,27 +43,23 @@ impl Engine for Guarded {
         self.engine.revision()
     }
 
-    fn commit(
-        &self,
-        durability: Durability,
-        prepare: &mut dyn FnMut(Arc<dyn Snapshot>) -> Batch,
-    ) -> Result<()> {
-        self.watch.read().check()?;
-        self.engine.commit(durability, prepare)
+    fn begin_write(&self) -> Result<Box<dyn WriteTransaction + '_>> {
+        self.monitor.read().check()?;
+        self.engine.begin_write()
     }
 
     fn finish_creation(&self) -> Result<()> {
-        let mut watch = self.watch.write();
-        watch.check()?;
+        let mut monitor = self.monitor.write();
+        monitor.check()?;
         if !self.directory.has(MARKER)? {
             self.directory.write_marker(self.marker)?;
-            watch.require(MARKER);
+            monitor.require(MARKER);
         }
         Ok(())
     }
 
-    fn tidy(&self) {
-        self.engine.tidy();
+    fn after_commit(&self) {
+        self.engine.after_commit();
     }
 
     fn flush(&self) -> Result<()> {
@@ -71,13 +67,13 @@ impl Engine for Guarded {
     }
 
     fn verify(&self) -> Result<Vec<String>> {
-        let fault = self.watch.read().fault()?;
+        let fault = self.monitor.read().fault()?;
         fault.map_or_else(|| self.engine.verify(), |fault| Ok(vec![fault.to_string()]))
     }
 
-    fn compact(&self, patience: Duration) -> Result<()> {
-        self.watch.read().check()?;
-        self.engine.compact(patience)
+    fn compact(&self, timeout: Duration) -> Result<()> {
+        self.monitor.read().check()?;
+        self.engine.compact(timeout)
     }
 
     fn size_on_disk(&self) -> Result<u64> {

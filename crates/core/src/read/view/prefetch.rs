@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use cairnkv_engine::{Direction, Span, Stretch};
+use cairnkv_engine::{Direction, ScanHint, Span};
 
 use super::{Lookup, View};
 use crate::Result;
@@ -62,7 +62,7 @@ impl View<'_> {
             lookup.map_or(Ok(store.space), |lookup| store.index(lookup.index).map(|index| index.space))?;
         let bounds = Bounds::within(space, span);
         if !span.is_empty() {
-            self.state.snapshot.prefetch(&[], &[Stretch { span: bounds.span(), direction, rows }])?;
+            self.state.snapshot.prefetch(&[], &[ScanHint { span: bounds.span(), direction, rows }])?;
         }
         let Some(lookup) = lookup.filter(|lookup| lookup.with_records) else { return Ok(()) };
         let mut keys = Vec::<Key>::new();

@@ -1,9 +1,12 @@
-//! Has the engine store one draft, and then tells the caches and the watchers.
+//! The steps that every write to the engine shares: begin, apply, log, publish.
+//! `group.rs` calls them for the callers' commits, and [`commit_one`] for the writer's own.
+//!
+//! Each step returns what the next one needs, so they cannot run out of order.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use cairnkv_engine::{Batch, Durability, Error as EngineError};
+use cairnkv_engine::{Durability, Error as EngineError, WriteTransaction};
 
 use crate::format::change::ChangeEntry;
 use crate::format::ids::Position;
@@ -16,107 +19,149 @@ use crate::write::edit::{ChangeRecorder, Editor, WatchedStores};
 use crate::{Error, Result, catch_panic};
 
 /// Bounded, since a batch that always outlasts the write lock would be overtaken for ever.
-const MOST_ATTEMPTS: usize = 8;
+const MAX_ATTEMPTS: usize = 8;
 
-struct Prepared<T> {
-    value: T,
-    summary: Summary,
-    changes: Vec<ChangeEntry>,
-    base: Arc<State>,
-    now: u64,
-    watched: WatchedStores,
-}
-
-/// Which of its runs an edit is called for.
-pub enum Pass<'a, T> {
-    /// Only to learn what it reads. It must leave no trace outside the draft.
-    Rehearsal,
-    Real,
-    /// On the same state as the real one, which returned this. It must make the same commits.
-    Again(&'a T),
-}
-
-/// Lets `edit` make commits on the latest state, and stores them together.
-///
-/// A batch that was overtaken is known not to be stored, so `edit` makes it anew on the later state.
-pub fn write<T>(
-    shared: &DatabaseInner,
-    durability: Durability,
-    mut edit: impl FnMut(&mut Editor<'_>, Pass<'_, T>) -> Result<T>,
-) -> Result<T> {
-    for _ in 1..MOST_ATTEMPTS {
-        match attempt(shared, durability, &mut edit) {
+/// Runs `attempt`, and runs it again if another client took the write lock and committed first.
+/// An overtaken batch is known not to be stored, so that is safe. A panic becomes an error.
+pub fn retry_if_overtaken<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    for _ in 1..MAX_ATTEMPTS {
+        match catch_panic(&mut attempt) {
             Err(Error::Engine(EngineError::Overtaken)) => {}
             outcome => return outcome,
         }
     }
-    attempt(shared, durability, edit)
+    catch_panic(attempt)
 }
 
-fn attempt<T>(
-    shared: &DatabaseInner,
+/// Stores what `edit` writes as one commit. `edit` may run several times, so it must change
+/// nothing but the editor's draft.
+pub fn commit_one<T>(
+    db: &DatabaseInner,
     durability: Durability,
-    mut edit: impl FnMut(&mut Editor<'_>, Pass<'_, T>) -> Result<T>,
+    edit: impl Fn(&mut Editor<'_>) -> Result<T>,
 ) -> Result<T> {
-    let mut run = |base: Arc<State>, now, pass: Pass<'_, T>| {
-        let (mut draft, watched) = (Draft::new(&base), shared.watchers.watched_stores());
-        let mut editor = Editor::new(
-            &shared.context,
-            &base,
-            &mut draft,
-            now,
-            Some(ChangeRecorder::watching(watched.clone())),
-        );
-        let value = edit(&mut editor, pass)?;
-        let changes = editor.recorder.map(|recorder| recorder.changes).unwrap_or_default();
-        draft.summary.meta.key_tick = shared.keys.last_tick();
-        Ok((Prepared { value, summary: draft.summary.clone(), changes, base, now, watched }, draft))
-    };
-    let mut prepared = None;
-    let mut prepare = |snapshot| {
-        let outcome = catch_panic(|| {
-            let (base, now) = (shared.load(snapshot)?, clock::now());
-            if shared.is_remote() {
-                dry_run(&base, |stage| drop(run(stage.clone(), now, Pass::Rehearsal)))?;
-            }
-            let (prepared, draft) = run(base, now, Pass::Real)?;
-            let batch = draft.into_batch();
-            shared.context.cache.write_through(&batch, prepared.summary.meta.sequence);
-            Ok((prepared, batch))
-        });
-        let (outcome, batch) =
-            outcome.map_or_else(|error| (Err(error), Batch::new()), |(done, batch)| (Ok(done), batch));
-        prepared = Some(outcome);
-        batch
-    };
-    if let Err(error) = catch_panic(|| Ok(shared.engine.commit(durability, &mut prepare)?)) {
-        if prepared.is_some() {
-            shared.context.cache.clear();
-        }
-        return Err(error);
-    }
-    let mut done = prepared.ok_or_else(|| Error::Internal("the engine prepared no commit".into()))??;
-    shared.remember_catalog(done.summary.meta, &done.summary.catalog);
-    shared.meters.expired.fetch_add(done.summary.expired, Relaxed);
-    shared.known_sequence.fetch_max(done.summary.meta.sequence, Relaxed);
-    shared.release_latest();
-    // There the watchers are fed from the log, which has everyone's commits in their order.
-    if shared.is_shared() {
-        return Ok(done.value);
-    }
-    let end = Position::end_of(done.summary.meta.sequence);
+    let commit = |editor: &mut Editor<'_>| editor.commit(&edit);
+    retry_if_overtaken(|| {
+        let write = OpenWrite::begin(db)?;
+        write.prefetch_if_remote(|editor| drop(commit(editor)))?;
+        let (outcome, applied) = write.apply(commit);
+        let value = outcome?;
+        write.log(applied, durability)?.publish(|editor| commit(editor).map(drop));
+        Ok(value)
+    })
+}
 
-    let log_was_on = done.base.meta.log_keep_ms > 0;
-    // Someone who began to watch during the sync may have read what these commits have now replaced.
-    if !shared.watchers.watched_stores().is_subset(&done.watched) {
-        match catch_panic(|| run(done.base, done.now, Pass::Again(&done.value))) {
-            Ok((again, _)) => done.changes = again.changes,
-            Err(error) => shared.watchers.fail(&error, end),
+/// Holds the engine's write lock and the latest state. Dropping it aborts.
+pub struct OpenWrite<'a> {
+    db: &'a DatabaseInner,
+    transaction: Box<dyn WriteTransaction + 'a>,
+    base: Arc<State>,
+    /// The time by which every commit of the batch judges expiry.
+    now: u64,
+}
+
+/// What an edit wrote, in memory only.
+pub struct Applied {
+    draft: Draft,
+    changes: Vec<ChangeEntry>,
+    /// The stores that had watchers when the edit began.
+    watched: WatchedStores,
+}
+
+/// A batch that the engine has stored, and that the watchers have not heard of yet.
+#[must_use = "watchers miss a batch that is not published"]
+pub struct Logged<'a> {
+    db: &'a DatabaseInner,
+    base: Arc<State>,
+    now: u64,
+    summary: Summary,
+    changes: Vec<ChangeEntry>,
+    watched: WatchedStores,
+}
+
+impl<'a> OpenWrite<'a> {
+    /// Waits until no other thread, process or machine is committing.
+    pub fn begin(db: &'a DatabaseInner) -> Result<Self> {
+        let transaction = db.engine.begin_write()?;
+        let base = db.load(transaction.snapshot())?;
+        Ok(Self { db, transaction, base, now: clock::now() })
+    }
+
+    /// On a remote engine, makes dry runs of `edit` to fetch what it reads in a few round trips.
+    /// `edit` must change nothing but the editor's draft.
+    pub fn prefetch_if_remote(&self, edit: impl Fn(&mut Editor<'_>)) -> Result<()> {
+        if !self.db.is_remote() {
+            return Ok(());
+        }
+        dry_run(&self.base, |state| drop(apply_to(self.db, state, self.now, &edit)))
+    }
+
+    /// Runs `edit` on a new draft over the latest state.
+    pub fn apply<T>(&self, edit: impl FnOnce(&mut Editor<'_>) -> T) -> (T, Applied) {
+        apply_to(self.db, &self.base, self.now, edit)
+    }
+
+    /// Has the engine store the draft as one batch, and releases the write lock.
+    pub fn log(self, applied: Applied, durability: Durability) -> Result<Logged<'a>> {
+        let Self { db, transaction, base, now } = self;
+        let Applied { mut draft, changes, watched } = applied;
+        draft.summary.meta.key_tick = db.keys.last_tick();
+        let summary = draft.summary.clone();
+        let batch = draft.into_batch();
+        // The cache takes the batch first, or a read of the new snapshot could find an old record there.
+        // If the batch is then not stored, the cache holds records that do not exist.
+        catch_panic(|| {
+            db.context.cache.write_through(&batch, summary.meta.sequence);
+            Ok(transaction.commit(batch, durability)?)
+        })
+        .inspect_err(|_| db.context.cache.clear())?;
+        Ok(Logged { db, base, now, summary, changes, watched })
+    }
+}
+
+impl Logged<'_> {
+    /// Tells readers and watchers of the batch. `reapply` must make the same commits again, and is
+    /// called only if a watcher has arrived whose changes were not recorded.
+    pub fn publish(self, reapply: impl FnOnce(&mut Editor<'_>) -> Result<()>) {
+        let Self { db, base, now, summary, mut changes, watched } = self;
+        db.remember_catalog(summary.meta, &summary.catalog);
+        db.meters.expired.fetch_add(summary.expired, Relaxed);
+        db.known_sequence.fetch_max(summary.meta.sequence, Relaxed);
+        db.release_latest();
+        // A shared database feeds its watchers from the change log, which has everyone's commits in order.
+        if db.is_shared() {
+            return;
+        }
+        let end = Position::end_of(summary.meta.sequence);
+
+        // A watcher that arrived during the sync may have read what these commits have now replaced.
+        if !db.watchers.watched_stores().is_subset(&watched) {
+            match catch_panic(|| {
+                let (outcome, applied) = apply_to(db, &base, now, reapply);
+                outcome.map(|()| applied.changes)
+            }) {
+                Ok(all_changes) => changes = all_changes,
+                Err(error) => db.watchers.fail(&error, end),
+            }
+        }
+        // Readers of the change log must also learn that it has been turned off.
+        let log_turned_off = base.meta.log_keep_ms > 0 && summary.meta.log_keep_ms == 0;
+        if !changes.is_empty() || log_turned_off {
+            db.watchers.publish(&changes, Position::default(), end);
         }
     }
-    // Readers of the log must also learn that it has been turned off.
-    if !done.changes.is_empty() || log_was_on && done.summary.meta.log_keep_ms == 0 {
-        shared.watchers.publish(&done.changes, Position::default(), end);
-    }
-    Ok(done.value)
+}
+
+fn apply_to<T>(
+    db: &DatabaseInner,
+    base: &Arc<State>,
+    now: u64,
+    edit: impl FnOnce(&mut Editor<'_>) -> T,
+) -> (T, Applied) {
+    let (mut draft, watched) = (Draft::new(base), db.watchers.watched_stores());
+    let recorder = ChangeRecorder::watching(watched.clone());
+    let mut editor = Editor::new(&db.context, base, &mut draft, now, Some(recorder));
+    let value = edit(&mut editor);
+    let changes = editor.recorder.map(|recorder| recorder.changes).unwrap_or_default();
+    (value, Applied { draft, changes, watched })
 }

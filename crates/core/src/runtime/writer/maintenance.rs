@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use cairnkv_engine::{Durability, Span};
 
-use super::batch::write;
+use super::batch::commit_one;
 use crate::format::keyspace::{self, Bounds, Key};
 use crate::read::view::View;
 use crate::runtime::inner::DatabaseInner;
@@ -102,7 +102,7 @@ impl Maintenance {
 }
 
 fn step<T>(db: &DatabaseInner, edit: impl Fn(&mut Editor<'_>) -> Result<T>) -> Result<T> {
-    write(db, Durability::Relaxed, |editor, _| editor.commit(&edit))
+    commit_one(db, Durability::Relaxed, edit)
 }
 
 /// The first row of `span`, if there is one and it is `wanted`.

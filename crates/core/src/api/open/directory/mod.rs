@@ -11,7 +11,7 @@ use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use cairnkv_engine::Remains;
+use cairnkv_engine::OnDiskState;
 use cairnkv_engine::disk::{Access, Disk, OsDisk, failed, sync_directory};
 use serde::{Deserialize, Serialize};
 
@@ -107,7 +107,7 @@ impl Directory {
             .iter()
             .find(|name| !own_files().chain(IGNORED_FILES.iter().copied()).any(|known| *name == known))
         {
-            Some(_) if self.has(LOCK)? && !engines::remains(&self.disk)?.is_empty() => {
+            Some(_) if self.has(LOCK)? && !engines::on_disk_state(&self.disk)?.is_empty() => {
                 Err(self.lost_marker("put it back, or move the files that are not the database's away"))
             }
             Some(unknown) => Err(invalid(
@@ -125,10 +125,10 @@ impl Directory {
         if !options.restoring && self.is_unfinished()? {
             return Err(Error::Unfinished);
         }
-        let mut found = engines::remains(&self.disk)?;
+        let mut found = engines::on_disk_state(&self.disk)?;
         // A creation that was cut short need not be finished with the same engine.
         if self.has(MARKER_DRAFT)? && (options.engine.is_some() || options.read_only || found.len() > 1) {
-            found.retain(|&(_, remains)| remains == Remains::Used);
+            found.retain(|&(_, on_disk_state)| on_disk_state == OnDiskState::Used);
         }
         match found[..] {
             [] => Ok(None),

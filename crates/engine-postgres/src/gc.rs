@@ -1,4 +1,4 @@
-//! Keeps this engine's lease, and removes the versions that no lease needs.
+//! Garbage collection: keeps this engine's lease, and removes the row versions that no lease needs.
 
 use std::time::{Duration, Instant};
 
@@ -23,7 +23,7 @@ const SHORTEST_LEASE: Duration = Duration::from_millis(300);
 /// A row that tells every collector the oldest commit that this engine still reads.
 pub struct Lease {
     holder: Vec<u8>,
-    pub life: Duration,
+    pub ttl: Duration,
     /// What the row says, and when it was sent.
     written: Mutex<Option<(i64, Instant)>>,
 }
@@ -44,8 +44,8 @@ impl Lease {
         if options.read_only && !head.shared.server.call(may_write)? {
             return Ok(None);
         }
-        let life = options.snapshot_life.max(SHORTEST_LEASE);
-        let lease = Self { holder: new_token()?, life, written: Mutex::default() };
+        let ttl = options.snapshot_life.max(SHORTEST_LEASE);
+        let lease = Self { holder: new_token()?, ttl, written: Mutex::default() };
         lease.renew(head)?;
         Ok(Some(lease))
     }
@@ -53,13 +53,13 @@ impl Lease {
     pub fn renew(&self, head: &Head) -> Result<()> {
         let mut written = self.written.lock();
         let oldest = head.shared.pins.lock().values().min().copied().unwrap_or(0);
-        if written.is_some_and(|(number, at)| number == oldest && at.elapsed() < self.life / 4) {
+        if written.is_some_and(|(number, at)| number == oldest && at.elapsed() < self.ttl / 4) {
             return Ok(());
         }
-        let (sent, life) = (Instant::now(), milliseconds(self.life));
+        let (sent, ttl) = (Instant::now(), milliseconds(self.ttl));
         let server = &head.shared.server;
         server
-            .call(async |connection| connection.query(Query::Lease, &[&self.holder, &oldest, &life]).await)?;
+            .call(async |connection| connection.query(Query::Lease, &[&self.holder, &oldest, &ttl]).await)?;
         *written = Some((oldest, sent));
         Ok(())
     }

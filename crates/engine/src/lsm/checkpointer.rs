@@ -1,4 +1,4 @@
-//! Writes each frozen memtable as one run of tables, and shows readers what merges have made.
+//! Writes each frozen memtable as one run of tables, and publishes the tables after each merge.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,41 +7,41 @@ use fjall::SeqNo;
 
 use super::merger::Merger;
 use super::tables::Tables;
-use crate::logged::{FilterKeeper, Keeper, Shared, TreeView};
-use crate::tree::Change;
+use crate::wal::{Checkpointer, KeyFilter, Mutation, Shared, TreeView};
 use crate::{Error, Result};
 
 /// With this many runs waiting for a merge, checkpoints wait too.
 const MAX_UNMERGED_RUNS: usize = 16;
-/// A checkpoint looks after commits each time it has written about this much.
+/// After writing about this much, a checkpoint reports its progress and syncs relaxed commits that are
+/// due.
 const STRIDE_BYTES: usize = 1 << 20;
 const POLL: Duration = Duration::from_millis(2);
 
-pub(super) struct Flusher {
+pub(crate) struct LsmCheckpointer {
     shared: Arc<Shared>,
     merger: Merger,
     tables: Arc<Tables>,
-    filter: FilterKeeper,
-    /// A version no later than the one that readers get.
-    shown: SeqNo,
-    /// The last commit in the tables, once this run has put one there.
+    filter: KeyFilter,
+    /// The version of the tables that readers get, or an earlier one.
+    published_version: SeqNo,
+    /// The last commit that was written to the tables since the engine was opened.
     stored: Option<u64>,
 }
 
-impl Flusher {
-    pub fn new(shared: Arc<Shared>, tables: Arc<Tables>, filter: FilterKeeper, merger: Merger) -> Self {
-        Self { shared, merger, tables, filter, shown: 0, stored: None }
+impl LsmCheckpointer {
+    pub(super) fn new(shared: Arc<Shared>, tables: Arc<Tables>, filter: KeyFilter, merger: Merger) -> Self {
+        Self { shared, merger, tables, filter, published_version: 0, stored: None }
     }
 
-    fn show(&mut self) -> Result<()> {
+    fn publish_tables(&mut self) -> Result<()> {
         let version = self.tables.version();
         let tree = self.filter.view(&*self.tables, self.tables.bytes())?;
         self.shared.publish(|state| state.tree = TreeView::Ready(tree));
-        self.shown = version;
+        self.published_version = version;
         Ok(())
     }
 
-    fn store(&mut self, count: usize, changes: &mut dyn Iterator<Item = Change<'_>>) -> Result<()> {
+    fn store(&mut self, count: usize, changes: &mut dyn Iterator<Item = Mutation<'_>>) -> Result<()> {
         if count == 0 {
             return Ok(());
         }
@@ -52,7 +52,7 @@ impl Flusher {
             std::thread::sleep(POLL);
         }
         let changes: Vec<_> = changes.collect();
-        self.filter.admit(&changes);
+        self.filter.add_keys(&changes);
         let mut bytes = 0;
         self.tables.ingest(changes.into_iter().enumerate().map(|(index, (key, value))| {
             bytes += key.len() + value.map_or(0, <[u8]>::len);
@@ -69,9 +69,9 @@ impl Flusher {
     }
 
     /// Waits until no snapshot reads tables from before `version`, and returns whether that came true.
-    fn outwait_snapshots(&self, version: SeqNo, started: Instant, patience: Duration) -> bool {
+    fn wait_for_snapshots(&self, version: SeqNo, started: Instant, timeout: Duration) -> bool {
         while self.tables.oldest_read() < version {
-            if started.elapsed() >= patience {
+            if started.elapsed() >= timeout {
                 return false;
             }
             std::thread::sleep(POLL);
@@ -80,23 +80,23 @@ impl Flusher {
     }
 }
 
-impl Keeper for Flusher {
-    fn catch_up(&mut self) -> Result<()> {
+impl Checkpointer for LsmCheckpointer {
+    fn checkpoint(&mut self) -> Result<()> {
         let shared = self.shared.clone();
-        shared.record_fault(shared.checkpoint(|frozen, count, changes| {
+        shared.record_fault(shared.checkpoint_frozen(|frozen, count, changes| {
             // A retry after a log could not be emptied must not add the same run again.
             if self.stored != Some(frozen.sequence) {
                 self.store(count, changes)?;
                 self.stored = Some(frozen.sequence);
             }
-            self.show()
+            self.publish_tables()
         }))
     }
 
-    fn tend(&mut self) -> bool {
+    fn maintenance_step(&mut self) -> bool {
         // After a failure the earlier view is still right.
-        let is_stale = self.filter.advance(&*self.tables) || self.shown != self.tables.version();
-        (!is_stale || self.show().is_ok()) && self.filter.has_work()
+        let is_stale = self.filter.advance(&*self.tables) || self.published_version != self.tables.version();
+        (!is_stale || self.publish_tables().is_ok()) && self.filter.has_work()
     }
 
     /// What cannot be removed now is removed after a later merge, or at the next open.
@@ -108,21 +108,22 @@ impl Keeper for Flusher {
         self.tables.verify()
     }
 
-    /// Reads go on throughout, and commits until the memtable is full.
-    fn compact(&mut self, patience: Duration) -> Result<()> {
+    /// Commits wait while the memtables are checkpointed. During the merge the engine takes commits until
+    /// the memtables are full, though the core sends none. Reads go on throughout.
+    fn compact(&mut self, timeout: Duration) -> Result<()> {
         let shared = self.shared.clone();
-        shared.drain(self, &shared.gate.lock())?;
-        self.show()?;
+        shared.checkpoint_all(self, &shared.write_lock.lock())?;
+        self.publish_tables()?;
         // The merge would keep every value that an older snapshot could see.
         let started = Instant::now();
-        if !self.outwait_snapshots(self.shown, started, patience) {
+        if !self.wait_for_snapshots(self.published_version, started, timeout) {
             return Err(Error::Busy);
         }
-        let patience = patience.saturating_sub(started.elapsed());
+        let timeout = timeout.saturating_sub(started.elapsed());
         self.tables.merge_all()?;
-        self.show()?;
+        self.publish_tables()?;
         // The work is done either way: the old files go with their last snapshot.
-        self.outwait_snapshots(self.shown, Instant::now(), patience);
+        self.wait_for_snapshots(self.published_version, Instant::now(), timeout);
         self.tables.free_replaced().map(drop)
     }
 }

@@ -13,24 +13,24 @@ pub const FIRST_ENTRY: u64 = 1024;
 /// Entries start at multiples of this.
 pub const ALIGNMENT: usize = 8;
 /// The length of a header and of an entry's head: three words and their checksum.
-pub const SEALED_BYTES: usize = 32;
+pub const HEADER_BYTES: usize = 32;
 pub const TRAILER_BYTES: u64 = 8;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"cairnlg1");
 /// Stands in place of a value's length.
 const REMOVAL: u32 = u32::MAX;
 /// A large entry is written in pieces of about this size, so that it is never copied whole.
-const PIECE_BYTES: usize = 1 << 20;
+const WRITE_CHUNK_BYTES: usize = 1 << 20;
 
-fn seal(words: [u64; 3], seed: u64) -> [u8; SEALED_BYTES] {
-    let mut bytes = [0; SEALED_BYTES];
+fn with_checksum(words: [u64; 3], seed: u64) -> [u8; HEADER_BYTES] {
+    let mut bytes = [0; HEADER_BYTES];
     bytes[..24].copy_from_slice(words.map(u64::to_le_bytes).as_flattened());
     let checksum = xxh3_64_with_seed(&bytes[..24], seed);
     bytes[24..].copy_from_slice(&checksum.to_le_bytes());
     bytes
 }
 
-fn words(bytes: &[u8; SEALED_BYTES]) -> [u64; 3] {
+fn words(bytes: &[u8; HEADER_BYTES]) -> [u64; 3] {
     std::array::from_fn(|index| u64::from_le_bytes(bytes.as_chunks().0[index]))
 }
 
@@ -43,11 +43,11 @@ pub struct Header {
 }
 
 impl Header {
-    pub fn encode(self) -> [u8; SEALED_BYTES] {
-        seal([MAGIC, self.salt, self.applied], 0)
+    pub fn encode(self) -> [u8; HEADER_BYTES] {
+        with_checksum([MAGIC, self.salt, self.applied], 0)
     }
 
-    pub fn decode(bytes: &[u8; SEALED_BYTES]) -> Option<Self> {
+    pub fn decode(bytes: &[u8; HEADER_BYTES]) -> Option<Self> {
         let [_, salt, applied] = words(bytes);
         Some(Self { salt, applied }).filter(|header| header.encode() == *bytes)
     }
@@ -56,26 +56,26 @@ impl Header {
 /// The start of an entry. It has a checksum of its own, so it can be found and believed even
 /// when the bytes around it are damaged.
 #[derive(Clone, Copy)]
-pub struct Head {
+pub struct EntryHead {
     pub sequence: u64,
     /// The last commit that was durable when this one was written.
     pub synced: u64,
     pub body_bytes: u64,
 }
 
-impl Head {
+impl EntryHead {
     pub fn new(sequence: u64, synced: u64, batch: &Batch) -> Self {
         let sizes =
             batch.iter().map(|(key, value)| 8 + key.len() + value.as_ref().map_or(0, |value| value.len()));
         Self { sequence, synced, body_bytes: sizes.map(|size| size as u64).sum() }
     }
 
-    fn encode(self, salt: u64, offset: u64) -> [u8; SEALED_BYTES] {
-        seal([self.sequence, self.synced, self.body_bytes], salt ^ offset)
+    fn encode(self, salt: u64, offset: u64) -> [u8; HEADER_BYTES] {
+        with_checksum([self.sequence, self.synced, self.body_bytes], salt ^ offset)
     }
 
     #[inline]
-    pub fn decode(bytes: &[u8; SEALED_BYTES], salt: u64, offset: u64) -> Option<Self> {
+    pub fn decode(bytes: &[u8; HEADER_BYTES], salt: u64, offset: u64) -> Option<Self> {
         let [sequence, synced, body_bytes] = words(bytes);
         let head = Self { sequence, synced, body_bytes };
         // The cheap tests spare a search of the whole file most of its checksums.
@@ -83,38 +83,49 @@ impl Head {
     }
 
     pub fn entry_bytes(self) -> u64 {
-        SEALED_BYTES as u64 + self.body_bytes.next_multiple_of(ALIGNMENT as u64) + TRAILER_BYTES
+        HEADER_BYTES as u64 + self.body_bytes.next_multiple_of(ALIGNMENT as u64) + TRAILER_BYTES
     }
 }
 
 /// Writes an entry front to back. The trailer goes last, so a write that fails leaves no whole entry.
-pub fn write_entry(file: &dyn File, salt: u64, mut offset: u64, head: Head, batch: &Batch) -> io::Result<()> {
+pub fn write_entry(
+    file: &dyn File,
+    salt: u64,
+    mut offset: u64,
+    head: EntryHead,
+    batch: &Batch,
+) -> io::Result<()> {
     let mut checksum = Xxh3::with_seed(salt);
-    let mut piece = Vec::with_capacity(head.entry_bytes().min(2 * PIECE_BYTES as u64) as usize);
-    piece.extend(head.encode(salt, offset));
+    let mut buffer = Vec::with_capacity(head.entry_bytes().min(2 * WRITE_CHUNK_BYTES as u64) as usize);
+    buffer.extend(head.encode(salt, offset));
     for (key, value) in batch {
-        piece.extend(length_of(key)?.to_le_bytes());
-        piece.extend(value.as_deref().map_or(Ok(REMOVAL), length_of)?.to_le_bytes());
-        piece.extend_from_slice(key);
-        for part in value.as_deref().unwrap_or_default().chunks(PIECE_BYTES) {
-            piece.extend_from_slice(part);
-            spill(file, &mut offset, &mut piece, &mut checksum)?;
+        buffer.extend(length_of(key)?.to_le_bytes());
+        buffer.extend(value.as_deref().map_or(Ok(REMOVAL), length_of)?.to_le_bytes());
+        buffer.extend_from_slice(key);
+        for part in value.as_deref().unwrap_or_default().chunks(WRITE_CHUNK_BYTES) {
+            buffer.extend_from_slice(part);
+            flush_buffer(file, &mut offset, &mut buffer, &mut checksum)?;
         }
-        spill(file, &mut offset, &mut piece, &mut checksum)?;
+        flush_buffer(file, &mut offset, &mut buffer, &mut checksum)?;
     }
     let padding = head.body_bytes.next_multiple_of(ALIGNMENT as u64) - head.body_bytes;
-    piece.resize(piece.len() + padding as usize, 0);
-    checksum.update(&piece);
-    piece.extend(checksum.digest().to_le_bytes());
-    file.write(offset, &piece)
+    buffer.resize(buffer.len() + padding as usize, 0);
+    checksum.update(&buffer);
+    buffer.extend(checksum.digest().to_le_bytes());
+    file.write(offset, &buffer)
 }
 
-fn spill(file: &dyn File, offset: &mut u64, piece: &mut Vec<u8>, checksum: &mut Xxh3) -> io::Result<()> {
-    if piece.len() >= PIECE_BYTES {
-        checksum.update(piece);
-        file.write(*offset, piece)?;
-        *offset += piece.len() as u64;
-        piece.clear();
+fn flush_buffer(
+    file: &dyn File,
+    offset: &mut u64,
+    buffer: &mut Vec<u8>,
+    checksum: &mut Xxh3,
+) -> io::Result<()> {
+    if buffer.len() >= WRITE_CHUNK_BYTES {
+        checksum.update(buffer);
+        file.write(*offset, buffer)?;
+        *offset += buffer.len() as u64;
+        buffer.clear();
     }
     Ok(())
 }
@@ -126,13 +137,19 @@ fn length_of(bytes: &[u8]) -> io::Result<u32> {
 }
 
 /// The entry at `offset` with its body, if a whole one lies there in a file of `size` bytes.
-pub fn read_entry(file: &dyn File, size: u64, salt: u64, offset: u64) -> io::Result<Option<(Head, Vec<u8>)>> {
-    let mut head = [0; SEALED_BYTES];
-    if offset + SEALED_BYTES as u64 > size {
+pub fn read_entry(
+    file: &dyn File,
+    size: u64,
+    salt: u64,
+    offset: u64,
+) -> io::Result<Option<(EntryHead, Vec<u8>)>> {
+    let mut head = [0; HEADER_BYTES];
+    if offset + HEADER_BYTES as u64 > size {
         return Ok(None);
     }
     file.read(offset, &mut head)?;
-    let Some(head) = Head::decode(&head, salt, offset).filter(|head| offset + head.entry_bytes() <= size)
+    let Some(head) =
+        EntryHead::decode(&head, salt, offset).filter(|head| offset + head.entry_bytes() <= size)
     else {
         return Ok(None);
     };
@@ -142,7 +159,7 @@ pub fn read_entry(file: &dyn File, size: u64, salt: u64, offset: u64) -> io::Res
     if xxh3_64_with_seed(covered, salt).to_le_bytes() != trailer {
         return Ok(None);
     }
-    entry.drain(..SEALED_BYTES);
+    entry.drain(..HEADER_BYTES);
     entry.truncate(head.body_bytes as usize);
     Ok(Some((head, entry)))
 }

@@ -48,12 +48,12 @@ impl Bloom {
         Self { blocks, keys: AtomicUsize::new(0) }
     }
 
-    /// Beyond this many keys it is still right, but lets ever more absent keys pass.
+    /// With more keys than this the filter stays correct, but its false positive rate rises.
     pub fn capacity(&self) -> usize {
         self.blocks.len() * KEYS_PER_BLOCK
     }
 
-    /// How many keys were added that did not pass already.
+    /// The number of keys added, not counting those that the filter already let through.
     pub fn keys(&self) -> usize {
         self.keys.load(Relaxed)
     }
@@ -62,15 +62,15 @@ impl Bloom {
         &self.blocks[((u128::from(hash) * self.blocks.len() as u128) >> 64) as usize]
     }
 
-    /// Starts to fetch from memory what [`Bloom::may_hold`] looks at.
-    pub fn expect(&self, hash: u64) {
+    /// Prefetches the block of `hash`.
+    pub fn prefetch(&self, hash: u64) {
         prefetch(self.block(hash));
     }
 
     pub fn add(&self, hashes: &[u64]) {
         let mut new_keys = 0;
         for group in hashes.chunks(GROUP) {
-            group.iter().for_each(|&hash| self.expect(hash));
+            group.iter().for_each(|&hash| self.prefetch(hash));
             for &hash in group.iter().filter(|&&hash| !self.may_hold(hash)) {
                 self.block(hash)
                     .bits(hash)

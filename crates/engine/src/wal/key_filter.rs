@@ -11,12 +11,12 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Options;
+use super::base_tree::{BaseSnapshot, BaseTree, Mutation};
 use super::bloom::Bloom;
-use super::filtered::{Demand, Filtered};
+use super::filtered::{FilteredSnapshot, RebuildTrigger};
 use super::memtable::MUTATION_BYTES;
 use super::signal::Signal;
-use super::{Base, BaseState, Options};
-use crate::tree::Change;
 use crate::{Result, Snapshot};
 
 /// A new filter has room for this many times the tree's keys.
@@ -37,7 +37,7 @@ impl Filter {
         Self { bloom: Arc::new(Bloom::new(capacity)), removals: 0 }
     }
 
-    fn is_worn(&self) -> bool {
+    fn needs_rebuild(&self) -> bool {
         self.bloom.keys() > self.bloom.capacity() || self.removals > self.bloom.keys() / 4
     }
 }
@@ -48,27 +48,27 @@ struct Build {
     reached: Vec<u8>,
 }
 
-pub(crate) struct FilterKeeper {
+pub(crate) struct KeyFilter {
     current: Option<Filter>,
     build: Option<Build>,
-    demand: Arc<Demand>,
+    trigger: Arc<RebuildTrigger>,
     min_capacity: usize,
-    /// For both filters together.
+    /// The most keys that the current filter and the one being built may hold together.
     max_capacity: usize,
     /// The keys in the state that was last published.
     rows: usize,
     step_bytes: usize,
 }
 
-impl FilterKeeper {
+impl KeyFilter {
     pub fn new(options: &Options, work: Arc<Signal>) -> Self {
         let max_capacity = Bloom::capacity_of(options.filter_bytes());
         Self {
             current: None,
             build: None,
-            demand: Arc::new(Demand {
-                wasted: AtomicUsize::new(0),
-                price: AtomicUsize::new(usize::MAX),
+            trigger: Arc::new(RebuildTrigger {
+                misses: AtomicUsize::new(0),
+                threshold: AtomicUsize::new(usize::MAX),
                 work,
             }),
             min_capacity: (options.memtable_limit() / MUTATION_BYTES * GROWTH).min(max_capacity / GROWTH),
@@ -78,13 +78,13 @@ impl FilterKeeper {
         }
     }
 
-    /// For a tree that is reopened, and so may come back in another state than the last one seen.
-    pub fn forget(&mut self) {
+    /// Drops both filters. A reopened tree may hold keys that they have not seen.
+    pub fn discard(&mut self) {
         (self.current, self.build) = (None, None);
     }
 
     /// Must be called before `changes` are applied to the tree.
-    pub fn admit(&mut self, changes: &[Change<'_>]) {
+    pub fn add_keys(&mut self, changes: &[Mutation<'_>]) {
         if self.current.is_none() && self.build.is_none() {
             return;
         }
@@ -94,34 +94,35 @@ impl FilterKeeper {
             filter.bloom.add(&hashes);
             filter.removals += changes.len() - hashes.len();
         }
-        // By now nearly half of all absent keys pass.
+        // Drop a filter that is so full that nearly half of all absent keys pass it.
         self.current.take_if(|filter| filter.bloom.keys() > filter.bloom.capacity() * 5 / 2);
     }
 
-    /// The present state of `tree`, for readers. `file_bytes` only helps to price a scan.
-    pub fn view(&mut self, tree: &impl Base, file_bytes: u64) -> Result<Arc<dyn Snapshot>> {
+    /// A snapshot of `tree` with the current filter. `file_bytes` is used to estimate the cost of a
+    /// rebuild.
+    pub fn view(&mut self, tree: &impl BaseTree, file_bytes: u64) -> Result<Arc<dyn Snapshot>> {
         let tree = tree.state()?;
         self.rows = tree.rows()?;
         if self.rows == 0 && self.current.as_ref().is_none_or(|filter| filter.bloom.keys() > 0) {
-            self.forget();
+            self.discard();
             self.current = Some(Filter::new(self.min_capacity));
         }
         let would_help = self.build.is_none()
-            && self.current.as_ref().is_none_or(Filter::is_worn)
+            && self.current.as_ref().is_none_or(Filter::needs_rebuild)
             && self.rows + self.rows / 4 <= self.max_capacity;
-        let price = (self.rows / ROWS_PER_GET).max((file_bytes / PAGE_BYTES) as usize).max(1);
-        self.demand.price.store(if would_help { price } else { usize::MAX }, Relaxed);
+        let threshold = (self.rows / ROWS_PER_GET).max((file_bytes / PAGE_BYTES) as usize).max(1);
+        self.trigger.threshold.store(if would_help { threshold } else { usize::MAX }, Relaxed);
         let bloom = self.current.as_ref().map(|filter| filter.bloom.clone());
-        Ok(Arc::new(Filtered { tree, bloom, demand: self.demand.clone() }))
+        Ok(Arc::new(FilteredSnapshot { tree, bloom, trigger: self.trigger.clone() }))
     }
 
     pub fn has_work(&self) -> bool {
-        self.build.is_some() || self.demand.wasted.load(Relaxed) >= self.demand.price.load(Relaxed)
+        self.build.is_some() || self.trigger.misses.load(Relaxed) >= self.trigger.threshold.load(Relaxed)
     }
 
     /// Does one short step of a build, if one is due, and returns whether readers need a new view.
     /// It holds no snapshot between steps, so it pins no pages.
-    pub fn advance(&mut self, tree: &impl Base) -> bool {
+    pub fn advance(&mut self, tree: &impl BaseTree) -> bool {
         if !self.has_work() {
             return false;
         }
@@ -136,12 +137,12 @@ impl FilterKeeper {
             // Reads work without a filter, and report the failure if they meet it too.
             Err(_) => {}
         }
-        self.demand.wasted.store(0, Relaxed);
+        self.trigger.misses.store(0, Relaxed);
         true
     }
 
     fn begin(&mut self) -> Build {
-        self.demand.price.store(usize::MAX, Relaxed);
+        self.trigger.threshold.store(usize::MAX, Relaxed);
         let capacity = self.rows.saturating_mul(GROWTH).clamp(self.min_capacity, self.max_capacity);
         self.current.take_if(|filter| filter.bloom.capacity() + capacity > self.max_capacity);
         Build { filter: Filter::new(capacity), reached: Vec::new() }
@@ -150,7 +151,7 @@ impl FilterKeeper {
 
 impl Build {
     /// Adds the keys of about `bytes` of rows, and returns whether they were the last.
-    fn scan(&mut self, tree: &impl Base, mut bytes: usize) -> Result<bool> {
+    fn scan(&mut self, tree: &impl BaseTree, mut bytes: usize) -> Result<bool> {
         let mut hashes = Vec::new();
         let flow = tree.state()?.scan_after(&mut self.reached, &mut |key, value| {
             hashes.push(Bloom::hash(key));

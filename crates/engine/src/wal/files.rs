@@ -18,12 +18,12 @@ pub(crate) fn find(disk: &dyn Disk, name: &str, access: Access) -> Result<Option
     }
 }
 
-pub(crate) fn absent(name: &str) -> Error {
+pub(crate) fn missing_file_error(name: &str) -> Error {
     Error::Corrupted(format!("{name} is missing or empty"))
 }
 
 pub(crate) fn require(disk: &dyn Disk, name: &str, access: Access) -> Result<Arc<dyn File>> {
-    find(disk, name, access)?.ok_or_else(|| absent(name))
+    find(disk, name, access)?.ok_or_else(|| missing_file_error(name))
 }
 
 pub(crate) fn open_logs(disk: &dyn Disk, access: Access) -> Result<[Log; 2]> {
@@ -42,10 +42,10 @@ pub(crate) fn was_used(disk: &dyn Disk) -> Result<bool> {
     Ok(false)
 }
 
-/// What a directory shows of an engine's database.
+/// How far a directory's files show a database to have come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Remains {
-    /// At most the start of a creation.
+pub enum OnDiskState {
+    /// There is no database, though an interrupted creation may have left files.
     Nothing,
     /// It was created. Its logs show no commit, but the tree may hold some.
     Created,
@@ -53,17 +53,17 @@ pub enum Remains {
     Used,
 }
 
-pub(crate) fn remains(disk: &OsDisk, tree: &str) -> Result<Remains> {
+pub(crate) fn on_disk_state(disk: &OsDisk, tree: &str) -> Result<OnDiskState> {
     if was_used(disk)? {
-        return Ok(Remains::Used);
+        return Ok(OnDiskState::Used);
     }
-    Ok(if disk.metadata(tree)?.is_some() { Remains::Created } else { Remains::Nothing })
+    Ok(if disk.metadata(tree)?.is_some() { OnDiskState::Created } else { OnDiskState::Nothing })
 }
 
 /// Makes empty logs for a tree that is not there, unless an old log shows that it was lost.
 pub(crate) fn create_logs(disk: &dyn Disk, tree: &str) -> Result<()> {
     if was_used(disk)? {
-        return Err(absent(tree));
+        return Err(missing_file_error(tree));
     }
     LOGS.iter().try_for_each(|name| Log::create(name, disk.open(name, Access::Create)?))
 }

@@ -7,27 +7,32 @@ use parking_lot::Mutex;
 
 use super::files::{STORE, total_size};
 use super::tables::Tables;
-use crate::disk::{OsDisk, Stamp, Watch, displaced};
-use crate::logged::files::LOGS;
+use crate::disk::{ChangeTime, FileMonitor, OsDisk, replaced_file_error};
+use crate::wal::files::LOGS;
 use crate::{Durability, Result};
 
 /// The folders of the store that hold files.
 const FOLDERS: [&str; 5] = [".", "keyspaces/0", "keyspaces/0/tables", "keyspaces/1", "keyspaces/1/tables"];
-/// A look at those folders takes microseconds, as a whole relaxed commit does. So such commits share one.
+/// Checking those folders takes about as long as a whole relaxed commit, so relaxed commits within this
+/// interval share one check.
 const RELAXED_INTERVAL: Duration = Duration::from_micros(250);
 
-type Stamps = [Option<Stamp>; FOLDERS.len()];
+type ChangeTimes = [Option<ChangeTime>; FOLDERS.len()];
 
-pub(super) struct Presence {
-    root: Watch,
+pub(super) struct StoreMonitor {
+    root: FileMonitor,
     tables: Arc<Tables>,
-    /// When the store was last found whole, and its settled stamps then.
-    checked: Mutex<Option<(Instant, Stamps)>>,
+    /// When the store was last found complete, and the change times of its folders then.
+    checked: Mutex<Option<(Instant, ChangeTimes)>>,
 }
 
-impl Presence {
+impl StoreMonitor {
     pub fn new(root: Arc<OsDisk>, tables: Arc<Tables>) -> Result<Self> {
-        Ok(Self { root: Watch::new(root, &[LOGS[0], LOGS[1], STORE])?, tables, checked: Mutex::default() })
+        Ok(Self {
+            root: FileMonitor::new(root, &[LOGS[0], LOGS[1], STORE])?,
+            tables,
+            checked: Mutex::default(),
+        })
     }
 
     pub fn check(&self, durability: Durability) -> Result<()> {
@@ -38,15 +43,16 @@ impl Presence {
             return Ok(());
         }
         let store = self.tables.disk();
-        let mut stamps = Stamps::default();
-        for (stamp, folder) in stamps.iter_mut().zip(FOLDERS) {
-            *stamp = store.stamp(folder)?.filter(Stamp::is_settled);
+        let mut change_times = ChangeTimes::default();
+        for (change_time, folder) in change_times.iter_mut().zip(FOLDERS) {
+            *change_time = store.change_time(folder)?.filter(ChangeTime::is_settled);
         }
-        let is_unchanged = !stamps.contains(&None) && checked.is_some_and(|(_, known)| known == stamps);
+        let is_unchanged =
+            !change_times.contains(&None) && checked.is_some_and(|(_, known)| known == change_times);
         if !is_unchanged && let Some(name) = self.tables.missing_file()? {
-            return Err(displaced(&store.path().join(name)).into());
+            return Err(replaced_file_error(&store.path().join(name)).into());
         }
-        *checked = Some((now, stamps));
+        *checked = Some((now, change_times));
         Ok(())
     }
 

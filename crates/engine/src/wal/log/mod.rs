@@ -1,4 +1,4 @@
-//! One redo log file. A commit is durable once its entry here is synced.
+//! One file of the write-ahead log. A commit is durable once its entry here is synced.
 //!
 //! Invariants:
 //! 1. Entries follow one another with consecutive sequence numbers.
@@ -17,7 +17,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use crate::disk::{ClosedFile, File};
 use crate::{Batch, Durability, Error, Result};
-use format::{FIRST_ENTRY, HEADER_OFFSETS, Head, Header, TRAILER_BYTES};
+use format::{EntryHead, FIRST_ENTRY, HEADER_OFFSETS, Header, TRAILER_BYTES};
 pub(crate) use replay::replay;
 
 const INITIAL_BYTES: u64 = 16 << 10;
@@ -31,7 +31,7 @@ const RELAXED_BYTES: u64 = 8 << 20;
 /// A relaxed commit, kept until it is durable.
 struct Unsynced {
     offset: u64,
-    head: Head,
+    head: EntryHead,
     batch: Batch,
     written: Instant,
 }
@@ -41,26 +41,32 @@ pub(crate) struct Log {
     file: Arc<dyn File>,
     header: Header,
     /// The copy of the header to overwrite first: the other one is known to be whole.
-    weak_copy: usize,
+    first_header_copy: usize,
     size: u64,
     /// Where the next entry goes.
     end: u64,
     unsynced: Vec<Unsynced>,
     sync_failed: bool,
-    /// Where a refused entry ends that may be whole in the file.
+    /// The end of an entry whose commit failed but which may be whole in the file. The next sync voids it.
     refused_end: Option<u64>,
     /// Replayed entries that the earlier run may not have synced.
     inherited: Range<u64>,
 }
 
 impl Log {
-    fn new(name: &'static str, file: Arc<dyn File>, header: Header, weak_copy: usize, size: u64) -> Self {
+    fn new(
+        name: &'static str,
+        file: Arc<dyn File>,
+        header: Header,
+        first_header_copy: usize,
+        size: u64,
+    ) -> Self {
         let (unsynced, end) = (Vec::new(), FIRST_ENTRY);
         Self {
             name,
             file,
             header,
-            weak_copy,
+            first_header_copy,
             size,
             end,
             unsynced,
@@ -88,12 +94,13 @@ impl Log {
             self.sync()?;
         }
         let oldest = self.unsynced.first();
-        let head = Head::new(sequence, oldest.map_or(sequence, |entry| entry.head.sequence) - 1, batch);
+        let head = EntryHead::new(sequence, oldest.map_or(sequence, |entry| entry.head.sequence) - 1, batch);
         let (offset, end) = (self.end, self.end + head.entry_bytes());
         let waiting_bytes = end - oldest.map_or(offset, |entry| entry.offset);
 
         if let Err(error) = format::write_entry(&*self.file, self.header.salt, offset, head, batch) {
-            // Old bytes can by chance complete a write that stopped just short.
+            // A write that failed near its end may still be a whole entry, if the old bytes there happen
+            // to match.
             let stored = format::read_entry(&*self.file, self.size, self.header.salt, offset);
             return Err(if matches!(stored, Ok(Some(_))) { self.refuse(end, error) } else { error.into() });
         }
@@ -130,7 +137,7 @@ impl Log {
         }
     }
 
-    /// Makes every accepted entry durable, and a refused one gone for good.
+    /// Makes every successful append durable, and makes sure that a failed one is never replayed.
     pub fn sync(&mut self) -> io::Result<()> {
         if self.unsynced.is_empty() && self.inherited.is_empty() && !self.sync_failed {
             return Ok(());
@@ -144,9 +151,9 @@ impl Log {
             self.file.write(end - TRAILER_BYTES, &ZEROS[..TRAILER_BYTES as usize])?;
         }
         for offset in self.inherited.clone().step_by(ZEROS.len()) {
-            let mut piece = vec![0; (self.inherited.end - offset).min(ZEROS.len() as u64) as usize];
-            self.file.read(offset, &mut piece)?;
-            self.file.write(offset, &piece)?;
+            let mut buffer = vec![0; (self.inherited.end - offset).min(ZEROS.len() as u64) as usize];
+            self.file.read(offset, &mut buffer)?;
+            self.file.write(offset, &buffer)?;
         }
         self.sync_failed = true;
         self.file.sync()?;
@@ -171,9 +178,9 @@ impl Log {
         self.end = FIRST_ENTRY;
         self.header = Header { salt: RandomState::new().hash_one(SystemTime::now()), applied };
         for _ in HEADER_OFFSETS {
-            self.file.write(HEADER_OFFSETS[self.weak_copy], &self.header.encode())?;
+            self.file.write(HEADER_OFFSETS[self.first_header_copy], &self.header.encode())?;
             self.file.sync()?;
-            self.weak_copy ^= 1;
+            self.first_header_copy ^= 1;
         }
         Ok(())
     }

@@ -4,17 +4,17 @@ use std::ops::{Bound, ControlFlow, Deref};
 use std::sync::Arc;
 
 use super::memtable::Memtable;
-use crate::{Batch, Direction, Result, Snapshot, Span, Stretch, Visitor};
+use crate::{Batch, Direction, Result, ScanHint, Snapshot, Span, Visitor};
 
 /// The commits of a memtable up to `sequence`, over `base`.
-pub(super) struct Layered {
+pub(super) struct MemtableSnapshot {
     memtable: Arc<Memtable>,
     sequence: u64,
     base: Arc<dyn Snapshot>,
 }
 
-impl Layered {
-    /// An empty memtable costs reads nothing.
+impl MemtableSnapshot {
+    /// Returns `base` itself if the memtable is empty, so that reads skip the layer.
     pub fn over(base: Arc<dyn Snapshot>, memtable: &Arc<Memtable>, sequence: u64) -> Arc<dyn Snapshot> {
         if memtable.bytes() == 0 {
             base
@@ -24,7 +24,7 @@ impl Layered {
     }
 }
 
-impl Snapshot for Layered {
+impl Snapshot for MemtableSnapshot {
     fn get(&self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
         get_over(
             &*self.base,
@@ -41,19 +41,19 @@ impl Snapshot for Layered {
         scan_over(&*self.base, self.memtable.changes(span, direction, self.sequence), span, direction, visit)
     }
 
-    fn prefetch(&self, keys: &[&[u8]], scans: &[Stretch<'_>]) -> Result<()> {
-        keys.iter().for_each(|key| self.memtable.expect(key));
+    fn prefetch(&self, keys: &[&[u8]], scans: &[ScanHint<'_>]) -> Result<()> {
+        keys.iter().for_each(|key| self.memtable.prefetch(key));
         self.base.prefetch(keys, scans)
     }
 }
 
-/// A commit that has yet to enter its memtable, over `base`.
-pub(super) struct Newest {
+/// The pending batch (the last commit, not yet in the memtable) over `base`.
+pub(super) struct PendingBatchSnapshot {
     pub batch: Arc<Batch>,
     pub base: Arc<dyn Snapshot>,
 }
 
-impl Snapshot for Newest {
+impl Snapshot for PendingBatchSnapshot {
     fn get(&self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
         get_over(&*self.base, self.batch.get(key).map(Option::as_deref), key, found)
     }
@@ -70,7 +70,7 @@ impl Snapshot for Newest {
         scan_over(&*self.base, changes.map(|(key, value)| (&**key, value.as_deref())), span, direction, visit)
     }
 
-    fn prefetch(&self, keys: &[&[u8]], scans: &[Stretch<'_>]) -> Result<()> {
+    fn prefetch(&self, keys: &[&[u8]], scans: &[ScanHint<'_>]) -> Result<()> {
         self.base.prefetch(keys, scans)
     }
 }

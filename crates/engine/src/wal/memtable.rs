@@ -9,22 +9,22 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use parking_lot::{RwLock, RwLockWriteGuard};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::piece::{Piece, packs};
+use super::base_tree::Mutation;
+use super::shared_slice::{SharedSlice, packs};
 use super::sorted_map::SortedMap;
-use crate::tree::Change;
 use crate::{Batch, Direction, Span, prefetch};
 
-/// What a mutation costs beyond its bytes: its entry and its share of a node. It exceeds the
-/// log's framing, so one bound limits the memory, the mutations and the log alike.
+/// The memory that a mutation takes beyond its key and value: its entry and its share of a node. This is
+/// more than the log adds to a mutation, so the memtable's limit also bounds the log.
 pub(crate) const MUTATION_BYTES: usize = 160;
 /// The most keys read under one hold of the lock.
-const KEYS_PER_HOLD: usize = 256;
-/// The places of this many keys are fetched from memory together.
-const KEYS_PER_FETCH: usize = 16;
+const MAX_KEYS_PER_LOCK: usize = 256;
+/// How many keys an insert prefetches at a time.
+const KEYS_PER_PREFETCH: usize = 16;
 
 struct Version {
     sequence: u64,
-    value: Option<Piece>,
+    value: Option<SharedSlice>,
 }
 
 struct History {
@@ -89,11 +89,11 @@ impl Memtable {
         for pack in packs(batch) {
             let (mut keys, mut changes) = (self.keys.write(), pack.into_iter());
             while changes.len() > 0 {
-                for (key, _) in changes.as_slice().iter().take(KEYS_PER_FETCH) {
-                    self.expect(key);
-                    keys.expect(key);
+                for (key, _) in changes.as_slice().iter().take(KEYS_PER_PREFETCH) {
+                    self.prefetch(key);
+                    keys.prefetch(key);
                 }
-                for (key, value) in changes.by_ref().take(KEYS_PER_FETCH) {
+                for (key, value) in changes.by_ref().take(KEYS_PER_PREFETCH) {
                     let (word, bits) = self.filter_bits(&key);
                     word.store(word.load(Relaxed) | bits, Relaxed);
                     let history = History { latest: Version { sequence, value }, earlier: None };
@@ -107,13 +107,13 @@ impl Memtable {
         }
     }
 
-    /// Starts to fetch from memory what a get of `key` looks at first.
-    pub fn expect(&self, key: &[u8]) {
+    /// Prefetches the filter word of `key`.
+    pub fn prefetch(&self, key: &[u8]) {
         prefetch(self.filter_bits(key).0);
     }
 
     /// The last change to `key` up to `sequence`, where `Some(None)` is a removal.
-    pub fn get(&self, key: &[u8], sequence: u64) -> Option<Option<Piece>> {
+    pub fn get(&self, key: &[u8], sequence: u64) -> Option<Option<SharedSlice>> {
         let (word, bits) = self.filter_bits(key);
         if word.load(Relaxed) & bits != bits {
             return None;
@@ -122,36 +122,43 @@ impl Memtable {
     }
 
     /// The last change up to `sequence` of each key in `span`, which must not be empty.
-    pub fn changes<'a>(&'a self, span: Span<'a>, direction: Direction, sequence: u64) -> Changes<'a> {
-        let mut changes =
-            Changes { memtable: self, span, direction, sequence, resume: None, stride: 4, ready: Vec::new() };
+    pub fn changes<'a>(&'a self, span: Span<'a>, direction: Direction, sequence: u64) -> MutationIter<'a> {
+        let mut changes = MutationIter {
+            memtable: self,
+            span,
+            direction,
+            sequence,
+            resume: None,
+            stride: 4,
+            ready: Vec::new(),
+        };
         changes.read_stride(span);
         changes
     }
 
-    /// Lends out the number of keys and their last changes, in order. Inserts would wait meanwhile,
-    /// so this is for a frozen memtable.
-    pub fn with_latest<T>(&self, read: impl FnOnce(usize, &mut dyn Iterator<Item = Change<'_>>) -> T) -> T {
+    /// Calls `read` with the number of keys and the last mutation of each, in key order. It blocks
+    /// inserts, so use it only on a frozen memtable.
+    pub fn with_latest<T>(&self, read: impl FnOnce(usize, &mut dyn Iterator<Item = Mutation<'_>>) -> T) -> T {
         let keys = self.keys.read();
         read(keys.len(), &mut keys.iter().map(|(key, history)| (&**key, history.latest.value.as_deref())))
     }
 }
 
-/// Copies changes out in growing strides, so that a short scan pays for few.
-pub(crate) struct Changes<'a> {
+/// Copies mutations out of the memtable in growing batches, so that a short scan copies few.
+pub(crate) struct MutationIter<'a> {
     memtable: &'a Memtable,
     span: Span<'a>,
     direction: Direction,
     sequence: u64,
     /// Where the unread part of the span starts, or ends in reverse. `None` once all is read.
-    resume: Option<Piece>,
+    resume: Option<SharedSlice>,
     stride: usize,
     /// The next change is last.
-    ready: Vec<(Piece, Option<Piece>)>,
+    ready: Vec<(SharedSlice, Option<SharedSlice>)>,
 }
 
-impl Iterator for Changes<'_> {
-    type Item = (Piece, Option<Piece>);
+impl Iterator for MutationIter<'_> {
+    type Item = (SharedSlice, Option<SharedSlice>);
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
@@ -166,7 +173,7 @@ impl Iterator for Changes<'_> {
     }
 }
 
-impl Changes<'_> {
+impl MutationIter<'_> {
     fn read_stride(&mut self, unread: Span<'_>) {
         let keys = self.memtable.keys.read();
         let mut range = keys.range(unread, self.direction);
@@ -182,6 +189,6 @@ impl Changes<'_> {
             Direction::Reverse => last.cloned(),
         });
         self.ready.reverse();
-        self.stride = (self.stride * 2).min(KEYS_PER_HOLD);
+        self.stride = (self.stride * 2).min(MAX_KEYS_PER_LOCK);
     }
 }

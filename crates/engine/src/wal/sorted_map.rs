@@ -5,17 +5,17 @@
 
 use std::cmp::Ordering;
 
-use super::piece::Piece;
+use super::shared_slice::SharedSlice;
 use crate::{Direction, Span, prefetch, prefetch_span};
 
 const SLOTS: usize = 32;
 const NO_NODE: u32 = u32::MAX;
 
 /// Sorts as the key does, except that different keys may tie.
-type Head = u128;
+type KeyPrefix = u128;
 
-fn head_of(key: &[u8]) -> Head {
-    Head::from_be_bytes(key.first_chunk().copied().unwrap_or_else(|| {
+fn prefix_of(key: &[u8]) -> KeyPrefix {
+    KeyPrefix::from_be_bytes(key.first_chunk().copied().unwrap_or_else(|| {
         let mut padded = [0; 16];
         padded[..key.len()].copy_from_slice(key);
         padded
@@ -24,7 +24,7 @@ fn head_of(key: &[u8]) -> Head {
 
 #[derive(Clone, Copy)]
 struct Slot {
-    head: Head,
+    prefix: KeyPrefix,
     entry: u32,
     child: u32,
 }
@@ -36,7 +36,7 @@ struct Node {
     len: usize,
     previous: u32,
     next: u32,
-    heads: [Head; SLOTS],
+    prefixes: [KeyPrefix; SLOTS],
     entries: [u32; SLOTS],
     /// Last, since a leaf has no use for them.
     children: [u32; SLOTS],
@@ -47,19 +47,19 @@ impl Node {
         len: 0,
         previous: NO_NODE,
         next: NO_NODE,
-        heads: [0; SLOTS],
+        prefixes: [0; SLOTS],
         entries: [0; SLOTS],
         children: [NO_NODE; SLOTS],
     };
 
     fn slot(&self, at: usize) -> Slot {
-        Slot { head: self.heads[at], entry: self.entries[at], child: self.children[at] }
+        Slot { prefix: self.prefixes[at], entry: self.entries[at], child: self.children[at] }
     }
 
     fn insert(&mut self, at: usize, slot: Slot) {
-        self.heads.copy_within(at..self.len, at + 1);
+        self.prefixes.copy_within(at..self.len, at + 1);
         self.entries.copy_within(at..self.len, at + 1);
-        (self.heads[at], self.entries[at]) = (slot.head, slot.entry);
+        (self.prefixes[at], self.entries[at]) = (slot.prefix, slot.entry);
         if slot.child != NO_NODE {
             self.children.copy_within(at..self.len, at + 1);
             self.children[at] = slot.child;
@@ -70,7 +70,7 @@ impl Node {
 
 pub(super) struct SortedMap<V> {
     /// In order of arrival.
-    entries: Vec<(Piece, V)>,
+    entries: Vec<(SharedSlice, V)>,
     /// The first is the leftmost leaf.
     nodes: Vec<Node>,
     root: u32,
@@ -87,20 +87,21 @@ impl<V> SortedMap<V> {
     }
 
     #[inline]
-    fn compare(&self, node: &Node, at: usize, head: Head, key: &[u8]) -> Ordering {
-        node.heads[at].cmp(&head).then_with(|| self.entries[node.entries[at] as usize].0[..].cmp(key))
+    fn compare(&self, node: &Node, at: usize, prefix: KeyPrefix, key: &[u8]) -> Ordering {
+        node.prefixes[at].cmp(&prefix).then_with(|| self.entries[node.entries[at] as usize].0[..].cmp(key))
     }
 
     /// The slot from `first` on that holds `key`, or else the one where it belongs.
     #[inline]
-    fn search(&self, node: u32, first: usize, head: Head, key: &[u8]) -> Result<usize, usize> {
+    fn search(&self, node: u32, first: usize, prefix: KeyPrefix, key: &[u8]) -> Result<usize, usize> {
         let node = &self.nodes[node as usize];
         prefetch_span(std::ptr::from_ref(node), size_of::<Node>());
-        let mut low = first + node.heads[first..node.len].partition_point(|other| *other < head);
-        let mut high = low + node.heads[low..node.len].iter().take_while(|other| **other == head).count();
+        let mut low = first + node.prefixes[first..node.len].partition_point(|other| *other < prefix);
+        let mut high =
+            low + node.prefixes[low..node.len].iter().take_while(|other| **other == prefix).count();
         while low < high {
             let middle = low.midpoint(high);
-            match self.compare(node, middle, head, key) {
+            match self.compare(node, middle, prefix, key) {
                 Ordering::Less => low = middle + 1,
                 Ordering::Equal => return Ok(middle),
                 Ordering::Greater => high = middle,
@@ -110,24 +111,24 @@ impl<V> SortedMap<V> {
     }
 
     /// The slot of `branch` under which `key` belongs, and its child.
-    fn descend(&self, branch: u32, head: Head, key: &[u8]) -> (usize, u32) {
-        let at = self.search(branch, 1, head, key).unwrap_or_else(|above| above - 1);
+    fn descend(&self, branch: u32, prefix: KeyPrefix, key: &[u8]) -> (usize, u32) {
+        let at = self.search(branch, 1, prefix, key).unwrap_or_else(|above| above - 1);
         (at, self.nodes[branch as usize].children[at])
     }
 
-    fn leaf_of(&self, head: Head, key: &[u8]) -> u32 {
-        (0..self.branch_levels).fold(self.root, |branch, _| self.descend(branch, head, key).1)
+    fn leaf_of(&self, prefix: KeyPrefix, key: &[u8]) -> u32 {
+        (0..self.branch_levels).fold(self.root, |branch, _| self.descend(branch, prefix, key).1)
     }
 
     fn locate(&self, key: &[u8]) -> (&Node, Result<usize, usize>) {
-        let head = head_of(key);
-        let leaf = self.leaf_of(head, key);
-        (&self.nodes[leaf as usize], self.search(leaf, 0, head, key))
+        let prefix = prefix_of(key);
+        let leaf = self.leaf_of(prefix, key);
+        (&self.nodes[leaf as usize], self.search(leaf, 0, prefix, key))
     }
 
-    /// Starts to fetch the leaf of `key` from memory.
-    pub fn expect(&self, key: &[u8]) {
-        let leaf = &self.nodes[self.leaf_of(head_of(key), key) as usize];
+    /// Prefetches the leaf of `key`.
+    pub fn prefetch(&self, key: &[u8]) {
+        let leaf = &self.nodes[self.leaf_of(prefix_of(key), key) as usize];
         prefetch_span(std::ptr::from_ref(leaf), std::mem::offset_of!(Node, children));
     }
 
@@ -137,8 +138,8 @@ impl<V> SortedMap<V> {
     }
 
     /// Adds `key`, or lets `merge` combine the value that it has with the new one.
-    pub fn insert(&mut self, key: Piece, value: V, merge: impl FnOnce(&mut V, V)) {
-        match self.insert_below(self.root, self.branch_levels, head_of(&key), &key) {
+    pub fn insert(&mut self, key: SharedSlice, value: V, merge: impl FnOnce(&mut V, V)) {
+        match self.insert_below(self.root, self.branch_levels, prefix_of(&key), &key) {
             Err(entry) => merge(&mut self.entries[entry as usize].1, value),
             Ok(sibling) => {
                 self.entries.push((key, value));
@@ -160,17 +161,17 @@ impl<V> SortedMap<V> {
         &mut self,
         node: u32,
         levels: usize,
-        head: Head,
+        prefix: KeyPrefix,
         key: &[u8],
     ) -> Result<Option<Slot>, u32> {
         if levels > 0 {
-            let (at, child) = self.descend(node, head, key);
-            let sibling = self.insert_below(child, levels - 1, head, key)?;
+            let (at, child) = self.descend(node, prefix, key);
+            let sibling = self.insert_below(child, levels - 1, prefix, key)?;
             return Ok(sibling.and_then(|sibling| self.place(node, at + 1, sibling)));
         }
-        match self.search(node, 0, head, key) {
+        match self.search(node, 0, prefix, key) {
             Ok(at) => Err(self.nodes[node as usize].entries[at]),
-            Err(at) => Ok(self.place(node, at, Slot { head, entry: self.len() as u32, child: NO_NODE })),
+            Err(at) => Ok(self.place(node, at, Slot { prefix, entry: self.len() as u32, child: NO_NODE })),
         }
     }
 
@@ -194,7 +195,7 @@ impl<V> SortedMap<V> {
     }
 
     /// Every entry, least key first.
-    pub fn iter(&self) -> impl Iterator<Item = &(Piece, V)> {
+    pub fn iter(&self) -> impl Iterator<Item = &(SharedSlice, V)> {
         std::iter::successors(self.nodes.first(), |leaf| self.nodes.get(leaf.next as usize)).flat_map(
             |leaf| {
                 let entries = leaf.entries[..leaf.len].iter().map(|&entry| &self.entries[entry as usize]);
@@ -204,12 +205,12 @@ impl<V> SortedMap<V> {
         )
     }
 
-    pub fn range(&self, span: Span<'_>, direction: Direction) -> impl Iterator<Item = &(Piece, V)> {
+    pub fn range(&self, span: Span<'_>, direction: Direction) -> impl Iterator<Item = &(SharedSlice, V)> {
         let (from, to) = match direction {
             Direction::Forward => (span.start, span.end),
             Direction::Reverse => (span.end, span.start),
         };
-        let to_head = head_of(to);
+        let to_head = prefix_of(to);
         // The walk stands just before slot `gap`.
         let (mut leaf, Ok(mut gap) | Err(mut gap)) = self.locate(from);
         std::iter::from_fn(move || {
@@ -241,7 +242,7 @@ mod tests {
     use super::*;
     use crate::Bytes;
 
-    fn plain((key, step): &(Piece, u32)) -> (&[u8], &u32) {
+    fn plain((key, step): &(SharedSlice, u32)) -> (&[u8], &u32) {
         (key, step)
     }
 

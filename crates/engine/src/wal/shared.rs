@@ -1,6 +1,6 @@
 //! What readers, committers and the checkpointer have in common.
 //!
-//! Locks are taken in this order: the checkpointer, the commit gate, a log, the state.
+//! Locks are taken in this order: the checkpointer, the write lock, a log, the state.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -8,23 +8,24 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Options;
-use super::layered::{Layered, Newest};
+use super::layered::{MemtableSnapshot, PendingBatchSnapshot};
 use super::log::Log;
 use super::memtable::Memtable;
 use super::signal::Signal;
 use crate::{Batch, Error, Result, Snapshot};
 
-/// Proof that no commit is under way.
-pub(crate) type Gate<'a> = MutexGuard<'a, ()>;
+/// A function that takes this guard requires its caller to hold the write lock.
+pub(crate) type WriteLockGuard<'a> = MutexGuard<'a, ()>;
 
-/// A memtable on its way into the tree. Until it has arrived and its log is empty again, it hides
-/// the tree's version of its keys.
+/// A memtable that is being checkpointed. Reads prefer it to the tree until the checkpoint is complete and
+/// its log has been emptied.
 #[derive(Clone)]
-pub(crate) struct Frozen {
+pub(crate) struct FrozenMemtable {
     pub memtable: Arc<Memtable>,
     /// Its last commit.
     pub sequence: u64,
-    /// It was replayed from both logs, so commits have no log to go to until it is checkpointed.
+    /// Whether it was replayed from both logs. Then neither log is free, and commits wait for the
+    /// checkpoint.
     pub replayed: bool,
     /// The share of its keys that the tree holds, from 0 to 1.
     pub done: f64,
@@ -33,21 +34,21 @@ pub(crate) struct Frozen {
 /// What readers get of the tree.
 pub(crate) enum TreeView {
     Ready(Arc<dyn Snapshot>),
-    /// It is being compacted or reopened, and readers wait.
-    Away,
-    /// It could not be reopened, or the engine is closed.
-    Lost(Error),
+    /// The tree is being compacted or reopened, so readers wait.
+    Suspended,
+    /// The tree could not be reopened, or the engine is closed.
+    Failed(Error),
 }
 
 pub(crate) struct State {
     /// The last visible commit.
     pub sequence: u64,
     pub active: Arc<Memtable>,
-    /// The last commit, until it has entered `active`, which counts it already.
-    pub newest: Option<Arc<Batch>>,
+    /// The last commit, until it has been inserted into `active`. `active.bytes()` already includes it.
+    pub pending_batch: Option<Arc<Batch>>,
     /// Which log belongs to `active`. The other is empty unless there is a frozen memtable.
     pub active_log: usize,
-    pub frozen: Option<Frozen>,
+    pub frozen: Option<FrozenMemtable>,
     pub tree: TreeView,
     /// The layers above as one snapshot, made when first asked for.
     pub latest: Option<Arc<dyn Snapshot>>,
@@ -58,7 +59,7 @@ pub(crate) struct State {
 
 pub(crate) struct Shared {
     pub options: Options,
-    pub gate: Mutex<()>,
+    pub write_lock: Mutex<()>,
     pub logs: [Mutex<Log>; 2],
     pub state: Mutex<State>,
     pub state_changed: Condvar,
@@ -80,21 +81,21 @@ impl Shared {
                 TreeView::Ready(tree) => {
                     let mut base = tree.clone();
                     if let Some(frozen) = &state.frozen {
-                        base = Layered::over(base, &frozen.memtable, frozen.sequence);
+                        base = MemtableSnapshot::over(base, &frozen.memtable, frozen.sequence);
                     }
-                    base = Layered::over(base, &state.active, state.sequence);
-                    if let Some(batch) = state.newest.clone() {
-                        base = Arc::new(Newest { batch, base });
+                    base = MemtableSnapshot::over(base, &state.active, state.sequence);
+                    if let Some(batch) = state.pending_batch.clone() {
+                        base = Arc::new(PendingBatchSnapshot { batch, base });
                     }
                     state.latest = Some(base);
                 }
-                TreeView::Away => self.state_changed.wait(&mut state),
-                TreeView::Lost(error) => return Err(error.clone()),
+                TreeView::Suspended => self.state_changed.wait(&mut state),
+                TreeView::Failed(error) => return Err(error.clone()),
             }
         }
     }
 
-    /// Changes what a new snapshot holds, and tells everyone.
+    /// Changes the state, drops the cached snapshot, advances the revision and wakes the waiting threads.
     pub fn publish(&self, change: impl FnOnce(&mut State)) {
         let mut state = self.state.lock();
         change(&mut state);
@@ -115,8 +116,8 @@ impl Shared {
         self.logs[active_log].lock().sync()
     }
 
-    /// Syncs relaxed commits that have waited long enough. A failure is tried again, and reported,
-    /// by the next commit or flush.
+    /// Syncs relaxed commits that have waited long enough. If that fails, the next commit or flush tries
+    /// again and reports the error.
     pub fn sync_log_if_due(&self) {
         let active_log = self.state.lock().active_log;
         let mut log = self.logs[active_log].lock();
@@ -125,34 +126,35 @@ impl Shared {
         }
     }
 
-    /// Enters the last commit in the active memtable, unless it is there.
-    pub fn absorb(&self, _: &Gate<'_>) {
+    /// Inserts the last commit into the active memtable, if it is still pending.
+    pub fn insert_pending_batch(&self, _: &WriteLockGuard<'_>) {
         let state = self.state.lock();
-        let Some(batch) = state.newest.clone() else { return };
+        let Some(batch) = state.pending_batch.clone() else { return };
         let (sequence, active) = (state.sequence, state.active.clone());
         drop(state);
         active.insert(sequence, &batch);
-        // Snapshots that still have the batch say the same, so the revision stands.
+        // Snapshots that still hold the batch give the same answers, so the revision need not change.
         let mut state = self.state.lock();
-        let replaced = (state.newest.take(), state.latest.take());
+        let replaced = (state.pending_batch.take(), state.latest.take());
         drop(state);
         drop(replaced);
     }
 
     /// Hands the active memtable to the checkpointer, unless it is empty or one is frozen already.
-    pub fn freeze(&self, gate: &Gate<'_>) -> Result<()> {
-        self.absorb(gate);
+    pub fn freeze(&self, write_lock: &WriteLockGuard<'_>) -> Result<()> {
+        self.insert_pending_batch(write_lock);
         let state = self.state.lock();
         if state.frozen.is_some() || state.active.bytes() == 0 {
             return Ok(());
         }
         drop(state);
-        // Neither the tree nor the next log may get ahead of this one.
+        // Sync first: if the tree or the other log got ahead of this log, a crash would leave a gap.
         self.sync_log()?;
         let fresh = Arc::new(Memtable::new(self.options.memtable_limit()));
         self.publish(|state| {
             let memtable = std::mem::replace(&mut state.active, fresh);
-            state.frozen = Some(Frozen { memtable, sequence: state.sequence, replayed: false, done: 0.0 });
+            state.frozen =
+                Some(FrozenMemtable { memtable, sequence: state.sequence, replayed: false, done: 0.0 });
             state.active_log ^= 1;
         });
         self.work.raise();

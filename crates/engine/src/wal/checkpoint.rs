@@ -4,21 +4,20 @@
 
 use std::sync::Arc;
 
-use super::Keeper;
-use super::shared::{Frozen, Gate, Shared};
-use crate::tree::Change;
+use super::base_tree::{Checkpointer, Mutation};
+use super::shared::{FrozenMemtable, Shared, WriteLockGuard};
 use crate::{Error, Result};
 
 impl Shared {
     /// Gives `store` the frozen memtable, if there is one, with the number of its keys and their
     /// changes in order. `store` makes them durable and publishes the new state of the tree.
-    pub fn checkpoint(
+    pub fn checkpoint_frozen(
         &self,
-        store: impl FnOnce(&Frozen, usize, &mut dyn Iterator<Item = Change<'_>>) -> Result<()>,
+        store: impl FnOnce(&FrozenMemtable, usize, &mut dyn Iterator<Item = Mutation<'_>>) -> Result<()>,
     ) -> Result<()> {
         let state = self.state.lock();
         let (Some(frozen), false) = (state.frozen.clone(), self.options.read_only) else { return Ok(()) };
-        // Meeting the same damage again would only expire more snapshots.
+        // A retry would fail on the same damage, and reopening the tree for it would expire snapshots.
         if let Some(damage @ Error::Corrupted(_)) = &state.fault {
             return Err(damage.clone());
         }
@@ -38,7 +37,7 @@ impl Shared {
         Ok(())
     }
 
-    /// Refuses commits, or accepts them again, by how a checkpoint ended.
+    /// Records how a checkpoint ended. Commits are refused while the last outcome is an error.
     pub fn record_fault(&self, outcome: Result<()>) -> Result<()> {
         self.state.lock().fault = outcome.clone().err();
         self.state_changed.notify_all();
@@ -49,10 +48,14 @@ impl Shared {
     }
 
     /// Moves every commit into the tree and cuts the logs down.
-    pub fn drain(&self, keeper: &mut impl Keeper, gate: &Gate<'_>) -> Result<()> {
-        keeper.catch_up()?;
-        self.freeze(gate)?;
-        keeper.catch_up()?;
+    pub fn checkpoint_all(
+        &self,
+        checkpointer: &mut impl Checkpointer,
+        write_lock: &WriteLockGuard<'_>,
+    ) -> Result<()> {
+        checkpointer.checkpoint()?;
+        self.freeze(write_lock)?;
+        checkpointer.checkpoint()?;
         self.logs.iter().try_for_each(|log| log.lock().shrink(0))
     }
 

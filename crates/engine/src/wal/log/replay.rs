@@ -5,9 +5,9 @@ use std::io;
 use std::sync::Arc;
 
 use super::Log;
-use super::format::{self, ALIGNMENT, FIRST_ENTRY, HEADER_OFFSETS, Head, Header, SEALED_BYTES};
+use super::format::{self, ALIGNMENT, EntryHead, FIRST_ENTRY, HEADER_BYTES, HEADER_OFFSETS, Header};
 use crate::disk::File;
-use crate::tree::Progress;
+use crate::wal::base_tree::CheckpointProgress;
 use crate::{Batch, Error, Result};
 
 const SEARCH_BYTES: u64 = 1 << 20;
@@ -17,15 +17,19 @@ pub struct Replayed {
     /// The last commit in the tree or the logs.
     pub sequence: u64,
     /// Whether the logs are empty enough to be appended to as they are.
-    pub pristine: bool,
+    pub is_clean: bool,
 }
 
 /// Gives `apply` each commit that the tree lacks, in order. Changes no file.
-pub fn replay(logs: &mut [Log; 2], tree: Progress, mut apply: impl FnMut(u64, Batch)) -> Result<Replayed> {
+pub fn replay(
+    logs: &mut [Log; 2],
+    tree: CheckpointProgress,
+    mut apply: impl FnMut(u64, Batch),
+) -> Result<Replayed> {
     let starts = [logs[0].first_sequence()?, logs[1].first_sequence()?];
     let mut sequence = tree.applied;
     let mut durable = tree.begun;
-    let mut pristine = true;
+    let mut is_clean = true;
     for index in if starts[0] <= starts[1] { [0, 1] } else { [1, 0] } {
         let log = &mut logs[index];
         let mut unproven = VecDeque::new();
@@ -48,13 +52,13 @@ pub fn replay(logs: &mut [Log; 2], tree: Progress, mut apply: impl FnMut(u64, Ba
         log.inherited = unproven.front().map_or(0..0, |&(_, offset)| offset..log.end);
         let beyond = log.last_synced_beyond_end()?;
         durable = durable.max(log.header.applied).max(beyond.unwrap_or(0));
-        pristine &=
+        is_clean &=
             log.end == FIRST_ENTRY && beyond.is_none() && read_headers(&*log.file)? == [Some(log.header); 2];
     }
     if durable > sequence {
         return Err(missing(sequence + 1, durable));
     }
-    Ok(Replayed { sequence, pristine })
+    Ok(Replayed { sequence, is_clean })
 }
 
 fn missing(first: u64, last: u64) -> Error {
@@ -64,7 +68,7 @@ fn missing(first: u64, last: u64) -> Error {
 }
 
 fn read_headers(file: &dyn File) -> io::Result<[Option<Header>; 2]> {
-    let mut copies = [[0; SEALED_BYTES]; 2];
+    let mut copies = [[0; HEADER_BYTES]; 2];
     for (copy, offset) in copies.iter_mut().zip(HEADER_OFFSETS) {
         file.read(offset, copy)?;
     }
@@ -111,11 +115,11 @@ impl Log {
     }
 
     fn first_sequence(&self) -> io::Result<Option<u64>> {
-        let mut head = [0; SEALED_BYTES];
-        if self.size >= FIRST_ENTRY + SEALED_BYTES as u64 {
+        let mut head = [0; HEADER_BYTES];
+        if self.size >= FIRST_ENTRY + HEADER_BYTES as u64 {
             self.file.read(FIRST_ENTRY, &mut head)?;
         }
-        Ok(Head::decode(&head, self.header.salt, FIRST_ENTRY).map(|head| head.sequence))
+        Ok(EntryHead::decode(&head, self.header.salt, FIRST_ENTRY).map(|head| head.sequence))
     }
 
     /// Searches past the last whole entry for heads, and returns the highest commit they call durable.
@@ -123,12 +127,12 @@ impl Log {
         let mut synced = None;
         let mut buffer = Vec::new();
         for start in (self.end..self.size).step_by(SEARCH_BYTES as usize) {
-            buffer.resize((self.size - start).min(SEARCH_BYTES + SEALED_BYTES as u64) as usize, 0);
+            buffer.resize((self.size - start).min(SEARCH_BYTES + HEADER_BYTES as u64) as usize, 0);
             self.file.read(start, &mut buffer)?;
             for position in (0..buffer.len()).step_by(ALIGNMENT) {
                 let bytes = buffer[position..].first_chunk();
-                let head =
-                    bytes.and_then(|bytes| Head::decode(bytes, self.header.salt, start + position as u64));
+                let head = bytes
+                    .and_then(|bytes| EntryHead::decode(bytes, self.header.salt, start + position as u64));
                 synced = synced.max(head.map(|head| head.synced));
             }
         }

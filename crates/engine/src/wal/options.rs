@@ -1,4 +1,4 @@
-//! What a caller may choose, and how one memory budget is shared out.
+//! The options of a WAL engine, and how its memory budget is divided.
 
 use std::time::Duration;
 
