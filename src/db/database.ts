@@ -56,27 +56,21 @@ export class Database extends Catalog<number> implements AsyncDisposable {
 
   /** Starts a transaction that you end with `commit` or `discard`. It is not run again on a conflict. */
   async begin(options?: { readOnly?: boolean }): Promise<ManualTransaction> {
-    this.#connection.check()
-    checkOptions<{ readOnly?: boolean }>('begin', options, { readOnly: boolean })
     return new ManualTransaction(
-      await TransactionSession.begin(this.#connection, { readOnly: options?.readOnly ?? false }),
+      await TransactionSession.begin(this.#connection, this.#toBegin('begin', options)),
     )
   }
 
   /** Like `begin`, without a promise, so the snapshot is that of this very call. */
   beginSync(options?: { readOnly?: boolean }): ManualTransaction {
-    this.#connection.check()
-    checkOptions<{ readOnly?: boolean }>('beginSync', options, { readOnly: boolean })
+    const start = this.#toBegin('beginSync', options)
     if (this.#connection.isRemote)
       throw new CairnError(
         'SYNC_UNSUPPORTED',
         'beginSync would block on the PostgreSQL server; await begin instead',
       )
-    const start = { readOnly: options?.readOnly ?? false }
-    return new ManualTransaction(
-      TransactionSession.begin(this.#connection, start, Mode.Here) as TransactionSession,
-      true,
-    )
+    const session = TransactionSession.begin(this.#connection, start, Mode.Here) as TransactionSession
+    return new ManualTransaction(session, true)
   }
 
   /**
@@ -149,6 +143,12 @@ export class Database extends Catalog<number> implements AsyncDisposable {
   /** Like `close`, for `await using`. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.close()
+  }
+
+  #toBegin(call: string, options: { readOnly?: boolean } | undefined): { readOnly: boolean } {
+    this.#connection.check()
+    checkOptions<{ readOnly?: boolean }>(call, options, { readOnly: boolean })
+    return { readOnly: options?.readOnly ?? false }
   }
 
   /** Unlike a read of records, this may take long, so a close does not wait for it. */

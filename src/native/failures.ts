@@ -19,8 +19,7 @@ interface Failure {
   store?: unknown
 }
 
-const conflicts = new WeakMap<object, Conflict>()
-const staleStores = new WeakMap<object, unknown>()
+const failures = new WeakMap<object, Failure>()
 /** Of a store that has been dropped, the addon knows only the id. */
 const storeNames = new Map<string, string>()
 
@@ -29,25 +28,24 @@ export function rememberStoreName({ low, high }: { low: number; high: number }, 
 }
 
 export function conflictOf(error: unknown): Conflict | undefined {
-  return conflicts.get(error as object)
+  return failures.get(error as object)?.conflict
 }
 
 /** The catalog entry of a store, if a transaction's write was refused as encoded for other indexes than it has. */
 export function staleStoreOf(error: unknown): unknown {
-  return staleStores.get(error as object)
+  return failures.get(error as object)?.store
 }
 
 export function readError(source: Buffer, start: number, end: number): CairnError {
   const failure = JSON.parse(source.toString('utf8', start, end)) as Failure
-  const { code, message, cause, about, conflict, store } = failure
+  const { code, message, cause, about } = failure
   const error = new CairnError(code, message, {
     cause: cause === undefined ? undefined : new Error(cause),
     store: about?.storeId ? storeNames.get(about.storeId.join()) : (about?.store ?? undefined),
     index: about?.index ?? undefined,
     key: about?.key ? keyOf(Buffer.from(about.key)) : undefined,
   })
-  if (conflict) conflicts.set(error, conflict)
-  if (store) staleStores.set(error, store)
+  failures.set(error, failure)
   return error
 }
 

@@ -26,7 +26,7 @@ export const enum Request {
   BeginSavepoint = 23,
   EndSavepoint = 24,
   Touch = 25,
-  ExpectScan = 26,
+  PrefetchScan = 26,
   AwaitTurn = 27,
   AwaitChanges = 30,
   TakeChanges = 31,

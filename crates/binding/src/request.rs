@@ -29,7 +29,7 @@ pub fn run(
     match (object, header.kind) {
         (Some(Object::Database(database)), _) => return on_database(context, header, &database, body, out),
         (_, RELEASE) => context.objects.release(header.handle),
-        (Some(Object::Transaction(slot)), EXPECT_SCAN) => slot.read_ahead(body.rest())?,
+        (Some(Object::Transaction(slot)), PREFETCH_SCAN) => slot.read_ahead(body.rest())?,
         (Some(Object::Transaction(slot)), _) => {
             if header.kind == COMMIT {
                 context.objects.remove(header.handle);

@@ -33,7 +33,7 @@ const changesRules: Rules<ChangesOptions> = {
 export function changes(connection: Connection, options: ChangesOptions = {}): Feed<LoggedChange> {
   checkOptions('changes', options, changesRules)
   const wanted = options.stores && new Set(options.stores)
-  const tableFor = options.customCodecs === 'bytes' ? undecodedTableOf : tableOf
+  const asBytes = options.customCodecs === 'bytes'
   let after = options.after ?? ''
   const source: Source<LoggedChange> = {
     subscribe: (message) => message,
@@ -48,7 +48,7 @@ export function changes(connection: Connection, options: ChangesOptions = {}): F
       after = position
       if (wanted && !wanted.has(definition.name)) return undefined
       return {
-        ...decodeChange(change, () => tableFor(connection, definition), 0),
+        ...decodeChange(change, () => tableOf(connection, definition, asBytes), 0),
         store: definition.name,
         kind: definition.kind,
         position,
@@ -59,24 +59,18 @@ export function changes(connection: Connection, options: ChangesOptions = {}): F
   return new Feed(connection, source, options, 0)
 }
 
-function undecodedTableOf(connection: Connection, definition: Definition): Table {
-  if (!hasCustomCodec(definition)) return tableOf(connection, definition)
-  const same = (bytes: unknown): Uint8Array => bytes as Uint8Array
-  return new Table(connection, definition, { codec: { name: definition.codec, encode: same, decode: same } })
-}
-
-function tableOf(connection: Connection, definition: Definition): Table {
+function tableOf(connection: Connection, definition: Definition, asBytes: boolean): Table {
+  const { name, codec } = definition
   const opened = connection.tables.get(Table.keyOf(definition))
-  const isCustom = hasCustomCodec(definition)
-  if (opened && (opened.hasTrueCodec || !isCustom)) return opened
-  if (!isCustom)
-    return new Table(connection, definition, { codec: definition.codec } as StoreOptions<unknown>)
-  const what = `${JSON.stringify(definition.name)} has the codec ${JSON.stringify(definition.codec)}`
-  throw new CairnError(
-    'DECODE_FAILED',
-    `${what}; open it on this handle first, or leave it out with the stores option`,
-    { store: definition.name },
-  )
+  if (!hasCustomCodec(definition))
+    return opened ?? new Table(connection, definition, { codec } as StoreOptions<unknown>)
+  const same = (bytes: unknown): Uint8Array => bytes as Uint8Array
+  if (asBytes)
+    return new Table(connection, definition, { codec: { name: codec, encode: same, decode: same } })
+  if (opened?.hasTrueCodec) return opened
+  const problem = `${JSON.stringify(name)} has the codec ${JSON.stringify(codec)}`
+  const remedy = 'open it on this handle first, or leave it out with the stores option'
+  throw new CairnError('DECODE_FAILED', `${problem}; ${remedy}`, { store: name })
 }
 
 /** Gives the milliseconds to keep changes for, where 0 is not at all. */

@@ -16,7 +16,7 @@ const BATCH_BYTES = 8 << 20
 /** Past every key of a store. */
 export const END: Buffer = Buffer.of(0xff)
 
-export interface Visitor {
+interface Visitor {
   extract: Extractor
   /** `raw` is valid only during the call. */
   visit(key: Buffer, values: Buffer, raw: RawValue): void

@@ -1,5 +1,6 @@
 // Decides what a query scans, and how much each of its steps has to hold.
-import type { IndexDescription } from '../indexes/types.js'
+import { queryableIndexes } from '../store/description.js'
+import type { Scope } from '../store/scope.js'
 import { type Access, chooseAccess, narrowingSteps } from './access.js'
 import { rowsHeldFor } from './sort.js'
 import type { Step } from './steps.js'
@@ -13,14 +14,14 @@ export interface Plan {
   readonly presorted: Step | undefined
 }
 
-export async function planOf(
-  indexes: () => Promise<IndexDescription[]>,
-  steps: readonly Step[],
-): Promise<Plan> {
+export async function planOf({ table, session }: Scope, steps: readonly Step[]): Promise<Plan> {
   const wheres = narrowingSteps(steps)
   const sort = steps.find((step) => step.kind === 'sort')
   const path = sort?.ascendingPath
-  const access = wheres.length === 0 ? undefined : chooseAccess(await indexes(), wheres, path)
+  const access =
+    wheres.length === 0
+      ? undefined
+      : chooseAccess(queryableIndexes(await table.refresh(session)), wheres, path)
   const isPresorted = path !== undefined && access?.sortedBy.includes(path)
   // Rows that a later `where` drops may be out of order, but only the order of those that pass shows.
   return { access, steps, presorted: isPresorted ? sort : undefined }

@@ -2,24 +2,14 @@ import type { Key } from '../../encoding/key/index.js'
 import { type FieldAt, type FieldPath, isPath, pathReader } from '../../util/field-path.js'
 import { callable, checkArgument, limit, oneOf, rule, show } from '../../util/options.js'
 import { having } from '../../util/rules.js'
-import type { IndexDescription } from '../indexes/types.js'
-import type { Store } from '../store/store.js'
-import type { Transaction } from '../transaction/transaction.js'
+import type { Scope } from '../store/scope.js'
+import { openSnapshot } from '../transaction/snapshot.js'
 import { conditionOf } from './condition.js'
 import { describePlan, type Plan, planOf } from './plan.js'
 import { countOf, rowsOf } from './run.js'
 import { byComparator, byField } from './sort.js'
 import type { RowFunction, Step } from './steps.js'
 import type { Operands, Operator, QueryPlan, Related, SortDirection } from './types.js'
-
-/** Gives the store inside one snapshot. Each run of a query calls it once, and must call `close`. */
-type QuerySource<Value, K extends Key> = () => Promise<{
-  /** Those that a query may read. */
-  indexes(): Promise<IndexDescription[]>
-  store: Store<Value, K>
-  tx: Transaction
-  close(): void
-}>
 
 const fieldPath = rule("a field path, such as 'address.city'", isPath)
 const pathOrFunction = rule(
@@ -36,12 +26,12 @@ const sortDirection = oneOf('asc', 'desc')
  * Rows come in the order of what is scanned, the store or an index, until a `sort`.
  */
 export class Query<Value = unknown, K extends Key = Key> implements AsyncIterable<[K, Value]> {
-  readonly #source: QuerySource<unknown, Key>
+  readonly #scope: Scope
   readonly #steps: readonly Step[]
 
   /** @internal */
-  constructor(source: QuerySource<Value, K>, steps: readonly Step[] = []) {
-    this.#source = source as unknown as QuerySource<unknown, Key>
+  constructor(scope: Scope, steps: readonly Step[] = []) {
+    this.#scope = scope
     this.#steps = steps
   }
 
@@ -130,9 +120,9 @@ export class Query<Value = unknown, K extends Key = Key> implements AsyncIterabl
 
   /** Every row at once. */
   toArray(): Promise<[K, Value][]> {
-    return this.#run(async (store, tx, plan) => {
+    return this.#run(async (scope, plan) => {
       const all: [K, Value][] = []
-      for await (const row of rowsOf(store, tx, plan)) all.push(row as [K, Value])
+      for await (const row of rowsOf(scope, plan)) all.push(row as [K, Value])
       return all
     })
   }
@@ -144,30 +134,31 @@ export class Query<Value = unknown, K extends Key = Key> implements AsyncIterabl
 
   /** What a run would scan and hold in memory, with the indexes as they are now. It reads no record. */
   explain(): Promise<QueryPlan> {
-    return this.#run(async (_store, _tx, plan) => describePlan(plan))
+    return this.#run((_, plan) => describePlan(plan))
   }
 
   /** Takes its snapshot at the first row, and lets go of it when the loop ends, however it ends. */
   async *[Symbol.asyncIterator](): AsyncIterableIterator<[K, Value]> {
-    const opened = await this.#source()
+    const { session, close } = await openSnapshot(this.#scope.session)
+    const scope = this.#scope.on(session)
     try {
-      const plan = await planOf(opened.indexes, this.#steps)
-      yield* rowsOf(opened.store, opened.tx, plan) as AsyncIterable<[K, Value]>
+      yield* rowsOf(scope, await planOf(scope, this.#steps)) as AsyncIterable<[K, Value]>
     } finally {
-      opened.close()
+      close()
     }
   }
 
-  async #run<T>(body: (store: Store, tx: Transaction, plan: Plan) => Promise<T>): Promise<T> {
-    const opened = await this.#source()
+  async #run<T>(body: (scope: Scope, plan: Plan) => T | Promise<T>): Promise<T> {
+    const { session, close } = await openSnapshot(this.#scope.session)
+    const scope = this.#scope.on(session)
     try {
-      return await body(opened.store, opened.tx, await planOf(opened.indexes, this.#steps))
+      return await body(scope, await planOf(scope, this.#steps))
     } finally {
-      opened.close()
+      close()
     }
   }
 
   #with(step: Step): Query<Value, K> {
-    return new Query(this.#source as unknown as QuerySource<Value, K>, [...this.#steps, step])
+    return new Query(this.#scope, [...this.#steps, step])
   }
 }

@@ -2,9 +2,11 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Key } from '../../encoding/key/index.js'
 import { about } from '../../util/errors.js'
+import { Index } from '../indexes/lookup.js'
+import { planScan, Shape } from '../scan/plan.js'
+import { Scan } from '../scan/scan.js'
 import { isPromise } from '../store/schema.js'
-import type { Store } from '../store/store.js'
-import type { Transaction } from '../transaction/transaction.js'
+import type { Scope } from '../store/scope.js'
 import { digestOf } from './digest.js'
 import { changesNothing, type Plan, rowsWanted } from './plan.js'
 import { sorted } from './sort.js'
@@ -13,30 +15,30 @@ import type { Row, RowFunction, Step } from './steps.js'
 /** A short lookup never yields to the event loop, so a long list of them has to. */
 const LOOKUPS_PER_TURN = 128
 
-export function rowsOf(store: Store, tx: Transaction, plan: Plan): AsyncIterable<Row> {
-  return applySteps(scan(store, plan), store, tx, plan)
+export function rowsOf(scope: Scope, plan: Plan): AsyncIterable<Row> {
+  return applySteps(scan(scope, plan), scope, plan)
 }
 
-export async function countOf(store: Store, tx: Transaction, whole: Plan): Promise<number> {
+export async function countOf(scope: Scope, whole: Plan): Promise<number> {
   const plan = withoutIdleSorts(whole)
   const { access, steps } = plan
 
   if (steps.every((step) => step.kind === 'limit' || changesNothing(plan, step))) {
     const wanted = rowsWanted(plan, 0)
-    if (!access) return Math.min(wanted, await store.count())
+    if (!access) return Math.min(wanted, await scope.count(undefined))
     let total = 0
     for (const [at, lookup] of access.lookups.entries()) {
       if (total >= wanted) break
       if (at % LOOKUPS_PER_TURN === LOOKUPS_PER_TURN - 1) await nextTurn()
-      total += await store.by(access.index).count(lookup)
+      total += await new Index(scope, access.index).count(lookup)
     }
     return Math.min(wanted, total)
   }
 
   const needsValues = steps.some(({ kind }) => kind !== 'whereRelated' && kind !== 'limit')
-  const rows = needsValues ? scan(store, plan) : withoutValues(store, rowsWanted(plan, 0))
+  const rows = needsValues ? scan(scope, plan) : withoutValues(scope, rowsWanted(plan, 0))
   let total = 0
-  for await (const _ of applySteps(rows, store, tx, plan)) total++
+  for await (const _ of applySteps(rows, scope, plan)) total++
   return total
 }
 
@@ -49,11 +51,11 @@ function withoutIdleSorts(plan: Plan): Plan {
   return { ...plan, steps: plan.steps.filter(({ kind }, at) => kind !== 'sort' || at < lastPick) }
 }
 
-function scan(store: Store, plan: Plan): AsyncIterable<Row> {
+function scan(scope: Scope, plan: Plan): AsyncIterable<Row> {
   const { access } = plan
   const limit = rowsWanted(plan, 0)
-  if (!access) return store.entries({ limit })
-  const index = store.by(access.index)
+  if (!access) return new Scan<Row>(planScan(scope, 'entries', Shape.Pair, { limit }))
+  const index = new Index(scope, access.index)
   if (access.lookups.length === 1) return index.entries({ ...access.lookups[0], limit })
   return (async function* () {
     for (const [at, lookup] of access.lookups.entries()) {
@@ -63,15 +65,15 @@ function scan(store: Store, plan: Plan): AsyncIterable<Row> {
   })()
 }
 
-async function* withoutValues(store: Store, limit: number): AsyncGenerator<Row> {
-  for await (const key of store.keys({ limit })) yield [key, undefined]
+async function* withoutValues(scope: Scope, limit: number): AsyncGenerator<Row> {
+  for await (const key of new Scan<Key>(planScan(scope, 'keys', Shape.Key, { limit }))) yield [key, undefined]
 }
 
-function applySteps(rows: AsyncIterable<Row>, store: Store, tx: Transaction, plan: Plan): AsyncIterable<Row> {
+function applySteps(rows: AsyncIterable<Row>, scope: Scope, plan: Plan): AsyncIterable<Row> {
   const firstSort = plan.steps.findIndex(({ kind }) => kind === 'sort')
   for (const [at, step] of plan.steps.entries()) {
     if (step.kind === 'limit') rows = limited(rows, step.count)
-    else if (step.kind !== 'sort') rows = filtered(rows, testOf(step, store, tx))
+    else if (step.kind !== 'sort') rows = filtered(rows, testOf(step, scope))
     else if (step !== plan.presorted) {
       // A scan of the store is in key order already, and a later sort keeps the order of the one before.
       rows = sorted(rows, step, rowsWanted(plan, at + 1), at === firstSort && plan.access !== undefined)
@@ -80,7 +82,7 @@ function applySteps(rows: AsyncIterable<Row>, store: Store, tx: Transaction, pla
   return rows
 }
 
-function testOf(step: Exclude<Step, { kind: 'limit' | 'sort' }>, store: Store, tx: Transaction): RowFunction {
+function testOf(step: Exclude<Step, { kind: 'limit' | 'sort' }>, scope: Scope): RowFunction {
   switch (step.kind) {
     case 'where':
       return (value) => step.condition.test(step.read(value))
@@ -88,7 +90,7 @@ function testOf(step: Exclude<Step, { kind: 'limit' | 'sort' }>, store: Store, t
       return step.accepts
     case 'whereRelated': {
       const { accepts } = step
-      const relation = step.relation.in(tx)
+      const relation = step.relation.in(scope.session.transaction!)
       return async (_, key) => {
         for (const [targetKey, target] of await relation.targetRecords(key)) {
           if (await accepts(target, targetKey)) return true
@@ -103,8 +105,7 @@ function testOf(step: Exclude<Step, { kind: 'limit' | 'sort' }>, store: Store, t
         try {
           return seen.add(digestOf(identity))
         } catch (error) {
-          const whole = store.prefix.length === 0 ? key : store.prefix.concat(key)
-          throw about(error, { store: store.name, key: whole })
+          throw about(error, scope.details(key))
         }
       }
       return (value, key) => {

@@ -11,7 +11,7 @@ type ItemOf<Field> = unknown extends Field
     : never
 
 /** What each operator takes, for a field of type `Field`. */
-export interface Operands<Field> {
+export type Operands<Field> = {
   /** Equal in type and content. `null` matches a field that is null or missing. */
   '==': Narrowed<Field, IndexPart> | null
   /** Whatever `==` does not match, missing fields included. */

@@ -42,21 +42,7 @@ export function planScan(scope: Scope, call: string, shape: Shape, options: Scan
   return planOf(scope, shape, spanOf(options, scope.prefix), options)
 }
 
-export function planOf(
-  scope: Scope,
-  shape: Shape,
-  { start, end }: Span,
-  order: ScanOrder,
-  index?: Buffer,
-): Plan {
-  return {
-    scope,
-    shape,
-    index,
-    start,
-    end,
-    reverse: order.reverse ?? false,
-    limit: order.limit ?? Infinity,
-    signal: order.signal,
-  }
+export function planOf(scope: Scope, shape: Shape, span: Span, order: ScanOrder, index?: Buffer): Plan {
+  const { reverse = false, limit = Infinity, signal } = order
+  return { scope, shape, index, start: span.start, end: span.end, reverse, limit, signal }
 }

@@ -219,7 +219,7 @@ export class Rows<Row> {
       else this.#start = after(position)
     }
     if (kept) this.#snapshot = new SnapshotHandle(keptAs, this.plan.scope.session, this)
-    if (this.#isLong()) send(this.#request(Request.ExpectScan, Mode.Here, MAX_BATCH_ROWS, 0))
+    if (this.#isLong()) send(this.#request(Request.PrefetchScan, Mode.Here, MAX_BATCH_ROWS, 0))
     return rowsEnd > 0
   }
 

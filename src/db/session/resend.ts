@@ -15,87 +15,67 @@ import { Mode, Request } from '../../native/protocol.js'
 import type { Table } from '../store/table.js'
 import type { Connection } from './connection.js'
 
-interface Write {
-  ops: Buffer
-  waiter: PendingRequest
-}
+type Write = PendingRequest & { ops: Buffer; subject: Table | undefined }
 
 export class Resender implements StaleWriteHandler {
-  readonly #connection: Connection
   #handedBack: Write[] = []
   #held: Write[] = []
   isActive = false
 
-  constructor(connection: Connection) {
-    this.#connection = connection
-  }
+  constructor(readonly connection: Connection) {}
 
-  onStale(waiter: PendingRequest, ops: Buffer): void {
-    this.#handedBack.push({ waiter, ops })
-    if (this.isActive) return
-    this.isActive = true
+  onStale(request: PendingRequest, ops: Buffer): void {
+    this.#handedBack.push({ ...request, ops } as Write)
     // Not at once, because the port is in the middle of its replies.
-    queueMicrotask(() => void this.#run())
+    if (!this.isActive) queueMicrotask(() => void this.#run())
+    this.isActive = true
   }
 
-  hold<T>(ops: Buffer, read: NumberReader<T>, table: Table | undefined): Promise<T> {
-    return new Promise<T>((resolve, reject) => {
-      this.#held.push({ ops, waiter: { resolve, reject, read, origin: this, subject: table } })
-    })
+  hold<T>(ops: Buffer, read: NumberReader<T>, subject: Table | undefined): Promise<T> {
+    return new Promise<T>((resolve, reject) =>
+      this.#held.push({ ops, resolve, reject, read, origin: this, subject }),
+    )
   }
 
   async #run(): Promise<void> {
-    const connection = this.#connection
+    const { connection } = this
     // An empty write follows all that are on their way, so once it is back they all are.
     await new Promise<unknown>((back) => {
       sendForNumber(connection.beginWrite(), asNothing, { onStale: back }).then(back, back)
     }).catch(() => {})
 
     const failures = new Map<unknown, unknown>()
-    for (const table of new Set([...this.#handedBack, ...this.#held].map(tableOf))) {
+    for (const table of new Set([...this.#handedBack, ...this.#held].map(({ subject }) => subject))) {
       await table?.refresh(connection).catch((error: unknown) => failures.set(table, error))
     }
     const ready: Write[] = []
-    // An index's function may itself write, which adds to `#held` during the loop.
-    for (const writes of [this.#handedBack, this.#held]) {
-      for (const write of writes) {
-        attempt(write, () => {
-          const table = tableOf(write)
-          if (failures.has(table)) throw failures.get(table)
-          ready.push({ ...write, ops: table ? table.encodeAgain(write.ops) : write.ops })
-        })
-      }
+    const encode = (write: Write): void => {
+      if (failures.has(write.subject)) throw failures.get(write.subject)
+      ready.push({ ...write, ops: write.subject?.encodeAgain(write.ops) ?? write.ops })
     }
-    this.#handedBack = []
-    this.#held = []
-    this.isActive = false
+    // An index's function may itself write, which adds to `#held` during the loop.
+    for (const writes of [this.#handedBack, this.#held]) forEachOrReject(writes, encode)
+    ;[this.#handedBack, this.#held, this.isActive] = [[], [], false]
     try {
       send(scratch.begin(Request.Resume, Mode.Here, connection.handle))
-    } catch (error) {
-      return ready.forEach(({ waiter }) => waiter.reject(error))
+    } catch {
+      // The handle is closed, which each write below then meets too.
     }
-    for (const write of ready) {
-      const { resolve, reject, read, subject } = write.waiter
-      attempt(write, () => {
-        sendForNumber(
-          connection.beginWrite().raw(write.ops),
-          read as NumberReader<unknown>,
-          this,
-          subject,
-        ).then(resolve, reject)
-      })
-    }
+    forEachOrReject(ready, ({ ops, read, subject, resolve, reject }) => {
+      sendForNumber(connection.beginWrite().raw(ops), read as NumberReader<unknown>, this, subject).then(
+        resolve,
+        reject,
+      )
+    })
   }
 }
 
-function tableOf(write: Write): Table | undefined {
-  return write.waiter.subject as Table | undefined
-}
-
-function attempt(write: Write, work: () => void): void {
-  try {
-    work()
-  } catch (error) {
-    write.waiter.reject(error)
+function forEachOrReject(writes: Write[], work: (write: Write) => void): void {
+  for (const write of writes) {
+    try {
+      work(write)
+    } catch (error) {
+      write.reject(error)
+    }
   }
 }

@@ -1,7 +1,7 @@
 // Catalog entries as users see them.
 import { hasCustomCodec } from '../../encoding/codec/index.js'
 import { type KeyPart, partsOf } from '../../encoding/key/index.js'
-import type { StoreKind, StoredEnd, StoredIndex, StoredStore } from '../../native/catalog-entry.js'
+import type { StoredEnd, StoredIndex, StoredStore, StoreKind } from '../../native/catalog-entry.js'
 import { needsAllFields } from '../indexes/declared.js'
 import type { IndexDescription } from '../indexes/types.js'
 
@@ -48,7 +48,7 @@ export function queryableIndexes(store: StoredStore): IndexDescription[] {
 }
 
 /** Before the name of an index, it names the one that is being built to replace it. */
-export const SUCCESSOR_PREFIX = '$next:'
+const SUCCESSOR_PREFIX = '$next:'
 
 /** The name that an index was declared by. */
 export function declaredName({ name }: StoredIndex): string {

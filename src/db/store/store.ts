@@ -18,18 +18,17 @@ import type { Database } from '../database.js'
 import { checkIndexName } from '../indexes/declared.js'
 import { Index } from '../indexes/lookup.js'
 import type { IndexDescription } from '../indexes/types.js'
-import { Query } from '../query/index.js'
+import { Query } from '../query/query.js'
 import { Cursor } from '../scan/cursor.js'
 import { planScan, type ScanOptions, Shape } from '../scan/plan.js'
 import { Scan } from '../scan/scan.js'
 import { transact, type TransactionOptions } from '../transaction/run.js'
-import { openSnapshot } from '../transaction/snapshot.js'
 import type { Transaction } from '../transaction/transaction.js'
 import { fireGet, fireGetSync } from '../triggers/reads.js'
 import type { BeforeEvent, TriggerEvent, TriggerOp, TriggerOptions } from '../triggers/types.js'
 import { batch, deleteMany, putMany } from './batch.js'
 import { conditionsOf, deleteRules, putRules, ttlRules } from './conditions.js'
-import { describe, queryableIndexes } from './description.js'
+import { describe } from './description.js'
 import type { Scope } from './scope.js'
 import { submit, submitOne } from './submit.js'
 import type { BatchOperation, DeleteOptions, Entry, PutOptions, TtlOptions } from './types.js'
@@ -270,13 +269,7 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
 
   /** Starts a query. Each run of it reads one snapshot, through an index when one fits. */
   query(): Query<Value, K> {
-    return new Query(async () => {
-      this.#scope.session.check()
-      const { session, close } = await openSnapshot(this.#scope.session)
-      const indexes = async (): Promise<IndexDescription[]> =>
-        queryableIndexes(await this.#scope.table.refresh(session))
-      return { store: new Store<Value, K>(this.#scope.on(session)), tx: session.transaction, indexes, close }
-    })
+    return new Query(this.#scope)
   }
 
   /**

@@ -5,7 +5,7 @@ import { rememberStoreName } from '../../native/failures.js'
 import { type Encoded, readRecordOps, type StoreId, writeStoreId } from '../../native/ops.js'
 import { asJson, lastResponse, scratch, send, sendAside } from '../../native/port.js'
 import { Mode, Request, Tag, Ttl } from '../../native/protocol.js'
-import { about, CairnError, type ErrorDetails, messageOf } from '../../util/errors.js'
+import { about, CairnError, messageOf } from '../../util/errors.js'
 import { freeze } from '../../util/freeze.js'
 import { declareIndexes } from '../indexes/declared.js'
 import { IndexFunctions } from '../indexes/functions.js'
@@ -14,6 +14,7 @@ import type { Connection } from '../session/connection.js'
 import type { Session } from '../session/session.js'
 import { Triggers } from '../triggers/registry.js'
 import type { StandardSchema } from './schema.js'
+import type { Scope } from './scope.js'
 import type { StoreOptions } from './types.js'
 import { ValueCache } from './value-cache.js'
 
@@ -25,12 +26,6 @@ export interface RawValue {
 
 export interface RawRecord extends RawValue {
   version: number
-}
-
-/** The part of the store that a key is relative to. */
-interface Place {
-  encodeKey(key: unknown): Buffer
-  details(key: unknown): ErrorDetails
 }
 
 /** A counter is a little-endian double. The writer does the adding, and so the encoding. */
@@ -107,28 +102,21 @@ export class Table {
   }
 
   /** The result is valid until the next value is encoded. */
-  encode(place: Place, key: unknown, value: unknown): Encoded {
-    try {
-      return this.#encode(place, key, value)
-    } catch (error) {
-      throw about(error, place.details(key))
-    }
-  }
-
-  #encode(place: Place, key: unknown, value: unknown): Encoded {
+  encode(place: Scope, key: unknown, value: unknown): Encoded {
     const { coder, indexer } = this
-    const bytes = coder.encode(value)
-    const { dictionary } = coder
-    const { layout } = indexer
-    if (indexer.isEmpty) return { bytes, dictionary, layout, indexValues: NO_VALUES }
-    const raw = { bytes: Buffer.from(bytes), dictionary }
+    let bytes!: Uint8Array
+    let dictionary = 0
     try {
-      const indexValues = this.#indexValues(() => place.encodeKey(key), raw)
-      return { bytes: raw.bytes, dictionary, layout, indexValues }
+      bytes = coder.encode(value)
+      dictionary = coder.dictionary
+      const { layout } = indexer
+      if (indexer.isEmpty) return { bytes, dictionary, layout, indexValues: NO_VALUES }
+      const raw = { bytes: (bytes = Buffer.from(bytes)), dictionary }
+      return { bytes, dictionary, layout, indexValues: this.#indexValues(() => place.encodeKey(key), raw) }
     } catch (error) {
-      if ((error as CairnError).index === undefined) throw error
+      if (!bytes || (error as CairnError).index === undefined) throw about(error, place.details(key))
       // That index may be gone by now. So the put comes back, and is refused then if it is still there.
-      return { ...raw, layout: UNKNOWN_LAYOUT, indexValues: NO_VALUES }
+      return { bytes, dictionary, layout: UNKNOWN_LAYOUT, indexValues: NO_VALUES }
     }
   }
 

@@ -12,6 +12,7 @@ import { interruptible } from '../../util/interruptible.js'
 import { invalidOption } from '../../util/options.js'
 import type { Session } from '../session/session.js'
 import { DEFAULT_TIMEOUT_MS, TransactionSession } from '../transaction/session.js'
+import { putMany } from './batch.js'
 import { checkKeyKept, checkValue, isKeyOf, namedKey } from './check-value.js'
 import { type Checked, isPromise } from './schema.js'
 import { rangeRules, type Scope } from './scope.js'
@@ -35,15 +36,11 @@ export function put(
   value: unknown,
   conditions: WriteConditions,
 ): Promise<void> {
+  // A schema may answer later, which a batch provides for.
+  if (scope.table.schema) return putMany(scope, [[given, value]], conditions)
   const key = settleKey(given)
-  const checked = checkValue(scope, key, value)
-  if (!isPromise(checked))
-    return submitOne(scope, key, encodePut(scope, key, checked.value, conditions), asNothing)
-  checked.then(undefined, () => {})
-  const copy = copyKey(key)
-  return submitLater(scope, [scope.identify(copy)], checked, asNothing, (late) =>
-    encodePut(scope, copy, late.value, conditions),
-  )
+  void checkValue(scope, key, value)
+  return submitOne(scope, key, encodePut(scope, key, value, conditions), asNothing)
 }
 
 /** Puts a value under the key that the store's `key` option finds in it, or else under a new one. */

@@ -7,6 +7,7 @@ import { TransactionSession } from './session.js'
  * it, and in a transaction its reads count as that transaction's.
  */
 export async function openSnapshot(outer: Session): Promise<{ session: TransactionSession; close(): void }> {
+  outer.check()
   const session = await TransactionSession.begin(outer, { readOnly: true })
   const held = new SnapshotHandle(session.handle, outer, session)
   return {
