@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, Instant};
 
 use crate::Result;
 
@@ -101,7 +102,16 @@ pub trait Snapshot: Send + Sync {
 /// call a method of the engine that waits for committers, such as `begin_write`, `compact` or `close`.
 pub trait WriteTransaction {
     /// The latest state. No other commit can come between this snapshot and [`Self::commit`].
+    ///
+    /// Under [`Sharing::Processes`] it may hold commits that are not durable yet and may be taken back. So
+    /// nothing learnt from it may be shown or kept until `commit` has succeeded, even with an empty batch.
     fn snapshot(&self) -> Arc<dyn Snapshot>;
+
+    /// Words that pass from each write transaction to the next in all processes, and are not stored. They are
+    /// zero at first, and a killed process may leave them half written. Empty unless [`Sharing::Processes`].
+    fn shared_words(&self) -> &[AtomicU64] {
+        &[]
+    }
 
     /// Stores `batch`, whole or not at all, and releases the write lock. An empty batch writes nothing,
     /// but [`Durability::Full`] still makes the earlier commits durable.
@@ -109,6 +119,24 @@ pub trait WriteTransaction {
     /// After any error but [`Error::OutcomeUnknown`](crate::Error), the batch never appears. A remote
     /// engine that has lost its lock to another committer fails with [`Error::Overtaken`](crate::Error).
     fn commit(self: Box<Self>, batch: Batch, durability: Durability) -> Result<()>;
+}
+
+/// A key with its new value, or with `None` to remove it.
+pub type Mutation<'a> = (&'a [u8], Option<&'a [u8]>);
+
+/// Hears what other processes commit under [`Sharing::Processes`], so that a cache can follow them.
+/// It is called on any thread, and must neither wait nor call the engine.
+pub trait Observer: Send + Sync {
+    /// Another process's commit, in key order. Commits come one at a time and in order, each before any
+    /// snapshot holds it, and before a later commit of this process begins.
+    fn before_commit(&self, mutations: &[Mutation<'_>]);
+
+    /// Commits were skipped, or announced ones were taken back. This comes before any other snapshot holds
+    /// the state of `snapshot`, from which the announcements go on.
+    fn reset(&self, snapshot: &dyn Snapshot);
+
+    /// There is a newer snapshot, or another process needs the old ones to be dropped.
+    fn changed(&self);
 }
 
 /// One ordered keyspace with snapshots and atomic commits. Any thread may call any method.
@@ -130,6 +158,21 @@ pub trait Engine: Send + Sync {
     /// Waits for the write lock, which shuts out every other committer, and starts a transaction.
     /// An engine that already knows that it cannot take a commit fails here.
     fn begin_write(&self) -> Result<Box<dyn WriteTransaction + '_>>;
+
+    /// Like `begin_write`, but waits for other processes only until `deadline`, and then fails with
+    /// [`Error::Locked`](crate::Error).
+    fn begin_write_by(&self, _deadline: Instant) -> Result<Box<dyn WriteTransaction + '_>> {
+        self.begin_write()
+    }
+
+    /// Whether `snapshot` could now wait for another process, or take long to catch up with one. After a
+    /// `false`, it does not wait for another process for as long as the caller holds the latest snapshot.
+    fn would_block(&self) -> bool {
+        false
+    }
+
+    /// Sets who hears of other processes' commits, once. Its first call is a [`Observer::reset`].
+    fn observe(&self, _observer: Arc<dyn Observer>) {}
 
     /// Opens the target of a restore to other clients, which were refused until now. From here on, a row
     /// in the database marks the restore as unfinished. On any other storage this does nothing.

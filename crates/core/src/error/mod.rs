@@ -154,7 +154,7 @@ impl Error {
             Self::InvalidPath { .. } | Self::NotEmpty => "INVALID_PATH",
             Self::Engine(EngineError::Unfinished) | Self::Unfinished | Self::BadDump(_) => "CORRUPTED",
             Self::InvalidOption(_) => "INVALID_OPTION",
-            Self::Locked { .. } => "LOCKED",
+            Self::Locked { .. } | Self::Engine(EngineError::Locked(_)) => "LOCKED",
             Self::UnsupportedFormat { .. } => "UNSUPPORTED_FORMAT",
             Self::Internal(_) => "INTERNAL",
         }

@@ -4,16 +4,19 @@ mod identity;
 mod monitor;
 mod os;
 mod owner;
+mod shared_memory;
 #[cfg(feature = "testing")]
 pub mod simulated;
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 pub(crate) use identity::{ChangeTime, Identity, replaced_file_error};
 pub use monitor::FileMonitor;
 pub use os::{OsDisk, failed, sync_directory};
 pub use owner::Owner;
+pub use shared_memory::{SHARED_BYTES, SharedMemory};
 
 /// How to open a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +27,15 @@ pub enum Access {
     Write,
     /// For reading and writing, made if missing. Existing bytes are kept.
     Create,
+}
+
+/// Whether other handles may hold the same lock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LockMode {
+    /// Beside other shared holders.
+    Shared,
+    /// Alone. The file must be open for writing.
+    Exclusive,
 }
 
 /// One flat directory.
@@ -54,7 +66,33 @@ pub trait File: Send + Sync {
 
     /// Makes the bytes and the length survive power loss. After a failure, the writes since the
     /// last sync may never reach the disk, even if a later sync succeeds.
+    ///
+    /// A failure is reported once to every handle that was open at the time, as Linux does.
     fn sync(&self) -> io::Result<()>;
+
+    /// Locks a range of offsets, which need not lie inside the file, unless another handle is in the way.
+    /// Each opened handle is an owner of its own, also within one process, and must not lock a range twice.
+    /// Its locks end when it is dropped or its process dies.
+    ///
+    /// This and the next three methods fail with [`io::ErrorKind::Unsupported`] where the storage lacks them.
+    fn try_lock(&self, _range: Range<u64>, _mode: LockMode) -> io::Result<bool> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Ends a lock on exactly this range.
+    fn unlock(&self, _range: Range<u64>) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Whether another handle has any lock in the range.
+    fn is_locked(&self, _range: Range<u64>) -> io::Result<bool> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// The file's first [`SHARED_BYTES`], as memory that all handles share.
+    fn shared_memory(&self) -> io::Result<SharedMemory> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 }
 
 /// Takes the place of a file that was let go while its owner lives on.

@@ -1,10 +1,13 @@
 //! The operating system's files.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::ops::{Bound, Range};
+use std::sync::{Arc, OnceLock};
 use std::{fs, io};
 
 use parking_lot::RwLock;
+use redb::backends::FileBackend;
+use redb::{BackendError, StorageBackend};
 
 use super::{Access, ChangeTime, Disk, File, Identity, Owner, replaced_file_error};
 
@@ -194,7 +197,7 @@ impl OsDisk {
 
 impl Disk for OsDisk {
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
-        Ok(Arc::new(NamedFile { file: OsFile(self.open_file(name, access)?), path: self.path.join(name) }))
+        Ok(Arc::new(NamedFile { file: OsFile(self.open_file(name, access)?), writable: access != Access::Read, locks: OnceLock::new(), path: self.path.join(name) }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -209,7 +212,38 @@ impl Disk for OsDisk {
 /// A file whose errors name the call and the path.
 struct NamedFile {
     file: OsFile,
+    writable: bool,
+    /// redb has range locks for every platform. It gets a duplicate of the descriptor at the first lock.
+    locks: OnceLock<FileBackend>,
     path: PathBuf,
+}
+
+impl NamedFile {
+    fn with_locks<T>(
+        &self,
+        range: Range<u64>,
+        call: impl FnOnce(&FileBackend, Bound<u64>, Bound<u64>) -> Result<T, BackendError>,
+    ) -> io::Result<T> {
+        let named = |error| failed("lock", &self.path, error);
+        let locks = match self.locks.get() {
+            Some(locks) => locks,
+            None => {
+                let duplicate = self.file.0.try_clone().map_err(named)?;
+                self.locks.get_or_init(|| FileBackend::new(duplicate))
+            }
+        };
+        call(locks, Bound::Included(range.start), Bound::Excluded(range.end)).map_err(|error| match error {
+            BackendError::Io(error) => named(error),
+            other => named(io::Error::new(io::ErrorKind::Unsupported, other.to_string())),
+        })
+    }
+}
+
+impl Drop for NamedFile {
+    /// Explicitly, because a map of the file, or a child process that is being started, would keep its locks.
+    fn drop(&mut self) {
+        drop(self.locks.get().map(FileBackend::close));
+    }
 }
 
 impl File for NamedFile {
@@ -231,6 +265,25 @@ impl File for NamedFile {
 
     fn sync(&self) -> io::Result<()> {
         self.file.sync().map_err(|error| failed("sync", &self.path, error))
+    }
+
+    fn try_lock(&self, range: Range<u64>, mode: LockMode) -> io::Result<bool> {
+        match mode {
+            LockMode::Shared => self.with_locks(range, FileBackend::try_lock_shared_range),
+            LockMode::Exclusive => self.with_locks(range, FileBackend::try_lock_range),
+        }
+    }
+
+    fn unlock(&self, range: Range<u64>) -> io::Result<()> {
+        self.with_locks(range, FileBackend::unlock_range)
+    }
+
+    fn is_locked(&self, range: Range<u64>) -> io::Result<bool> {
+        self.with_locks(range, FileBackend::query_lock_range)
+    }
+
+    fn shared_memory(&self) -> io::Result<SharedMemory> {
+        SharedMemory::map(&self.file.0, self.writable).map_err(|error| failed("map", &self.path, error))
     }
 }
 

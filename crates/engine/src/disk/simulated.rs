@@ -2,14 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-use super::{Access, Disk, File};
+use super::{Access, Disk, File, LockMode, SharedMemory};
 
 const SECTOR_BYTES: usize = 512;
+
+static LAST_HANDLE: AtomicU64 = AtomicU64::new(0);
 
 /// A call that can be made to fail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +52,10 @@ struct Content {
     visible: Vec<u8>,
     durable: Vec<u8>,
     waiting: Vec<UnsyncedOp>,
+    failed_syncs: u64,
+    /// Each lock with the handle that holds it.
+    locks: Vec<(u64, Range<u64>, LockMode)>,
+    memory: Option<SharedMemory>,
 }
 
 enum UnsyncedOp {
@@ -114,7 +122,7 @@ impl SimulatedDisk {
         let names: BTreeMap<_, _> = contents.keys().cloned().zip(0..).collect();
         let files = contents
             .into_values()
-            .map(|bytes| Content { visible: bytes.clone(), durable: bytes, waiting: Vec::new() })
+            .map(|bytes| Content { visible: bytes.clone(), durable: bytes, ..Content::default() })
             .collect();
         let random = Rng::with_seed(seed);
         Self(Arc::new(Mutex::new(Device { random, fault: None, files, durable_names: names.clone(), names })))
@@ -160,7 +168,8 @@ impl Disk for SimulatedDisk {
             device.files.push(Content::default());
         }
         let id = *device.names.get(name).ok_or(io::ErrorKind::NotFound)?;
-        Ok(Arc::new(SimulatedFile { disk: self.clone(), name: name.to_owned(), id, access }))
+        let (handle, failures_seen) = (LAST_HANDLE.fetch_add(1, Relaxed), device.files[id].failed_syncs.into());
+        Ok(Arc::new(SimulatedFile { disk: self.clone(), name: name.to_owned(), id, access, handle, failures_seen }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -184,9 +193,26 @@ struct SimulatedFile {
     name: String,
     id: usize,
     access: Access,
+    handle: u64,
+    failures_seen: AtomicU64,
+}
+
+impl Drop for SimulatedFile {
+    fn drop(&mut self) {
+        self.disk.0.lock().files[self.id].locks.retain(|(holder, ..)| *holder != self.handle);
+    }
 }
 
 impl SimulatedFile {
+    fn is_blocked(&self, content: &Content, range: &Range<u64>, mode: LockMode) -> bool {
+        content.locks.iter().any(|(holder, held, held_mode)| {
+            *holder != self.handle
+                && held.start < range.end
+                && range.start < held.end
+                && (mode, *held_mode) != (LockMode::Shared, LockMode::Shared)
+        })
+    }
+
     fn check_writable(&self) -> io::Result<()> {
         if self.access == Access::Read { Err(io::ErrorKind::PermissionDenied.into()) } else { Ok(()) }
     }
@@ -239,6 +265,35 @@ impl File for SimulatedFile {
         if outcome.is_ok() {
             content.durable.resize(content.visible.len(), 0);
         }
-        outcome
+        content.failed_syncs += u64::from(outcome.is_err());
+        let is_news = self.failures_seen.swap(content.failed_syncs, Relaxed) != content.failed_syncs;
+        outcome.and(if is_news { Err(io::Error::other("an earlier write was lost")) } else { Ok(()) })
+    }
+
+    fn try_lock(&self, range: Range<u64>, mode: LockMode) -> io::Result<bool> {
+        let content = &mut self.disk.0.lock().files[self.id];
+        let is_free = !self.is_blocked(content, &range, mode);
+        content.locks.extend(is_free.then_some((self.handle, range, mode)));
+        Ok(is_free)
+    }
+
+    fn unlock(&self, range: Range<u64>) -> io::Result<()> {
+        self.disk.0.lock().files[self.id].locks.retain(|(holder, held, _)| (*holder, held) != (self.handle, &range));
+        Ok(())
+    }
+
+    fn is_locked(&self, range: Range<u64>) -> io::Result<bool> {
+        Ok(self.is_blocked(&self.disk.0.lock().files[self.id], &range, LockMode::Exclusive))
+    }
+
+    /// It starts as noise, since after a power cut a real one may hold anything.
+    fn shared_memory(&self) -> io::Result<SharedMemory> {
+        let Device { files, random, .. } = &mut *self.disk.0.lock();
+        let noise = || {
+            let memory = SharedMemory::private();
+            memory.words().iter().for_each(|word| word.store(random.u64(..), Relaxed));
+            memory
+        };
+        Ok(files[self.id].memory.get_or_insert_with(noise).clone())
     }
 }

@@ -3,10 +3,8 @@
 use std::ops::ControlFlow;
 use std::time::Duration;
 
+pub(crate) use crate::Mutation;
 use crate::{Result, Snapshot, Visitor};
-
-/// A key with its new value, or with `None` to remove it.
-pub(crate) type Mutation<'a> = (&'a [u8], Option<&'a [u8]>);
 
 /// How far into the sequence of logged commits the tree has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

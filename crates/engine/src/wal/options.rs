@@ -12,6 +12,12 @@ pub struct Options {
     pub cache_bytes: usize,
     /// Change no file, and refuse commits.
     pub read_only: bool,
+    /// Let other processes that also set this commit too. Without it, others may only read.
+    pub multi_process: bool,
+    /// How long to wait for another process, where the call has no deadline of its own.
+    pub lock_timeout: Duration,
+    /// Read the tree through a memory map, where the disk has one.
+    pub mmap: bool,
     /// Make the files if there is no database yet. Otherwise a missing file is damage.
     pub create: bool,
     /// The size at which a memtable is checkpointed. By default a sixth of the cache, up to 64 MiB.
@@ -29,6 +35,9 @@ impl Default for Options {
         Self {
             cache_bytes: 256 << 20,
             read_only: false,
+            multi_process: false,
+            lock_timeout: Duration::from_secs(5),
+            mmap: true,
             create: true,
             memtable_bytes: None,
             chunk_bytes: 4 << 20,

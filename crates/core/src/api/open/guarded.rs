@@ -1,10 +1,10 @@
 //! An engine in a directory, which refuses commits once its files have lost their names.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cairnkv_engine::disk::FileMonitor;
-use cairnkv_engine::{Engine, Result, Sharing, Snapshot, WriteTransaction};
+use cairnkv_engine::{Engine, Observer, Result, Sharing, Snapshot, WriteTransaction};
 use parking_lot::RwLock;
 
 use super::directory::{Directory, LOCK, MARKER, Marker};
@@ -46,6 +46,19 @@ impl Engine for Guarded {
     fn begin_write(&self) -> Result<Box<dyn WriteTransaction + '_>> {
         self.monitor.read().check()?;
         self.engine.begin_write()
+    }
+
+    fn begin_write_by(&self, deadline: Instant) -> Result<Box<dyn WriteTransaction + '_>> {
+        self.monitor.read().check()?;
+        self.engine.begin_write_by(deadline)
+    }
+
+    fn would_block(&self) -> bool {
+        self.engine.would_block()
+    }
+
+    fn observe(&self, observer: Arc<dyn Observer>) {
+        self.engine.observe(observer);
     }
 
     fn finish_creation(&self) -> Result<()> {
