@@ -31,7 +31,9 @@ pub enum Error {
     #[error("open scans or transactions still read the database; finish them and try again")]
     Busy,
     /// Another process has kept this one waiting for too long, and nothing was changed.
-    #[error("another process has {0} for longer than lockTimeout; check that it is running, or raise lockTimeout")]
+    #[error(
+        "another process has {0} for longer than lockTimeout; check that it is running, or raise lockTimeout"
+    )]
     Locked(&'static str),
     /// The snapshot can no longer be read; a new one can.
     #[error("the snapshot was lost when the storage was reopened; start the scan or transaction again")]

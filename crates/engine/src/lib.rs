@@ -32,7 +32,8 @@ mod tree;
 mod wal;
 
 pub use contract::{
-    Batch, Bytes, Direction, Durability, Engine, Mutation, Observer, ScanHint, Sharing, Snapshot, Span, Visitor, WriteTransaction,
+    Batch, Bytes, Direction, Durability, Engine, Mutation, Observer, ScanHint, Sharing, Snapshot, Span,
+    Visitor, WriteTransaction,
 };
 pub use error::{Error, Result};
 pub use page_pool::PagePool;

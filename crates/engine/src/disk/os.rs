@@ -1,7 +1,7 @@
 //! The operating system's files.
 
-use std::path::{Path, PathBuf};
 use std::ops::{Bound, Range};
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::{fs, io};
 
@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 use redb::backends::FileBackend;
 use redb::{BackendError, StorageBackend};
 
-use super::{Access, ChangeTime, Disk, File, Identity, Owner, replaced_file_error};
+use super::{Access, ChangeTime, Disk, File, Identity, LockMode, Owner, SharedMemory, replaced_file_error};
 
 /// One directory of the real file system, and never another that has taken its path.
 ///
@@ -197,7 +197,12 @@ impl OsDisk {
 
 impl Disk for OsDisk {
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
-        Ok(Arc::new(NamedFile { file: OsFile(self.open_file(name, access)?), writable: access != Access::Read, locks: OnceLock::new(), path: self.path.join(name) }))
+        Ok(Arc::new(NamedFile {
+            file: OsFile(self.open_file(name, access)?),
+            writable: access != Access::Read,
+            locks: OnceLock::new(),
+            path: self.path.join(name),
+        }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

@@ -168,8 +168,16 @@ impl Disk for SimulatedDisk {
             device.files.push(Content::default());
         }
         let id = *device.names.get(name).ok_or(io::ErrorKind::NotFound)?;
-        let (handle, failures_seen) = (LAST_HANDLE.fetch_add(1, Relaxed), device.files[id].failed_syncs.into());
-        Ok(Arc::new(SimulatedFile { disk: self.clone(), name: name.to_owned(), id, access, handle, failures_seen }))
+        let (handle, failures_seen) =
+            (LAST_HANDLE.fetch_add(1, Relaxed), device.files[id].failed_syncs.into());
+        Ok(Arc::new(SimulatedFile {
+            disk: self.clone(),
+            name: name.to_owned(),
+            id,
+            access,
+            handle,
+            failures_seen,
+        }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -278,7 +286,9 @@ impl File for SimulatedFile {
     }
 
     fn unlock(&self, range: Range<u64>) -> io::Result<()> {
-        self.disk.0.lock().files[self.id].locks.retain(|(holder, held, _)| (*holder, held) != (self.handle, &range));
+        self.disk.0.lock().files[self.id]
+            .locks
+            .retain(|(holder, held, _)| (*holder, held) != (self.handle, &range));
         Ok(())
     }
 
