@@ -11,11 +11,12 @@ const job: Job = JSON.parse(process.argv[2])
 const data = new Dataset(job.columnsFile, job.records)
 const subject = new Subject(await STORES[job.store].load(job), job.directory, data, job)
 const result: RunResult = {}
+const needsMain = job.rows.some((name) => !ROWS[name].standalone)
 let isWarm = false
 if (job.rows.includes('memory')) startSampling()
 
 for (const [name, row] of Object.entries(ROWS)) {
-  if (!row.required && !job.rows.includes(name)) continue
+  if (!(row.required && needsMain) && !job.rows.includes(name)) continue
   try {
     if (row.warm && !isWarm) {
       await scanAll(subject)

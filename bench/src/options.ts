@@ -28,6 +28,7 @@ export const USAGE = `Usage: npm run bench -- [flags]
   --seconds N    length of each timed row; puts, transfers and loop-delay take ${LONG_ROW} times that (default 1)
   --cache-mib N  each store's cache of bytes (default an eighth of memory, at most 2048)
   --rows a,b     ${Object.keys(ROWS).join(', ')}
+                 processes and processes-N stand for all rows that start so
   --stores a,b   ${Object.keys(STORES).join(', ')}
   --dir PATH     where to put the databases (default target/bench)
   --json         print JSON, with the figures of every run
@@ -46,12 +47,17 @@ function duration(text: string): number {
   throw new Error(`--seconds must be a number from 0.01 up, not "${text}"`)
 }
 
+/** `processes` and `processes-2` each stand for the rows whose names go on from there. */
+function selects(name: string, entry: string): boolean {
+  return entry === name || (name.startsWith('processes') && entry.startsWith(`${name}-`))
+}
+
 function selection(flag: string, text: string, table: object): string[] {
   const known = Object.keys(table)
   const names = text.split(',')
-  const unknown = names.find((name) => !known.includes(name))
+  const unknown = names.find((name) => !known.some((entry) => selects(name, entry)))
   if (unknown !== undefined) throw new Error(`--${flag} has no "${unknown}"; choose from ${known.join(', ')}`)
-  return known.filter((name) => names.includes(name))
+  return known.filter((entry) => names.some((name) => selects(name, entry)))
 }
 
 /** A store on a server gets fewer, since reading each record once costs it a round trip apiece. */

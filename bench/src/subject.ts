@@ -3,6 +3,7 @@ import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { type Dataset, keyOf } from './dataset.js'
 import type { Job } from './job.js'
+import type { Team } from './rows/processes/team.js'
 import type { Adapter, Connection } from './stores/adapter.js'
 
 const QUIET_MS = 40
@@ -13,6 +14,9 @@ export class Subject {
   #connection: Connection | undefined
   /** The second database, with indexes, once a row has made it. It is closed with this one. */
   indexed: Subject | undefined
+  /** The database of the rows with several processes, and the processes that have it open. */
+  shared: Subject | undefined
+  team: Team | undefined
 
   constructor(
     readonly adapter: Adapter,
@@ -42,6 +46,8 @@ export class Subject {
     await this.#connection?.close()
     this.#connection = undefined
     await this.indexed?.close()
+    await this.team?.close()
+    this.team = undefined
   }
 
   /** Closes the store for good, and leaves no files or table for the next one. */
@@ -49,6 +55,7 @@ export class Subject {
     await this.close()
     await this.adapter.server?.drop(this.directory)
     await this.indexed?.finish()
+    await this.shared?.finish()
     rmSync(this.directory, { recursive: true })
   }
 

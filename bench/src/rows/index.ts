@@ -6,9 +6,10 @@ import { indexedPuts, indexLookups } from './indexes.js'
 import { largeValues } from './large-values.js'
 import { loopDelay } from './loop-delay.js'
 import { getsBesidePuts, OFFERED_PUTS } from './mixed.js'
+import { getsBesideProcesses, sharedGets, sharedLonePuts, sharedWrites } from './processes/index.js'
 import { cachedSkewedGets, firstGets, fullScans, manyGets, ranges, skewedGets, uniformGets } from './reads.js'
 import { threadedGets, THREADS } from './threads.js'
-import { load, LONG_ROW, puts, transfers, WRITERS } from './writes.js'
+import { loadMain, LONG_ROW, puts, transfers, WRITERS } from './writes.js'
 
 /** One line of the printed table. */
 export interface Metric {
@@ -22,8 +23,10 @@ export type Figures = Partial<Record<string, number>>
 
 export interface Row {
   metrics: Record<string, Metric>
-  /** Runs even when it is not shown, because the rows after it depend on it. */
+  /** Runs even when it is not shown, because the rows on the main database depend on it. */
   required?: boolean
+  /** Needs none of the required rows. */
+  standalone?: boolean
   /** Wants the store read through once beforehand, so that its pages are in memory. */
   warm?: boolean
   measure(subject: Subject): Promise<Figures>
@@ -48,9 +51,39 @@ function large(kilobytes: number, writers: number): Row {
   }
 }
 
-/** Rows run in this order, on one database. Those with indexes or large values have their own. */
+const OFFERED = `  puts, of ${OFFERED_PUTS.toLocaleString('en-US')} offered`
+
+function inProcesses(count: number): Record<string, Row> {
+  const who = count === 1 ? '1 process, shared' : `${count} processes`
+  const rows: Record<string, Row> = {
+    ...(count === 1 && { get: single(speed(`${who}: get, uniform`), sharedGets) }),
+    put: single(speed(`${who}: ${count === 1 ? 'lone put' : 'one putter each'}`), (subject) =>
+      sharedLonePuts(subject, count),
+    ),
+    puts: single(speed(`${who}: ${WRITERS} putters`), (subject) => sharedWrites(subject, count, 'puts')),
+    transfers: single(speed(`${who}: ${WRITERS} transfers`), (subject) =>
+      sharedWrites(subject, count, 'transfers'),
+    ),
+  }
+  if (count > 1) {
+    rows.mixed = {
+      metrics: {
+        gets: speed(`${who}: get beside writers`),
+        puts: speed(OFFERED),
+        unthrottledGets: speed(`${who}: get beside ${WRITERS} putters`),
+        unthrottledPuts: speed('  puts, unthrottled'),
+      },
+      measure: (subject) => getsBesideProcesses(subject, count),
+    }
+  }
+  return Object.fromEntries(
+    Object.entries(rows).map(([name, row]) => [`processes-${count}-${name}`, { ...row, standalone: true }]),
+  )
+}
+
+/** Rows run in this order, on one database. Those with indexes, large values or processes have their own. */
 export const ROWS: Record<string, Row> = {
-  load: { ...single(speed('Load, batches of 1,000', 'records/s'), load), required: true },
+  load: { ...single(speed('Load, batches of 1,000', 'records/s'), loadMain), required: true },
   size: { ...single(cost('Size on disk', 'MiB'), size), required: true },
   first: { ...warm(single(speed('Get, first of each key'), firstGets)), required: true },
   get: warm(single(speed('Get, uniform'), uniformGets)),
@@ -87,7 +120,7 @@ export const ROWS: Record<string, Row> = {
   mixed: {
     metrics: {
       gets: speed('Get, uniform, beside writers'),
-      puts: speed(`  puts, of ${OFFERED_PUTS.toLocaleString('en-US')} offered`),
+      puts: speed(OFFERED),
     },
     measure: getsBesidePuts,
   },
@@ -99,4 +132,7 @@ export const ROWS: Record<string, Row> = {
     metrics: { get: cost('Open after a crash, to first get', 'ms'), put: cost('  to first put', 'ms') },
     measure: openAfterCrash,
   },
+  ...inProcesses(1),
+  ...inProcesses(2),
+  ...inProcesses(4),
 }

@@ -7,9 +7,9 @@ import { connectWarm, draw, getEach, type Slice, timeSlices, WARM_UP_SHARE } fro
 import { connectForWrites } from './writes.js'
 
 export const OFFERED_PUTS = 5000
-const BURST_MS = 20
+export const BURST_MS = 20
 /** Below the fewest records that a run may have, so that one is always free to write. */
-const MOST_IN_FLIGHT = 500
+export const MOST_IN_FLIGHT = 500
 const SLICE_GETS = 100
 
 type Rates = Record<'gets' | 'puts', number>

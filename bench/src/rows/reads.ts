@@ -16,10 +16,18 @@ export interface Slice<Answer> {
 }
 
 /** Operations a second, with no warm-up. */
-export async function timeSlices<Answer>(seconds: number, nextSlice: () => Slice<Answer>): Promise<number> {
+export function timeSlices<Answer>(seconds: number, nextSlice: () => Slice<Answer>): Promise<number> {
+  return timeSlicesUntil((elapsed) => elapsed >= seconds * 1000, nextSlice)
+}
+
+/** Runs one slice at least. `isOver` is given the milliseconds that have been timed. */
+export async function timeSlicesUntil<Answer>(
+  isOver: (elapsed: number) => boolean,
+  nextSlice: () => Slice<Answer>,
+): Promise<number> {
   let operations = 0
   let elapsed = 0
-  while (elapsed < seconds * 1000) {
+  do {
     const slice = nextSlice()
     const start = performance.now()
     const answer = await slice.run()
@@ -28,7 +36,7 @@ export async function timeSlices<Answer>(seconds: number, nextSlice: () => Slice
     elapsed += performance.now() - start
     operations += slice.operations
     slice.check(answer)
-  }
+  } while (!isOver(elapsed))
   return (operations / elapsed) * 1000
 }
 

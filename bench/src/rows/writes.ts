@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { createHistogram } from 'node:perf_hooks'
-import { type Entry, keyOf } from '../dataset.js'
+import { type Dataset, type Entry, keyOf } from '../dataset.js'
 import { sampleMemory } from '../memory.js'
 import { uniform } from '../random.js'
 import type { Connection } from '../stores/adapter.js'
@@ -11,20 +11,26 @@ export const WRITERS = 256
 /** How many times `--seconds` a row runs if it has to see checkpoints. */
 export const LONG_ROW = 3
 const WARM_UP_BATCHES = 20
+const BULK_BATCH = 50_000
 
-export async function load(subject: Subject): Promise<number> {
+export async function load(subject: Subject, batchSize = subject.data.batchSize): Promise<number> {
   const { data } = subject
   const store = await subject.connect()
   let elapsed = 0
-  for (let first = 0; first < data.size; first += data.batchSize) {
+  for (let first = 0; first < data.size; first += batchSize) {
     const batch: Entry[] = []
-    for (let id = first; id < Math.min(first + data.batchSize, data.size); id++) batch.push(data.entry(id))
+    for (let id = first; id < Math.min(first + batchSize, data.size); id++) batch.push(data.entry(id))
     const start = performance.now()
     await store.putMany(batch)
     elapsed += performance.now() - start
     sampleMemory()
   }
   return (data.size / elapsed) * 1000
+}
+
+/** Larger batches save minutes at ten million records, but would show in any row other than `first`. */
+export function loadMain(subject: Subject): Promise<number> {
+  return subject.job.rows.every((row) => row === 'first') ? load(subject, BULK_BATCH) : load(subject)
 }
 
 const warmed = new WeakSet<Connection>()
@@ -44,6 +50,9 @@ export async function connectForWrites(subject: Subject): Promise<Connection> {
 /** Operations a second, and latencies in milliseconds. */
 export type Throughput = Record<'rate' | 'p50' | 'p99' | 'worst', number>
 
+/** Makes one write, keeps the model in step, and marks the records in `touched`. */
+export type Write = (store: Connection, writer: number, touched: Uint8Array) => Promise<unknown>
+
 interface Timing {
   seconds: number
   /** Called as the timed part starts. What it returns is called as that ends. */
@@ -55,7 +64,7 @@ async function drive(
   subject: Subject,
   writers: number,
   { seconds, watch }: Timing,
-  write: (store: Connection, writer: number, touched: Uint8Array) => Promise<unknown>,
+  write: Write,
 ): Promise<Throughput> {
   const store = await connectForWrites(subject)
   const touched = new Uint8Array(subject.data.size)
@@ -91,30 +100,23 @@ async function drive(
   return result
 }
 
-export function puts(
-  subject: Subject,
-  writers: number,
-  timing: Timing = { seconds: subject.seconds },
-): Promise<Throughput> {
-  const { data } = subject
-  // Each writer has records of its own, so the last value of each is known.
-  const nextSlot = uniform(Math.floor(data.size / writers), 7 + writers)
-  return drive(subject, writers, timing, (store, writer, touched) => {
+/** Each of `writers` has records of its own, so the last value of each is known. */
+export function putter(data: Dataset, writers: number, seed: number): Write {
+  const nextSlot = uniform(Math.floor(data.size / writers), seed)
+  return (store, writer, touched) => {
     const id = nextSlot() * writers + writer
     touched[id] = 1
     data.population[id] += 1
     return store.put(keyOf(id), data.record(id))
-  })
+  }
 }
 
 /** Transfers commute, so the final populations are known in any order, and a lost update shows. */
-export async function transfers(subject: Subject): Promise<Partial<Throughput>> {
-  const { transfer } = await subject.connect()
-  if (!transfer) return {}
-  const { data } = subject
-  const nextId = uniform(data.size, 9)
-  const nextDistance = uniform(data.size - 1, 10)
-  return drive(subject, WRITERS, { seconds: subject.seconds * LONG_ROW }, (_store, writer, touched) => {
+export function transferrer(data: Dataset, seed: number): Write {
+  const nextId = uniform(data.size, seed)
+  const nextDistance = uniform(data.size - 1, seed + 1)
+  return ({ transfer }, writer, touched) => {
+    assert.ok(transfer, 'the store has no transactions')
     const from = nextId()
     const to = (from + 1 + nextDistance()) % data.size
     const amount = writer + 1
@@ -122,5 +124,18 @@ export async function transfers(subject: Subject): Promise<Partial<Throughput>> 
     data.population[from] -= amount
     data.population[to] += amount
     return transfer(keyOf(from), keyOf(to), amount)
-  })
+  }
+}
+
+export function puts(
+  subject: Subject,
+  writers: number,
+  timing: Timing = { seconds: subject.seconds },
+): Promise<Throughput> {
+  return drive(subject, writers, timing, putter(subject.data, writers, 7 + writers))
+}
+
+export async function transfers(subject: Subject): Promise<Partial<Throughput>> {
+  if (!(await subject.connect()).transfer) return {}
+  return drive(subject, WRITERS, { seconds: subject.seconds * LONG_ROW }, transferrer(subject.data, 9))
 }

@@ -53,6 +53,8 @@ export interface Adapter {
    * otherwise closed. Other stores stay open, and each thread calls `open`.
    */
   openReader?(directory: string): Promise<Connection>
+  /** Opens a store that other processes have open and write to, if it allows that. */
+  openShared?(directory: string): Promise<Connection>
   /** Shrinks a closed store by its own means, and leaves it closed. */
   compact?(directory: string): Promise<void>
   /** For a store that compacts only into a copy, which goes into an empty directory. */

@@ -14,12 +14,15 @@ import { decode, encode } from './msgpack.js'
 
 type StoredRow = [key: string, value: Buffer]
 
+/** Waiters do not queue, so a process can be kept out for a whole row. */
+const BUSY_TIMEOUT_MS = 600_000
+
 function openDatabase(
   directory: string,
   cacheBytes: number,
   locking: 'EXCLUSIVE' | 'NORMAL' = 'EXCLUSIVE',
 ): Sqlite.Database {
-  const db = new Sqlite(join(directory, 'cities.sqlite'))
+  const db = new Sqlite(join(directory, 'cities.sqlite'), { timeout: BUSY_TIMEOUT_MS })
   // cairnkv also keeps other processes out, and an exclusive lock spares SQLite a file lock for each read.
   db.pragma(`locking_mode = ${locking}`)
   db.pragma('journal_mode = WAL')
@@ -48,12 +51,11 @@ function connect(db: Sqlite.Database, set: (key: string, value: City) => void): 
     return bytes && decode(bytes)
   }
 
-  const enqueue = groupCommit<() => void>(
-    setImmediate,
-    db.transaction((writes: (() => void)[]) => {
-      for (const write of writes) write()
-    }),
-  )
+  const commit = db.transaction((writes: (() => void)[]) => {
+    for (const write of writes) write()
+  })
+  // A deferred transaction that has read cannot wait for another process's write lock.
+  const enqueue = groupCommit<() => void>(setImmediate, (writes) => commit.immediate(writes))
 
   return {
     get,
@@ -76,17 +78,20 @@ function connect(db: Sqlite.Database, set: (key: string, value: City) => void): 
   }
 }
 
+function connectPlain(db: Sqlite.Database): Connection {
+  db.exec('CREATE TABLE IF NOT EXISTS cities (key TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID')
+  const upsert = db.prepare<StoredRow>(
+    'INSERT INTO cities VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value',
+  )
+  return connect(db, (key, value) => void upsert.run(key, encode(value)))
+}
+
 export const betterSqlite3 = ({ cacheBytes }: Setup): Adapter => ({
   hasObjectCache: false,
 
-  async open(directory) {
-    const db = openDatabase(directory, cacheBytes)
-    db.exec('CREATE TABLE IF NOT EXISTS cities (key TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID')
-    const upsert = db.prepare<StoredRow>(
-      'INSERT INTO cities VALUES (?, ?) ON CONFLICT (key) DO UPDATE SET value = excluded.value',
-    )
-    return connect(db, (key, value) => void upsert.run(key, encode(value)))
-  },
+  open: async (directory) => connectPlain(openDatabase(directory, cacheBytes)),
+
+  openShared: async (directory) => connectPlain(openDatabase(directory, cacheBytes, 'NORMAL')),
 
   async openReader(directory) {
     const db = openDatabase(directory, cacheBytes, 'NORMAL')

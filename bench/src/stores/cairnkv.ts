@@ -36,7 +36,14 @@ export const INDEXES = { country: 'country', population: 'population' } as const
 
 export function cairnkv({ cacheBytes }: Setup, engine: OpenOptions): Adapter {
   const options: OpenOptions = { ...engine, cache: { maxBytes: cacheBytes } }
+
+  async function openShared(directory: string): Promise<Connection> {
+    const db = await open(directory, { ...options, multiProcess: true })
+    return connect(db, await db.store<City, string>('cities'))
+  }
+
   return {
+    ...(engine.engine !== 'lsm' && { openShared }),
     hasObjectCache: true,
 
     async open(directory, { objectCache }) {

@@ -49,7 +49,7 @@ export function keyvPostgres(uri: string): Adapter {
         return Number(size)
       },
       async drop(directory) {
-        await ask(directory, `DROP TABLE ${tableFor(directory)}`)
+        await ask(directory, `DROP TABLE IF EXISTS ${tableFor(directory)}`)
       },
     },
   }

@@ -14,7 +14,7 @@ export function lmdb({ overlappingSync }: { overlappingSync: boolean }): Adapter
     })
   }
 
-  return {
+  const adapter: Adapter = {
     hasObjectCache: true,
 
     async open(directory, { objectCache }) {
@@ -64,4 +64,5 @@ export function lmdb({ overlappingSync }: { overlappingSync: boolean }): Adapter
       await db.close()
     },
   }
+  return { ...adapter, openShared: (directory) => adapter.open(directory, { objectCache: false }) }
 }
