@@ -1,6 +1,7 @@
 // Random transactions that append to and read a few lists, recorded as histories-checker.mjs wants them.
 // The seed fixes each client's choices; how the clients interleave is up to the machine.
 import { createHash } from 'node:crypto'
+import { appendFileSync, existsSync, readFileSync } from 'node:fs'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 
 /** How many neighbouring keys are in use at a time, and how long a list gets before clients move on. */
@@ -17,8 +18,14 @@ class Client {
   #appends = 0
   #firstKey = 0
 
-  constructor(db, lists, name, seed) {
-    Object.assign(this, { db, lists, name, seed })
+  constructor(db, lists, name, seed, journal) {
+    Object.assign(this, { db, lists, name, seed, journal })
+  }
+
+  /** Notes the call that is under way, replacing what was noted of it before. */
+  #note(start, transactions) {
+    const entry = { call: `${this.name} ${start}`, transactions }
+    if (this.journal) appendFileSync(this.journal, `${JSON.stringify(entry)}\n`)
   }
 
   #below(bound) {
@@ -87,7 +94,13 @@ class Client {
     const reads = this.#plan(['get', 'scan'])
     const mixed = this.#plan(['get', 'get', 'scan', 'undo', ...Array(5).fill('append')])
     if (this.#below(12) === 0) mixed.push({ action: 'give up' })
-    const body = (plan) => (tx) => this.#perform(tx, plan, newRun())
+    const body = (plan) => async (tx) => {
+      await this.#perform(tx, plan, newRun())
+      this.#note(
+        start,
+        runs.map((ops) => ({ start, committed: ops === runs.at(-1) ? 'in doubt' : false, ops })),
+      )
+    }
     const retried = () => this.db.transaction(body(mixed), { timeout: 150_000 })
     const forms = [
       () => this.#read(this.lists, reads[0], newRun()),
@@ -101,17 +114,36 @@ class Client {
       (error) => (error === giveUp || error.code === 'CONFLICT' ? false : Promise.reject(error)),
     )
     const end = now()
-    for (const ops of runs)
-      this.history.push({ start, end, committed: committed && ops === runs.at(-1), ops })
+    const transactions = runs.map((ops) => ({ start, end, committed: committed && ops === runs.at(-1), ops }))
+    this.#note(start, transactions)
+    this.history.push(...transactions)
   }
 }
 
-/** Runs `clients` at once, each making `calls` calls, and gives their history. */
-export async function runClients(db, lists, { name, seed, clients, calls }) {
+/** Runs `clients` at once, each making `calls` calls, and gives their history. See `readJournal`. */
+export async function runClients(db, lists, { name, seed, clients, calls, journal }) {
   const histories = Array.from({ length: clients }, async (_, place) => {
-    const client = new Client(db, lists, `${name}.${place}`, seed)
+    const client = new Client(db, lists, `${name}.${place}`, seed, journal)
     for (let made = 0; made < calls; made++) await client.call()
     return client.history
   })
   return (await Promise.all(histories)).flat()
+}
+
+/**
+ * The history of clients that were given the file `journal` and then killed. A commit that was under way
+ * has no end, and took effect if any of its appends is in the `final` lists.
+ */
+export function readJournal(journal, final = new Map()) {
+  const lines = existsSync(journal) ? readFileSync(journal, 'utf8').split('\n').slice(0, -1) : []
+  const calls = new Map(
+    lines.map((line) => JSON.parse(line)).map((entry) => [entry.call, entry.transactions]),
+  )
+  const isStored = ([op, key, value]) => op === 'append' && final.get(key)?.includes(value)
+  return [...calls.values()].flat().map(({ start, end = Number.MAX_VALUE, committed, ops }) => ({
+    start,
+    end,
+    committed: committed === 'in doubt' ? ops.some(isStored) : committed,
+    ops,
+  }))
 }
