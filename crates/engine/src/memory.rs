@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use redb::backends::InMemoryBackend;
+use redb::{Builder, Database};
 
-use crate::tree::Tree;
+use crate::tree::{RedbSnapshot, guarded, write_rows};
 use crate::{Batch, Durability, Engine, Error, Result, Snapshot, WriteTransaction};
 
 /// Cached pages are second copies, so this bounds what fast reads cost in memory.
@@ -15,8 +16,8 @@ const CACHE_BYTES: usize = 128 << 20;
 
 /// The in-memory engine.
 pub struct Memory {
-    /// This mutex is the write lock.
-    tree: Mutex<Tree>,
+    /// This mutex is the write lock. `None` once closed.
+    tree: Mutex<Option<Database>>,
     /// `None` once closed.
     latest: RwLock<Option<Arc<dyn Snapshot>>>,
     revision: AtomicU64,
@@ -25,9 +26,11 @@ pub struct Memory {
 impl Memory {
     /// An empty keyspace.
     pub fn new() -> Result<Self> {
-        let tree = Tree::create(InMemoryBackend::new(), CACHE_BYTES)?;
-        let latest = RwLock::new(Some(Arc::new(tree.snapshot()?) as _));
-        Ok(Self { tree: Mutex::new(tree), latest, revision: AtomicU64::new(0) })
+        let tree = guarded(|| {
+            Ok(Builder::new().set_cache_size(CACHE_BYTES).create_with_backend(InMemoryBackend::new())?)
+        })?;
+        let latest = RwLock::new(Some(commit(&tree, &Batch::new())?));
+        Ok(Self { tree: Mutex::new(Some(tree)), latest, revision: AtomicU64::new(0) })
     }
 
     fn publish(&self, snapshot: Option<Arc<dyn Snapshot>>) {
@@ -75,13 +78,24 @@ impl Engine for Memory {
     fn close(&self) -> Result<()> {
         let mut tree = self.tree.lock();
         self.publish(None);
-        tree.close()
+        tree.take().map_or(Ok(()), |tree| guarded(|| Ok(tree.close()?)))
     }
+}
+
+/// Returns the state after `batch`.
+fn commit(tree: &Database, batch: &Batch) -> Result<Arc<dyn Snapshot>> {
+    let changes: Vec<_> = batch.iter().map(|(key, value)| (&**key, value.as_deref())).collect();
+    guarded(|| {
+        let transaction = tree.begin_write()?;
+        write_rows(&transaction, &changes)?;
+        Ok(transaction.commit()?)
+    })?;
+    Ok(Arc::new(RedbSnapshot::new(tree)?))
 }
 
 struct MemoryWrite<'a> {
     engine: &'a Memory,
-    tree: MutexGuard<'a, Tree>,
+    tree: MutexGuard<'a, Option<Database>>,
     snapshot: Arc<dyn Snapshot>,
 }
 
@@ -92,9 +106,7 @@ impl WriteTransaction for MemoryWrite<'_> {
 
     fn commit(self: Box<Self>, batch: Batch, _: Durability) -> Result<()> {
         if !batch.is_empty() {
-            let changes: Vec<_> = batch.iter().map(|(key, value)| (&**key, value.as_deref())).collect();
-            self.tree.apply(&changes, None)?;
-            self.engine.publish(Some(Arc::new(self.tree.snapshot()?)));
+            self.engine.publish(Some(commit(self.tree.as_ref().ok_or(Error::Closed)?, &batch)?));
         }
         Ok(())
     }

@@ -5,21 +5,19 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::backend::Backend;
 use crate::disk::File;
-use crate::tree::Tree;
+use crate::tree::{Tree, TreeFile};
 use crate::wal::{CheckpointProgress, Checkpointer, FrozenMemtable, KeyFilter, Mutation, Shared, TreeView};
 use crate::{Error, Result, Snapshot, prefetch};
 
 const PAGE_BYTES: usize = 4096;
-const VERIFY_CACHE_BYTES: usize = 4 << 20;
 const SNAPSHOT_POLL: Duration = Duration::from_millis(2);
 
 pub(crate) struct BtreeCheckpointer {
     shared: Arc<Shared>,
     file: Arc<dyn File>,
-    backend: Backend,
-    tree: Tree,
+    tree_file: TreeFile,
+    tree: Option<Tree>,
     filter: KeyFilter,
     /// A write to the tree went wrong, so redb's memory may not match the file.
     needs_reopen: bool,
@@ -29,15 +27,16 @@ impl BtreeCheckpointer {
     pub(super) fn new(
         shared: Arc<Shared>,
         file: Arc<dyn File>,
-        backend: Backend,
-        tree: Tree,
+        tree_file: TreeFile,
+        tree: Option<Tree>,
         filter: KeyFilter,
     ) -> Self {
-        Self { shared, file, backend, tree, filter, needs_reopen: false }
+        let needs_reopen = tree.is_none() && !shared.options.read_only;
+        Self { shared, file, tree_file, tree, filter, needs_reopen }
     }
 
     fn view(&mut self) -> Result<Arc<dyn Snapshot>> {
-        self.filter.view(&self.tree, self.file.size().unwrap_or(0))
+        self.filter.view(&self.tree_file, self.file.size().unwrap_or(0))
     }
 
     /// Commits each chunk durably. Small syncs do not hold up those of the log, and a later chunk reuses
@@ -49,7 +48,7 @@ impl BtreeCheckpointer {
         changes: &mut dyn Iterator<Item = Mutation<'_>>,
     ) -> Result<()> {
         let target_bytes = self.shared.options.chunk_bytes;
-        let before = self.tree.progress()?.applied;
+        let before = self.tree_file.snapshot()?.progress().applied;
         // At worst each key dirties a page of its own.
         let fewest_keys = (target_bytes / PAGE_BYTES).max(1);
         let mut chunk_keys = fewest_keys;
@@ -68,17 +67,16 @@ impl BtreeCheckpointer {
             }
             done += chunk.len();
             let applied = if done == count { frozen.sequence } else { before };
-            self.backend.take_written();
             self.filter.add_keys(&chunk);
-            self.tree.apply(&chunk, Some(CheckpointProgress { applied, begun: frozen.sequence }))?;
-            self.backend.failure()?;
-            let bytes_per_key = (self.backend.take_written() as usize / chunk.len()).max(1);
+            let written =
+                self.writer()?.apply(&chunk, CheckpointProgress { applied, begun: frozen.sequence })?;
+            let bytes_per_key = (written as usize / chunk.len()).max(1);
             chunk_keys =
                 (target_bytes / bytes_per_key).clamp(fewest_keys, (2 * chunk_keys).min(16 * fewest_keys));
 
             // Advance the filter here too, or back-to-back checkpoints would never leave time to build it.
             if self.shared.check_open().is_ok() {
-                self.filter.advance(&self.tree);
+                self.filter.advance(&self.tree_file);
             }
             let tree = self.view()?;
             self.shared.publish(|state| {
@@ -94,24 +92,14 @@ impl BtreeCheckpointer {
         if !self.is_broken() {
             return Ok(());
         }
-        if !self.backend.is_poisoned() {
-            self.backend.probe(&*self.file)?;
-        }
-        self.shared.publish(|state| state.tree = TreeView::Suspended);
-        // The old tree must stop reading before the new one reuses its pages.
-        let _ = self.tree.close();
-        self.filter.discard();
-        let outcome = self.open_tree();
-        self.needs_reopen = outcome.is_err();
-        self.publish_tree(outcome)?;
-        self.backend.failure()
+        self.tree.take().into_iter().for_each(Tree::discard);
+        self.tree = Some(Tree::open(&self.tree_file, self.shared.options.writer_cache_bytes())?);
+        self.needs_reopen = false;
+        self.publish_tree(Ok(()))
     }
 
-    fn open_tree(&mut self) -> Result<()> {
-        let options = &self.shared.options;
-        self.backend = self.backend.reopen(self.file.clone(), options.read_only)?;
-        self.tree = Tree::open(self.backend.clone(), options.page_cache_bytes())?;
-        Ok(())
+    fn writer(&mut self) -> Result<&mut Tree> {
+        self.tree.as_mut().ok_or(Error::ReadOnly)
     }
 
     /// Publishes the tree, or the error that keeps it closed, and so wakes the waiting readers.
@@ -128,14 +116,14 @@ impl BtreeCheckpointer {
 
 impl Checkpointer for BtreeCheckpointer {
     fn is_broken(&self) -> bool {
-        self.needs_reopen || self.backend.is_poisoned() || self.backend.failure().is_err()
+        self.needs_reopen
     }
 
     fn maintenance_step(&mut self) -> bool {
         if self.is_broken() {
             return false;
         }
-        if self.filter.advance(&self.tree) {
+        if self.filter.advance(&self.tree_file) {
             // After a failure the earlier view is still right.
             let Ok(tree) = self.view() else { return false };
             self.shared.publish(|state| state.tree = TreeView::Ready(tree));
@@ -157,34 +145,32 @@ impl Checkpointer for BtreeCheckpointer {
         let write_lock = shared.write_lock.lock();
         shared.checkpoint_all(self, &write_lock)?;
         self.shared.publish(|state| state.tree = TreeView::Suspended);
-        // Compaction rewrites the whole tree, which is too much for an overlay to hold.
-        self.backend.set_detach_on_failure(false);
         let started = Instant::now();
         let outcome = loop {
-            match self.tree.try_compact() {
+            match self.writer().and_then(Tree::try_compact) {
                 Ok(false) if started.elapsed() < timeout => std::thread::sleep(SNAPSHOT_POLL),
                 outcome => break outcome,
             }
         };
-        self.backend.set_detach_on_failure(true);
         match outcome {
             Ok(true) => self.publish_tree(Ok(())),
             Ok(false) => self.publish_tree(Ok(())).and(Err(Error::Busy)),
             Err(error) => {
                 self.needs_reopen = true;
+                let _ = self.publish_tree(Ok(()));
                 self.checkpoint().and(Err(error))
             }
         }
     }
 
-    /// Checks the files, not the cache, through a second redb whose writes stay in memory.
     fn verify(&self) -> Result<Vec<String>> {
-        let copy = Backend::new(self.file.clone(), true, Arc::default())?;
-        let checked =
-            Tree::open(copy, VERIFY_CACHE_BYTES).and_then(|tree| tree.progress().and_then(|_| tree.check()));
-        match checked {
-            Err(Error::Corrupted(fault)) => Ok(vec![fault]),
-            outcome => outcome,
-        }
+        self.tree_file.verify()
+    }
+}
+
+impl Drop for BtreeCheckpointer {
+    fn drop(&mut self) {
+        self.tree = None;
+        self.tree_file.close();
     }
 }

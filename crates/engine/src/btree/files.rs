@@ -6,7 +6,6 @@
 use std::sync::Arc;
 
 use super::Options;
-use super::backend::Backend;
 use crate::Result;
 use crate::disk::{Access, Disk, File, OsDisk};
 use crate::tree::Tree;
@@ -44,9 +43,7 @@ fn create(disk: &dyn Disk) -> Result<()> {
     create_logs(disk, TREE)?;
     let file = disk.open(NEW_TREE, Access::Create)?;
     file.resize(0)?;
-    let backend = Backend::new(file, false, Arc::default())?;
-    Tree::create(backend.clone(), 1 << 20)?.close()?;
-    backend.failure()?;
+    Tree::create(file)?;
     disk.sync()?;
     Ok(disk.rename(NEW_TREE, TREE)?)
 }

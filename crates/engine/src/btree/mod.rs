@@ -1,19 +1,16 @@
 //! The default engine: a redb tree behind a write-ahead log and memtables, so that commits never wait for
 //! the tree. `docs/internals/btree.md` has the design, its invariants and the byte layouts.
 
-mod backend;
 mod checkpointer;
 mod files;
-mod overlay;
 
 use std::sync::Arc;
 
 use crate::disk::Disk;
-use crate::tree::Tree;
+use crate::tree::{Tree, TreeFile};
 pub use crate::wal::Options;
 use crate::wal::{KeyFilter, Opened, Signal, Wal, WalEngine};
 use crate::{Error, Result};
-use backend::Backend;
 use checkpointer::BtreeCheckpointer;
 pub use files::{FILES, HELD_FILES, on_disk_state};
 pub(crate) use files::{TREE, total_size};
@@ -32,17 +29,19 @@ impl Btree {
     pub fn open(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
         let (file, logs) = files::open(&*disk, &options)?;
         let work = Arc::new(Signal::default());
-        let backend = Backend::recover(file.clone(), options.read_only, work.clone())?;
-        let tree = Tree::open(backend.clone(), options.page_cache_bytes())?;
-        let mut filter = KeyFilter::new(&options, work.clone());
-        let opened = Opened {
-            logs,
-            progress: tree.progress()?,
-            tree: filter.view(&tree, file.size()?)?,
-            fault: backend.failure().err(),
-            work,
+        let tree_file = TreeFile::new(file.clone(), options.mmap, options.page_cache_bytes())?;
+        // Reads work even if the tree cannot be written.
+        let (tree, fault) = match (!options.read_only)
+            .then(|| Tree::open(&tree_file, options.writer_cache_bytes()))
+            .transpose()
+        {
+            Ok(tree) => (tree, None),
+            Err(error) => (None, Some(error)),
         };
-        let checkpointer = |shared| BtreeCheckpointer::new(shared, file, backend, tree, filter);
+        let mut filter = KeyFilter::new(&options, work.clone());
+        let progress = tree_file.snapshot()?.progress();
+        let opened = Opened { logs, progress, tree: filter.view(&tree_file, file.size()?)?, fault, work };
+        let checkpointer = |shared| BtreeCheckpointer::new(shared, file, tree_file, tree, filter);
         Ok(Self { disk, wal: Wal::start(options, opened, checkpointer)? })
     }
 

@@ -1,6 +1,8 @@
 //! The seam between an engine and its files. Tests replace it to fail calls and to cut the power.
 
+mod bus_error;
 mod identity;
+mod map;
 mod monitor;
 mod os;
 mod owner;
@@ -13,6 +15,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub(crate) use identity::{ChangeTime, Identity, replaced_file_error};
+pub use map::Map;
 pub use monitor::FileMonitor;
 pub use os::{OsDisk, failed, sync_directory};
 pub use owner::Owner;
@@ -86,6 +89,12 @@ pub trait File: Send + Sync {
 
     /// Whether another handle has any lock in the range.
     fn is_locked(&self, _range: Range<u64>) -> io::Result<bool> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Maps at least the first `bytes` of the file, which has that many. It fails with
+    /// [`io::ErrorKind::Unsupported`] where the storage has no maps.
+    fn map(&self, _bytes: u64) -> io::Result<Map> {
         Err(io::ErrorKind::Unsupported.into())
     }
 

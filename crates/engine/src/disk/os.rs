@@ -9,7 +9,9 @@ use parking_lot::RwLock;
 use redb::backends::FileBackend;
 use redb::{BackendError, StorageBackend};
 
-use super::{Access, ChangeTime, Disk, File, Identity, LockMode, Owner, SharedMemory, replaced_file_error};
+use super::{
+    Access, ChangeTime, Disk, File, Identity, LockMode, Map, Owner, SharedMemory, replaced_file_error,
+};
 
 /// One directory of the real file system, and never another that has taken its path.
 ///
@@ -285,6 +287,10 @@ impl File for NamedFile {
 
     fn is_locked(&self, range: Range<u64>) -> io::Result<bool> {
         self.with_locks(range, FileBackend::query_lock_range)
+    }
+
+    fn map(&self, bytes: u64) -> io::Result<Map> {
+        Map::new(&self.file.0, bytes).map_err(|error| failed("map", &self.path, error))
     }
 
     fn shared_memory(&self) -> io::Result<SharedMemory> {

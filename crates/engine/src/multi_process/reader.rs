@@ -11,7 +11,7 @@ use redb::backends::FileBackend;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::file::{HEADER_BYTES, TreeFile};
-use crate::tree::{TreeReader, TreeSnapshot};
+use crate::tree::{RedbSnapshot, TreeReader};
 use crate::{Direction, Error, Result, Snapshot, Span, Visitor};
 
 struct State {
@@ -111,7 +111,7 @@ fn note_failure<T>(broken: &AtomicBool, outcome: Result<T>) -> Result<T> {
 }
 
 struct View {
-    rows: TreeSnapshot,
+    rows: RedbSnapshot,
     broken: Arc<AtomicBool>,
 }
 

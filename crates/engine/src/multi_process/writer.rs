@@ -9,7 +9,7 @@ use redb::StorageBackend;
 use redb::backends::FileBackend;
 
 use super::file::{Attempts, TreeFile, Watched, from_backend};
-use crate::tree::{SharedWrite, Tree};
+use crate::tree::{SharedTree as Tree, SharedWrite};
 use crate::{Batch, Durability, Error, Result, Snapshot, WriteTransaction};
 
 /// A byte beyond any data and below the bytes that redb locks.

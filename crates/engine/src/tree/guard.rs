@@ -10,7 +10,7 @@ use crate::{Error, Result};
 /// Runs redb code, which trusts its pages and panics on damaged ones. Keep the caller's callbacks
 /// outside, or their panics would pass for damage.
 #[inline]
-pub(super) fn guarded<T>(work: impl FnOnce() -> std::result::Result<T, redb::Error>) -> Result<T> {
+pub(crate) fn guarded<T>(work: impl FnOnce() -> std::result::Result<T, redb::Error>) -> Result<T> {
     match catch_unwind(AssertUnwindSafe(work)) {
         Ok(outcome) => outcome.map_err(from_redb),
         Err(panic) => Err(from_panic(panic)),

@@ -50,10 +50,20 @@ impl Key for RowKey {
     }
 }
 
-/// Byte order, without a call to `memcmp` where the first eight bytes decide it.
-#[inline]
-pub(super) fn order(a: &[u8], b: &[u8]) -> Ordering {
-    head_of(a).cmp(&head_of(b)).then_with(|| a.cmp(b))
+/// Byte order, without a call to `memcmp` where the first 24 bytes decide it.
+#[inline(always)]
+pub(super) fn order(mut a: &[u8], mut b: &[u8]) -> Ordering {
+    for _ in 0..3 {
+        let by_head = head_of(a).cmp(&head_of(b));
+        if by_head.is_ne() {
+            return by_head;
+        }
+        if a.len() <= 8 || b.len() <= 8 {
+            return a.len().cmp(&b.len());
+        }
+        (a, b) = (&a[8..], &b[8..]);
+    }
+    a.cmp(b)
 }
 
 /// Sorts as the key does, except that different keys may tie. The keys of branches are often short.
@@ -84,7 +94,11 @@ mod tests {
     fn keys_of_every_length_are_in_byte_order() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut key = || -> Vec<u8> {
-            (0..random.usize(..12)).map(|_| [0, 0, 0, 0, 1, 0xff][random.usize(..6)]).collect()
+            let zeros = vec![0; random.usize(..4) * 8];
+            zeros
+                .into_iter()
+                .chain((0..random.usize(..12)).map(|_| [0, 0, 0, 0, 1, 0xff][random.usize(..6)]))
+                .collect()
         };
         for _ in 0..200_000 {
             let (a, b) = (key(), key());

@@ -1,11 +1,15 @@
 //! The tree as several processes hold it at once, in redb's multi-writer mode.
 
-use redb::{Builder, ConcurrencyMode, ReadOnlyDatabase, ReadableDatabase, StorageBackend, WriteTransaction};
+use redb::{
+    Builder, CompactionError, CompactionMode, ConcurrencyMode, Database, ReadOnlyDatabase, StorageBackend,
+    WriteTransaction,
+};
 
 use super::guard::guarded;
+use super::redb_snapshot::RedbSnapshot;
+use super::rows::write_rows;
 use super::screen::Screened;
-use super::{Mutation, ROWS, Tree, TreeSnapshot, write_rows};
-use crate::Result;
+use crate::{Error, Mutation, Result};
 
 fn builder(cache_bytes: usize) -> Builder {
     let mut builder = Builder::new();
@@ -13,16 +17,36 @@ fn builder(cache_bytes: usize) -> Builder {
     builder
 }
 
-impl Tree {
+pub(crate) struct SharedTree(Option<Database>);
+
+impl Drop for SharedTree {
+    fn drop(&mut self) {
+        let _ = self.0.take().map(|database| guarded(|| Ok(database.close()?)));
+    }
+}
+
+impl SharedTree {
+    pub fn snapshot(&self) -> Result<RedbSnapshot> {
+        RedbSnapshot::new(self.0.as_ref().ok_or(Error::Closed)?)
+    }
+
+    pub fn try_compact(&mut self) -> Result<bool> {
+        let database = self.0.as_mut().ok_or(Error::Closed)?;
+        guarded(|| match database.compact(CompactionMode::Maximum) {
+            Err(CompactionError::TransactionInProgress) => Ok(false),
+            outcome => Ok(outcome.map(|_| true)?),
+        })
+    }
+
     /// Opens the tree beside other writers, and repairs what a killed one left.
     pub fn open_shared(backend: impl StorageBackend, cache_bytes: usize) -> Result<Self> {
         let database = guarded(|| Ok(builder(cache_bytes).create_with_backend(Screened(backend))?))?;
-        Ok(Self { database: Some(database) })
+        Ok(Self(Some(database)))
     }
 
     /// Waits until no other process writes.
     pub fn begin(&self) -> Result<SharedWrite> {
-        guarded(|| Ok(SharedWrite(self.database()?.begin_write()?)))
+        guarded(|| Ok(SharedWrite(self.0.as_ref().ok_or(redb::Error::DatabaseClosed)?.begin_write()?)))
     }
 }
 
@@ -34,7 +58,7 @@ impl SharedWrite {
     pub fn commit(self, changes: &[Mutation<'_>]) -> Result<()> {
         guarded(|| {
             let transaction = self.0;
-            write_rows(&mut transaction.open_table(ROWS)?, changes)?;
+            write_rows(&transaction, changes)?;
             Ok(transaction.commit()?)
         })
     }
@@ -62,11 +86,8 @@ impl TreeReader {
         guarded(|| Ok(Self(Some(builder.open_read_only_with_backend(Screened(backend))?))))
     }
 
-    pub fn snapshot(&self) -> Result<TreeSnapshot> {
-        guarded(|| {
-            let database = self.0.as_ref().ok_or(redb::Error::DatabaseClosed)?;
-            Ok(TreeSnapshot::new(database.begin_read()?.open_table(ROWS)?))
-        })
+    pub fn snapshot(&self) -> Result<RedbSnapshot> {
+        RedbSnapshot::new(self.0.as_ref().ok_or(Error::SnapshotExpired)?)
     }
 }
 

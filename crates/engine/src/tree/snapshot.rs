@@ -1,97 +1,134 @@
-//! Reads from one committed state of the tree.
+//! Reads from one commit of the tree.
 
+use std::io;
 use std::ops::{Bound, ControlFlow};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
-use redb::{AccessGuard, ReadOnlyTable, ReadableTable, ReadableTableMetadata};
+use parking_lot::RwLock;
 
-use super::guard::guarded;
-use super::row_key::{RowKey, order};
-use crate::wal::BaseSnapshot;
-use crate::{Direction, Error, Result, Snapshot, Span, Visitor, prefetch_span};
+use super::header::Commit;
+use super::page::Pointer;
+use super::pages::Pages;
+use super::pins::Pin;
+use super::search::{self, Bounds, Scan};
+use super::tables::{Table, read_contents};
+use crate::wal::{BaseSnapshot, CheckpointProgress};
+use crate::{Direction, Error, Result, ScanHint, Snapshot, Span, Visitor};
 
-/// A page keeps its values together, so the next rows' lie within this distance.
-const SCAN_FETCH_BYTES: usize = 512;
+/// A commit, with the pin that keeps its pages as they are.
+pub(super) struct PinnedCommit {
+    pub commit: Commit,
+    rows: Table,
+    progress: CheckpointProgress,
+    /// Each read holds the lock, so the map cannot go away under it. `None` once expired.
+    pages: RwLock<Option<Pages>>,
+    /// Turns new reads away, which could otherwise keep `expire` waiting.
+    is_expired: AtomicBool,
+    file_bytes: u64,
+    _pin: Pin,
+}
 
-pub(crate) struct TreeSnapshot(ReadOnlyTable<RowKey, &'static [u8]>);
+impl PinnedCommit {
+    pub fn new(commit: Commit, pin: Pin, pages: Pages, file_bytes: u64) -> Result<Self> {
+        let (rows, progress) = read_contents(&Pages::unmapped(pages.file.clone(), 0), commit)?;
+        let pages = RwLock::new(Some(pages));
+        Ok(Self { commit, rows, progress, pages, is_expired: false.into(), file_bytes, _pin: pin })
+    }
+
+    /// Waits for the reads that are under way, and lets go of the file and the map.
+    pub fn expire(&self) {
+        self.is_expired.store(true, Relaxed);
+        *self.pages.write() = None;
+    }
+
+    /// Runs `read`, unless there are no rows.
+    #[inline]
+    fn read<T>(&self, if_empty: T, read: impl FnOnce(&Pages, Pointer) -> Result<T>) -> Result<T> {
+        let Some(root) = self.rows.root else { return Ok(if_empty) };
+        // A visitor may read from the same snapshot.
+        let guard = (!self.is_expired.load(Relaxed)).then(|| self.pages.read_recursive());
+        let Some(Some(mut pages)) = guard.as_deref().map(Option::as_ref) else {
+            return Err(Error::SnapshotExpired);
+        };
+        let unmapped;
+        if pages.is_map_lost() {
+            unmapped = Pages { map: None, ..pages.clone() };
+            pages = &unmapped;
+        }
+        let outcome = read(pages, root);
+        if pages.is_map_lost() { Err(self.explain_fault(pages)) } else { outcome }
+    }
+
+    #[cold]
+    fn explain_fault(&self, pages: &Pages) -> Error {
+        match pages.file.size() {
+            Ok(size) if size < self.file_bytes => {
+                Error::Corrupted("the tree was cut short while it was open".into())
+            }
+            _ => io::Error::other("a mapped page of the tree could not be read").into(),
+        }
+    }
+}
+
+/// One durable commit of the tree. Its pages are not reused while a clone lives.
+#[derive(Clone)]
+pub(crate) struct TreeSnapshot(pub(super) Arc<PinnedCommit>);
 
 impl TreeSnapshot {
-    pub(super) fn new(table: ReadOnlyTable<RowKey, &'static [u8]>) -> Self {
-        Self(table)
+    pub fn progress(&self) -> CheckpointProgress {
+        self.0.progress
+    }
+
+    fn scan_within(
+        &self,
+        bounds: Bounds<'_>,
+        direction: Direction,
+        visit: &mut Visitor<'_>,
+    ) -> Result<ControlFlow<()>> {
+        self.0.read(ControlFlow::Continue(()), |pages, root| {
+            Scan { pages, direction, visit }.run(root, bounds, 0)
+        })
     }
 }
 
 impl BaseSnapshot for TreeSnapshot {
     fn rows(&self) -> Result<usize> {
-        guarded(|| Ok(self.0.len()? as usize))
+        Ok(self.0.rows.rows as usize)
     }
 
     fn scan_after(&self, reached: &mut Vec<u8>, visit: &mut Visitor<'_>) -> Result<ControlFlow<()>> {
         let start = reached.clone();
-        let mut rows = guarded(|| Ok(self.0.range((Bound::Excluded(&start[..]), Bound::Unbounded))?))?;
-        while let Some((key, value)) = guarded(|| Ok(rows.next().transpose()?))? {
-            let (key, value) = guarded(|| Ok((key.value(), value.value())))?;
-            if key <= &reached[..] {
-                return Err(out_of_order());
-            }
+        let bounds = Bounds { start: Bound::Excluded(&start), end: None };
+        self.scan_within(bounds, Direction::Forward, &mut |key, value| {
             key.clone_into(reached);
-            if visit(key, value).is_break() {
-                return Ok(ControlFlow::Break(()));
-            }
-        }
-        Ok(ControlFlow::Continue(()))
+            visit(key, value)
+        })
     }
 }
 
 impl Snapshot for TreeSnapshot {
     fn get(&self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
-        if let Some(value) = guarded(|| Ok(self.0.get(key)?))? {
-            found(guarded(|| Ok(value.value()))?);
-        }
-        Ok(())
+        self.0.read((), |pages, root| search::get(pages, root, key, found))
     }
 
     fn scan(&self, span: Span<'_>, direction: Direction, visit: &mut Visitor<'_>) -> Result<()> {
         if span.is_empty() {
             return Ok(());
         }
-        let mut rows = guarded(|| Ok(self.0.range(span.start..span.end)?))?;
-        let mut step = || match direction {
-            Direction::Forward => rows.next(),
-            Direction::Reverse => rows.next_back(),
-        };
-        // A damaged pointer leads to rows that pass their checksums but belong elsewhere, even in another
-        // store. Each key must lie between the last and the span's far end, so none strays or repeats.
-        let mut last: Option<AccessGuard<'_, RowKey>> = None;
-        while let Some((held, value)) = guarded(|| Ok(step().transpose()?))? {
-            let (key, value, before) =
-                guarded(|| Ok((held.value(), value.value(), last.as_ref().map(AccessGuard::value))))?;
-            let next_values = match direction {
-                Direction::Forward => value.as_ptr(),
-                Direction::Reverse => value.as_ptr_range().end.wrapping_sub(SCAN_FETCH_BYTES),
-            };
-            prefetch_span(next_values, SCAN_FETCH_BYTES);
-            let is_in_place = match (direction, before) {
-                (_, None) => span.start <= key && key < span.end,
-                (Direction::Forward, Some(before)) => {
-                    order(before, key).is_lt() && order(key, span.end).is_lt()
-                }
-                (Direction::Reverse, Some(before)) => {
-                    order(span.start, key).is_le() && order(key, before).is_lt()
-                }
-            };
-            if !is_in_place {
-                return Err(out_of_order());
-            }
-            if visit(key, value).is_break() {
-                break;
-            }
-            last = Some(held);
-        }
-        Ok(())
+        self.scan_within(Bounds { start: Bound::Included(span.start), end: Some(span.end) }, direction, visit)
+            .map(drop)
     }
-}
 
-#[cold]
-fn out_of_order() -> Error {
-    Error::Corrupted("the keys of the tree are out of order".into())
+    fn prefetch(&self, keys: &[&[u8]], _: &[ScanHint<'_>]) -> Result<()> {
+        // A lone search has nothing to overlap with.
+        if keys.len() < 2 {
+            return Ok(());
+        }
+        self.0.read((), |pages, root| {
+            search::prefetch(pages, root, keys);
+            Ok(())
+        })
+    }
 }

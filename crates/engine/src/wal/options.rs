@@ -60,6 +60,11 @@ impl Options {
         self.budget() / 32
     }
 
+    /// redb caches only what a checkpoint writes, and half of this holds the pages of one chunk.
+    pub(crate) fn writer_cache_bytes(&self) -> usize {
+        (self.page_cache_bytes() / 2).min(16 << 20)
+    }
+
     /// What the filter and two memtables leave, allowing for those that run over their limit.
     pub(crate) fn page_cache_bytes(&self) -> usize {
         let memtables = if self.read_only { 0 } else { (self.memtable_limit() / 2).saturating_mul(5) };

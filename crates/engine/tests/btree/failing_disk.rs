@@ -89,7 +89,6 @@ fn reads_work_again_after_a_failed_read() {
         let count = || Ok(Model::of(&*engine.snapshot()?)?.0.len());
         disk.fail(|operation, _| (operation == Operation::Read).then_some(Other));
         assert!(matches!(count(), Err(Error::Io(_))));
-        eventually(|| engine.snapshot().is_err());
         disk.heal();
         eventually(|| matches!(count(), Ok(60_000)));
     }

@@ -1,0 +1,45 @@
+//! A map of the tree's file, which gives out only pages that have passed their check.
+
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::page::{PAGE_BYTES, Pointer};
+use crate::disk::Map;
+use crate::prefetch_span;
+
+/// About the part of a leaf that a search reads.
+const PREFETCH_BYTES: usize = 512;
+
+pub(super) struct CheckedMap {
+    pub map: Map,
+    /// For each page, a tag of the checksum that it was seen to have. Pages are reused, so a bit would not do.
+    /// The length is a power of two. In a larger file pages share an entry, and are checked more often.
+    seen: Box<[AtomicU32]>,
+}
+
+impl CheckedMap {
+    pub fn new(map: Map, budget: usize) -> Self {
+        let most = 1 << (budget / size_of::<AtomicU32>()).max(1).ilog2();
+        let entries = (map.capacity() / PAGE_BYTES as u64).next_power_of_two().min(most);
+        Self { map, seen: (0..entries).map(|_| AtomicU32::new(0)).collect() }
+    }
+
+    #[inline]
+    fn entry(&self, pointer: Pointer) -> (&AtomicU32, u32) {
+        let index = (pointer.offset / PAGE_BYTES as u64) as usize;
+        (&self.seen[index & (self.seen.len() - 1)], (pointer.checksum as u32 ^ index as u32).max(1))
+    }
+
+    #[inline]
+    pub fn get(&self, pointer: Pointer) -> Option<&[u8]> {
+        let page = self.map.get(pointer.offset, pointer.bytes)?;
+        prefetch_span(page.as_ptr(), PREFETCH_BYTES);
+        let (entry, tag) = self.entry(pointer);
+        (entry.load(Relaxed) == tag).then_some(page)
+    }
+
+    pub fn mark_checked(&self, pointer: Pointer) {
+        let (entry, tag) = self.entry(pointer);
+        entry.store(tag, Relaxed);
+    }
+}
