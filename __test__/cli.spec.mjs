@@ -213,7 +213,7 @@ test('verify exits with 6 on damage', async (t) => {
 inMode('btree', 'beside a server that holds the database, LOCKED names the ways out', async (t) => {
   const path = temporaryDirectory(t)
   await openForTest(t, path)
-  const { code, stderr } = await inChild('stores', path, '--wait', '0')
+  const { code, stderr } = await inChild('put', path, 'a', 'k', '1', '--wait', '0')
   t.is(code, 5)
   t.regex(stderr, /LOCKED.*multiProcess.*adminHandler/)
 })

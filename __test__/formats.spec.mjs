@@ -2,114 +2,13 @@
 import { readdirSync, readFileSync } from 'node:fs'
 import { spawnSync } from 'node:child_process'
 import { join } from 'node:path'
-import { fileURLToPath } from 'node:url'
 import test from 'ava'
-import { encodeKey, restore } from 'cairnkv'
-import { unpack } from './formats/archive.mjs'
-import { FAR_OFF, openAll, stores, TEN_MILLENNIA } from './formats/contents.mjs'
-import { assertSound, inMode, openForTest, temporaryDirectory } from './support/modes.mjs'
+import { restore } from 'cairnkv'
+import { checkContents, checkWriting, copyOf, keptDatabases, sample } from './formats/checks.mjs'
+import { inMode, openForTest, temporaryDirectory } from './support/modes.mjs'
+import { temporaryTable } from './support/postgres.mjs'
 
-const sample = (name) => fileURLToPath(new URL(`formats/${name}`, import.meta.url))
-const hex = (key) => Buffer.from(encodeKey(key)).toString('hex')
-const plainStores = [...Object.keys(stores), 'expiring', 'generated']
-
-function copyOf(t, name) {
-  const path = temporaryDirectory(t)
-  unpack(sample(`1/${name}.gz`), path)
-  return path
-}
-
-async function checkRecords(t, db, all) {
-  const names = (await db.describe()).map(({ name }) => name)
-  t.deepEqual(names.sort(), [...plainStores, 'fits', 'hits', 'near'].sort())
-  for (const [name, { entries }] of Object.entries(stores)) {
-    t.deepEqual(await all[name].entries().toArray(), entries, name)
-    const values = await all[name].getMany(entries.map(([key]) => key))
-    t.deepEqual([values, await all[name].count()], [entries.map(([, value]) => value), entries.length], name)
-  }
-  const expiring = await all.expiring.records().toArray()
-  t.deepEqual(
-    expiring.map(({ key, value, expiresAt }) => [key, value, expiresAt]),
-    [
-      ['far', 1, FAR_OFF],
-      ['never', 2, undefined],
-    ],
-  )
-  t.deepEqual(await all.generated.values().toArray(), ['first', 'second'])
-  t.deepEqual(await all.hits.entries().toArray(), [['home', 42.5]])
-}
-
-async function checkIndexesAndEdges(t, { parts, fits, near }) {
-  const orders = { sku: 'abc', shape: 'cba', tags: 'aca', double: 'abc', made: 'cba' }
-  t.deepEqual((await parts.indexes()).map(({ name }) => name).sort(), Object.keys(orders).sort())
-  for (const [index, order] of Object.entries(orders))
-    t.deepEqual(await parts.by(index).keys().toArray(), [...order], index)
-  const lookups = { sku: 'c', shape: ['bolt', 1], double: -2, made: new Date(1e9) }
-  for (const [index, value] of Object.entries(lookups)) t.is((await parts.by(index).get(value)).sku, 'c')
-  t.is(await parts.by('tags').count({ eq: 'm' }), 2)
-
-  const graded = { from: 'a', to: 1, payload: { grade: 5 } }
-  t.deepEqual(await fits.edges().toArray(), [graded, { from: 'b', to: 2, payload: undefined }])
-  t.deepEqual([await fits.sources(1), await fits.by('grade').get(5)], [['a'], graded])
-  t.deepEqual(await near.edges().toArray(), [
-    { from: 'x', to: 'y', payload: 'close' },
-    { from: 'y', to: 'x', payload: 'close' },
-  ])
-}
-
-/** Replaying the log from its start must give every record, with its version and its expiry. */
-async function checkChanges(t, db, all) {
-  t.deepEqual((await db.stats()).changeLog, { keepMs: TEN_MILLENNIA })
-  const replayed = Object.fromEntries([...plainStores, 'dropped'].map((name) => [name, new Map()]))
-  const ops = new Set()
-  for await (const change of db.changes({ follow: false, stores: Object.keys(replayed) })) {
-    const { store, op, key, value, previous, version, expiresAt } = change
-    const records = replayed[store]
-    ops.add(op)
-    if (key === undefined) {
-      records.clear()
-      continue
-    }
-    t.deepEqual(previous, records.get(hex(key))?.value)
-    if (op === 'insert' || op === 'update') records.set(hex(key), { key, value, version, expiresAt })
-    else records.delete(hex(key))
-  }
-  for (const op of ['insert', 'update', 'delete', 'clear', 'drop']) t.true(ops.has(op), op)
-  // The sweeper may not have come to it yet.
-  replayed.expiring.delete(hex('past'))
-  for (const name of plainStores) {
-    const records = await all[name].records().toArray()
-    t.is(records.length, replayed[name].size, name)
-    for (const record of records) t.deepEqual(record, replayed[name].get(hex(record.key)), name)
-  }
-}
-
-async function checkContents(t, db) {
-  const all = await openAll(db, { mustExist: true, onProgress: () => t.fail('an index was built again') })
-  await checkRecords(t, db, all)
-  await checkIndexesAndEdges(t, all)
-  await checkChanges(t, db, all)
-  await assertSound(db)
-  return all
-}
-
-async function checkWriting(t, db, { parts, fits, generated }) {
-  const [last] = await generated.records({ reverse: true }).toArray()
-  const key = await generated.insert('third')
-  t.true(key > last.key && (await generated.getEntry(key)).version > last.version)
-  await t.throwsAsync(parts.put('twin', await parts.get('a')), { code: 'UNIQUE_VIOLATION' })
-  await parts.delete('a')
-  t.is(await fits.count(), 1)
-  await assertSound(db)
-}
-
-for (const [mode, name, engine] of [
-  ['btree', 'btree', 'btree'],
-  ['btree', 'btree-killed', 'btree'],
-  ['multiProcess', 'multi-process', 'btree'],
-  ['lsm', 'lsm', 'lsm'],
-  ['lsm', 'lsm-killed', 'lsm'],
-]) {
+for (const [mode, name, engine] of keptDatabases) {
   inMode(mode, `the ${name} database of format 1 has all its contents and takes writes`, async (t) => {
     const db = await openForTest(t, copyOf(t, name))
     t.like(await db.stats(), { engine, multiProcess: mode === 'multiProcess' })
@@ -133,6 +32,12 @@ for (const engine of ['btree', 'lsm', 'memory']) {
     await checkWriting(t, db, await checkContents(t, db))
   })
 }
+
+inMode('postgres', 'the dump of format 1 restores with all its contents', async (t) => {
+  const db = await restore(sample('1/all.dump'), await temporaryTable(t))
+  t.teardown(() => db.close())
+  await checkWriting(t, db, await checkContents(t, db))
+})
 
 test('the script that made the files refuses a directory that exists', (t) => {
   const directory = temporaryDirectory(t)

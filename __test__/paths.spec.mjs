@@ -19,7 +19,7 @@ test.serial('dotted, accented, nested and relative paths and file URLs all open 
       t.is(await (await db.counters('opens')).add('total'), index + 1, `${name}, form ${index}`)
       await db.close()
     }
-    t.like(JSON.parse(readFileSync(markerIn(path), 'utf8')), { format: 1, engine: 'btree' })
+    t.like(JSON.parse(readFileSync(markerIn(path), 'utf8')), { format: 2, engine: 'btree' })
   }
 })
 

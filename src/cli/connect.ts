@@ -1,5 +1,6 @@
 import { CairnError, type Database, open, type OpenOptions } from '../db/index.js'
 import { hasCode, messageOf } from '../util/errors.js'
+import { INSPECTING } from '../util/inspecting.js'
 import { isServerUrl, pathOf } from '../util/location.js'
 import type { Invocation } from './invocation.js'
 
@@ -20,9 +21,11 @@ export async function connect(call: Invocation, access: Access): Promise<Databas
   const target = targetOf(call, call.args[0])
   try {
     if (access === 'create') return await open(target)
-    const reader = await openReader(target)
-    if (reader && access === 'read') return reader
-    await reader?.close()
+    // A read-only open neither makes a database nor migrates one.
+    const reading = { ...target, readOnly: true, [INSPECTING]: true }
+    const reader = await open(reading)
+    if (access === 'read') return reader
+    await reader.close()
     return await open(target)
   } catch (cause) {
     if (hasCode(cause, 'NOT_FOUND')) {
@@ -31,7 +34,7 @@ export async function connect(call: Invocation, access: Access): Promise<Databas
     }
     if (!hasCode(cause, 'LOCKED')) throw cause
     const remedy =
-      'To work beside a running server, have it open the database with multiProcess: true, or get stats and backups from it through adminHandler of cairnkv/admin'
+      'To write beside a running server, have it open the database with multiProcess: true. One on lsm can give stats and backups through adminHandler of cairnkv/admin'
     throw new CairnError('LOCKED', `${messageOf(cause)}. ${remedy}`, { cause })
   }
 }
@@ -42,19 +45,6 @@ function whereIs(call: Invocation): string {
   if (!isServerUrl(path)) return `at ${JSON.stringify(pathOf(path))}`
   const table = call.text('table')
   return table === undefined ? 'on that server' : `on that server with the table ${JSON.stringify(table)}`
-}
-
-/**
- * Returns `undefined` if an option is refused. Either the option is `readOnly`, which only an existing `lsm`
- * database refuses, or the caller's next open is refused in the same way.
- */
-async function openReader(target: OpenOptions): Promise<Database | undefined> {
-  try {
-    return await open({ ...target, readOnly: true })
-  } catch (error) {
-    if (hasCode(error, 'INVALID_OPTION')) return undefined
-    throw error
-  }
 }
 
 export async function withDatabase<T>(

@@ -3,6 +3,7 @@ import { totalmem } from 'node:os'
 import { freeHandle, newHandle, reserveHandle } from '../native/handles.js'
 import { asNothing, asNumber, scratch, sendForNumber } from '../native/port.js'
 import { Mode, Request } from '../native/protocol.js'
+import { INSPECTING } from '../util/inspecting.js'
 import { isUrl, placeOf } from '../util/location.js'
 import * as is from '../util/options.js'
 import { checkOptions, copyOptions, invalidOption, isObject, type Rules } from '../util/options.js'
@@ -30,7 +31,7 @@ export interface OpenOptions {
    * may lose the last moments before `flush()`, but never order or atomicity.
    */
   durability?: 'full' | 'relaxed'
-  /** Refuse writes and change no file. */
+  /** Refuse writes and change no file. On `'btree'` it works beside a process that writes. */
   readOnly?: boolean
   /**
    * Turn on every guard that is off for the sake of older programs: `strictTransactions`, and refusing a put whose
@@ -48,6 +49,11 @@ export interface OpenOptions {
    * By default an eighth of the memory that the process may use, and at most 2 GiB.
    */
   cache?: { maxBytes?: number }
+  /**
+   * With `false`, `'btree'` reads its file with ordinary calls and not through a memory map. The first handle in the
+   * process sets it, and other engines ignore it.
+   */
+  mmap?: boolean
   /** Keep a log of changes for `db.changes`, or with `false` stop. The database remembers it. */
   changeLog?: ChangeLogOptions | false
   /** Gets errors that have no caller, such as those of an `after` trigger. By default they are process warnings. */
@@ -67,6 +73,7 @@ const openRules: Rules<OpenOptions> = {
   lockTimeout: is.wait,
   idleTimeout: durationOrInfinity,
   cache: is.object,
+  mmap: is.boolean,
   changeLog: is.anything,
   onError: is.callable,
 }
@@ -91,11 +98,13 @@ export async function connect(options: OpenOptions, restoring = false): Promise<
     multiProcess: options.multiProcess,
     inCluster: cluster.isWorker,
     readOnly,
+    inspecting: INSPECTING in options,
     restoring,
     relaxed: options.durability === 'relaxed',
     lockTimeout: wholeMs(options.lockTimeout),
     idleTimeout: wholeMs(options.idleTimeout),
     cacheBytes: options.cache?.maxBytes ?? defaultCacheBytes(),
+    mmap: options.mmap,
   }
   const instanceId = await sendForNumber(
     scratch.begin(Request.Open, Mode.Background, handle).json(settings),
@@ -126,6 +135,7 @@ export function readOptions(target: unknown, extra: unknown): OpenOptions {
   const given = (allInOne ? target : extra) as OpenOptions | undefined
   checkOptions('open', given, openRules)
   const options = copyOptions(given, openRules)
+  if (given && INSPECTING in given) Object.assign(options, { [INSPECTING]: true })
   checkOptions<{ maxBytes?: number }>("open's cache", options.cache, { maxBytes: is.whole })
   if (options.changeLog !== undefined) readChangeLogOptions(options.changeLog)
   if (allInOne) return options

@@ -49,6 +49,9 @@ pub struct Options {
     pub relaxed: bool,
     /// Whether this handle refuses writes.
     pub read_only: bool,
+    /// With `read_only`: whether to accept an engine that can only be read alone, and whose files may
+    /// be tidied as it opens. Its rows and its format stay as they are.
+    pub inspecting: bool,
     /// Whether a restore follows. A database that this makes is then refused to others from its first moment.
     pub restoring: bool,
     /// How long to wait for another process to let go, or for the server to come back.
@@ -57,6 +60,8 @@ pub struct Options {
     pub idle_timeout: u64,
     /// The budget for the engine's cache and the record cache together. The first handle sets it.
     pub cache_bytes: usize,
+    /// Whether an engine may read its files through a memory map. The first handle sets it.
+    pub mmap: bool,
 }
 
 impl Default for Options {
@@ -71,10 +76,12 @@ impl Default for Options {
             in_cluster: false,
             relaxed: false,
             read_only: false,
+            inspecting: false,
             restoring: false,
             lock_timeout: 5000,
             idle_timeout: limits::IDLE_TIMEOUT_MS as u64,
             cache_bytes: 256 << 20,
+            mmap: true,
         }
     }
 }

@@ -66,13 +66,13 @@ impl Maintenance {
 }
 
 impl Postgres {
-    /// Connects, and creates the tables unless they exist or `read_only` is set.
+    /// Connects. Unless `read_only` is set, it creates missing tables and migrates those of format 1.
     pub fn open(options: Options) -> Result<Self> {
         let server = Server::new(&options)?;
-        let database = match options.read_only {
+        let found = match options.read_only {
             false => server.call(async |connection| schema::ensure(connection, options.restoring).await)?,
             true => match server.call(schema::inspect)? {
-                Some(database) => database,
+                Some(found) => found,
                 None => {
                     return Err(Error::Missing(format!(
                         "there is no database at {}; check the table name, or open it once without readOnly",
@@ -84,9 +84,12 @@ impl Postgres {
         if !options.restoring && server.call(schema::is_unfinished)? {
             return Err(Error::Unfinished);
         }
+        if !found.is_current_format && !options.read_only {
+            server.call(schema::migrate)?;
+        }
         let head = Head::new(Arc::new(Shared {
             server,
-            database,
+            database: found.id,
             hot_keys: Mutex::default(),
             pins: Mutex::default(),
             first_valid_serial: AtomicU64::new(0),

@@ -13,6 +13,7 @@ use crate::cache::CachedValue;
 use crate::connection::Connection;
 use crate::failure::{Attempt, destroyed};
 use crate::key::Columns;
+use crate::schema::database_id;
 use crate::snapshot::{CommitId, PostgresSnapshot, Shared};
 use crate::sql::Query;
 
@@ -72,7 +73,7 @@ impl Head {
         let cut = MAX_CARRIED_VALUE_BYTES as i32 + 1;
         let row =
             connection.query_one(Query::Head, &[&prefixes, &digests, &before.commit_id.token, &cut]).await?;
-        if row.try_get::<_, &[u8]>(2)? != self.shared.database {
+        if database_id(row.try_get(2)?, &connection.tables)? != self.shared.database {
             return Err(destroyed().into());
         }
         let commit_id = CommitId { number: row.try_get(0)?, token: row.try_get(1)? };

@@ -11,6 +11,7 @@ use crate::cache::{CachedValue, Page};
 use crate::connection::Connection;
 use crate::failure::Attempt;
 use crate::key::{Columns, digest_of, split};
+use crate::schema::database_id;
 use crate::server::Server;
 use crate::sql::Query;
 
@@ -25,8 +26,9 @@ pub struct Floor {
 }
 
 impl Floor {
-    fn of(row: &Row) -> Attempt<Self> {
-        Ok(Self { number: row.try_get(0)?, database: row.try_get(1)? })
+    fn of(row: &Row, connection: &Connection) -> Attempt<Self> {
+        let database = database_id(row.try_get(1)?, &connection.tables)?.to_vec();
+        Ok(Self { number: row.try_get(0)?, database })
     }
 }
 
@@ -45,7 +47,7 @@ pub fn get(server: &Server, version: i64, key: &[u8]) -> Result<(Option<Bytes>, 
     let digest = digest_of(tail);
     server.call(async |connection| {
         let row = connection.query_one(Query::Get, &[&prefix, &digest, &version]).await?;
-        Ok((value_in(&row, 2)?, Floor::of(&row)?))
+        Ok((value_in(&row, 2)?, Floor::of(&row, connection)?))
     })
 }
 
@@ -71,7 +73,7 @@ pub fn fetch(
             connection.query_one(Query::Floor, &[]),
         )
         .await?;
-        Ok((Fetched { values: values.concat(), pages }, Floor::of(&floor)?))
+        Ok((Fetched { values: values.concat(), pages }, Floor::of(&floor, connection)?))
     })
 }
 

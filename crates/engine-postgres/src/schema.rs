@@ -1,4 +1,7 @@
-//! Creates, recognises and drops the tables. One that is not recognised is never touched.
+//! Creates, recognises, migrates and drops the tables. One that is not recognised is never touched.
+//!
+//! Every read and commit also fetches the token of the `floor` row. It is the database's id and, from
+//! format 2 on, the format's number, so a migration stops the clients that are already connected.
 
 use std::io;
 
@@ -8,9 +11,10 @@ use tokio_postgres::error::SqlState;
 
 use crate::connection::Connection;
 use crate::failure::{Attempt, Failure};
-use crate::sql::{BEGIN, Tables};
+use crate::sql::{BEGIN, Query, Tables};
 
-const FORMAT: i64 = 1;
+const FORMAT: u8 = 2;
+const TOKEN_BYTES: usize = 16;
 const MARK: &[u8] = b"cairnkv";
 
 /// The columns and the primary key of each table, in the order of [`Tables::names`].
@@ -27,8 +31,29 @@ const LAYOUTS: [(&str, &str); 4] = [
 
 /// Random bytes that name a database, a commit or a lease.
 pub fn new_token() -> Result<Vec<u8>> {
-    let random = generate::<[u8; 16]>(&SystemRandom::new());
+    let random = generate::<[u8; TOKEN_BYTES]>(&SystemRandom::new());
     Ok(random.map_err(|_| io::Error::other("the system gave no random bytes"))?.expose().to_vec())
+}
+
+/// What the tables hold.
+pub struct Found {
+    /// Tells this database from a later one of the same name.
+    pub id: Vec<u8>,
+    pub is_current_format: bool,
+}
+
+/// The database's id in the token of the `floor` row, unless a later version has migrated the tables.
+pub fn database_id<'a>(token: &'a [u8], tables: &Tables) -> Result<&'a [u8]> {
+    match token.split_at_checked(TOKEN_BYTES) {
+        Some((_, &[format, ..])) if format > FORMAT => Err(unsupported(format.into(), tables)),
+        Some((id, _)) => Ok(id),
+        None => Ok(token),
+    }
+}
+
+fn unsupported(format: i64, tables: &Tables) -> Error {
+    let name = &tables.rows;
+    Error::UnsupportedFormat(format!("{name} is in format {format}, and this version reads up to {FORMAT}"))
 }
 
 fn quoted(tables: &Tables) -> [&str; 4] {
@@ -55,8 +80,8 @@ fn has_layout(columns: &[String], place: usize) -> bool {
     columns.iter().eq(LAYOUTS[place].0.split(", ").filter_map(|column| column.split(' ').next()))
 }
 
-/// The token of the database in these tables, or `None` when none of them exists.
-pub async fn inspect(connection: &Connection) -> Attempt<Option<Vec<u8>>> {
+/// The database in these tables, or `None` when none of them exists.
+pub async fn inspect(connection: &Connection) -> Attempt<Option<Found>> {
     let Connection { client, tables, .. } = connection;
     let columns = columns(connection).await?;
     let Some(taken) = columns.iter().position(|columns| !columns.is_empty()) else { return Ok(None) };
@@ -79,22 +104,21 @@ pub async fn inspect(connection: &Connection) -> Attempt<Option<Vec<u8>>> {
         return Err(foreign);
     };
     let format: i64 = marker.try_get(0)?;
-    if format != FORMAT {
-        let problem =
-            format!("{} is in format {format}, and this version reads format {FORMAT}", tables.rows);
-        return Err(Error::UnsupportedFormat(problem).into());
+    if !(1..=FORMAT.into()).contains(&format) {
+        return Err(unsupported(format, tables).into());
     }
     if !(0..4).all(is_ours) {
         return Err(foreign);
     }
-    let token: Option<Vec<u8>> = marker.try_get(2)?;
-    Ok(Some(token.ok_or_else(|| Error::Corrupted(format!("the table {head} has lost a row")))?))
+    let token: Option<&[u8]> = marker.try_get(2)?;
+    let token = token.ok_or_else(|| Error::Corrupted(format!("the table {head} has lost a row")))?;
+    Ok(Some(Found { id: database_id(token, tables)?.to_vec(), is_current_format: format == FORMAT.into() }))
 }
 
-/// The token of the database, which is made first if there is none.
-pub async fn ensure(connection: &Connection, restoring: bool) -> Attempt<Vec<u8>> {
-    if let Some(token) = inspect(connection).await? {
-        return Ok(token);
+/// The database, which is made first if there is none.
+pub async fn ensure(connection: &Connection, restoring: bool) -> Attempt<Found> {
+    if let Some(found) = inspect(connection).await? {
+        return Ok(found);
     }
     let (Connection { client, tables, .. }, token) = (connection, new_token()?);
     let create = async {
@@ -104,9 +128,9 @@ pub async fn ensure(connection: &Connection, restoring: bool) -> Attempt<Vec<u8>
         }
         let head = &tables.head;
         let rows = format!(
-            "INSERT INTO {head} VALUES ('format', {FORMAT}, $1), ('latest', 0, $2), ('floor', 0, $2)"
+            "INSERT INTO {head} VALUES ('format', {FORMAT}, $1), ('latest', 0, $2), ('floor', 0, $3)"
         );
-        client.execute(&rows, &[&MARK, &token]).await?;
+        client.execute(&rows, &[&MARK, &token, &[&token[..], &[FORMAT]].concat()]).await?;
         if restoring {
             client.batch_execute(&format!("INSERT INTO {head} VALUES ('unfinished', 0, '')")).await?;
         }
@@ -114,13 +138,28 @@ pub async fn ensure(connection: &Connection, restoring: bool) -> Attempt<Vec<u8>
     };
     let raced = [SqlState::UNIQUE_VIOLATION, SqlState::DUPLICATE_TABLE, SqlState::DUPLICATE_OBJECT];
     match create.await {
-        Ok(()) => Ok(token),
+        Ok(()) => Ok(Found { id: token, is_current_format: true }),
         // The next attempt finds the tables of whoever won.
         Err(error) if error.code().is_some_and(|code| raced.contains(code)) => {
             Err(Failure::Transient(format!("the name {} is taken", tables.rows)))
         }
         Err(error) => Err(error.into()),
     }
+}
+
+/// Takes tables from format 1 to format 2, unless someone else has. Their rows stay as they are.
+pub async fn migrate(connection: &Connection) -> Attempt<()> {
+    let head = &connection.tables.head;
+    let mark = format!(
+        "UPDATE {head} SET number = CASE name WHEN 'format' THEN {FORMAT} ELSE number END,
+           token = CASE name WHEN 'floor' THEN token || $1::bytea ELSE token END
+         WHERE name IN ('format', 'floor') AND (SELECT number FROM {head} WHERE name = 'format') = 1"
+    );
+    connection.command(BEGIN).await?;
+    // Under the write lock, so that a commit of an older client has either ended or will see the mark.
+    connection.query_one(Query::Lock, &[]).await?;
+    connection.client.execute(&mark, &[&&[FORMAT][..]]).await?;
+    connection.command("COMMIT").await
 }
 
 /// Whether the tables were made for a restore that has not yet marked their rows as unfinished.

@@ -36,6 +36,7 @@ pub struct Database {
     /// `None` for a read-only handle.
     durability: Option<Durability>,
     idle_timeout: Duration,
+    multi_process: bool,
     /// See [`ReplySink::hand_back`](crate::Sink::hand_back).
     halted: Arc<AtomicBool>,
 }
@@ -64,6 +65,7 @@ impl Database {
         let durability = if options.relaxed { Durability::Relaxed } else { Durability::Full };
         Self {
             db: instance.db.clone(),
+            multi_process: instance.multi_process,
             instance: Mutex::new(Some(instance)),
             durability: (!options.read_only).then_some(durability),
             halted: Arc::default(),
@@ -201,7 +203,7 @@ impl Database {
 
     /// Current figures.
     pub fn stats(&self) -> Result<Stats> {
-        self.read(|view| Stats::of(&self.db, view))
+        self.read(|view| Stats::of(&self.db, view, self.multi_process))
     }
 
     /// Checks everything, beside writers, and changes nothing.

@@ -55,14 +55,14 @@ pub struct StoreStats {
 }
 
 impl Stats {
-    pub(crate) fn of(db: &DatabaseInner, view: &View<'_>) -> Result<Self> {
+    pub(crate) fn of(db: &DatabaseInner, view: &View<'_>, multi_process: bool) -> Result<Self> {
         let stores = view.stores().into_iter().map(|store| {
             Ok(StoreStats { name: store.definition.name.clone(), records: view.count_store(store)? })
         });
         let timings = db.meters.timings.lock().clone();
         Ok(Self {
             engine: db.kind,
-            multi_process: db.is_shared(),
+            multi_process,
             sequence: view.sequence(),
             size_on_disk: db.engine.size_on_disk()?,
             pending_bytes: db.queue.pending_bytes(),

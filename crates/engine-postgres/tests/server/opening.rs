@@ -63,9 +63,9 @@ fn the_target_of_a_restore_is_refused_from_its_creation() {
 fn a_later_format_is_refused() {
     let table = Table::new();
     drop(table.open());
-    table.sql("UPDATE @$head SET number = 2 WHERE name = 'format'");
+    table.sql("UPDATE @$head SET number = 3 WHERE name = 'format'");
     assert!(matches!(refusal(table.options()), Error::UnsupportedFormat(_)));
-    table.sql("UPDATE @$head SET number = 1 WHERE name = 'format'");
+    table.sql("UPDATE @$head SET number = 2 WHERE name = 'format'");
 }
 
 #[test]

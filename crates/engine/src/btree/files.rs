@@ -12,7 +12,8 @@ use crate::tree::Tree;
 use crate::wal::Log;
 use crate::wal::files::{self, LOGS, OnDiskState, create_logs, find, open_logs, require};
 
-pub(crate) const TREE: &str = "tree.redb";
+/// The tree's file.
+pub const TREE: &str = "tree.redb";
 const NEW_TREE: &str = "tree.new";
 
 /// The name of every file that the engine may make.

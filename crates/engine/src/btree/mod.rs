@@ -12,8 +12,8 @@ pub use crate::wal::Options;
 use crate::wal::{KeyFilter, Opened, Signal, Wal, WalEngine};
 use crate::{Error, Result};
 use checkpointer::BtreeCheckpointer;
-pub use files::{FILES, HELD_FILES, on_disk_state};
-pub(crate) use files::{TREE, total_size};
+pub(crate) use files::total_size;
+pub use files::{FILES, HELD_FILES, TREE, on_disk_state};
 
 /// The default on-disk engine. Dropping it closes it.
 pub struct Btree {

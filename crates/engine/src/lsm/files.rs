@@ -37,6 +37,7 @@ pub fn on_disk_state(directory: &OsDisk) -> Result<OnDiskState> {
 pub(super) fn open(
     directory: &OsDisk,
     create: bool,
+    access: Access,
     create_store: CreateStore,
 ) -> Result<(OsDisk, OsDisk, [Log; 2])> {
     if create {
@@ -54,7 +55,7 @@ pub(super) fn open(
     }
     let store = require_folder(&root, STORE)?;
     check_store(store.access_path()?).map_err(|error| with_user_path(&store, error))?;
-    let logs = open_logs(&root, Access::Write)?;
+    let logs = open_logs(&root, access)?;
     Ok((root, store, logs))
 }
 

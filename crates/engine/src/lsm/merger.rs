@@ -22,7 +22,8 @@ struct Control {
     failure: Mutex<Option<Error>>,
 }
 
-/// Dropping it waits for the merge under way.
+/// Dropping it waits for the merge under way. The default one never merges.
+#[derive(Default)]
 pub(super) struct Merger {
     control: Arc<Control>,
     thread: Option<JoinHandle<()>>,

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
-use crate::disk::OsDisk;
+use crate::disk::{Access, OsDisk};
 use crate::wal::{self, CheckpointProgress, KeyFilter, Opened, Signal, Wal, WalEngine};
 use crate::{Durability, Error, Result};
 use checkpointer::LsmCheckpointer;
@@ -55,8 +55,20 @@ pub struct Lsm {
 impl Lsm {
     /// Opens the database in `directory`, which the caller must keep other processes away from.
     pub fn open(directory: &OsDisk, Options { cache_bytes, create }: Options) -> Result<Self> {
-        let options = wal::Options { cache_bytes, idle_delay: IDLE_DELAY, ..wal::Options::default() };
-        let (root, store, logs) = files::open(directory, create, Tables::create)?;
+        Self::start(directory, wal::Options { cache_bytes, create, ..wal::Options::default() })
+    }
+
+    /// Like [`Lsm::open`], but it takes no commit and leaves the logs and the tables as they are. fjall
+    /// still needs the right to write, and removes the files that an interrupted write has left.
+    pub fn open_read_only(directory: &OsDisk, cache_bytes: usize) -> Result<Self> {
+        let options = wal::Options { cache_bytes, read_only: true, create: false, ..wal::Options::default() };
+        Self::start(directory, options)
+    }
+
+    fn start(directory: &OsDisk, options: wal::Options) -> Result<Self> {
+        let options = wal::Options { idle_delay: IDLE_DELAY, ..options };
+        let access = if options.read_only { Access::Read } else { Access::Write };
+        let (root, store, logs) = files::open(directory, options.create, access, Tables::create)?;
         let tables = Arc::new(Tables::open(store, options.page_cache_bytes())?);
         let monitor = RwLock::new(Some(StoreMonitor::new(Arc::new(root), tables.clone())?));
         // A checkpoint enters the tables whole, and replaying one that is there already does no harm.
@@ -65,7 +77,10 @@ impl Lsm {
         let work = Arc::new(Signal::default());
         let mut filter = KeyFilter::new(&options, work.clone());
         let tree = filter.view(&*tables, tables.bytes())?;
-        let merger = Merger::start(tables.clone(), work.clone(), options.retry_delay)?;
+        let merger = match options.read_only {
+            true => Merger::default(),
+            false => Merger::start(tables.clone(), work.clone(), options.retry_delay)?,
+        };
         let opened = Opened {
             logs,
             progress: CheckpointProgress { applied, begun: applied },

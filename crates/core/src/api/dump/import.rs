@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use cairnkv_engine::{Batch, Bytes, Durability};
+use cairnkv_engine::{Batch, Bytes, Durability, Snapshot};
 
 use super::{ChecksumChain, END, FORMAT, HEAD, MAGIC, Progress, ROWS};
 use crate::format::keyspace;
@@ -31,9 +31,7 @@ impl Importer {
     /// Claims the database, which must never have had a store.
     pub(crate) fn new(shared: Arc<DatabaseInner>) -> Result<Self> {
         let transaction = shared.engine.begin_write()?;
-        if Meta::load(&*transaction.snapshot())?.next_space != keyspace::FIRST_SPACE {
-            return Err(Error::NotEmpty);
-        }
+        require_new(&*transaction.snapshot())?;
         let mark = (keyspace::RESTORING.into(), Some(Record::default().seal(keyspace::RESTORING)));
         transaction.commit(Batch::from([mark, (keyspace::META.into(), None)]), Durability::Full)?;
         shared.engine.finish_creation()?;
@@ -92,13 +90,18 @@ impl Importer {
     }
 }
 
+/// Refuses a database that has ever had a store.
+pub fn require_new(snapshot: &dyn Snapshot) -> Result<()> {
+    if Meta::load(snapshot)?.next_space == keyspace::FIRST_SPACE { Ok(()) } else { Err(Error::NotEmpty) }
+}
+
 const MALFORMED: Error = Error::BadDump("a frame is malformed");
 
 fn head(mut body: Reader<'_>) -> Result<Progress> {
     match (body.take(MAGIC.len()), body.u32(), body.u64()) {
-        (Some(MAGIC), Some(FORMAT), Some(total)) => Ok(Progress { done: 0, total }),
+        (Some(MAGIC), Some(1..=FORMAT), Some(total)) => Ok(Progress { done: 0, total }),
         (Some(MAGIC), Some(format), _) if format > FORMAT => Err(cairnkv_engine::Error::UnsupportedFormat(
-            format!("the dump is in format {format}, and this cairnkv reads {FORMAT}"),
+            format!("the dump is in format {format}, and this cairnkv reads up to {FORMAT}"),
         )
         .into()),
         _ => Err(MALFORMED),

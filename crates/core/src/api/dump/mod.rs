@@ -8,11 +8,11 @@ mod import;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 pub use self::export::Exporter;
-pub use self::import::Importer;
+pub use self::import::{Importer, require_new};
 use crate::format::wire::{PutBytes, Reader};
 
 const MAGIC: &[u8] = b"cairndmp";
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 
 const HEAD: u8 = 1;
 const ROWS: u8 = 2;

@@ -4,15 +4,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cairnkv_engine::btree::{self, Btree};
-use cairnkv_engine::disk::OsDisk;
+use cairnkv_engine::disk::{Disk, OsDisk};
 use cairnkv_engine::lsm::{self, Lsm};
 use cairnkv_engine::memory::Memory;
 use cairnkv_engine::multi_process::{self, MultiProcess};
-use cairnkv_engine::{Engine, OnDiskState};
+use cairnkv_engine::{Engine, Error as EngineError, OnDiskState};
 use cairnkv_engine_postgres::{self as postgres, Postgres};
 
+use crate::api::dump::require_new;
 use crate::options::{EngineKind, Options};
 use crate::{Error, Result};
+
+/// How an engine uses its directory.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    /// As the only writer, who makes the files unless they are there.
+    Create,
+    /// With at most one writer.
+    Alone,
+    MultiProcess,
+}
 
 /// The files and folders that an engine may make in a database's directory.
 pub fn entries() -> impl Iterator<Item = &'static str> {
@@ -31,19 +42,50 @@ pub fn on_disk_state(disk: &OsDisk) -> Result<Vec<(EngineKind, OnDiskState)>> {
     Ok(found.into_iter().filter(|(_, on_disk_state)| *on_disk_state != OnDiskState::Nothing).collect())
 }
 
-/// Opens an engine in a directory, for this process alone.
-pub fn open(
-    kind: EngineKind,
-    disk: &Arc<OsDisk>,
-    create: bool,
-    options: &Options,
-) -> Result<Box<dyn Engine>> {
+/// Opens an engine in a directory that the caller has locked as `mode` requires.
+pub fn open(kind: EngineKind, disk: &Arc<OsDisk>, mode: Mode, options: &Options) -> Result<Box<dyn Engine>> {
     let cache_bytes = options.cache_bytes - options.record_cache_bytes();
+    let create = mode == Mode::Create;
+    if mode == Mode::MultiProcess {
+        let options = multi_process::Options { cache_bytes, read_only: options.read_only };
+        match MultiProcess::open(disk.clone(), options.clone()) {
+            // Its last writer was killed, and a reader repairs it in memory.
+            Err(EngineError::Busy) if options.read_only => {}
+            opened => return Ok(Box::new(opened?)),
+        }
+    }
     Ok(match kind {
-        EngineKind::Btree => Box::new(Btree::open(disk.clone(), btree_options(create, options))?),
+        EngineKind::Btree => {
+            let options = btree::Options {
+                cache_bytes,
+                create,
+                read_only: options.read_only,
+                multi_process: mode == Mode::MultiProcess,
+                lock_timeout: Duration::from_millis(options.lock_timeout),
+                mmap: options.mmap,
+                ..btree::Options::default()
+            };
+            Box::new(Btree::open(disk.clone(), options)?)
+        }
+        EngineKind::Lsm if options.read_only => Box::new(Lsm::open_read_only(disk, cache_bytes)?),
         EngineKind::Lsm => Box::new(Lsm::open(disk, lsm::Options { cache_bytes, create })?),
         EngineKind::Memory | EngineKind::Postgres => open_without_directory(kind, options)?,
     })
+}
+
+/// Comes before files that may be in format 1 are marked as format 2. An open that would be refused
+/// anyway is refused here, and leaves them to the version that wrote them.
+pub fn prepare_migration(kind: EngineKind, disk: &Arc<OsDisk>, options: &Options) -> Result<()> {
+    let engine = open(kind, disk, Mode::Alone, &Options { read_only: true, ..options.clone() })?;
+    if options.restoring {
+        require_new(&*engine.snapshot()?)?;
+    }
+    engine.close()?;
+    if kind == EngineKind::Lsm {
+        // A creation that was cut short may not have synced the store's name.
+        disk.within(lsm::DIRECTORY)?.sync()?;
+    }
+    Ok(())
 }
 
 pub fn open_without_directory(kind: EngineKind, options: &Options) -> Result<Box<dyn Engine>> {
@@ -52,7 +94,7 @@ pub fn open_without_directory(kind: EngineKind, options: &Options) -> Result<Box
             return Err(Error::InvalidOption("this engine keeps files; give it a path".into()));
         }
         EngineKind::Memory => Box::new(Memory::new()?),
-        EngineKind::Postgres => Box::new(Postgres::open(postgres_options(options))?),
+        EngineKind::Postgres => Box::new(open_postgres(options)?),
     })
 }
 
@@ -62,7 +104,7 @@ pub fn check(kind: EngineKind, options: &Options) -> Result<()> {
         EngineKind::Lsm if options.multi_process == Some(true) => {
             "the 'lsm' engine keeps recent writes in one process's memory, so it has no multiProcess; use 'btree' or PostgreSQL"
         }
-        EngineKind::Lsm if options.read_only => {
+        EngineKind::Lsm if options.read_only && !options.inspecting => {
             "the 'lsm' engine writes to its files when it opens; leave out readOnly"
         }
         EngineKind::Memory if options.multi_process == Some(true) => {
@@ -79,23 +121,20 @@ pub fn check(kind: EngineKind, options: &Options) -> Result<()> {
     Err(Error::InvalidOption(refusal.into()))
 }
 
-/// Leaves a btree's files so that several processes can use them: made, recovered, and with empty logs.
-pub fn settle_btree(disk: &Arc<OsDisk>, create: bool, options: &Options) -> Result<()> {
-    Ok(Btree::checkpoint_and_close(disk.clone(), btree_options(create, options))?)
-}
-
-pub fn open_multi_process(disk: &Arc<OsDisk>, options: &Options) -> Result<Box<dyn Engine>> {
-    let Options { cache_bytes, read_only, .. } = *options;
-    Ok(Box::new(MultiProcess::open(disk.clone(), multi_process::Options { cache_bytes, read_only })?))
-}
-
 pub fn destroy_on_server(options: &Options) -> Result<()> {
     Ok(Postgres::destroy(&postgres_options(options))?)
 }
 
-fn btree_options(create: bool, options: &Options) -> btree::Options {
-    let cache_bytes = options.cache_bytes - options.record_cache_bytes();
-    btree::Options { cache_bytes, read_only: options.read_only, create, ..btree::Options::default() }
+fn open_postgres(options: &Options) -> Result<Postgres> {
+    let settings = postgres_options(options);
+    // A restore that will be refused must not migrate the tables, and so stop their clients.
+    if options.restoring {
+        match Postgres::open(postgres::Options { read_only: true, ..settings.clone() }) {
+            Err(EngineError::Missing(_)) => {}
+            found => require_new(&*found?.snapshot()?)?,
+        }
+    }
+    Ok(Postgres::open(settings)?)
 }
 
 fn postgres_options(options: &Options) -> postgres::Options {

@@ -7,7 +7,7 @@ use cairnkv_engine::disk::FileMonitor;
 use cairnkv_engine::{Engine, Observer, Result, Sharing, Snapshot, WriteTransaction};
 use parking_lot::RwLock;
 
-use super::directory::{Directory, LOCK, MARKER, Marker};
+use super::directory::{Directory, LOCK, MARKER, Marker, READERS_LOCK};
 use super::engines;
 
 pub struct Guarded {
@@ -20,8 +20,10 @@ pub struct Guarded {
 impl Guarded {
     pub fn new(engine: Box<dyn Engine>, directory: &Directory, marker: Marker) -> crate::Result<Self> {
         let mut held = engines::held_entries(marker.engine).to_vec();
-        // A reader may have found no lock file, and a restore has no marker yet.
-        held.extend(directory.has(LOCK)?.then_some(LOCK));
+        // A reader may have found no lock files, and a restore has no marker yet.
+        for name in [LOCK, READERS_LOCK] {
+            held.extend(directory.has(name)?.then_some(name));
+        }
         let mut monitor = FileMonitor::new(directory.disk.clone(), &held)?;
         if directory.has(MARKER)? {
             monitor.require(MARKER);

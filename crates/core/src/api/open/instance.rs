@@ -1,10 +1,10 @@
 //! A running database. A process has one for each directory or server table, however many handles,
-//! threads and paths lead to it.
+//! threads and paths lead to it, and a second if it opens for writing what it had open read-only.
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use cairnkv_engine::{Engine, Sharing};
+use cairnkv_engine::Engine;
 use parking_lot::Mutex;
 
 use super::directory::Lock;
@@ -18,18 +18,20 @@ use crate::{Error, Result};
 static OPEN: Mutex<Vec<Arc<Instance>>> = Mutex::new(Vec::new());
 
 /// Identifies an instance's storage.
-#[derive(PartialEq)]
 pub enum Location {
-    Directory(Lock),
-    /// The whole URL counts, so that a wrong password is not let in by an earlier, right one.
-    Server {
-        url: String,
-        table: String,
+    Directory {
+        lock: Lock,
+        /// As the marker said.
+        multi_process: bool,
     },
+    /// The whole URL counts, so that a wrong password is not let in by an earlier, right one.
+    Server { url: String, table: String },
 }
 
 pub struct Instance {
     pub db: Arc<DatabaseInner>,
+    /// Whether several processes may write. A read-only engine follows other processes in either mode.
+    pub multi_process: bool,
     running: Mutex<Option<Running>>,
 }
 
@@ -42,11 +44,11 @@ struct Running {
 impl Instance {
     /// Adds a handle to the instance whose location `is_wanted`, if this process has one that can serve `options`.
     pub fn join(is_wanted: impl Fn(&Location) -> bool, options: &Options) -> Option<Arc<Self>> {
-        let serves = |db: &DatabaseInner| {
-            let same_mode = |wanted| db.is_remote() || wanted == (db.context.sharing == Sharing::Processes);
-            (options.read_only || !db.read_only) && options.multi_process.is_none_or(same_mode)
+        let serves = |Self { db, multi_process, .. }: &Self| {
+            let same_mode = |wanted| db.is_remote() || wanted == *multi_process;
+            options.read_only || !db.read_only && options.multi_process.is_none_or(same_mode)
         };
-        OPEN.lock().iter().filter(|instance| serves(&instance.db)).find_map(|instance| {
+        OPEN.lock().iter().filter(|instance| serves(instance)).find_map(|instance| {
             let mut running = instance.running.lock();
             running.as_mut().filter(|running| running.location.as_ref().is_some_and(&is_wanted))?.handles +=
                 1;
@@ -66,9 +68,13 @@ impl Instance {
         if db.is_shared() && !is_logged && !options.read_only {
             writer::start_log(&db)?;
         }
+        let multi_process = match location {
+            Some(Location::Directory { multi_process, .. }) => multi_process,
+            _ => db.is_shared(),
+        };
         let listed = location.is_some();
         let running = Running { handles: 1, writer: writer::spawn(db.clone())?, location };
-        let instance = Arc::new(Self { db, running: Mutex::new(Some(running)) });
+        let instance = Arc::new(Self { db, multi_process, running: Mutex::new(Some(running)) });
         if listed {
             OPEN.lock().push(instance.clone());
         }

@@ -1,10 +1,14 @@
 //! Finds, locks and opens a database's storage.
 //!
-//! A directory's lock is held alone by a lone writer, and shared by read-only handles and by the
-//! writers of multi-process mode. The marker says which mode it is in.
+//! A directory's main lock is held alone by a lone writer, and shared by the writers of multi-process
+//! mode. The marker says which mode it is in. Readers of a `btree` hold only the readers' lock, since
+//! the engine lets them work beside any writer.
 //!
-//! Invariant: the marker changes only under the lock held alone, and says `multiProcess` only while
-//! the redo logs are empty. So whoever shares the lock and then reads the marker can rely on it.
+//! Invariant: the marker changes only under the main lock held alone, so whoever shares that lock and
+//! then reads the marker can rely on it. Every process of format 1 holds it too, so none is there when
+//! the format changes.
+//!
+//! Invariant: an engine opens existing files for writing only once the marker durably says format 2.
 
 mod directory;
 mod engines;
@@ -15,9 +19,11 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cairnkv_engine::{Engine, Error as EngineError};
+use cairnkv_engine::Engine;
+use cairnkv_engine::disk::Disk;
 
 use self::directory::{Directory, LOCK, Lock, LockMode, Marker};
+use self::engines::Mode;
 use self::guarded::Guarded;
 use self::instance::{Instance, Location};
 use crate::options::{EngineKind, Options};
@@ -30,7 +36,8 @@ pub fn open(options: &Options) -> Result<Arc<Instance>> {
         let kind = options.engine.unwrap_or(EngineKind::Memory);
         engines::check(kind, options)?;
         let location = options.url.clone().map(|url| Location::Server { url, table: options.table.clone() });
-        return match location.as_ref().and_then(|location| Instance::join(|open| open == location, options)) {
+        let is_here = |open: &Location| matches!(open, Location::Server { url, table } if options.url.as_ref() == Some(url) && *table == options.table);
+        return match Instance::join(is_here, options) {
             Some(instance) => Ok(instance),
             None => Instance::start(engines::open_without_directory(kind, options)?, kind, options, location),
         };
@@ -43,15 +50,29 @@ pub fn open(options: &Options) -> Result<Arc<Instance>> {
         if started.elapsed() >= Duration::from_millis(options.lock_timeout)
             && let Some(directory) = Directory::find(&path)?
         {
-            return Err(directory.locked(match wanted(directory.inspect()?, options)?.engine {
-                EngineKind::Btree => {
-                    "close it there first, or open it with multiProcess: true in every process"
-                }
-                _ => "close it there first, since only the 'btree' engine has multiProcess",
-            }));
+            return Err(directory.locked(remedy(directory.inspect()?, options)?));
         }
         std::thread::sleep(LOCK_POLL);
     }
+}
+
+/// What to do about a directory that stays locked.
+fn remedy(found: Option<Marker>, options: &Options) -> Result<&'static str> {
+    let marker = wanted(found, options)?;
+    let is_format_1 = found.is_some_and(|found| !found.is_current_format());
+    Ok(match marker.engine {
+        _ if is_format_1 && options.read_only => {
+            "it is in format 1, which this version cannot read beside a writer; stop the older cairnkv first, or read it with that version"
+        }
+        _ if is_format_1 => {
+            "it is in format 1, and is upgraded once nothing else has it open; stop every process of the older cairnkv, and close read-only handles"
+        }
+        EngineKind::Btree if options.in_cluster && marker.multi_process => {
+            "if that is the cluster's primary, have it open the database with multiProcess: true, or close it before the workers start; any other process needs the same"
+        }
+        EngineKind::Btree => "close it there first, or open it with multiProcess: true in every process",
+        _ => "close it there first, since only the 'btree' engine has multiProcess",
+    })
 }
 
 fn find_or_create(path: &Path, options: &Options) -> Result<Directory> {
@@ -78,12 +99,12 @@ fn wanted(found: Option<Marker>, options: &Options) -> Result<Marker> {
         )));
     }
     engines::check(engine, options)?;
+    if let Some(found) = found.filter(|_| options.read_only) {
+        return Ok(found);
+    }
     let was_shared = found.is_some_and(|marker| marker.multi_process);
     let by_default = was_shared || options.in_cluster && engine == EngineKind::Btree;
-    Ok(Marker::new(
-        engine,
-        if options.read_only { was_shared } else { options.multi_process.unwrap_or(by_default) },
-    ))
+    Ok(Marker::new(engine, options.multi_process.unwrap_or(by_default)))
 }
 
 /// `None` when someone else is in the way.
@@ -103,58 +124,55 @@ fn try_open(directory: &Directory, options: &Options) -> Result<Option<Arc<Insta
             _ => {}
         }
     }
-    let Some(mut lock) = directory.lock_file(options.read_only)? else {
-        if !options.read_only {
-            return Ok(None);
-        }
-        // A copy without its lock file, which a reader must not make. No writer has it open.
-        let engine = engines::open(marker.engine, &directory.disk, false, options)?;
-        return start(engine, directory, marker, options, None).map(Some);
-    };
-    let is_here = |open: &Location| matches!(open, Location::Directory(held) if *held == lock);
+    let Some(mut lock) = directory.lock_file(options.read_only)? else { return Ok(None) };
+    let is_here = |open: &Location| matches!(open, Location::Directory { lock: held, .. } if held.is_on_same_directory(&lock));
     if let Some(instance) = Instance::join(is_here, options) {
         return Ok(Some(instance));
     }
-    let engine = if options.read_only || marker.multi_process && found == Some(marker) {
+    let opened = if options.read_only {
+        open_read_only(directory, &mut lock, marker, options)?
+    } else if marker.multi_process && found == Some(marker) {
         open_shared(directory, &mut lock, marker, options)?
     } else {
         open_exclusive(directory, &mut lock, options)?
     };
-    engine
-        .map(|(engine, marker)| start(engine, directory, marker, options, Some(Location::Directory(lock))))
-        .transpose()
-}
-
-fn start(
-    engine: Box<dyn Engine>,
-    directory: &Directory,
-    marker: Marker,
-    options: &Options,
-    location: Option<Location>,
-) -> Result<Arc<Instance>> {
-    Instance::start(Box::new(Guarded::new(engine, directory, marker)?), marker.engine, options, location)
+    let Some((engine, marker)) = opened else { return Ok(None) };
+    let engine = Box::new(Guarded::new(engine, directory, marker)?);
+    let location = Location::Directory { lock, multi_process: marker.multi_process };
+    Instance::start(engine, marker.engine, options, Some(location)).map(Some)
 }
 
 type Opened = Option<(Box<dyn Engine>, Marker)>;
+
+fn open_read_only(
+    directory: &Directory,
+    lock: &mut Lock,
+    marker: Marker,
+    options: &Options,
+) -> Result<Opened> {
+    let is_held = match marker.engine {
+        EngineKind::Btree if marker.is_current_format() => {
+            directory.try_lock_readers(lock, LockMode::Shared)?
+        }
+        // A writer of format 1 knows nothing of readers, so none may run.
+        EngineKind::Btree => {
+            directory.try_lock(lock, LockMode::Shared)?
+                && (!marker.multi_process || directory.try_exclude_format_1_writers(lock)?)
+        }
+        _ => directory.try_lock(lock, LockMode::ExclusiveReadOnly)?,
+    };
+    if !is_held || directory.inspect()? != Some(marker) {
+        return Ok(None);
+    }
+    let mode = if marker.multi_process { Mode::MultiProcess } else { Mode::Alone };
+    Ok(Some((engines::open(marker.engine, &directory.disk, mode, options)?, marker)))
+}
 
 fn open_shared(directory: &Directory, lock: &mut Lock, marker: Marker, options: &Options) -> Result<Opened> {
     if !directory.try_lock(lock, LockMode::Shared)? || directory.inspect()? != Some(marker) {
         return Ok(None);
     }
-    if marker.multi_process {
-        match engines::open_multi_process(&directory.disk, options) {
-            // Its last writer was killed. A reader can repair it only in memory, so none may write meanwhile.
-            Err(Error::Engine(EngineError::Busy)) if options.read_only => {
-                if !directory.try_lock(lock, LockMode::ExclusiveReadOnly)?
-                    || directory.inspect()? != Some(marker)
-                {
-                    return Ok(None);
-                }
-            }
-            opened => return Ok(Some((opened?, marker))),
-        }
-    }
-    Ok(Some((engines::open(marker.engine, &directory.disk, false, options)?, marker)))
+    Ok(Some((open_for_writing(directory, marker.engine, Mode::MultiProcess, options)?, marker)))
 }
 
 fn open_exclusive(directory: &Directory, lock: &mut Lock, options: &Options) -> Result<Opened> {
@@ -165,33 +183,54 @@ fn open_exclusive(directory: &Directory, lock: &mut Lock, options: &Options) -> 
     let found = directory.inspect()?;
     let unmarked = if found.is_none() { directory.unmarked_engine(options)? } else { None };
     let marker = wanted(found.or(unmarked.map(|kind| Marker::new(kind, false))), options)?;
+    let kind = marker.engine;
     let is_new = found.is_none() && unmarked.is_none();
-    // `lsm` never replaces a store that it finds, and may still have to sync its name.
-    let create = is_new || unmarked == Some(EngineKind::Lsm);
+    // `lsm` never replaces a store that it finds, and may still have to finish making it.
+    let mode = if is_new || unmarked == Some(EngineKind::Lsm) { Mode::Create } else { Mode::Alone };
     if found.is_none() && options.restoring && (is_new || directory.is_unfinished()?) {
         // The importer has the marker written. Until then nobody could share the database.
         directory.mark_unfinished()?;
-        let engine = engines::open(marker.engine, &directory.disk, create, options)?;
-        return Ok(Some((engine, Marker::new(marker.engine, false))));
+        return Ok(Some((open_for_writing(directory, kind, mode, options)?, Marker::new(kind, false))));
     }
     if is_new {
         directory.begin_creation()?;
+        let engine = open_for_writing(directory, kind, mode, options)?;
+        directory.write_marker(marker)?;
+        if !marker.multi_process {
+            return Ok(Some((engine, marker)));
+        }
+        engine.close()?;
+    } else if found != Some(marker) {
+        if !found.is_some_and(Marker::is_current_format) {
+            engines::prepare_migration(kind, &directory.disk, options)?;
+        }
+        create_lock_files(directory, kind)?;
+        directory.write_marker(marker)?;
+        if marker.multi_process {
+            // Closing empties the logs.
+            open_for_writing(directory, kind, mode, options)?.close()?;
+        }
     }
     if marker.multi_process {
-        if found != Some(marker) {
-            engines::settle_btree(&directory.disk, create, options)?;
-            directory.write_marker(marker)?;
-        }
         return open_shared(directory, lock, marker, options);
     }
-    if found.is_some_and(|found| found != marker) {
-        directory.write_marker(marker)?;
-    }
-    let engine = engines::open(marker.engine, &directory.disk, create, options)?;
-    if found.is_none() {
-        directory.write_marker(marker)?;
-    }
-    Ok(Some((engine, marker)))
+    Ok(Some((open_for_writing(directory, kind, mode, options)?, marker)))
+}
+
+fn open_for_writing(
+    directory: &Directory,
+    kind: EngineKind,
+    mode: Mode,
+    options: &Options,
+) -> Result<Box<dyn Engine>> {
+    create_lock_files(directory, kind)?;
+    // Whoever renamed the marker into place may have stopped before the name was durable.
+    directory.disk.sync()?;
+    engines::open(kind, &directory.disk, mode, options)
+}
+
+fn create_lock_files(directory: &Directory, kind: EngineKind) -> Result<()> {
+    if kind == EngineKind::Btree { directory.create_readers_lock() } else { Ok(()) }
 }
 
 /// Removes the closed database that `options` names, and nothing that is not part of it.
@@ -208,6 +247,10 @@ pub fn destroy(options: &Options) -> Result<()> {
     let Some(mut lock) = directory.lock_file(false)? else { return Ok(()) };
     if !directory.try_lock(&mut lock, LockMode::Exclusive)? {
         return Err(directory.locked("close it before you destroy it"));
+    }
+    if !directory.try_lock_readers(&mut lock, LockMode::Exclusive)? {
+        let (holder, remedy) = ("read-only handles".into(), "close them before you destroy it");
+        return Err(Error::Locked { path, holder, remedy });
     }
     directory.remove(lock)
 }

@@ -20,12 +20,14 @@ use super::engines;
 use crate::options::{EngineKind, Options};
 use crate::{Error, Result};
 
-const FORMAT: u64 = 1;
+const FORMAT: u64 = 2;
 
 pub const MARKER: &str = "cairnkv.json";
 const MARKER_DRAFT: &str = "cairnkv.json.new";
 const UNFINISHED: &str = "cairnkv.unfinished";
 pub const LOCK: &str = "cairnkv.lock";
+/// Readers of a `btree` lock this one, which only `destroy` needs alone.
+pub const READERS_LOCK: &str = "cairnkv.readers";
 /// A file of its own, because Windows lets nobody read a locked file.
 const PID_FILE: &str = "cairnkv.pid";
 /// What file systems and tools leave in a directory that its owner thinks of as empty.
@@ -44,6 +46,10 @@ pub struct Marker {
 impl Marker {
     pub fn new(engine: EngineKind, multi_process: bool) -> Self {
         Self { format: FORMAT, engine, multi_process }
+    }
+
+    pub fn is_current_format(self) -> bool {
+        self.format == FORMAT
     }
 }
 
@@ -151,10 +157,10 @@ impl Directory {
         let fields: serde_json::Value = serde_json::from_slice(json).map_err(|_| damaged())?;
         match (fields["format"].as_u64(), fields["engine"].as_str()) {
             (Some(format), _) if format > FORMAT => {
-                Err(newer(format!("format {format}, where this one reads {FORMAT}")))
+                Err(newer(format!("format {format}, where this one reads up to {FORMAT}")))
             }
-            (Some(FORMAT), Some("memory" | "postgres")) => Err(damaged()),
-            (Some(FORMAT), Some(engine)) => {
+            (Some(1..), Some("memory" | "postgres")) => Err(damaged()),
+            (Some(1..), Some(engine)) => {
                 Marker::deserialize(&fields).map_err(|_| newer(format!("engine {engine:?}")))
             }
             _ => Err(damaged()),
@@ -276,5 +282,5 @@ fn remove_entry(disk: &OsDisk, name: &str) -> io::Result<()> {
 /// In the order of removal. The marker goes after the data, so that a `destroy` that is cut short
 /// leaves something that is refused, not a database with parts missing.
 fn own_files() -> impl Iterator<Item = &'static str> {
-    engines::entries().chain([MARKER_DRAFT, MARKER, UNFINISHED, PID_FILE, LOCK])
+    engines::entries().chain([MARKER_DRAFT, MARKER, UNFINISHED, PID_FILE, READERS_LOCK, LOCK])
 }
