@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use crate::Result;
 use crate::format::catalog::{Kind, Store};
+use crate::format::change_log::LogRow;
 use crate::format::index::{self, Index};
 use crate::format::key_text;
 use crate::format::keyspace::{self, Bounds};
@@ -134,9 +135,11 @@ impl Verification {
         Ok(())
     }
 
-    /// Nothing counts the log's rows, so only their checksums are checked.
+    /// Nothing counts the log's rows, so each is only checked to be readable.
     fn check_log(view: &View<'_>) -> Result<()> {
-        snapshot::for_each(&*view.state.snapshot, keyspace::CHANGES, |_, _| Ok(()))
+        view.walk(keyspace::CHANGES, |row, sealed| {
+            LogRow::open(row, sealed)?.check().map(ControlFlow::Continue)
+        })
     }
 
     /// Statistics without a store mean that a catalog entry was lost.

@@ -1,8 +1,8 @@
-//! What a commit changed, in the one layout that the change log stores and watchers receive.
+//! What a commit changed, in the layout that watchers and readers of the change log receive.
 
 use cairnkv_engine::Bytes;
 
-use crate::format::catalog::Store;
+use crate::format::catalog::{Definition, Store};
 use crate::format::ids::{Position, StoreId};
 use crate::format::record::Record;
 use crate::format::wire::{PutBytes, Reader};
@@ -22,31 +22,48 @@ pub enum Action {
 /// An encoded change and its position.
 pub type ChangeEntry = (Position, Bytes);
 
-/// `records` are the value and then the previous value, as far as `action` has them.
-pub fn encode(
-    now: u64,
-    action: Action,
-    store: &Store,
-    key: &[u8],
-    records: [Option<Record<'_>>; 2],
-) -> Bytes {
-    let definition = &store.definition;
-    let mut change = Vec::with_capacity(256);
-    change.put_time(now);
-    change.put_u64(store.id.0);
-    change.put_bytes(key);
-    change.put(&[action as u8, definition.kind as u8]);
-    change.put_bytes(definition.name.as_bytes());
-    change.put_bytes(definition.codec.as_bytes());
-    for record in records.into_iter().flatten() {
-        store.with_dictionary_name(record).encode(&mut change);
+/// What a change says of its store, which may be gone by the time the change is read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StoreLabel<'a> {
+    pub id: StoreId,
+    pub kind: u8,
+    pub name: &'a [u8],
+    pub codec: &'a [u8],
+}
+
+impl<'a> StoreLabel<'a> {
+    pub fn of(store: &'a Store) -> Self {
+        let Definition { kind, name, codec, .. } = &store.definition;
+        Self { id: store.id, kind: *kind as u8, name: name.as_bytes(), codec: codec.as_bytes() }
     }
-    change.into()
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Change<'a> {
+    pub time: u64,
+    pub store: StoreLabel<'a>,
+    /// Empty when the change is to the whole store.
+    pub key: &'a [u8],
+    /// An [`Action`].
+    pub action: u8,
+    /// The value and then the previous value, as far as `action` has them, with their dictionaries' names.
+    pub records: [Option<Record<'a>>; 2],
+}
+
+impl Change<'_> {
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.put_time(self.time);
+        out.put_u64(self.store.id.0);
+        out.put_bytes(self.key);
+        out.put(&[self.action, self.store.kind]);
+        out.put_bytes(self.store.name);
+        out.put_bytes(self.store.codec);
+        self.records.iter().flatten().for_each(|record| record.encode(out));
+    }
 }
 
 /// The fields of a change that the core itself needs.
 pub struct ChangeHeader<'a> {
-    pub time: u64,
     pub store: StoreId,
     /// Empty when the change is to the whole store.
     pub key: &'a [u8],
@@ -56,7 +73,7 @@ pub struct ChangeHeader<'a> {
 impl<'a> ChangeHeader<'a> {
     pub fn of(change: &'a [u8]) -> Option<Self> {
         let mut reader = Reader(change);
-        let (time, store, key) = (reader.time()?, StoreId(reader.u64()?), reader.bytes()?);
-        Some(Self { time, store, key, is_drop: reader.u8()? == Action::Drop as u8 })
+        let (_, store, key) = (reader.time()?, StoreId(reader.u64()?), reader.bytes()?);
+        Some(Self { store, key, is_drop: reader.u8()? == Action::Drop as u8 })
     }
 }

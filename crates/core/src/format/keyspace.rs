@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 
 use crate::format::ids::{Position, StoreId};
 use crate::format::wire::{PutBytes, Reader};
+use crate::protocol::change_layout::POSITION_BYTES;
 
 /// The number of a run of keys. A number is used once: clearing a store gives it a new space.
 pub type Space = u64;
@@ -28,6 +29,9 @@ pub const CHANGES: Span<'static> = Span { start: b"\0l", end: b"\0m" };
 pub const RETIRED: Span<'static> = Span { start: b"\0r", end: b"\0s" };
 pub const EXPIRIES: Span<'static> = Span { start: b"\0x", end: b"\0y" };
 pub const SPACE_STATS: Span<'static> = Span { start: b"\0n", end: b"\0o" };
+
+/// Ends the key of a pack of changes. Format 1 wrote a row for each change, without it.
+const PACKED: u8 = b'p';
 
 /// An owned [`Span`] of engine keys.
 #[derive(Clone, Debug)]
@@ -100,15 +104,18 @@ pub fn split_dictionary(key: &[u8]) -> Option<(StoreId, u32)> {
     Some((StoreId(number_of(key)?), u32::from_be_bytes(key.get(10..)?.try_into().ok()?)))
 }
 
-pub fn change(position: Position) -> Key {
+/// The row of the change log whose pack ends at `last`. The log's rows above it hold only later changes.
+pub fn change_pack(last: Position) -> Key {
     let mut key = Key::from_slice(CHANGES.start);
-    key.put(&position.to_bytes());
+    key.put(&last.to_bytes());
+    key.put_u8(PACKED);
     key
 }
 
-/// The inverse of [`change`].
-pub fn position_of(key: &[u8]) -> Option<Position> {
-    Position::from_bytes(key.strip_prefix(CHANGES.start)?)
+/// The last position in a row of the change log, and whether the row is a pack.
+pub fn split_change(key: &[u8]) -> Option<(Position, bool)> {
+    let (position, suffix) = key.strip_prefix(CHANGES.start)?.split_at_checked(POSITION_BYTES)?;
+    matches!(suffix, [] | [PACKED]).then_some((Position::from_bytes(position)?, !suffix.is_empty()))
 }
 
 pub fn space_stats(space: Space) -> Key {

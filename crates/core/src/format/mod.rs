@@ -2,6 +2,7 @@
 
 pub mod catalog;
 pub mod change;
+pub mod change_log;
 pub mod edge;
 pub mod ids;
 pub mod index;

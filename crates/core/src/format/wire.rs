@@ -145,6 +145,13 @@ pub trait PutBytes {
         self.put_u8(value as u8);
     }
 
+    /// Bytes behind a varint length.
+    #[inline]
+    fn put_varint_bytes(&mut self, bytes: &[u8]) {
+        self.put_varint(bytes.len() as u64);
+        self.put(bytes);
+    }
+
     /// Bytes behind a four-byte length.
     #[inline]
     fn put_bytes(&mut self, bytes: &[u8]) {

@@ -7,7 +7,7 @@ use cairnkv_engine::{Direction, Snapshot, Span};
 use hashbrown::HashSet;
 
 use crate::format::catalog::{Catalog, Store};
-use crate::format::change::ChangeHeader;
+use crate::format::change_log::LogRow;
 use crate::format::ids::Position;
 use crate::format::keyspace::{self, Space};
 use crate::format::record::{Record, damaged};
@@ -61,13 +61,9 @@ impl Meta {
         })
     }
 
-    /// Whether a row of the change log is no longer to be kept.
-    pub fn is_past_retention(&self, row: &[u8], sealed: &[u8], now: u64) -> bool {
-        let time = Record::open(row, sealed)
-            .ok()
-            .and_then(|change| ChangeHeader::of(change.value))
-            .map_or(0, |of| of.time);
-        self.log_keep_ms == 0 || time.saturating_add(self.log_keep_ms) <= now
+    /// Whether a row of the change log is no longer to be kept. A damaged one is not.
+    pub fn is_past_retention(&self, row: Option<&LogRow<'_>>, now: u64) -> bool {
+        self.log_keep_ms == 0 || row.is_none_or(|row| row.time.saturating_add(self.log_keep_ms) <= now)
     }
 
     pub fn load(snapshot: &dyn Snapshot) -> Result<Self> {

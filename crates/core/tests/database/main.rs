@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "helpers of tests may panic")]
 
+mod change_log;
 mod commits;
 mod damage;
 mod encode;

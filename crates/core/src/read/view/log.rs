@@ -2,10 +2,12 @@
 
 use std::ops::ControlFlow;
 
+use cairnkv_engine::Span;
+
 use super::View;
-use crate::format::ids::Position;
-use crate::format::keyspace::{self, Bounds};
-use crate::format::record::{Record, damaged};
+use crate::format::change_log::LogRow;
+use crate::format::ids::{Position, StoreId};
+use crate::format::keyspace;
 use crate::{Error, Result};
 
 impl View<'_> {
@@ -17,6 +19,16 @@ impl View<'_> {
     /// Visits the logged changes after `after`, or from the oldest that is kept, until `visit` breaks.
     pub fn changes(
         &self,
+        after: Option<Position>,
+        visit: impl FnMut(Position, &[u8]) -> ControlFlow<()>,
+    ) -> Result<()> {
+        self.changes_to(|_| true, after, visit)
+    }
+
+    /// Like [`View::changes`], for the stores that are `wanted`.
+    pub(crate) fn changes_to(
+        &self,
+        wanted: impl Fn(StoreId) -> bool,
         after: Option<Position>,
         mut visit: impl FnMut(Position, &[u8]) -> ControlFlow<()>,
     ) -> Result<()> {
@@ -31,11 +43,10 @@ impl View<'_> {
                 "the position lies beyond this database's last commit; it is from another database or a later copy".into(),
             ));
         }
-        let bounds =
-            Bounds { start: keyspace::after(&keyspace::change(after)), end: keyspace::CHANGES.end.into() };
-        self.walk(bounds.span(), |row, sealed| {
-            let position = keyspace::position_of(row).ok_or_else(|| damaged(row))?;
-            Ok(visit(position, Record::open(row, sealed)?.value))
+        let start = keyspace::after(&keyspace::change_pack(after));
+        let mut encoded = Vec::new();
+        self.walk(Span { start: &start, ..keyspace::CHANGES }, |row, sealed| {
+            LogRow::open(row, sealed)?.visit(after, &wanted, &mut encoded, &mut visit)
         })
     }
 }

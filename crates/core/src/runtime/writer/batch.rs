@@ -8,14 +8,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use cairnkv_engine::{Durability, Error as EngineError, WriteTransaction};
 
-use crate::format::change::ChangeEntry;
 use crate::format::ids::Position;
 use crate::read::dry_run::dry_run;
 use crate::runtime::inner::DatabaseInner;
 use crate::state::clock;
 use crate::state::draft::{Draft, Summary};
 use crate::state::snapshot::State;
-use crate::write::edit::{ChangeRecorder, Editor, WatchedStores};
+use crate::write::edit::{ChangeRecorder, Editor, Recorded, WatchedStores};
 use crate::{Error, Result, catch_panic};
 
 /// Bounded, since a batch that always outlasts the write lock would be overtaken for ever.
@@ -63,7 +62,7 @@ pub struct OpenWrite<'a> {
 /// What an edit wrote, in memory only.
 pub struct Applied {
     draft: Draft,
-    changes: Vec<ChangeEntry>,
+    recorded: Recorded,
     /// The stores that had watchers when the edit began.
     watched: WatchedStores,
 }
@@ -75,7 +74,7 @@ pub struct Logged<'a> {
     base: Arc<State>,
     now: u64,
     summary: Summary,
-    changes: Vec<ChangeEntry>,
+    recorded: Recorded,
     watched: WatchedStores,
 }
 
@@ -104,7 +103,7 @@ impl<'a> OpenWrite<'a> {
     /// Has the engine store the draft as one batch, and releases the write lock.
     pub fn log(self, applied: Applied, durability: Durability) -> Result<Logged<'a>> {
         let Self { db, transaction, base, now } = self;
-        let Applied { mut draft, changes, watched } = applied;
+        let Applied { mut draft, recorded, watched } = applied;
         draft.summary.meta.key_tick = db.keys.last_tick();
         let summary = draft.summary.clone();
         let batch = draft.into_batch();
@@ -115,7 +114,7 @@ impl<'a> OpenWrite<'a> {
             Ok(transaction.commit(batch, durability)?)
         })
         .inspect_err(|_| db.context.cache.clear())?;
-        Ok(Logged { db, base, now, summary, changes, watched })
+        Ok(Logged { db, base, now, summary, recorded, watched })
     }
 }
 
@@ -123,7 +122,7 @@ impl Logged<'_> {
     /// Tells readers and watchers of the batch. `reapply` must make the same commits again, and is
     /// called only if a watcher has arrived whose changes were not recorded.
     pub fn publish(self, reapply: impl FnOnce(&mut Editor<'_>) -> Result<()>) {
-        let Self { db, base, now, summary, mut changes, watched } = self;
+        let Self { db, base, now, summary, mut recorded, watched } = self;
         db.remember_catalog(summary.meta, &summary.catalog);
         db.meters.expired.fetch_add(summary.expired, Relaxed);
         db.known_sequence.fetch_max(summary.meta.sequence, Relaxed);
@@ -138,16 +137,16 @@ impl Logged<'_> {
         if !db.watchers.watched_stores().is_subset(&watched) {
             match catch_panic(|| {
                 let (outcome, applied) = apply_to(db, &base, now, reapply);
-                outcome.map(|()| applied.changes)
+                outcome.map(|()| applied.recorded)
             }) {
-                Ok(all_changes) => changes = all_changes,
+                Ok(complete) => recorded = complete,
                 Err(error) => db.watchers.fail(&error, end),
             }
         }
         // Readers of the change log must also learn that it has been turned off.
         let log_turned_off = base.meta.log_keep_ms > 0 && summary.meta.log_keep_ms == 0;
-        if !changes.is_empty() || log_turned_off {
-            db.watchers.publish(&changes, Position::default(), end);
+        if !recorded.changes.is_empty() || recorded.has_logged || log_turned_off {
+            db.watchers.publish(&recorded.changes, Position::default(), end);
         }
     }
 }
@@ -158,10 +157,11 @@ fn apply_to<T>(
     now: u64,
     edit: impl FnOnce(&mut Editor<'_>) -> T,
 ) -> (T, Applied) {
-    let (mut draft, watched) = (Draft::new(base), db.watchers.watched_stores());
+    let mut draft = Draft::new(base);
+    let watched = if db.is_shared() { WatchedStores::default() } else { db.watchers.watched_stores() };
     let recorder = ChangeRecorder::watching(watched.clone());
     let mut editor = Editor::new(&db.context, base, &mut draft, now, Some(recorder));
     let value = edit(&mut editor);
-    let changes = editor.recorder.map(|recorder| recorder.changes).unwrap_or_default();
-    (value, Applied { draft, changes, watched })
+    let recorded = editor.recorder.map(|recorder| recorder.finish(&mut draft)).unwrap_or_default();
+    (value, Applied { draft, recorded, watched })
 }

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use cairnkv_engine::{Durability, Span};
 
 use super::batch::commit_one;
+use crate::format::change_log::LogRow;
 use crate::format::keyspace::{self, Bounds, Key};
 use crate::read::view::View;
 use crate::runtime::inner::DatabaseInner;
@@ -76,7 +77,9 @@ impl Maintenance {
             Ok((
                 first_row(&view, due.span(), |_, _| true)?,
                 first_row(&view, keyspace::RETIRED, |_, _| true)?,
-                first_row(&view, log, |row, sealed| state.meta.is_past_retention(row, sealed, view.now()))?,
+                first_row(&view, log, |row, sealed| {
+                    state.meta.is_past_retention(LogRow::open(row, sealed).ok().as_ref(), view.now())
+                })?,
             ))
         })?;
         let mut unswept = None;

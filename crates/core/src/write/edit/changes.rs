@@ -5,16 +5,21 @@
 
 use std::sync::Arc;
 
-use cairnkv_engine::Bytes;
 use hashbrown::HashSet;
 
 use super::Editor;
 use crate::Result;
 use crate::format::catalog::Store;
-use crate::format::change::{self, Action, ChangeEntry};
+use crate::format::change::{Action, Change, ChangeEntry, StoreLabel};
+use crate::format::change_log::{self, Packs};
 use crate::format::ids::{Position, StoreId};
 use crate::format::keyspace::{self, Key};
-use crate::format::record::{self, Record};
+use crate::format::record::{Record, damaged};
+use crate::format::wire::Reader;
+use crate::state::draft::Draft;
+
+/// Clearing a table takes time by its capacity, so one that a large commit has grown shrinks to this.
+const KEPT_ROWS: usize = 64;
 
 /// The stores whose changes the writer must work out even when it does not log them.
 pub type WatchedStores = Arc<HashSet<StoreId>>;
@@ -23,17 +28,30 @@ pub type WatchedStores = Arc<HashSet<StoreId>>;
 pub struct ChangeRecorder {
     watched: WatchedStores,
     pending: Vec<PendingChange>,
+    /// The records that the pending changes replace, end to end.
+    replaced: Vec<u8>,
     touched_rows: HashSet<Key>,
-    /// The changes of the commits that have finished.
-    pub changes: Vec<ChangeEntry>,
+    /// What the commits that have finished add to the change log.
+    packs: Packs,
+    /// What they changed in the watched stores.
+    changes: Vec<ChangeEntry>,
 }
 
 struct PendingChange {
     store: Arc<Store>,
-    key: Key,
+    row: Key,
     /// `None` for a write: whether it is an insert, an update or a delete is known only when the commit ends.
     action: Option<Action>,
-    previous: Option<Bytes>,
+    /// Where its previous value starts in `replaced`.
+    previous: Option<usize>,
+}
+
+/// What a run of commits changed.
+#[derive(Default)]
+pub struct Recorded {
+    /// The changes to the watched stores.
+    pub changes: Vec<ChangeEntry>,
+    pub has_logged: bool,
 }
 
 impl ChangeRecorder {
@@ -41,8 +59,74 @@ impl ChangeRecorder {
         Self { watched, ..Self::default() }
     }
 
+    /// Adds the change log's new rows to `draft`.
+    pub fn finish(self, draft: &mut Draft) -> Recorded {
+        let mut has_logged = false;
+        for (last, pack) in self.packs.finish() {
+            let record = Record { version: last.sequence, value: &pack, ..Record::default() };
+            draft.put(&keyspace::change_pack(last), record);
+            has_logged = true;
+        }
+        Recorded { changes: self.changes, has_logged }
+    }
+
     pub(super) fn discard_pending(&mut self) {
-        (self.pending, self.touched_rows) = Default::default();
+        self.pending.clear();
+        self.replaced.clear();
+        self.touched_rows.clear();
+        self.touched_rows.shrink_to(KEPT_ROWS);
+    }
+
+    /// Turns the pending changes into those of commit `sequence`: all of them, or after an error none.
+    fn record(&mut self, draft: &Draft, sequence: u64, now: u64) -> Result<()> {
+        let (mark, kept) = (self.packs.mark(), self.changes.len());
+        let (mut position, mut encoded) = (Position { sequence, ordinal: 0 }, Vec::new());
+        let recorded = self.pending.iter().try_for_each(|pending| {
+            let Some(change) = pending.resolve(draft, &self.replaced, now)? else { return Ok(()) };
+            if draft.summary.meta.log_keep_ms > 0 {
+                self.packs.push(position, &change);
+            }
+            if self.watched.contains(&change.store.id) {
+                encoded.clear();
+                change.encode(&mut encoded);
+                self.changes.push((position, encoded[..].into()));
+            }
+            position.ordinal += 1;
+            Ok(())
+        });
+        if recorded.is_err() {
+            self.packs.roll_back(mark);
+            self.changes.truncate(kept);
+        }
+        self.discard_pending();
+        recorded
+    }
+}
+
+impl PendingChange {
+    /// The change that it has come to by the end of its commit, if any.
+    fn resolve<'a>(&'a self, draft: &'a Draft, replaced: &'a [u8], time: u64) -> Result<Option<Change<'a>>> {
+        let row = &self.row[..];
+        let (space, key) = keyspace::split(row).ok_or_else(|| damaged(row))?;
+        let previous = self.previous.and_then(|at| change_log::take_record(&mut Reader(replaced.get(at..)?)));
+        let change = |action: Action, value| {
+            let store = StoreLabel::of(&self.store);
+            Ok(Some(Change { time, store, key, action: action as u8, records: [value, previous] }))
+        };
+        if let Some(action) = self.action {
+            return change(action, None);
+        }
+        // A store that the same commit went on to clear or drop has a change that says so.
+        let Some(store) = draft.summary.catalog.in_space(space) else { return Ok(None) };
+        let sealed = draft.rows.get(row).ok_or_else(|| damaged(row))?;
+        let value = sealed.as_deref().map(|sealed| Record::reopen(row, sealed)).transpose()?;
+        let action = match (previous, value) {
+            (None, None) => return Ok(None),
+            (None, Some(_)) => Action::Insert,
+            (Some(_), Some(_)) => Action::Update,
+            (Some(_), None) => Action::Delete,
+        };
+        change(action, value.map(|value| store.with_dictionary_name(value)))
     }
 }
 
@@ -66,78 +150,42 @@ impl Editor<'_> {
         let row = keyspace::row(store.space, key);
         // An expiry is a change of its own, so a write that follows it is an insert.
         let expired = action == Action::Expire && !recorder.touched_rows.contains(&row);
-        if !expired && !recorder.touched_rows.insert(row.clone()) {
+        if !expired && !recorder.touched_rows.insert(Key::from_slice(&row)) {
             return Ok(());
         }
-        let previous = if existed { self.view().peek_cached(&row, |old| old.seal(&row))? } else { None };
-        self.charge(previous.as_ref().map_or(0, |sealed| sealed.len()))?;
-        let pending = PendingChange {
-            store: store.clone(),
-            key: key.into(),
-            action: expired.then_some(action),
-            previous,
+        let mut replaced = std::mem::take(&mut recorder.replaced);
+        let start = replaced.len();
+        let keep = |old: Record<'_>| {
+            change_log::put_record(&mut replaced, &store.with_dictionary_name(old));
+            old.value.len()
         };
-        if let Some(recorder) = &mut self.recorder {
-            recorder.pending.push(pending);
-        }
-        Ok(())
+        let kept = if existed { self.view().peek_cached(&row, keep) } else { Ok(None) };
+        let Some(recorder) = &mut self.recorder else { return Ok(()) };
+        recorder.replaced = replaced;
+        let kept = kept?;
+        let (action, previous) = (expired.then_some(action), kept.map(|_| start));
+        recorder.pending.push(PendingChange { store: store.clone(), row, action, previous });
+        self.charge(kept.unwrap_or(0))
     }
 
     pub(super) fn note_store(&mut self, store: &Arc<Store>, action: Action) {
         if let Some(recorder) = self.recorder_for(store) {
             recorder.pending.push(PendingChange {
                 store: store.clone(),
-                key: Key::new(),
+                row: keyspace::row(store.space, &[]),
                 action: Some(action),
                 previous: None,
             });
         }
     }
 
-    /// Encodes the commit's pending changes, and appends them to the change log if that is on.
+    /// Records the commit's pending changes, for the change log if that is on and for watchers.
     pub(super) fn finish_changes(&mut self) -> Result<()> {
-        let Some(recorder) = self.recorder.as_mut().filter(|recorder| !recorder.pending.is_empty()) else {
-            return Ok(());
-        };
-        let mut changes = Vec::new();
-        for pending in std::mem::take(&mut recorder.pending) {
-            if let Some(change) = self.change_of(&pending)? {
-                let position = Position { sequence: self.version, ordinal: changes.len() as u32 };
-                if self.draft.summary.meta.log_keep_ms > 0 {
-                    self.put_internal(&keyspace::change(position), &change);
-                }
-                changes.push((position, change));
+        match &mut self.recorder {
+            Some(recorder) if !recorder.pending.is_empty() => {
+                recorder.record(self.draft, self.version, self.now)
             }
+            _ => Ok(()),
         }
-        if let Some(recorder) = &mut self.recorder {
-            recorder.touched_rows = HashSet::new();
-            recorder.changes.append(&mut changes);
-        }
-        Ok(())
-    }
-
-    fn change_of(&self, pending: &PendingChange) -> Result<Option<Bytes>> {
-        let row = keyspace::row(pending.store.space, &pending.key);
-        let previous = pending.previous.as_deref().map(|sealed| Record::reopen(&row, sealed)).transpose()?;
-        if let Some(action) = pending.action {
-            return Ok(Some(change::encode(
-                self.now,
-                action,
-                &pending.store,
-                &pending.key,
-                [None, previous],
-            )));
-        }
-        // A store that the same commit went on to clear or drop has a change that says so.
-        let Some(store) = self.draft.summary.catalog.in_space(pending.store.space) else { return Ok(None) };
-        let sealed = self.draft.rows.get(&row[..]).ok_or_else(|| record::damaged(&row))?;
-        let value = sealed.as_deref().map(|sealed| Record::reopen(&row, sealed)).transpose()?;
-        let action = match (previous, value) {
-            (None, None) => return Ok(None),
-            (None, Some(_)) => Action::Insert,
-            (Some(_), Some(_)) => Action::Update,
-            (Some(_), None) => Action::Delete,
-        };
-        Ok(Some(change::encode(self.now, action, store, &pending.key, [value, previous])))
     }
 }

@@ -1,12 +1,14 @@
 //! Edits that free space and change no answer. Each does one bounded step, and steps over damaged
 //! rows, so that one of them cannot keep the rest from being freed.
 
+use std::ops::ControlFlow;
+
 use cairnkv_engine::Span;
 
 use super::Editor;
 use super::records::ROWS_AT_ONCE;
 use crate::Result;
-use crate::format::change::ChangeHeader;
+use crate::format::change_log::LogRow;
 use crate::format::ids::StoreId;
 use crate::format::keyspace::{self, Bounds, Key};
 use crate::format::record::Record;
@@ -73,22 +75,28 @@ impl Editor<'_> {
     /// Removes logged changes that are no longer kept, from the row `from` on. Returns the row to go on from.
     pub fn trim_log(&mut self, from: &[u8]) -> Result<Key> {
         let (meta, now) = (self.draft.summary.meta, self.now);
-        let mut next = Key::from_slice(from);
-        let rows = self.collect_rows(Span { start: from, ..keyspace::CHANGES }, |row, sealed| {
-            let header = Record::open(row, sealed).ok().and_then(|change| ChangeHeader::of(change.value));
-            Ok((meta.is_past_retention(row, sealed, now), header.filter(|of| of.is_drop).map(|of| of.store)))
-        })?;
-        for (row, (_, dropped)) in rows.iter().take_while(|(_, (past_retention, _))| *past_retention) {
-            self.draft.remove(row);
-            let position = keyspace::position_of(row).unwrap_or_default();
-            let floor = &mut self.draft.summary.meta.log_floor;
-            *floor = position.max(*floor);
-            if let Some(store) = dropped {
-                self.remove_dictionaries(*store, position.sequence)?;
+        let (mut rows, mut drops, mut bytes) = (Vec::new(), Vec::new(), 0);
+        self.view().walk(Span { start: from, ..keyspace::CHANGES }, |row, sealed| {
+            let opened = LogRow::open(row, sealed).ok();
+            if !meta.is_past_retention(opened.as_ref(), now) {
+                return Ok(ControlFlow::Break(()));
             }
-            next = keyspace::after(row);
+            rows.push(Key::from_slice(row));
+            drops.extend(opened.iter().flat_map(LogRow::drops));
+            bytes += sealed.len();
+            let has_room = rows.len() < ROWS_AT_ONCE && bytes < STEP_BYTES;
+            Ok(if has_room { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+        })?;
+        for row in &rows {
+            self.draft.remove(row);
+            let (last, _) = keyspace::split_change(row).unwrap_or_default();
+            let floor = &mut self.draft.summary.meta.log_floor;
+            *floor = last.max(*floor);
         }
-        Ok(next)
+        for (store, sequence) in drops {
+            self.remove_dictionaries(store, sequence)?;
+        }
+        Ok(rows.last().map_or_else(|| from.into(), |last| keyspace::after(last)))
     }
 
     /// Removes the dictionaries of a store that commit `dropped` dropped. They were kept for its logged changes.

@@ -12,7 +12,7 @@ mod stores;
 
 use std::sync::Arc;
 
-pub use self::changes::{ChangeRecorder, WatchedStores};
+pub use self::changes::{ChangeRecorder, Recorded, WatchedStores};
 use crate::format::catalog::Store;
 use crate::format::ids::StoreId;
 use crate::format::op::{Alteration, Op};
