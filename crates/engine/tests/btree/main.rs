@@ -5,6 +5,7 @@
 mod damage;
 mod failing_disk;
 mod filter;
+mod migration;
 mod power_cut;
 mod replay;
 mod upkeep;
