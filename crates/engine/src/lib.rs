@@ -12,7 +12,6 @@
 //! | `wal`           | The write-ahead log and the memtables, which `btree` and `lsm` share   |
 //! | `tree`          | The keyspace as a redb table                                           |
 //! | `btree`         | The default engine: `wal` in front of `tree`                           |
-//! | `multi_process` | `tree` without a log, for several processes                            |
 //! | `lsm`           | `wal` in front of fjall's sorted tables                                |
 //! | `memory`        | `tree` in memory: the smallest example of an engine                    |
 //! | `conformance`   | The checks that every engine must pass, behind the `testing` feature   |
@@ -25,7 +24,6 @@ pub mod disk;
 mod error;
 pub mod lsm;
 pub mod memory;
-pub mod multi_process;
 mod page_pool;
 mod prefetch;
 mod tree;

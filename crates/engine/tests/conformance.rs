@@ -11,19 +11,10 @@ use cairnkv_engine::conformance_tests;
 use cairnkv_engine::disk::OsDisk;
 use cairnkv_engine::lsm::{self, Lsm};
 use cairnkv_engine::memory::Memory;
-use cairnkv_engine::multi_process::{self, MultiProcess};
 
 fn on_disk(options: Options) -> Subject {
     let dir = tempfile::tempdir().unwrap();
     Subject::durable(move || Btree::open(Arc::new(OsDisk::new(dir.path()).unwrap()), options.clone()))
-}
-
-fn shared_file() -> Subject {
-    let dir = tempfile::tempdir().unwrap();
-    Btree::checkpoint_and_close(Arc::new(OsDisk::new(dir.path()).unwrap()), Options::default()).unwrap();
-    Subject::durable(move || {
-        MultiProcess::open(Arc::new(OsDisk::new(dir.path())?), multi_process::Options::default())
-    })
 }
 
 fn in_tables(cache_bytes: usize) -> Subject {
@@ -31,7 +22,7 @@ fn in_tables(cache_bytes: usize) -> Subject {
     Subject::durable(move || Lsm::open(&OsDisk::new(dir.path())?, lsm::Options { cache_bytes, create: true }))
 }
 
-conformance_tests!(btree_multi_process, shared_file());
+conformance_tests!(btree_multi_process, on_disk(Options { multi_process: true, ..Options::default() }));
 conformance_tests!(lsm_default, in_tables(lsm::Options::default().cache_bytes));
 conformance_tests!(lsm_least_memory, in_tables(0));
 conformance_tests!(memory, Subject::volatile(Memory::new));

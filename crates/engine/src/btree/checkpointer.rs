@@ -1,8 +1,10 @@
-//! The only writer of the tree: checkpoints, compaction, and reopening after a failure.
+//! One process's side of the tree: checkpoints and compaction, and giving readers each new state of it.
 //!
-//! Invariant: readers get only tree states that are durable, so they never depend on a failed write.
+//! redb is opened when this process first has something to write, and again whenever another has written
+//! since. Opening makes the file's latest state durable, so no log is emptied on the word of a failed sync.
 
-use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use crate::disk::File;
@@ -19,8 +21,12 @@ pub(crate) struct BtreeCheckpointer {
     tree_file: TreeFile,
     tree: Option<Tree>,
     filter: KeyFilter,
-    /// A write to the tree went wrong, so redb's memory may not match the file.
-    needs_reopen: bool,
+    /// The filter has seen the keys of the commits up to this one.
+    filtered: u64,
+    /// The commits after those, kept for the filter in case another process checkpoints them.
+    unfiltered: Option<FrozenMemtable>,
+    /// What readers were last given, and the header's count of changes to the tree at that time.
+    published: Option<(Weak<dyn Snapshot>, u64)>,
 }
 
 impl BtreeCheckpointer {
@@ -28,15 +34,9 @@ impl BtreeCheckpointer {
         shared: Arc<Shared>,
         file: Arc<dyn File>,
         tree_file: TreeFile,
-        tree: Option<Tree>,
         filter: KeyFilter,
     ) -> Self {
-        let needs_reopen = tree.is_none() && !shared.options.read_only;
-        Self { shared, file, tree_file, tree, filter, needs_reopen }
-    }
-
-    fn view(&mut self) -> Result<Arc<dyn Snapshot>> {
-        self.filter.view(&self.tree_file, self.file.size().unwrap_or(0))
+        Self { shared, file, tree_file, tree: None, filter, filtered: 0, unfiltered: None, published: None }
     }
 
     /// Commits each chunk durably. Small syncs do not hold up those of the log, and a later chunk reuses
@@ -48,7 +48,8 @@ impl BtreeCheckpointer {
         changes: &mut dyn Iterator<Item = Mutation<'_>>,
     ) -> Result<()> {
         let target_bytes = self.shared.options.chunk_bytes;
-        let before = self.tree_file.snapshot()?.progress().applied;
+        self.publish_latest()?;
+        let before = self.filtered;
         // At worst each key dirties a page of its own.
         let fewest_keys = (target_bytes / PAGE_BYTES).max(1);
         let mut chunk_keys = fewest_keys;
@@ -74,103 +75,131 @@ impl BtreeCheckpointer {
             chunk_keys =
                 (target_bytes / bytes_per_key).clamp(fewest_keys, (2 * chunk_keys).min(16 * fewest_keys));
 
+            self.filtered = applied;
             // Advance the filter here too, or back-to-back checkpoints would never leave time to build it.
             if self.shared.check_open().is_ok() {
                 self.filter.advance(&self.tree_file);
             }
-            let tree = self.view()?;
-            self.shared.publish(|state| {
-                state.tree = TreeView::Ready(tree);
-                state.frozen.iter_mut().for_each(|frozen| frozen.done = done as f64 / count as f64);
-            });
-            self.shared.sync_log_if_due();
+            self.shared.report_checkpoint(done as f64 / count as f64);
+            self.publish_latest()?;
         }
         Ok(())
     }
 
-    fn reopen_if_broken(&mut self) -> Result<()> {
-        if !self.is_broken() {
-            return Ok(());
-        }
-        self.tree.take().into_iter().for_each(Tree::discard);
-        self.tree = Some(Tree::open(&self.tree_file, self.shared.options.writer_cache_bytes())?);
-        self.needs_reopen = false;
-        self.publish_tree(Ok(()))
-    }
-
+    /// The checkpoint lock must be held.
     fn writer(&mut self) -> Result<&mut Tree> {
-        self.tree.as_mut().ok_or(Error::ReadOnly)
+        self.tree.take_if(|tree| !tree.is_current().unwrap_or(false)).into_iter().for_each(Tree::discard);
+        match &mut self.tree {
+            Some(tree) => Ok(tree),
+            closed => {
+                Ok(closed.insert(Tree::open(&self.tree_file, self.shared.options.writer_cache_bytes())?))
+            }
+        }
     }
 
-    /// Publishes the tree, or the error that keeps it closed, and so wakes the waiting readers.
-    fn publish_tree(&mut self, outcome: Result<()>) -> Result<()> {
-        let (view, outcome) = match outcome.and_then(|()| self.view()) {
-            Ok(tree) => (TreeView::Ready(tree), Ok(())),
-            Err(error) => (TreeView::Failed(error.clone()), Err(error)),
+    /// Gives readers the latest state of the tree, with the filter.
+    fn publish_latest(&mut self) -> Result<()> {
+        let version = self.shared.header().tree_version().load(SeqCst);
+        let Some(tree) = self.shared.unless_compacting(|| self.tree_file.snapshot()).transpose()? else {
+            return Ok(());
         };
-        self.needs_reopen |= outcome.is_err();
-        self.shared.publish(|state| state.tree = view);
-        outcome
+        let progress = tree.progress();
+        if progress.applied != self.filtered {
+            match self.unfiltered.take().filter(|frozen| frozen.sequence == progress.applied) {
+                Some(frozen) => {
+                    frozen.memtable.with_latest(|_, changes| self.filter.add_keys(&Vec::from_iter(changes)))
+                }
+                None => self.filter.discard(),
+            }
+            self.filtered = progress.applied;
+        }
+        let view = self.filter.view(tree, self.file.size().unwrap_or(0))?;
+        self.published = Some((Arc::downgrade(&view), version));
+        if !self.shared.publish_tree(view.clone(), progress) {
+            self.shared.follow_visible()?;
+            self.shared.publish_tree(view, progress);
+        }
+        Ok(())
+    }
+
+    /// Notes the frozen memtable, and returns whether readers lack the filter or the latest state of the tree.
+    fn look_at_state(&mut self) -> bool {
+        let (state, version) = (self.shared.state.lock(), self.shared.header().tree_version().load(SeqCst));
+        self.unfiltered.take_if(|frozen| frozen.sequence <= self.filtered);
+        if state.applied == self.filtered {
+            self.unfiltered.clone_from(&state.memtables.frozen);
+        }
+        !matches!((&state.tree, &self.published), (TreeView::Ready(tree), Some((ours, seen)))
+            if *seen == version && std::ptr::addr_eq(Arc::as_ptr(tree), ours.as_ptr()))
+    }
+
+    fn compact_when_unpinned(&mut self, timeout: Duration) -> Result<()> {
+        let started = Instant::now();
+        while !self.writer()?.try_compact()? {
+            if started.elapsed() >= timeout {
+                return Err(Error::Busy);
+            }
+            std::thread::sleep(SNAPSHOT_POLL);
+        }
+        Ok(())
     }
 }
 
 impl Checkpointer for BtreeCheckpointer {
-    fn is_broken(&self) -> bool {
-        self.needs_reopen
-    }
-
     fn maintenance_step(&mut self) -> bool {
-        if self.is_broken() {
+        if self.shared.peers.is_compacting() {
             return false;
         }
-        if self.filter.advance(&self.tree_file) {
-            // After a failure the earlier view is still right.
-            let Ok(tree) = self.view() else { return false };
-            self.shared.publish(|state| state.tree = TreeView::Ready(tree));
-        }
-        self.filter.has_work()
+        let is_stale = self.look_at_state() | self.filter.advance(&self.tree_file);
+        // After a failure the earlier view is still right.
+        (!is_stale || self.publish_latest().is_ok()) && self.filter.has_work()
     }
 
     fn checkpoint(&mut self) -> Result<()> {
-        let shared = self.shared.clone();
-        shared.record_fault(self.reopen_if_broken().and_then(|()| {
-            shared.checkpoint_frozen(|frozen, count, changes| {
-                self.apply_in_chunks(frozen, count, changes).inspect_err(|_| self.needs_reopen = true)
-            })
+        let (shared, header) = (self.shared.clone(), self.shared.header());
+        if !header.needs_checkpoint(header.tail().segment) && shared.state.lock().fault.is_none() {
+            return Ok(());
+        }
+        shared.record_fault(self.writer().map(drop).and_then(|()| {
+            if matches!(shared.state.lock().tree, TreeView::Failed(_)) {
+                self.publish_latest()?;
+            }
+            shared.checkpoint_frozen(|frozen, count, changes| self.apply_in_chunks(frozen, count, changes))
         }))
     }
 
     fn compact(&mut self, timeout: Duration) -> Result<()> {
         let shared = self.shared.clone();
-        let write_lock = shared.write_lock.lock();
+        let write_lock = shared.lock_for_writing(shared.deadline())?;
         shared.checkpoint_all(self, &write_lock)?;
-        self.shared.publish(|state| state.tree = TreeView::Suspended);
-        let started = Instant::now();
-        let outcome = loop {
-            match self.writer().and_then(Tree::try_compact) {
-                Ok(false) if started.elapsed() < timeout => std::thread::sleep(SNAPSHOT_POLL),
-                outcome => break outcome,
-            }
-        };
-        match outcome {
-            Ok(true) => self.publish_tree(Ok(())),
-            Ok(false) => self.publish_tree(Ok(())).and(Err(Error::Busy)),
-            Err(error) => {
-                self.needs_reopen = true;
-                let _ = self.publish_tree(Ok(()));
-                self.checkpoint().and(Err(error))
-            }
+        shared.header().set_compacting(true);
+        shared.publish(|state| state.tree = TreeView::Suspended);
+        let outcome = self.compact_when_unpinned(timeout);
+        shared.header().set_compacting(false);
+        shared.report_checkpoint(0.0);
+        if let Err(error) = self.publish_latest() {
+            shared.publish(|state| state.tree = TreeView::Failed(error.clone()));
+            return outcome.and(shared.record_fault(Err(error)));
         }
+        outcome
     }
 
     fn verify(&self) -> Result<Vec<String>> {
         self.tree_file.verify()
     }
+
+    fn close(&mut self) {
+        let was_written = self.tree.is_some() || self.shared.header().last_checkpointer().load(SeqCst) != 0;
+        if was_written {
+            // An unclosed tree is whole too. It is only larger.
+            let _ = self.writer().and_then(Tree::close);
+        }
+    }
 }
 
 impl Drop for BtreeCheckpointer {
     fn drop(&mut self) {
-        self.tree = None;
+        self.tree.take().into_iter().for_each(Tree::discard);
         self.tree_file.close();
     }
 }

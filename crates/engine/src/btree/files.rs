@@ -10,14 +10,14 @@ use crate::Result;
 use crate::disk::{Access, Disk, File, OsDisk};
 use crate::tree::Tree;
 use crate::wal::Log;
-use crate::wal::files::{self, LOGS, OnDiskState, create_logs, find, open_logs, require};
+use crate::wal::files::{self, LOGS, OnDiskState, SHARED_HEADER, create_logs, find, open_logs, require};
 
 /// The tree's file.
 pub const TREE: &str = "tree.redb";
 const NEW_TREE: &str = "tree.new";
 
 /// The name of every file that the engine may make.
-pub const FILES: &[&str] = &[TREE, NEW_TREE, LOGS[0], LOGS[1]];
+pub const FILES: &[&str] = &[TREE, NEW_TREE, LOGS[0], LOGS[1], SHARED_HEADER];
 
 /// The files that an open database must have.
 pub const HELD_FILES: &[&str] = &[TREE, LOGS[0], LOGS[1]];
@@ -49,6 +49,6 @@ fn create(disk: &dyn Disk) -> Result<()> {
     Ok(disk.rename(NEW_TREE, TREE)?)
 }
 
-pub(crate) fn total_size(disk: &dyn Disk) -> Result<u64> {
+pub(super) fn total_size(disk: &dyn Disk) -> Result<u64> {
     FILES.iter().map(|name| find(disk, name, Access::Read)?.map_or(Ok(0), |file| Ok(file.size()?))).sum()
 }

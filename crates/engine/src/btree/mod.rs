@@ -7,12 +7,11 @@ mod files;
 use std::sync::Arc;
 
 use crate::disk::Disk;
-use crate::tree::{Tree, TreeFile};
+use crate::tree::TreeFile;
 pub use crate::wal::Options;
-use crate::wal::{KeyFilter, Opened, Signal, Wal, WalEngine};
-use crate::{Error, Result};
+use crate::wal::{CheckpointProgress, KeyFilter, Opened, Signal, TreeSource, Wal, WalEngine};
+use crate::{Result, Snapshot};
 use checkpointer::BtreeCheckpointer;
-pub(crate) use files::total_size;
 pub use files::{FILES, HELD_FILES, TREE, on_disk_state};
 
 /// The default on-disk engine. Dropping it closes it.
@@ -22,39 +21,24 @@ pub struct Btree {
 }
 
 impl Btree {
-    /// Opens the database on `disk`, which the caller must keep other writers away from.
-    ///
-    /// After a crash, reads work as soon as this returns. The first commit waits until what was
-    /// replayed is in the tree.
+    /// Opens the database on `disk`. The caller must keep other writers away, unless all of them set
+    /// `multi_process`, and must not let two create it at once.
     pub fn open(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
         let (file, logs) = files::open(&*disk, &options)?;
         let work = Arc::new(Signal::default());
         let tree_file = TreeFile::new(file.clone(), options.mmap, options.page_cache_bytes())?;
-        // Reads work even if the tree cannot be written.
-        let (tree, fault) = match (!options.read_only)
-            .then(|| Tree::open(&tree_file, options.writer_cache_bytes()))
-            .transpose()
-        {
-            Ok(tree) => (tree, None),
-            Err(error) => (None, Some(error)),
-        };
-        let mut filter = KeyFilter::new(&options, work.clone());
-        let progress = tree_file.snapshot()?.progress();
-        let opened = Opened { logs, progress, tree: filter.view(&tree_file, file.size()?)?, fault, work };
-        let checkpointer = |shared| BtreeCheckpointer::new(shared, file, tree_file, tree, filter);
+        let filter = KeyFilter::new(&options, work.clone());
+        let opened = Opened { logs, disk: Some(disk.clone()), trees: Arc::new(tree_file.clone()), work };
+        let checkpointer = |shared| BtreeCheckpointer::new(shared, file, tree_file, filter);
         Ok(Self { disk, wal: Wal::start(options, opened, checkpointer)? })
     }
+}
 
-    /// Creates or recovers the database, moves every commit into the tree, and closes it again.
-    /// It fails unless the logs end up empty, as [`MultiProcess`](crate::multi_process::MultiProcess)
-    /// needs them.
-    pub fn checkpoint_and_close(disk: Arc<dyn Disk>, options: Options) -> Result<()> {
-        if options.read_only {
-            return Err(Error::ReadOnly);
-        }
-        let engine = Self::open(disk, options)?;
-        engine.wal.checkpoint_all()?;
-        engine.wal.close()
+impl TreeSource for TreeFile {
+    fn latest(&self) -> Result<(Arc<dyn Snapshot>, CheckpointProgress)> {
+        let tree = self.snapshot()?;
+        let progress = tree.progress();
+        Ok((Arc::new(tree), progress))
     }
 }
 
@@ -66,6 +50,6 @@ impl WalEngine for Btree {
     }
 
     fn file_bytes(&self) -> Result<u64> {
-        total_size(&*self.disk)
+        files::total_size(&*self.disk)
     }
 }

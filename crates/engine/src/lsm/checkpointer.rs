@@ -7,7 +7,7 @@ use fjall::SeqNo;
 
 use super::merger::Merger;
 use super::tables::Tables;
-use crate::wal::{Checkpointer, KeyFilter, Mutation, Shared, TreeView};
+use crate::wal::{BaseTree, Checkpointer, KeyFilter, Mutation, Shared, TreeView};
 use crate::{Error, Result};
 
 /// With this many runs waiting for a merge, checkpoints wait too.
@@ -30,12 +30,12 @@ pub(crate) struct LsmCheckpointer {
 
 impl LsmCheckpointer {
     pub(super) fn new(shared: Arc<Shared>, tables: Arc<Tables>, filter: KeyFilter, merger: Merger) -> Self {
-        Self { shared, merger, tables, filter, published_version: 0, stored: None }
+        Self { shared, merger, tables, filter, published_version: SeqNo::MAX, stored: None }
     }
 
     fn publish_tables(&mut self) -> Result<()> {
         let version = self.tables.version();
-        let tree = self.filter.view(&*self.tables, self.tables.bytes())?;
+        let tree = self.filter.view(self.tables.state()?, self.tables.bytes())?;
         self.shared.publish(|state| state.tree = TreeView::Ready(tree));
         self.published_version = version;
         Ok(())
@@ -58,9 +58,7 @@ impl LsmCheckpointer {
             bytes += key.len() + value.map_or(0, <[u8]>::len);
             if bytes >= STRIDE_BYTES {
                 bytes = 0;
-                let done = index as f64 / count as f64;
-                self.shared.state.lock().frozen.iter_mut().for_each(|frozen| frozen.done = done);
-                self.shared.sync_log_if_due();
+                self.shared.report_checkpoint(index as f64 / count as f64);
             }
             (key, value)
         }))?;
@@ -112,7 +110,7 @@ impl Checkpointer for LsmCheckpointer {
     /// the memtables are full, though the core sends none. Reads go on throughout.
     fn compact(&mut self, timeout: Duration) -> Result<()> {
         let shared = self.shared.clone();
-        shared.checkpoint_all(self, &shared.write_lock.lock())?;
+        shared.checkpoint_all(self, &shared.lock_for_writing(shared.deadline())?)?;
         self.publish_tables()?;
         // The merge would keep every value that an older snapshot could see.
         let started = Instant::now();

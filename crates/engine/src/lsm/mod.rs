@@ -9,14 +9,14 @@ mod monitor;
 mod snapshot;
 mod tables;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::RwLock;
 
 use crate::disk::{Access, OsDisk};
-use crate::wal::{self, CheckpointProgress, KeyFilter, Opened, Signal, Wal, WalEngine};
-use crate::{Durability, Error, Result};
+use crate::wal::{self, BaseTree, CheckpointProgress, KeyFilter, Opened, Signal, TreeSource, Wal, WalEngine};
+use crate::{Durability, Error, Result, Snapshot};
 use checkpointer::LsmCheckpointer;
 pub use files::on_disk_state;
 use merger::Merger;
@@ -71,25 +71,31 @@ impl Lsm {
         let (root, store, logs) = files::open(directory, options.create, access, Tables::create)?;
         let tables = Arc::new(Tables::open(store, options.page_cache_bytes())?);
         let monitor = RwLock::new(Some(StoreMonitor::new(Arc::new(root), tables.clone())?));
-        // A checkpoint enters the tables whole, and replaying one that is there already does no harm.
-        let applied = logs[0].applied().max(logs[1].applied());
-
+        let applied = logs[0].header()?.applied.max(logs[1].header()?.applied);
         let work = Arc::new(Signal::default());
-        let mut filter = KeyFilter::new(&options, work.clone());
-        let tree = filter.view(&*tables, tables.bytes())?;
+        let filter = KeyFilter::new(&options, work.clone());
         let merger = match options.read_only {
             true => Merger::default(),
             false => Merger::start(tables.clone(), work.clone(), options.retry_delay)?,
         };
-        let opened = Opened {
-            logs,
-            progress: CheckpointProgress { applied, begun: applied },
-            tree,
-            fault: None,
-            work,
-        };
+        let trees = Arc::new(TablesAtOpen { tables: Arc::downgrade(&tables), applied });
+        let opened = Opened { logs, disk: None, trees, work };
         let wal = Wal::start(options, opened, |shared| LsmCheckpointer::new(shared, tables, filter, merger))?;
         Ok(Self { monitor, wal })
+    }
+}
+
+/// No other process writes the tables, so only recovery asks for them this way.
+struct TablesAtOpen {
+    tables: Weak<Tables>,
+    /// A checkpoint enters the tables whole, and replaying one that is there already does no harm.
+    applied: u64,
+}
+
+impl TreeSource for TablesAtOpen {
+    fn latest(&self) -> Result<(Arc<dyn Snapshot>, CheckpointProgress)> {
+        let tables = self.tables.upgrade().ok_or(Error::Closed)?.state()?;
+        Ok((Arc::new(tables), CheckpointProgress { applied: self.applied, begun: self.applied }))
     }
 }
 

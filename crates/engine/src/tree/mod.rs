@@ -15,9 +15,7 @@ mod read_check;
 mod redb_snapshot;
 mod row_key;
 mod rows;
-mod screen;
 mod search;
-mod shared;
 mod snapshot;
 mod tables;
 mod verify;
@@ -27,7 +25,4 @@ pub(crate) use file::TreeFile;
 pub(crate) use guard::guarded;
 pub(crate) use redb_snapshot::RedbSnapshot;
 pub(crate) use rows::write_rows;
-pub(crate) use shared::{SharedTree, SharedWrite, TreeReader};
-#[allow(unused_imports)]
-pub(crate) use snapshot::TreeSnapshot;
 pub(crate) use writer::Tree;

@@ -1,6 +1,7 @@
 //! What the log and the memtables need of the tree behind them.
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use crate::Mutation;
@@ -15,13 +16,13 @@ pub(crate) struct CheckpointProgress {
     pub begun: u64,
 }
 
-/// The only writer of a tree.
-pub(crate) trait Checkpointer: Send + 'static {
-    /// Whether a failure has left the tree in need of reopening. The next `checkpoint` reopens it.
-    fn is_broken(&self) -> bool {
-        false
-    }
+/// Gives the state of a tree that its files hold now, whichever process wrote it.
+pub(crate) trait TreeSource: Send + Sync {
+    fn latest(&self) -> Result<(Arc<dyn Snapshot>, CheckpointProgress)>;
+}
 
+/// Writes a tree. `checkpoint`, `compact` and `close` are called under the checkpoint lock.
+pub(crate) trait Checkpointer: Send + 'static {
     /// Writes the frozen memtable to the tree, if there is one. After a failure, commits are refused until
     /// a later call succeeds.
     fn checkpoint(&mut self) -> Result<()>;
@@ -39,6 +40,9 @@ pub(crate) trait Checkpointer: Send + 'static {
 
     /// Moves every commit into the tree and packs it.
     fn compact(&mut self, timeout: Duration) -> Result<()>;
+
+    /// Leaves the tree's files closed cleanly. Without this call, dropping it must not write to them.
+    fn close(&mut self) {}
 }
 
 /// A tree, as the key filter sees it.

@@ -1,12 +1,13 @@
 //! Implements [`Engine`] once, for every engine that is built on a [`Wal`].
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Acquire;
-use std::time::Duration;
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, Instant};
 
-use super::commit::WalWrite;
+use super::shared::commit::WalWrite;
+use super::shared::follow::Until;
 use super::{Checkpointer, Wal};
-use crate::{Batch, Durability, Engine, Result, Snapshot, WriteTransaction};
+use crate::{Batch, Durability, Engine, Observer, Result, Sharing, Snapshot, WriteTransaction};
 
 /// What `btree` and `lsm` each supply to become an [`Engine`].
 pub(crate) trait WalEngine: Send + Sync {
@@ -37,11 +38,28 @@ impl<E: WalEngine> Engine for E {
     }
 
     fn revision(&self) -> u64 {
-        self.wal().shared.revision.load(Acquire)
+        self.wal().shared.revision()
+    }
+
+    fn sharing(&self) -> Sharing {
+        if self.wal().shared.peers.has_other_writers() { Sharing::Processes } else { Sharing::Exclusive }
+    }
+
+    #[inline]
+    fn would_block(&self) -> bool {
+        self.wal().shared.would_block()
+    }
+
+    fn observe(&self, observer: Arc<dyn Observer>) {
+        self.wal().shared.observe(observer);
     }
 
     fn begin_write(&self) -> Result<Box<dyn WriteTransaction + '_>> {
-        match WalWrite::begin(&self.wal().shared) {
+        self.begin_write_by(self.wal().shared.deadline())
+    }
+
+    fn begin_write_by(&self, deadline: Instant) -> Result<Box<dyn WriteTransaction + '_>> {
+        match WalWrite::begin(&self.wal().shared, deadline) {
             Ok(write) => Ok(Box::new(CheckedWrite { engine: self, write })),
             // A lost file also makes checkpoints fail, and is the more useful of the two errors.
             Err(error) => self.check_files(Durability::Full).and(Err(error)),
@@ -50,7 +68,9 @@ impl<E: WalEngine> Engine for E {
 
     fn after_commit(&self) {
         let shared = &self.wal().shared;
-        shared.insert_pending_batch(&shared.write_lock.lock());
+        // The next read or commit meets and reports a failure to read what others have appended.
+        drop(shared.catch_up(Until::Visible));
+        shared.insert_entries();
     }
 
     fn flush(&self) -> Result<()> {
@@ -86,6 +106,10 @@ struct CheckedWrite<'a, E> {
 impl<E: WalEngine> WriteTransaction for CheckedWrite<'_, E> {
     fn snapshot(&self) -> Arc<dyn Snapshot> {
         self.write.snapshot.clone()
+    }
+
+    fn shared_words(&self) -> &[AtomicU64] {
+        self.write.shared_words()
     }
 
     fn commit(self: Box<Self>, batch: Batch, durability: Durability) -> Result<()> {

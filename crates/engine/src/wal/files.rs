@@ -7,6 +7,8 @@ use super::Log;
 use crate::disk::{Access, Disk, File, OsDisk};
 use crate::{Error, Result};
 
+/// Holds the shared header. Nothing in it needs to survive.
+pub(crate) const SHARED_HEADER: &str = "redo.shm";
 pub(crate) const LOGS: [&str; 2] = ["redo-0.log", "redo-1.log"];
 
 /// The file, unless it is missing or empty.
@@ -27,14 +29,14 @@ pub(crate) fn require(disk: &dyn Disk, name: &str, access: Access) -> Result<Arc
 }
 
 pub(crate) fn open_logs(disk: &dyn Disk, access: Access) -> Result<[Log; 2]> {
-    let open = |name| Log::open(name, require(disk, name, access)?);
+    let open = |name| require(disk, name, access).map(|file| Log::new(name, file));
     Ok([open(LOGS[0])?, open(LOGS[1])?])
 }
 
 /// Whether a log shows that the database ever took a commit.
 pub(crate) fn was_used(disk: &dyn Disk) -> Result<bool> {
     for name in LOGS {
-        match find(disk, name, Access::Read)?.map(|file| Log::open(name, file)?.was_used()) {
+        match find(disk, name, Access::Read)?.map(|file| Log::new(name, file).was_used()) {
             None | Some(Ok(false) | Err(Error::Corrupted(_))) => {}
             Some(outcome) => return outcome,
         }

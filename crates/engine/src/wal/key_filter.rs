@@ -1,7 +1,8 @@
 //! Keeps the tree's Bloom filter complete, and builds a new one when that pays.
 //!
 //! Invariants, either of which would lose data if broken:
-//! 1. A key enters both the filter in use and the one being built before it enters the tree.
+//! 1. A key enters both the filter in use and the one being built before a state of the tree
+//!    that needs it is published.
 //! 2. A state of the tree gets its filter when it is published, and never a later one. So a new
 //!    filter, whose scan crosses many states, serves only those from the scan's end on: each of
 //!    their keys was either there throughout the scan or written after it began.
@@ -78,12 +79,13 @@ impl KeyFilter {
         }
     }
 
-    /// Drops both filters. A reopened tree may hold keys that they have not seen.
+    /// Drops both filters. For a tree that may hold keys that they have not seen.
     pub fn discard(&mut self) {
         (self.current, self.build) = (None, None);
     }
 
-    /// Must be called before `changes` are applied to the tree.
+    /// Must be called before a state of the tree that holds `changes` is viewed, and no build may begin
+    /// between this call and their entering the tree.
     pub fn add_keys(&mut self, changes: &[Mutation<'_>]) {
         if self.current.is_none() && self.build.is_none() {
             return;
@@ -98,10 +100,9 @@ impl KeyFilter {
         self.current.take_if(|filter| filter.bloom.keys() > filter.bloom.capacity() * 5 / 2);
     }
 
-    /// A snapshot of `tree` with the current filter. `file_bytes` is used to estimate the cost of a
+    /// `tree` with the current filter. `file_bytes` is used to estimate the cost of a
     /// rebuild.
-    pub fn view(&mut self, tree: &impl BaseTree, file_bytes: u64) -> Result<Arc<dyn Snapshot>> {
-        let tree = tree.state()?;
+    pub fn view(&mut self, tree: impl BaseSnapshot, file_bytes: u64) -> Result<Arc<dyn Snapshot>> {
         self.rows = tree.rows()?;
         if self.rows == 0 && self.current.as_ref().is_none_or(|filter| filter.bloom.keys() > 0) {
             self.discard();

@@ -1,10 +1,11 @@
 //! Snapshots in which later commits hide what an older snapshot says of the same keys.
 
-use std::ops::{Bound, ControlFlow, Deref};
+use std::ops::{ControlFlow, Deref};
 use std::sync::Arc;
 
+use super::log::Entry;
 use super::memtable::Memtable;
-use crate::{Batch, Direction, Result, ScanHint, Snapshot, Span, Visitor};
+use crate::{Direction, Result, ScanHint, Snapshot, Span, Visitor};
 
 /// The commits of a memtable up to `sequence`, over `base`.
 pub(super) struct MemtableSnapshot {
@@ -47,22 +48,26 @@ impl Snapshot for MemtableSnapshot {
     }
 }
 
-/// The pending batch (the last commit, not yet in the memtable) over `base`.
-pub(super) struct PendingBatchSnapshot {
-    pub batch: Arc<Batch>,
+/// A commit that has not entered the memtable yet, over `base`.
+pub(super) struct EntrySnapshot {
+    pub entry: Arc<Entry>,
     pub base: Arc<dyn Snapshot>,
 }
 
-impl Snapshot for PendingBatchSnapshot {
+impl Snapshot for EntrySnapshot {
     fn get(&self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
-        get_over(&*self.base, self.batch.get(key).map(Option::as_deref), key, found)
+        let mutations = &self.entry.mutations;
+        let at = mutations.binary_search_by(|(other, _)| (**other).cmp(key)).ok();
+        get_over(&*self.base, at.map(|at| mutations[at].1.as_deref()), key, found)
     }
 
     fn scan(&self, span: Span<'_>, direction: Direction, visit: &mut Visitor<'_>) -> Result<()> {
         if span.is_empty() {
             return Ok(());
         }
-        let mut range = self.batch.range::<[u8], _>((Bound::Included(span.start), Bound::Excluded(span.end)));
+        let mutations = &self.entry.mutations;
+        let place_of = |bound: &[u8]| mutations.partition_point(|(key, _)| **key < *bound);
+        let mut range = mutations[place_of(span.start)..place_of(span.end)].iter();
         let changes = std::iter::from_fn(|| match direction {
             Direction::Forward => range.next(),
             Direction::Reverse => range.next_back(),

@@ -10,9 +10,9 @@ use parking_lot::{RwLock, RwLockWriteGuard};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::base_tree::Mutation;
-use super::shared_slice::{SharedSlice, packs};
+use super::shared_slice::{OwnedMutation, SharedSlice};
 use super::sorted_map::SortedMap;
-use crate::{Batch, Direction, Span, prefetch};
+use crate::{Direction, Span, prefetch};
 
 /// The memory that a mutation takes beyond its key and value: its entry and its share of a node. This is
 /// more than the log adds to a mutation, so the memtable's limit also bounds the log.
@@ -66,7 +66,7 @@ impl Memtable {
         }
     }
 
-    /// Roughly the memory held, or about to be; 0 exactly when nothing has been counted.
+    /// Roughly the memory held; 0 exactly when it is empty.
     pub fn bytes(&self) -> usize {
         self.bytes.load(Relaxed)
     }
@@ -77,23 +77,18 @@ impl Memtable {
         (&self.filter[hash as usize & (self.filter.len() - 1)], bits)
     }
 
-    /// Counts a commit towards [`Memtable::bytes`]. This comes before its insertion.
-    pub fn count(&self, batch: &Batch) {
-        let sizes =
-            batch.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, |value| value.len()));
-        self.bytes.fetch_add(sizes.sum::<usize>() + batch.len() * MUTATION_BYTES, Relaxed);
-    }
-
     /// Adds a commit whose `sequence` is above all earlier ones.
-    pub fn insert(&self, sequence: u64, batch: &Batch) {
-        for pack in packs(batch) {
-            let (mut keys, mut changes) = (self.keys.write(), pack.into_iter());
-            while changes.len() > 0 {
-                for (key, _) in changes.as_slice().iter().take(KEYS_PER_PREFETCH) {
+    pub fn insert(&self, sequence: u64, mutations: &[OwnedMutation]) {
+        let sizes = mutations.iter().map(|(key, value)| key.len() + value.as_deref().map_or(0, <[u8]>::len));
+        self.bytes.fetch_add(sizes.sum::<usize>() + mutations.len() * MUTATION_BYTES, Relaxed);
+        for run in mutations.chunks(MAX_KEYS_PER_LOCK) {
+            let mut keys = self.keys.write();
+            for nearby in run.chunks(KEYS_PER_PREFETCH) {
+                for (key, _) in nearby {
                     self.prefetch(key);
                     keys.prefetch(key);
                 }
-                for (key, value) in changes.by_ref().take(KEYS_PER_PREFETCH) {
+                for (key, value) in nearby.iter().cloned() {
                     let (word, bits) = self.filter_bits(&key);
                     word.store(word.load(Relaxed) | bits, Relaxed);
                     let history = History { latest: Version { sequence, value }, earlier: None };

@@ -1,9 +1,12 @@
 //! The options of a WAL engine, and how its memory budget is divided.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const MIN_CACHE_BYTES: usize = 6 << 20;
 const MAX_MEMTABLE_BYTES: usize = 64 << 20;
+/// A timeout of zero means not to wait for a process that holds the whole database, and these are only busy.
+const MIN_WAIT: Duration = Duration::from_millis(250);
+const MAX_WAIT: Duration = Duration::from_secs(365 * 86_400);
 
 /// How to open a [`Btree`](crate::btree::Btree).
 #[derive(Clone, Debug)]
@@ -48,6 +51,11 @@ impl Default for Options {
 }
 
 impl Options {
+    /// When a wait for another process ends that starts now.
+    pub(super) fn deadline(&self) -> Instant {
+        Instant::now() + self.lock_timeout.clamp(MIN_WAIT, MAX_WAIT)
+    }
+
     fn budget(&self) -> usize {
         self.cache_bytes.max(MIN_CACHE_BYTES)
     }

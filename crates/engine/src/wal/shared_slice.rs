@@ -37,18 +37,30 @@ impl Deref for SharedSlice {
     }
 }
 
-/// The changes of `batch` in order, a few hundred at a time.
-pub(super) fn packs(batch: &Batch) -> impl Iterator<Item = Vec<(SharedSlice, Option<SharedSlice>)>> {
-    let (mut changes, mut packed) = (batch.iter(), Vec::new());
-    std::iter::from_fn(move || {
+impl SharedSlice {
+    /// The part of `bytes` that `part` borrows.
+    pub fn of(bytes: &Bytes, part: &[u8]) -> Option<Self> {
+        let start = part.as_ptr().addr().checked_sub(bytes.as_ptr().addr())?;
+        let end = u32::try_from(start + part.len()).ok().filter(|end| *end as usize <= bytes.len())?;
+        Some(Self { bytes: bytes.clone(), start: start as u32, end })
+    }
+}
+
+/// A key with its new value, or with `None` to remove it.
+pub(crate) type OwnedMutation = (SharedSlice, Option<SharedSlice>);
+
+/// The mutations of `batch` in order, a few hundred to an allocation.
+pub(super) fn pack(batch: &Batch) -> Vec<OwnedMutation> {
+    let (mut mutations, mut rest, mut packed) = (Vec::with_capacity(batch.len()), batch.iter(), Vec::new());
+    while rest.len() > 0 {
         packed.clear();
-        for (key, value) in changes.clone().take(CHANGES_PER_PACK) {
+        for (key, value) in rest.clone().take(CHANGES_PER_PACK) {
             for bytes in std::iter::once(key).chain(value).filter(|bytes| is_packed(bytes)) {
                 packed.extend_from_slice(bytes);
             }
         }
         let (pack, mut end) = (Bytes::from(&packed[..]), 0);
-        let mut slice_of = |bytes: &Bytes| {
+        let mut slice = |bytes: &Bytes| {
             if !is_packed(bytes) {
                 return SharedSlice::from(bytes.clone());
             }
@@ -56,13 +68,10 @@ pub(super) fn packs(batch: &Batch) -> impl Iterator<Item = Vec<(SharedSlice, Opt
             end += bytes.len() as u32;
             SharedSlice { bytes: pack.clone(), start, end }
         };
-        let slices: Vec<_> = changes
-            .by_ref()
-            .take(CHANGES_PER_PACK)
-            .map(|(key, value)| (slice_of(key), value.as_ref().map(&mut slice_of)))
-            .collect();
-        (!slices.is_empty()).then_some(slices)
-    })
+        let next = rest.by_ref().take(CHANGES_PER_PACK);
+        mutations.extend(next.map(|(key, value)| (slice(key), value.as_ref().map(&mut slice))));
+    }
+    mutations
 }
 
 fn is_packed(bytes: &Bytes) -> bool {

@@ -1,6 +1,6 @@
 use cairnkv_engine::Durability::Full;
 use cairnkv_engine::Error;
-use cairnkv_engine::btree::FILES;
+use cairnkv_engine::btree::{FILES, HELD_FILES};
 use cairnkv_engine::disk::{Access, Disk};
 
 use crate::*;
@@ -17,8 +17,8 @@ fn closed_database() -> SimulatedDisk {
 #[test]
 fn a_missing_or_emptied_file_is_corruption_and_never_an_empty_database() {
     let disk = closed_database();
-    for name in disk.files().keys() {
-        assert!(FILES.contains(&name.as_str()));
+    assert!(disk.files().keys().all(|name| FILES.contains(&name.as_str())));
+    for &name in HELD_FILES {
         let mut without = disk.files();
         without.remove(name);
         for damaged in [SimulatedDisk::with_files(0, without), edited(&disk, name, Vec::clear)] {

@@ -54,8 +54,8 @@ fn entries_beyond_a_torn_one_never_come_back() {
 #[test]
 fn damage_to_any_byte_of_an_entry_that_was_synced_is_corruption() {
     let (disk, _engine) = logged(Full);
-    // Each of these entries takes 64 bytes, and the third vouches for the first two.
-    for position in 1024..1024 + 2 * 64 {
+    // Each of these entries takes 72 bytes, and the third vouches for the first two.
+    for position in 1024..1024 + 2 * 72 {
         let outcome = open(&edited(&disk, FIRST_LOG, |log| log[position] ^= 0x10), existing());
         assert!(matches!(outcome, Err(Error::Corrupted(_))), "byte {position}");
     }
@@ -88,9 +88,9 @@ fn a_full_commit_or_a_flush_makes_earlier_relaxed_commits_durable() {
         |engine| write(engine, Full, &Batch::new()),
         |engine| write(engine, Full, &batch(&[("absent", None)])),
     ];
-    for checkpoint_and_close in settlers {
+    for settle in settlers {
         let (disk, engine) = logged(Relaxed);
-        checkpoint_and_close(&engine).unwrap();
+        settle(&engine).unwrap();
         (0..10).for_each(|_| assert_eq!(keys_after_power_cut(&disk), ["a", "b", "c"]));
     }
 }

@@ -8,7 +8,7 @@ use std::{env, io, io::BufRead, thread};
 
 use super::{ledger, open, size_limit};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Child {
     process: std::process::Child,

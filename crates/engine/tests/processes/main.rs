@@ -15,27 +15,24 @@ use cairnkv_engine::Durability::Full;
 use cairnkv_engine::btree::{self, Btree};
 use cairnkv_engine::disk::OsDisk;
 use cairnkv_engine::lsm::{self, Lsm};
-use cairnkv_engine::multi_process::{self, MultiProcess};
 use cairnkv_engine::{Batch, Engine, Error};
-use child::Child;
-
-fn checkpoint_and_close(dir: &Path) {
-    Btree::checkpoint_and_close(Arc::new(OsDisk::new(dir).unwrap()), btree::Options::default()).unwrap();
-}
+use child::{Child, PATIENCE};
 
 fn settled() -> tempfile::TempDir {
     let dir = tempfile::tempdir().unwrap();
-    checkpoint_and_close(dir.path());
+    open("btree", dir.path()).unwrap().close().unwrap();
     dir
 }
 
 fn open(kind: &str, dir: &Path) -> cairnkv_engine::Result<Box<dyn Engine>> {
     let read_only = kind.ends_with("read-only");
     Ok(match kind.trim_end_matches(" read-only") {
-        "shared" => Box::new(MultiProcess::open(
-            Arc::new(OsDisk::new(dir)?),
-            multi_process::Options { cache_bytes: 0, read_only },
-        )?),
+        "shared" => {
+            // Checkpoints come every few dozen commits, so kills meet them.
+            let (multi_process, memtable_bytes) = (true, Some(16 << 10));
+            let options = btree::Options { read_only, multi_process, memtable_bytes, ..Default::default() };
+            Box::new(Btree::open(Arc::new(OsDisk::new(dir)?), options)?)
+        }
         "lsm" => Box::new(Lsm::open(&OsDisk::new(dir)?, lsm::Options { cache_bytes: 0, create: true })?),
         _ => {
             let options = btree::Options { read_only, ..btree::Options::default() };
@@ -79,7 +76,7 @@ fn a_process_killed_with_the_write_lock_and_a_snapshot_frees_both() {
     holder.kill();
     waiter.await_fresh_commit();
     let acknowledged = waiter.kill();
-    engine.compact(Duration::ZERO).unwrap();
+    engine.compact(PATIENCE).unwrap();
     ledger::check(&*engine, 1, acknowledged);
 }
 
@@ -92,7 +89,7 @@ fn only_a_handle_that_holds_a_snapshot_keeps_another_from_compacting() {
     assert!(Arc::ptr_eq(&snapshot, &reader.snapshot().unwrap()));
     assert!(matches!(engine.compact(Duration::ZERO), Err(Error::Busy)));
     drop(snapshot);
-    engine.compact(Duration::ZERO).unwrap();
+    engine.compact(PATIENCE).unwrap();
     ledger::check(&*reader, 0, 1);
     assert!(matches!(ledger::transfer(&*reader, 0, 0), Err(Error::ReadOnly)));
 
@@ -135,12 +132,10 @@ fn a_database_moves_between_the_modes_after_each_crash() {
             writer.kill()
         };
         let acknowledged = crash("btree");
-        checkpoint_and_close(dir.path());
         ledger::check(&*open("shared read-only", dir.path()).unwrap(), 0, acknowledged);
 
         let acknowledged = crash("shared");
-        assert!(matches!(open("shared read-only", dir.path()).err(), Some(Error::Busy)));
-        for kind in ["btree read-only", "btree"] {
+        for kind in ["shared read-only", "btree read-only", "btree"] {
             let engine = open(kind, dir.path()).unwrap();
             ledger::check(&*engine, 0, acknowledged);
             assert_eq!(engine.verify().unwrap(), [""; 0]);

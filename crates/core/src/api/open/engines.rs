@@ -7,7 +7,6 @@ use cairnkv_engine::btree::{self, Btree};
 use cairnkv_engine::disk::{Disk, OsDisk};
 use cairnkv_engine::lsm::{self, Lsm};
 use cairnkv_engine::memory::Memory;
-use cairnkv_engine::multi_process::{self, MultiProcess};
 use cairnkv_engine::{Engine, Error as EngineError, OnDiskState};
 use cairnkv_engine_postgres::{self as postgres, Postgres};
 
@@ -46,14 +45,6 @@ pub fn on_disk_state(disk: &OsDisk) -> Result<Vec<(EngineKind, OnDiskState)>> {
 pub fn open(kind: EngineKind, disk: &Arc<OsDisk>, mode: Mode, options: &Options) -> Result<Box<dyn Engine>> {
     let cache_bytes = options.cache_bytes - options.record_cache_bytes();
     let create = mode == Mode::Create;
-    if mode == Mode::MultiProcess {
-        let options = multi_process::Options { cache_bytes, read_only: options.read_only };
-        match MultiProcess::open(disk.clone(), options.clone()) {
-            // Its last writer was killed, and a reader repairs it in memory.
-            Err(EngineError::Busy) if options.read_only => {}
-            opened => return Ok(Box::new(opened?)),
-        }
-    }
     Ok(match kind {
         EngineKind::Btree => {
             let options = btree::Options {

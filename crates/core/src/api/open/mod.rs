@@ -206,10 +206,6 @@ fn open_exclusive(directory: &Directory, lock: &mut Lock, options: &Options) -> 
         }
         create_lock_files(directory, kind)?;
         directory.write_marker(marker)?;
-        if marker.multi_process {
-            // Closing empties the logs.
-            open_for_writing(directory, kind, mode, options)?.close()?;
-        }
     }
     if marker.multi_process {
         return open_shared(directory, lock, marker, options);

@@ -1,202 +1,163 @@
-//! One file of the write-ahead log. A commit is durable once its entry here is synced.
-//!
-//! Invariants:
-//! 1. Entries follow one another with consecutive sequence numbers.
-//! 2. A failed sync may drop the writes before it for good, so they are written again before the
-//!    next sync is believed.
-//! 3. Nothing is appended after entries that an earlier run left, since more may hide beyond a torn one.
+//! One of the two log files. Where its entries end is kept in the shared header, not here.
 
 mod format;
-mod replay;
+mod reader;
 
 use std::hash::{BuildHasher, RandomState};
 use std::io;
-use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::SystemTime;
+
+use parking_lot::RwLock;
 
 use crate::disk::{ClosedFile, File};
-use crate::{Batch, Durability, Error, Result};
-use format::{EntryHead, FIRST_ENTRY, HEADER_OFFSETS, Header, TRAILER_BYTES};
-pub(crate) use replay::replay;
+use crate::{Error, Result};
+use format::{ALIGNMENT, EntryHead, HEADER_BYTES, HEADER_OFFSETS};
+pub(crate) use format::{Entry, FIRST_ENTRY, FORMAT, Header, Position};
+pub(crate) use reader::LogReader;
 
 const INITIAL_BYTES: u64 = 16 << 10;
 const MAX_GROWTH_BYTES: u64 = 2 << 20;
+const SEARCH_BYTES: u64 = 256 << 10;
 static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
 
-/// Relaxed commits are synced once they are this old, or this large together.
-const RELAXED_AGE: Duration = Duration::from_millis(500);
-const RELAXED_BYTES: u64 = 8 << 20;
-
-/// A relaxed commit, kept until it is durable.
-struct Unsynced {
-    offset: u64,
-    head: EntryHead,
-    batch: Batch,
-    written: Instant,
+pub(crate) fn random_word() -> u64 {
+    RandomState::new().hash_one((SystemTime::now(), std::process::id()))
 }
 
 pub(crate) struct Log {
-    name: &'static str,
-    file: Arc<dyn File>,
-    header: Header,
-    /// The copy of the header to overwrite first: the other one is known to be whole.
-    first_header_copy: usize,
-    size: u64,
-    /// Where the next entry goes.
-    end: u64,
-    unsynced: Vec<Unsynced>,
-    sync_failed: bool,
-    /// The end of an entry whose commit failed but which may be whole in the file. The next sync voids it.
-    refused_end: Option<u64>,
-    /// Replayed entries that the earlier run may not have synced.
-    inherited: Range<u64>,
+    pub name: &'static str,
+    file: RwLock<Arc<dyn File>>,
 }
 
 impl Log {
-    fn new(
-        name: &'static str,
-        file: Arc<dyn File>,
-        header: Header,
-        first_header_copy: usize,
-        size: u64,
-    ) -> Self {
-        let (unsynced, end) = (Vec::new(), FIRST_ENTRY);
-        Self {
-            name,
-            file,
-            header,
-            first_header_copy,
-            size,
-            end,
-            unsynced,
-            sync_failed: false,
-            refused_end: None,
-            inherited: 0..0,
-        }
+    pub fn new(name: &'static str, file: Arc<dyn File>) -> Self {
+        Self { name, file: RwLock::new(file) }
     }
 
-    /// The last commit that the tree held when this log was emptied.
-    pub fn applied(&self) -> u64 {
-        self.header.applied
+    pub fn file(&self) -> Arc<dyn File> {
+        self.file.read().clone()
     }
 
     /// Turns `file` into a durable, empty log.
     pub fn create(name: &'static str, file: Arc<dyn File>) -> Result<()> {
         file.resize(0)?;
         file.write(0, &ZEROS[..INITIAL_BYTES as usize])?;
-        Self::new(name, file, Header { salt: 0, applied: 0 }, 0, INITIAL_BYTES).reset(0)
+        Self::new(name, file).reset(0, &AtomicU64::new(0))
     }
 
-    /// Adds the commit after the last one; all commits in the other log must be durable.
-    pub fn append(&mut self, sequence: u64, batch: &Batch, durability: Durability) -> Result<()> {
-        if self.sync_failed {
-            self.sync()?;
+    /// Both copies of the header, where they are whole.
+    pub fn header_copies(&self) -> io::Result<[Option<Header>; 2]> {
+        let (file, mut bytes) = (self.file(), [0; FIRST_ENTRY as usize]);
+        if file.size()? < FIRST_ENTRY {
+            return Ok([None; 2]);
         }
-        let oldest = self.unsynced.first();
-        let head = EntryHead::new(sequence, oldest.map_or(sequence, |entry| entry.head.sequence) - 1, batch);
-        let (offset, end) = (self.end, self.end + head.entry_bytes());
-        let waiting_bytes = end - oldest.map_or(offset, |entry| entry.offset);
-
-        if let Err(error) = format::write_entry(&*self.file, self.header.salt, offset, head, batch) {
-            // A write that failed near its end may still be a whole entry, if the old bytes there happen
-            // to match.
-            let stored = format::read_entry(&*self.file, self.size, self.header.salt, offset);
-            return Err(if matches!(stored, Ok(Some(_))) { self.refuse(end, error) } else { error.into() });
-        }
-        if end > self.size {
-            self.grow_past(end);
-        }
-        if durability == Durability::Relaxed && waiting_bytes < RELAXED_BYTES {
-            self.unsynced.push(Unsynced { offset, head, batch: batch.clone(), written: Instant::now() });
-        } else {
-            self.file.sync().map_err(|error| self.refuse(end, error))?;
-            self.unsynced.clear();
-        }
-        self.end = end;
-        Ok(())
+        file.read(0, &mut bytes)?;
+        Ok(HEADER_OFFSETS.map(|offset| bytes[offset as usize..].first_chunk().and_then(Header::decode)))
     }
 
-    fn refuse(&mut self, end: u64, error: io::Error) -> Error {
-        self.sync_failed = true;
-        self.refused_end = Some(end);
-        Error::OutcomeUnknown(Arc::new(error))
+    /// Two whole copies differ only during a reset, when neither has entries that matter.
+    pub fn header(&self) -> Result<Header> {
+        let [first, second] = self.header_copies()?;
+        first.or(second).ok_or_else(|| Error::Corrupted(format!("{} has no valid header", self.name)))
     }
 
-    /// Writes real zeros ahead, so that the coming syncs have no metadata to store. That only
-    /// saves time, so a disk too full for it fails no commit.
-    fn grow_past(&mut self, end: u64) {
-        let target = (end + end.min(MAX_GROWTH_BYTES)).next_multiple_of(4096);
-        self.size = end;
-        while self.size < target {
-            let count = (target - self.size).min(ZEROS.len() as u64);
-            if self.file.write(self.size, &ZEROS[..count as usize]).is_err() {
+    /// Whether the log shows that the database ever took a commit.
+    pub fn was_used(&self) -> Result<bool> {
+        let header = self.header()?;
+        Ok(header.applied > 0 || self.last_synced_beyond(header.start(0))?.is_some())
+    }
+
+    /// Searches from `end` on for the heads of entries, and returns the highest commit that they call durable.
+    pub fn last_synced_beyond(&self, end: Position) -> io::Result<Option<u64>> {
+        let (file, mut synced, mut buffer) = (self.file(), None, Vec::new());
+        let size = file.size()?;
+        for start in (end.offset..size).step_by(SEARCH_BYTES as usize) {
+            buffer.resize((size - start).min(SEARCH_BYTES + HEADER_BYTES as u64) as usize, 0);
+            file.read(start, &mut buffer)?;
+            for at in (0..buffer.len()).step_by(ALIGNMENT) {
+                let bytes = buffer[at..].first_chunk();
+                let head = bytes.and_then(|bytes| EntryHead::decode(bytes, end.salt, start + at as u64));
+                synced = synced.max(head.map(|head| head.synced));
+            }
+        }
+        Ok(synced)
+    }
+
+    /// Writes real zeros beyond `end`, so that the coming syncs have no metadata to store, and gives the new
+    /// size. That only saves time, so a disk too full for it fails no commit.
+    pub fn grow_past(&self, end: u64) -> u64 {
+        let (file, target) = (self.file(), (end + end.min(MAX_GROWTH_BYTES)).next_multiple_of(4096));
+        let mut size = end;
+        while size < target {
+            let count = (target - size).min(ZEROS.len() as u64);
+            if file.write(size, &ZEROS[..count as usize]).is_err() {
                 break;
             }
-            self.size += count;
+            size += count;
         }
+        size
     }
 
-    /// Makes every successful append durable, and makes sure that a failed one is never replayed.
-    pub fn sync(&mut self) -> io::Result<()> {
-        if self.unsynced.is_empty() && self.inherited.is_empty() && !self.sync_failed {
+    /// Destroys the entry at `position`, if there is one.
+    pub fn erase_entry(&self, position: Position) -> io::Result<()> {
+        let file = self.file();
+        if position.offset + HEADER_BYTES as u64 > file.size()? {
             return Ok(());
         }
-        if self.sync_failed {
-            for Unsynced { offset, head, batch, .. } in &self.unsynced {
-                format::write_entry(&*self.file, self.header.salt, *offset, *head, batch)?;
-            }
-        }
-        if let Some(end) = self.refused_end {
-            self.file.write(end - TRAILER_BYTES, &ZEROS[..TRAILER_BYTES as usize])?;
-        }
-        for offset in self.inherited.clone().step_by(ZEROS.len()) {
-            let mut buffer = vec![0; (self.inherited.end - offset).min(ZEROS.len() as u64) as usize];
-            self.file.read(offset, &mut buffer)?;
-            self.file.write(offset, &buffer)?;
-        }
-        self.sync_failed = true;
-        self.file.sync()?;
-        self.forget_unsynced();
-        Ok(())
-    }
-
-    fn forget_unsynced(&mut self) {
-        self.unsynced.clear();
-        (self.sync_failed, self.refused_end, self.inherited) = (false, None, 0..0);
-    }
-
-    /// Whether a relaxed commit has waited long enough for its sync.
-    pub fn is_sync_due(&self) -> bool {
-        self.unsynced.first().is_some_and(|entry| entry.written.elapsed() >= RELAXED_AGE)
+        file.write(position.offset, &ZEROS[..HEADER_BYTES])
     }
 
     /// Empties the log. The tree must durably hold all its commits, the last being at most `applied`.
     /// After a failure, nothing may be appended until a reset succeeds.
-    pub fn reset(&mut self, applied: u64) -> Result<()> {
-        self.forget_unsynced();
-        self.end = FIRST_ENTRY;
-        self.header = Header { salt: RandomState::new().hash_one(SystemTime::now()), applied };
+    ///
+    /// `weak_copy` says which copy of the header to overwrite first. The other is known to be whole.
+    pub fn reset(&self, applied: u64, weak_copy: &AtomicU64) -> Result<()> {
+        let (file, header) = (self.file(), Header { format: FORMAT, salt: random_word(), applied });
         for _ in HEADER_OFFSETS {
-            self.file.write(HEADER_OFFSETS[self.first_header_copy], &self.header.encode())?;
-            self.file.sync()?;
-            self.first_header_copy ^= 1;
+            file.write(HEADER_OFFSETS[weak_copy.load(SeqCst) as usize % 2], &header.encode())?;
+            file.sync()?;
+            weak_copy.fetch_xor(1, SeqCst);
         }
         Ok(())
     }
 
     /// Cuts a log without entries down to about `size`.
-    pub fn shrink(&mut self, size: u64) -> Result<()> {
-        let size = size.max(INITIAL_BYTES);
-        if self.size > size && self.end == FIRST_ENTRY {
-            self.file.resize(size)?;
-            self.size = size;
+    pub fn shrink(&self, size: u64) -> Result<()> {
+        let (file, size) = (self.file(), size.max(INITIAL_BYTES));
+        if file.size()? > size {
+            file.resize(size)?;
         }
         Ok(())
     }
 
-    /// Lets go of the file. Whatever was not synced by now keeps failing to sync.
-    pub fn close(&mut self) {
-        self.file = Arc::new(ClosedFile);
+    /// Describes damage to the header, or to the entries up to commit `last`, which lie before `end`.
+    pub fn verify(&self, end: Option<Position>, last: u64) -> Result<Option<String>> {
+        if self.header_copies()? == [None; 2] {
+            return Ok(Some(format!("{} has no valid header", self.name)));
+        }
+        let Some(end) = end else { return Ok(None) };
+        let mut reader = LogReader::new(self, Position { sequence: 0, ..end.rewound() }, end.offset);
+        while reader.position.offset < end.offset && reader.position.sequence < last {
+            let offset = reader.position.offset;
+            match reader.next() {
+                Ok(None) => {
+                    return Ok(Some(format!(
+                        "the entry at byte {offset} of {} fails its checksum",
+                        self.name
+                    )));
+                }
+                Err(Error::Corrupted(fault)) => return Ok(Some(fault)),
+                outcome => drop(outcome?),
+            }
+        }
+        Ok(None)
+    }
+
+    /// Lets go of the file, and so of its locks.
+    pub fn close(&self) {
+        *self.file.write() = Arc::new(ClosedFile);
     }
 }
