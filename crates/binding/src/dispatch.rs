@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use cairnkv_core::wire::Reader;
-use cairnkv_core::{Error, ReplySink, Result, catch_panic};
+use cairnkv_core::{Database, Error, ReplySink, Result, catch_panic};
 
 use crate::objects::{Object, TransactionSlot};
 use crate::protocol::mode::{AMENDING, BACKGROUND, HERE, UNANSWERED};
@@ -35,12 +35,19 @@ pub fn dispatch(context: &Context, request: &[u8], out: &mut Vec<u8>) -> Result<
     if is_remote && mode == HERE && kind >= FIRST_READ {
         return Err(Error::SyncUnsupported);
     }
+    // Kept until the request has run.
+    let mut _ready = None;
     let here = match &object {
         _ if mode == BACKGROUND || mode == AMENDING => false,
+        Some(Object::Database(_)) if mode == HERE => true,
         Some(Object::Database(database)) => {
-            mode == HERE || !database.would_block() || mode == UNANSWERED && !is_remote
+            _ready = database.ready();
+            match (_ready.is_none() && mode == UNANSWERED && !is_remote, kind) {
+                (true, kind::BEGIN) => return begin_later(context, database.clone(), body),
+                (cannot_be_deferred, _) => cannot_be_deferred || _ready.is_some(),
+            }
         }
-        Some(Object::Transaction(slot)) => slot.can_run_here(kind, body.0),
+        Some(Object::Transaction(slot)) => slot.can_run_here(kind, mode, body.0),
         _ => true,
     };
     if here {
@@ -48,6 +55,19 @@ pub fn dispatch(context: &Context, request: &[u8], out: &mut Vec<u8>) -> Result<
     }
     defer(context.clone(), header, mode, object, body.rest().to_vec())?;
     Ok(if mode == UNANSWERED { Outcome::Answered } else { Outcome::Pending })
+}
+
+/// Takes a cursor's snapshot in the background, while a local database is busy. The cursor's requests wait
+/// behind that, and so do writes, which it must not see.
+#[cold]
+fn begin_later(context: &Context, database: Arc<Database>, mut body: Reader<'_>) -> Result<Outcome> {
+    let (handle, read_only, pause) = (field(body.u32())?, field(body.flag())?, database.pause_writes());
+    let slot = TransactionSlot::begun_by(move || {
+        let _pause = pause;
+        catch_panic(|| database.begin(read_only))
+    });
+    context.objects.insert(handle, Object::Transaction(slot));
+    Ok(Outcome::Answered)
 }
 
 #[cold]

@@ -6,7 +6,7 @@ use cairnkv_core::{Database, Error, Exporter, Importer, Result, Retry, Transacti
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use crate::protocol::kind;
+use crate::protocol::{kind, mode};
 use crate::read_ahead::ReadAhead;
 use crate::serial_queue::SerialQueue;
 
@@ -27,7 +27,7 @@ impl Object {
     /// running read-ahead, which takes no longer than its batch would have taken on this thread.
     fn end_reading(&self) {
         if let Self::Transaction(slot) = self
-            && slot.queue.is_none()
+            && !slot.is_remote
         {
             slot.fail(Error::TransactionFinished);
         }
@@ -37,7 +37,7 @@ impl Object {
     pub fn is_remote(&self) -> bool {
         match self {
             Self::Database(database) => database.is_remote(),
-            Self::Transaction(slot) => slot.queue.is_some(),
+            Self::Transaction(slot) => slot.is_remote,
             _ => false,
         }
     }
@@ -46,15 +46,35 @@ impl Object {
 /// A transaction, or why there is none.
 pub struct TransactionSlot {
     transaction: Mutex<Result<Transaction>>,
-    /// Only on a remote engine: keeps the transaction's requests in order.
+    /// Keeps the transaction's requests in order, on a remote engine or if it began in the background.
     pub queue: Option<Arc<SerialQueue>>,
+    is_remote: bool,
     /// Locked only under `transaction`.
     pub ahead: Mutex<ReadAhead>,
 }
 
 impl TransactionSlot {
     fn new(transaction: Result<Transaction>, queue: Option<Arc<SerialQueue>>) -> Self {
-        Self { transaction: Mutex::new(transaction), queue, ahead: Mutex::default() }
+        Self {
+            transaction: Mutex::new(transaction),
+            is_remote: queue.is_some(),
+            queue,
+            ahead: Mutex::default(),
+        }
+    }
+
+    /// For a local transaction that `begin` makes on another thread.
+    pub fn begun_by(begin: impl FnOnce() -> Result<Transaction> + Send + 'static) -> Arc<Self> {
+        let queue = Arc::<SerialQueue>::default();
+        let slot =
+            Arc::new(Self { queue: Some(queue.clone()), ..Self::new(Err(Error::TransactionFinished), None) });
+        let filled = slot.clone();
+        queue.push(Box::new(move || {
+            let begun = begin();
+            *filled.transaction.lock() = begun;
+            true
+        }));
+        slot
     }
 
     /// For a remote transaction that has yet to begin, as a fork of `parent` if there is one.
@@ -91,15 +111,25 @@ impl TransactionSlot {
         *self.transaction.lock() = Err(error);
     }
 
-    /// Whether a request has neither earlier ones nor the network to wait for.
+    /// Whether a request has neither earlier ones nor the network to wait for. On a local engine, one that
+    /// cannot be answered later waits here for the earlier ones.
     #[inline]
-    pub fn can_run_here(&self, request: u8, body: &[u8]) -> bool {
+    pub fn can_run_here(&self, request: u8, mode: u8, body: &[u8]) -> bool {
+        let Some(queue) = &self.queue else { return true };
+        if !self.is_remote {
+            // A fork needs a slot at once, and a local one has no reserved slots.
+            if mode == mode::HERE || request == kind::BEGIN {
+                queue.wait_until_idle();
+                return true;
+            }
+            return queue.is_idle();
+        }
         let reads_nothing = || match request {
             kind::COMMIT | kind::RELEASE => true,
             kind::WRITE => self.with(|transaction| Ok(transaction.is_blind(body))).unwrap_or(true),
             _ => false,
         };
-        self.queue.as_ref().is_none_or(|queue| queue.is_idle() && reads_nothing())
+        queue.is_idle() && reads_nothing()
     }
 }
 

@@ -98,8 +98,10 @@ fn on_database(
         BEGIN_IMPORT => {
             context.objects.insert(field(body.u32())?, Object::Importer(Arc::new(database.import()?.into())))
         }
-        SEQUENCE if database.would_block() => out.put_f64(f64::NAN),
-        SEQUENCE => out.put_f64(database.read(|view| Ok(view.sequence()))? as f64),
+        SEQUENCE => match database.ready() {
+            Some(_ready) => out.put_f64(database.read(|view| Ok(view.sequence()))? as f64),
+            None => out.put_f64(f64::NAN),
+        },
         BEGIN_RETRY => {
             let (handle, ticket) = (field(body.u32())?, field(body.f64())? as u64);
             context.objects.insert(handle, Object::Retry(Arc::new(database.retry(ticket))));

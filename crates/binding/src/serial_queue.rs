@@ -1,7 +1,7 @@
 //! Runs one transaction's requests in the background, one at a time and in the order they were made.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 
 use parking_lot::Mutex;
 
@@ -21,6 +21,15 @@ struct Inner {
 impl SerialQueue {
     pub fn is_idle(&self) -> bool {
         !self.0.lock().is_busy
+    }
+
+    /// Blocks until the jobs so far have run. The queue must not be halted.
+    pub fn wait_until_idle(self: &Arc<Self>) {
+        if !self.is_idle() {
+            let (done, wait) = mpsc::channel::<()>();
+            self.push(Box::new(move || done.send(()).is_ok()));
+            let _ = wait.recv();
+        }
     }
 
     pub fn push(self: &Arc<Self>, job: Job) {

@@ -17,8 +17,8 @@ use crate::api::verify::Verification;
 use crate::format::ids::{Position, StoreId};
 use crate::options::{EngineKind, Options};
 use crate::read::view::View;
-use crate::runtime::commit::Commit;
-use crate::runtime::inner::DatabaseInner;
+use crate::runtime::commit::{Commit, Deadline, WriteAccess};
+use crate::runtime::inner::{DatabaseInner, Ready, WritePause};
 use crate::runtime::reply::Reply;
 use crate::runtime::retries::Retry;
 use crate::runtime::watchers::Watcher;
@@ -27,7 +27,9 @@ use crate::{Error, Result, catch_panic, limits};
 
 /// How long the writer waits for the last snapshots to close before a compaction is tried again.
 const COMPACTION_PATIENCE: Duration = Duration::from_millis(100);
-const COMPACTION_POLL: Duration = Duration::from_millis(5);
+/// The pause between attempts doubles up to the longest, since each one holds up other processes' reads.
+const FIRST_COMPACTION_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_COMPACTION_PAUSE: Duration = Duration::from_millis(100);
 
 /// One handle. Handles on the same directory share one database, which closes with the last of them.
 pub struct Database {
@@ -36,6 +38,7 @@ pub struct Database {
     /// `None` for a read-only handle.
     durability: Option<Durability>,
     idle_timeout: Duration,
+    lock_timeout: Duration,
     multi_process: bool,
     /// See [`ReplySink::hand_back`](crate::Sink::hand_back).
     halted: Arc<AtomicBool>,
@@ -70,6 +73,7 @@ impl Database {
             durability: (!options.read_only).then_some(durability),
             halted: Arc::default(),
             idle_timeout: Duration::from_millis(options.idle_timeout),
+            lock_timeout: Duration::from_millis(options.lock_timeout),
         }
     }
 
@@ -84,10 +88,17 @@ impl Database {
         self.db.is_remote()
     }
 
-    /// Whether a read could now wait for long, so that an event loop should hand it to a thread.
+    /// `None` if a read could now wait for long, so that an event loop should hand it to a thread.
+    /// Otherwise the caller keeps the answer until it has read.
     #[inline]
-    pub fn would_block(&self) -> bool {
-        self.db.would_block()
+    pub fn ready(&self) -> Option<Ready> {
+        self.db.ready()
+    }
+
+    /// Holds back commits until the answer is dropped, so that a snapshot which another thread has yet
+    /// to take has none of the writes that are made from now on.
+    pub fn pause_writes(&self) -> WritePause {
+        self.db.pause_writes()
     }
 
     /// Lends `work` a view that holds every acknowledged commit. It runs again if the engine
@@ -118,12 +129,13 @@ impl Database {
 
     fn transaction(&self, view: &View<'_>, durability: Option<Durability>) -> Transaction {
         let pin = self.db.pins.pin(view.state.clone(), self.idle_timeout);
-        Transaction::new(
-            self.db.clone(),
-            pin,
-            view,
-            durability.map(|durability| (durability, self.halted.clone())),
-        )
+        let Self { halted, lock_timeout, .. } = self;
+        let access = durability.map(|durability| WriteAccess {
+            durability,
+            halted: halted.clone(),
+            lock_timeout: *lock_timeout,
+        });
+        Transaction::new(self.db.clone(), pin, view, access)
     }
 
     /// Queues encoded ops as one commit. The writer answers through `reply`, unless this fails.
@@ -134,7 +146,7 @@ impl Database {
         }
         self.db.queue.check_room(ops.len())?;
         self.db.queue.commit(Commit {
-            accepted: Instant::now(),
+            deadline: Deadline::after(self.lock_timeout),
             ops: ops.to_vec(),
             read_bytes: 0,
             reads: None,
@@ -158,10 +170,13 @@ impl Database {
             return Ok(db.watchers.add(range, capacity, Position::default()));
         }
         // Where asking would block, the watcher starts a little early rather than late.
-        if !db.would_block() {
+        if let Some(_ready) = db.ready() {
             db.latest()?;
         }
-        Ok(db.watchers.add(range, capacity, Position::end_of(db.known_sequence.load(Relaxed))))
+        let watcher = db.watchers.add(range, capacity, Position::end_of(db.known_sequence.load(Relaxed)));
+        // A commit that came before it was added woke nobody.
+        db.queue.nudge();
+        Ok(watcher)
     }
 
     /// A place in line for the transaction that was given `ticket` with its first conflict.
@@ -217,6 +232,7 @@ impl Database {
     pub fn compact(&self, timeout: Duration) -> Result<Compaction> {
         self.writable()?;
         let (started, before) = (Instant::now(), self.db.engine.size_on_disk()?);
+        let (mut pause, mut lock_deadline) = (FIRST_COMPACTION_PAUSE, Deadline::after(self.lock_timeout));
         loop {
             let attempt = self.on_writer(|db| {
                 if db.kind.compacts_alone() && db.pins.stats().open > 0 {
@@ -227,13 +243,16 @@ impl Database {
             });
             match attempt {
                 Err(Error::Engine(EngineError::Busy)) if started.elapsed() < timeout => {
-                    std::thread::sleep(COMPACTION_POLL);
+                    lock_deadline = Deadline::after(self.lock_timeout);
                 }
+                Err(error) if error.is_locked() && !lock_deadline.has_passed(Instant::now()) => {}
                 done => {
                     return done
                         .and_then(|()| Ok(Compaction { before, after: self.db.engine.size_on_disk()? }));
                 }
             }
+            std::thread::sleep(pause);
+            pause = LONGEST_COMPACTION_PAUSE.min(2 * pause);
         }
     }
 
@@ -241,7 +260,11 @@ impl Database {
     pub fn close(&self) -> Result<()> {
         let mut instance = self.instance.lock();
         let Some(instance) = instance.take() else { return Ok(()) };
-        let flushed = if self.durability.is_some() { self.flush() } else { Ok(()) };
+        let flushed = match self.durability.map_or(Ok(()), |_| self.flush()) {
+            // This handle's writes have all been answered by now; those that still wait are other handles'.
+            Err(error) if error.is_locked() => self.db.engine.flush().map_err(Error::from),
+            flushed => flushed,
+        };
         instance.release().and(flushed)
     }
 
@@ -255,7 +278,8 @@ impl Database {
         work: impl FnOnce(&DatabaseInner) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (sender, receiver) = mpsc::channel();
-        self.db.queue.task(move |db| drop(sender.send(catch_panic(|| work(db)))))?;
+        let deadline = Deadline::after(self.lock_timeout);
+        self.db.queue.task(deadline, move |db| drop(sender.send(catch_panic(|| work(db?)))))?;
         receiver.recv().unwrap_or(Err(Error::CLOSED)).map_err(Error::of_own_snapshot)
     }
 }

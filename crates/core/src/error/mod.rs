@@ -54,6 +54,11 @@ pub enum Error {
     #[error("the database keeps no change log; open it with changeLog: {{ keepMs }}")]
     ChangeLogOff,
     #[error(
+        "the watcher has missed a commit, because the process that writes keeps no change log; \
+         open the database there with changeLog: {{ keepMs }}"
+    )]
+    MissedCommit,
+    #[error(
         "the change log no longer reaches back to that position; copy the data afresh, and consider a longer keepMs"
     )]
     PositionExpired,
@@ -141,7 +146,7 @@ impl Error {
             Self::Stale(_) => "STALE",
             Self::SyncUnsupported => "SYNC_UNSUPPORTED",
             Self::WatchOverflow { .. } => "WATCH_OVERFLOW",
-            Self::ChangeLogOff => "CHANGE_LOG_OFF",
+            Self::ChangeLogOff | Self::MissedCommit => "CHANGE_LOG_OFF",
             Self::PositionExpired => "POSITION_EXPIRED",
             Self::StoreExists { .. } => "STORE_EXISTS",
             Self::CodecMismatch { .. } => "CODEC_MISMATCH",
@@ -184,6 +189,9 @@ impl Error {
     /// The database has been closed.
     pub const CLOSED: Self = Self::Engine(EngineError::Closed);
 
+    /// Another process is in the way, as the core has found without asking the engine for its lock.
+    pub(crate) const OCCUPIED: Self = Self::Engine(EngineError::Locked("kept the database busy"));
+
     pub(crate) fn corrupted(what: impl Into<String>) -> Self {
         Self::Engine(EngineError::Corrupted(what.into()))
     }
@@ -196,6 +204,11 @@ impl Error {
             }
             other => other,
         }
+    }
+
+    /// Whether another process was in the way, so that a later attempt may succeed.
+    pub(crate) fn is_locked(&self) -> bool {
+        matches!(self, Self::Engine(EngineError::Locked(_)))
     }
 
     pub(crate) fn is_corruption(&self) -> bool {

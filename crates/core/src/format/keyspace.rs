@@ -71,6 +71,12 @@ pub fn split(row: &[u8]) -> Option<(Space, &[u8])> {
     Some((reader.varint()?, reader.rest()))
 }
 
+/// Whether `row` is in space 0.
+#[inline]
+pub fn is_internal(row: &[u8]) -> bool {
+    row.first() == Some(&0)
+}
+
 /// The least key above `key`.
 pub fn after(key: &[u8]) -> Key {
     let mut next = Key::from_slice(key);

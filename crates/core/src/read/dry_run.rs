@@ -11,6 +11,7 @@ use cairnkv_engine::{Direction, ScanHint, Snapshot, Span, Visitor};
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
+use crate::format::keyspace;
 use crate::state::snapshot::State;
 use crate::{Result, catch_panic};
 
@@ -39,7 +40,7 @@ struct Reads {
 impl Recorder {
     /// The database's own rows are few, and little can go on without them, so they are read at once.
     fn can_answer(&self, first_key: &[u8], read: impl FnOnce() -> Read) -> bool {
-        if first_key.first() == Some(&0) {
+        if keyspace::is_internal(first_key) {
             return true;
         }
         let (mut reads, read) = (self.reads.lock(), read());

@@ -15,7 +15,7 @@ const COMMIT_OVERHEAD: usize = 512;
 
 /// Ops that apply together or not at all.
 pub struct Commit {
-    pub accepted: Instant,
+    pub deadline: Deadline,
     pub ops: Vec<u8>,
     /// What `reads` took when it was queued.
     pub read_bytes: usize,
@@ -31,6 +31,35 @@ pub struct Commit {
 impl Commit {
     pub(super) fn bytes(&self) -> usize {
         self.ops.len() + self.read_bytes + COMMIT_OVERHEAD
+    }
+}
+
+/// What a handle's commits have in common.
+#[derive(Clone)]
+pub struct WriteAccess {
+    pub durability: Durability,
+    /// See [`Commit::halted`].
+    pub halted: Arc<AtomicBool>,
+    pub lock_timeout: Duration,
+}
+
+/// For how long some work may wait for other processes.
+#[derive(Clone, Copy)]
+pub struct Deadline {
+    pub accepted: Instant,
+    timeout: Duration,
+}
+
+impl Deadline {
+    /// Programs give a `lockTimeout` of 0 to make `open` fail at once, and their writes must still get a turn.
+    pub const LEAST_WAIT: Duration = Duration::from_millis(250);
+
+    pub fn after(lock_timeout: Duration) -> Self {
+        Self { accepted: Instant::now(), timeout: lock_timeout.max(Self::LEAST_WAIT) }
+    }
+
+    pub fn has_passed(&self, now: Instant) -> bool {
+        now - self.accepted >= self.timeout
     }
 }
 

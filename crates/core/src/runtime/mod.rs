@@ -4,6 +4,7 @@ pub mod commit;
 pub mod histogram;
 pub mod inner;
 pub mod meters;
+mod observer;
 pub mod queue;
 pub mod reply;
 pub mod retries;

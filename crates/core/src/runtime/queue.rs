@@ -2,13 +2,14 @@
 
 use std::collections::VecDeque;
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread::available_parallelism;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::runtime::commit::Commit;
+use crate::runtime::commit::{Commit, Deadline};
 use crate::{Error, Result, limits};
 
 /// A group stops growing here, which bounds how long its first commit waits for its last.
@@ -29,7 +30,8 @@ pub(super) enum Pace {
 }
 
 /// Work that runs on the writer's thread, after everything queued before it and with no commit in progress.
-pub type Task<C> = Box<dyn FnOnce(&C) + Send>;
+/// It gets an error instead if its deadline passes behind commits that wait for another process.
+pub type Task<C> = Box<dyn FnOnce(Result<&C>) + Send>;
 
 pub enum Work<C> {
     Group(Vec<Commit>),
@@ -40,7 +42,7 @@ pub enum Work<C> {
 
 enum Job<C> {
     Commit(Commit),
-    Task(Task<C>),
+    Task(Task<C>, Deadline),
 }
 
 /// `C` is what the writer passes to a [`Task`].
@@ -48,6 +50,7 @@ pub struct Queue<C> {
     inbox: Mutex<Inbox<C>>,
     arrived: Condvar,
     pending_bytes: AtomicUsize,
+    is_nudged: AtomicBool,
 }
 
 struct Inbox<C> {
@@ -58,7 +61,12 @@ struct Inbox<C> {
 impl<C> Default for Queue<C> {
     fn default() -> Self {
         let inbox = Mutex::new(Inbox { jobs: VecDeque::new(), closed: false });
-        Self { inbox, arrived: Condvar::new(), pending_bytes: AtomicUsize::new(0) }
+        Self {
+            inbox,
+            arrived: Condvar::new(),
+            pending_bytes: AtomicUsize::new(0),
+            is_nudged: AtomicBool::new(false),
+        }
     }
 }
 
@@ -77,8 +85,22 @@ impl<C> Queue<C> {
         self.push(commit.bytes(), Job::Commit(commit))
     }
 
-    pub fn task(&self, task: impl FnOnce(&C) + Send + 'static) -> Result<()> {
-        self.push(0, Job::Task(Box::new(task)))
+    pub fn task(&self, deadline: Deadline, task: impl FnOnce(Result<&C>) + Send + 'static) -> Result<()> {
+        self.push(0, Job::Task(Box::new(task), deadline))
+    }
+
+    /// Wakes the writer without giving it a job.
+    pub fn nudge(&self) {
+        if !self.is_nudged.swap(true, AcqRel) {
+            // The writer holds the lock from its look at the flag until it sleeps.
+            drop(self.inbox.lock());
+            self.arrived.notify_one();
+        }
+    }
+
+    /// Whether there has been a nudge since the last call.
+    pub(super) fn take_nudge(&self) -> bool {
+        self.is_nudged.load(Relaxed) && self.is_nudged.swap(false, AcqRel)
     }
 
     fn push(&self, bytes: usize, job: Job<C>) -> Result<()> {
@@ -111,20 +133,52 @@ impl<C> Queue<C> {
         self.pending_bytes.fetch_sub(bytes, Relaxed);
     }
 
-    /// The next piece of work, or [`Work::Nothing`] at `deadline`.
+    /// Returns a group that could not begin to the head of the queue.
+    pub(super) fn put_back(&self, group: Vec<Commit>) {
+        let mut inbox = self.inbox.lock();
+        group.into_iter().rev().for_each(|commit| inbox.jobs.push_front(Job::Commit(commit)));
+    }
+
+    /// Removes the commits whose deadline has passed, and such tasks as would go on waiting behind the others.
+    pub(super) fn take_overdue(&self, now: Instant) -> (Vec<Commit>, Vec<Task<C>>) {
+        let (mut commits, mut tasks, mut is_behind_commit) = (Vec::new(), Vec::new(), false);
+        let jobs = &mut self.inbox.lock().jobs;
+        for _ in 0..jobs.len() {
+            match jobs.pop_front() {
+                Some(Job::Commit(commit)) if commit.deadline.has_passed(now) => commits.push(commit),
+                Some(Job::Task(task, deadline)) if is_behind_commit && deadline.has_passed(now) => {
+                    tasks.push(task)
+                }
+                job => {
+                    is_behind_commit |= matches!(job, Some(Job::Commit(_)));
+                    jobs.extend(job);
+                }
+            }
+        }
+        (commits, tasks)
+    }
+
+    /// The next piece of work, or [`Work::Nothing`] at `deadline` or after a nudge.
     pub(super) fn next(&self, deadline: Instant, pace: &mut Pace) -> Work<C> {
         let idle_since = Instant::now();
         let awake_until = deadline.min(idle_since + SPIN_BEFORE_SLEEP);
-        while *pace == Pace::Quick && self.pending_bytes() == 0 && Instant::now() < awake_until {
+        let is_nudged = || self.is_nudged.load(Relaxed);
+        while *pace == Pace::Quick
+            && self.pending_bytes() == 0
+            && !is_nudged()
+            && Instant::now() < awake_until
+        {
             // Yielding would hand a checkpoint the core for a whole time slice.
             std::hint::spin_loop();
         }
         let mut inbox = self.inbox.lock();
-        if inbox.jobs.is_empty() && !inbox.closed {
+        if inbox.jobs.is_empty() && !inbox.closed && !is_nudged() {
             self.arrived.wait_until(&mut inbox, deadline);
         }
         *pace = match inbox.jobs.front() {
-            Some(Job::Commit(next)) if next.accepted < idle_since + SPIN_BEFORE_SLEEP && *HAS_CORES => {
+            Some(Job::Commit(next))
+                if next.deadline.accepted < idle_since + SPIN_BEFORE_SLEEP && *HAS_CORES =>
+            {
                 Pace::Quick
             }
             _ => Pace::Slow,
@@ -136,7 +190,7 @@ impl<C> Queue<C> {
                     bytes += commit.bytes();
                     group.push(commit);
                 }
-                Some(Job::Task(task)) if group.is_empty() => return Work::Task(task),
+                Some(Job::Task(task, _)) if group.is_empty() => return Work::Task(task),
                 Some(task) => {
                     inbox.jobs.push_front(task);
                     break;

@@ -12,7 +12,7 @@ use super::commit::Turn;
 use super::reply::Reply;
 
 /// A turn passes on by itself after this long, in case its holder waits for someone behind it.
-const LONGEST_TURN: Duration = Duration::from_secs(1);
+pub(super) const LONGEST_TURN: Duration = Duration::from_secs(1);
 /// What a claim allows for beside the transaction's body: the writer's queue and a sync.
 const LEASE_MARGIN: Duration = Duration::from_millis(25);
 

@@ -111,9 +111,11 @@ impl Watchers {
         }
     }
 
-    /// Offers all the changes in `(after, until]`, which must be visible to reads already.
-    pub fn publish(&self, changes: &[ChangeEntry], after: Position, until: Position) {
-        let watchers = self.all();
+    /// Offers all the changes to `stores` in `(after, until]`, which must be visible to reads already.
+    pub fn publish(&self, changes: &[ChangeEntry], stores: &WatchedStores, after: Position, until: Position) {
+        let mut watchers = self.all();
+        // A watcher of another store was added meanwhile, and must not count these commits as seen.
+        watchers.retain(|watcher| watcher.range.as_ref().is_none_or(|range| stores.contains(&range.store)));
         let parsed = changes.iter().filter_map(|change| Some((ChangeHeader::of(&change.1)?, change)));
         let parsed: Vec<_> = if watchers.is_empty() { Vec::new() } else { parsed.collect() };
         for watcher in watchers {

@@ -1,5 +1,7 @@
 //! The parts of an open database that reads and edits use beside a snapshot.
 
+use std::sync::Arc;
+
 use cairnkv_engine::Sharing;
 
 use crate::state::cache::RecordCache;
@@ -7,14 +9,17 @@ use crate::state::dictionaries::Dictionaries;
 
 pub struct Context {
     pub sharing: Sharing,
-    pub cache: RecordCache,
+    pub cache: Arc<RecordCache>,
     pub dictionaries: Dictionaries,
 }
 
 impl Context {
     pub fn new(sharing: Sharing, cache_bytes: usize) -> Self {
-        // The record cache cannot follow what other processes commit.
-        let cache = RecordCache::new(if sharing == Sharing::Exclusive { cache_bytes } else { 0 });
+        // The record cache cannot follow what other machines commit. For other processes, the engine starts it.
+        let cache = Arc::new(RecordCache::new(if sharing == Sharing::Remote { 0 } else { cache_bytes }));
+        if sharing == Sharing::Exclusive {
+            cache.restart_at(0);
+        }
         Self { sharing, cache, dictionaries: Dictionaries::default() }
     }
 

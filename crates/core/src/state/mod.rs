@@ -6,6 +6,7 @@ pub mod context;
 pub mod dictionaries;
 pub mod draft;
 pub mod generated_keys;
+pub mod latest;
 pub mod pins;
 pub mod read_set;
 pub mod snapshot;

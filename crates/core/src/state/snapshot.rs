@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use cairnkv_engine::{Direction, Snapshot, Span};
+use cairnkv_engine::{Direction, Mutation, Snapshot, Span};
 use hashbrown::HashSet;
 
 use crate::format::catalog::{Catalog, Store};
@@ -59,6 +59,12 @@ impl Meta {
             log_keep_ms: reader.varint()?,
             log_floor: Position::from_bytes(reader.take(POSITION_BYTES)?)?,
         })
+    }
+
+    /// What a commit with these mutations stores, if it has a sound meta row.
+    pub fn stored_by(mutations: &[Mutation<'_>]) -> Option<Self> {
+        let at = mutations.binary_search_by_key(&keyspace::META, |(row, _)| row).ok()?;
+        Self::decode(Record::open(keyspace::META, mutations[at].1?).ok()?.value)
     }
 
     /// Whether a row of the change log is no longer to be kept. A damaged one is not.

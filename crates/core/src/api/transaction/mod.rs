@@ -10,17 +10,14 @@ mod savepoints;
 mod writes;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::time::Instant;
 
-use cairnkv_engine::Durability;
 use parking_lot::Mutex;
 
 use self::savepoints::Savepoints;
 use crate::format::ids::StoreId;
 use crate::format::keyspace::Key;
 use crate::read::view::View;
-use crate::runtime::commit::{Commit, Turn};
+use crate::runtime::commit::{Commit, Deadline, Turn, WriteAccess};
 use crate::runtime::inner::DatabaseInner;
 use crate::runtime::reply::Reply;
 use crate::state::draft::Draft;
@@ -48,8 +45,7 @@ pub struct Transaction {
 }
 
 struct Writes {
-    durability: Durability,
-    halted: Arc<AtomicBool>,
+    access: WriteAccess,
     ops: Vec<u8>,
     /// How much of `ops` the preview holds.
     previewed: usize,
@@ -62,16 +58,15 @@ struct Writes {
 type EndRow = (StoreId, Key);
 
 impl Transaction {
-    /// `writable` is the handle's durability and its halt flag. Without it, the transaction is read-only.
+    /// Without `access`, the transaction is read-only.
     pub(crate) fn new(
         db: Arc<DatabaseInner>,
         pin: Pin,
         view: &View<'_>,
-        writable: Option<(Durability, Arc<AtomicBool>)>,
+        access: Option<WriteAccess>,
     ) -> Self {
-        let writes = writable.map(|(durability, halted)| Writes {
-            durability,
-            halted,
+        let writes = access.map(|access| Writes {
+            access,
             ops: Vec::new(),
             previewed: 0,
             savepoints: Savepoints::default(),
@@ -175,10 +170,11 @@ impl Transaction {
             return Ok(false);
         };
         usable?;
-        let (Writes { ops, durability, halted, .. }, reads) = (writes, self.reads.take());
+        let (Writes { ops, access, .. }, reads) = (writes, self.reads.take());
+        let WriteAccess { durability, halted, lock_timeout } = access;
         let read_bytes = reads.as_ref().map_or(0, |reads| reads.lock().bytes());
         self.db.queue.commit(Commit {
-            accepted: Instant::now(),
+            deadline: Deadline::after(lock_timeout),
             ops,
             read_bytes,
             reads,

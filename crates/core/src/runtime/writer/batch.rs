@@ -5,9 +5,11 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use cairnkv_engine::{Durability, Error as EngineError, WriteTransaction};
 
+use super::shared_words::SharedWords;
 use crate::format::ids::Position;
 use crate::read::dry_run::dry_run;
 use crate::runtime::inner::DatabaseInner;
@@ -32,21 +34,22 @@ pub fn retry_if_overtaken<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T
     catch_panic(attempt)
 }
 
-/// Stores what `edit` writes as one commit. `edit` may run several times, so it must change
-/// nothing but the editor's draft.
-pub fn commit_one<T>(
-    db: &DatabaseInner,
+/// Stores what `edit` writes as one commit, in the write that `begin` opens. `edit` may run several
+/// times, so it must change nothing but the editor's draft.
+pub fn commit_one<'a, T>(
+    begin: impl Fn() -> Result<OpenWrite<'a>>,
     durability: Durability,
     edit: impl Fn(&mut Editor<'_>) -> Result<T>,
 ) -> Result<T> {
     let commit = |editor: &mut Editor<'_>| editor.commit(&edit);
     retry_if_overtaken(|| {
-        let write = OpenWrite::begin(db)?;
+        let write = begin()?;
         write.prefetch_if_remote(|editor| drop(commit(editor)))?;
         let (outcome, applied) = write.apply(commit);
-        let value = outcome?;
-        write.log(applied, durability)?.publish(|editor| commit(editor).map(drop));
-        Ok(value)
+        // Even a refusal stands only once the engine has confirmed the state that it rests on.
+        let logged = write.log(applied, durability)?;
+        logged.publish(|editor| if outcome.is_ok() { commit(editor).map(drop) } else { Ok(()) });
+        outcome
     })
 }
 
@@ -79,11 +82,17 @@ pub struct Logged<'a> {
 }
 
 impl<'a> OpenWrite<'a> {
-    /// Waits until no other thread, process or machine is committing.
-    pub fn begin(db: &'a DatabaseInner) -> Result<Self> {
-        let transaction = db.engine.begin_write()?;
+    /// Waits until no other thread, process or machine is committing. For other processes it waits no
+    /// longer than `patience`, and then fails with [`EngineError::Locked`].
+    pub fn begin(db: &'a DatabaseInner, patience: Duration) -> Result<Self> {
+        let transaction = db.engine.begin_write_by(Instant::now() + patience)?;
         let base = db.load(transaction.snapshot())?;
         Ok(Self { db, transaction, base, now: clock::now() })
+    }
+
+    /// `None` unless other processes on this machine write too.
+    pub fn shared_words(&self) -> Option<SharedWords<'_>> {
+        SharedWords::of(self.transaction.shared_words())
     }
 
     /// On a remote engine, makes dry runs of `edit` to fetch what it reads in a few round trips.
@@ -108,12 +117,10 @@ impl<'a> OpenWrite<'a> {
         let summary = draft.summary.clone();
         let batch = draft.into_batch();
         // The cache takes the batch first, or a read of the new snapshot could find an old record there.
-        // If the batch is then not stored, the cache holds records that do not exist.
-        catch_panic(|| {
-            db.context.cache.write_through(&batch, summary.meta.sequence);
-            Ok(transaction.commit(batch, durability)?)
-        })
-        .inspect_err(|_| db.context.cache.clear())?;
+        let sequences = base.meta.sequence + 1..=summary.meta.sequence;
+        db.context
+            .cache
+            .write_through(batch, sequences, |batch| Ok(transaction.commit(batch, durability)?))?;
         Ok(Logged { db, base, now, summary, recorded, watched })
     }
 }
@@ -122,10 +129,9 @@ impl Logged<'_> {
     /// Tells readers and watchers of the batch. `reapply` must make the same commits again, and is
     /// called only if a watcher has arrived whose changes were not recorded.
     pub fn publish(self, reapply: impl FnOnce(&mut Editor<'_>) -> Result<()>) {
-        let Self { db, base, now, summary, mut recorded, watched } = self;
-        db.remember_catalog(summary.meta, &summary.catalog);
+        let Self { db, base, now, summary, mut recorded, mut watched } = self;
+        db.remember(summary.meta, &summary.catalog);
         db.meters.expired.fetch_add(summary.expired, Relaxed);
-        db.known_sequence.fetch_max(summary.meta.sequence, Relaxed);
         db.release_latest();
         // A shared database feeds its watchers from the change log, which has everyone's commits in order.
         if db.is_shared() {
@@ -137,16 +143,16 @@ impl Logged<'_> {
         if !db.watchers.watched_stores().is_subset(&watched) {
             match catch_panic(|| {
                 let (outcome, applied) = apply_to(db, &base, now, reapply);
-                outcome.map(|()| applied.recorded)
+                outcome.map(|()| (applied.recorded, applied.watched))
             }) {
-                Ok(complete) => recorded = complete,
+                Ok(complete) => (recorded, watched) = complete,
                 Err(error) => db.watchers.fail(&error, end),
             }
         }
         // Readers of the change log must also learn that it has been turned off.
         let log_turned_off = base.meta.log_keep_ms > 0 && summary.meta.log_keep_ms == 0;
         if !recorded.changes.is_empty() || recorded.has_logged || log_turned_off {
-            db.watchers.publish(&recorded.changes, Position::default(), end);
+            db.watchers.publish(&recorded.changes, &watched, Position::default(), end);
         }
     }
 }

@@ -13,9 +13,11 @@ use crate::{Error, Result, catch_panic};
 /// overflow an attentive watcher.
 const READ_BYTES: usize = 8 << 20;
 
-/// How often the log is looked at while anything is watched, and how often that is checked otherwise.
-const INTERVAL: Duration = Duration::from_millis(10);
+/// How often a server is asked while anything is watched.
 const REMOTE_INTERVAL: Duration = Duration::from_millis(25);
+/// How soon a read is repeated that would have had to wait for another process.
+const BLOCKED_INTERVAL: Duration = Duration::from_millis(5);
+/// Other processes' commits wake the writer, so this only repeats a read that failed.
 const IDLE_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Follower {
@@ -31,7 +33,7 @@ impl Follower {
         self.due
     }
 
-    /// Makes the next read of the log due now, because this process has just committed.
+    /// Makes the next read of the log due now, because there has just been a commit.
     pub fn hurry(&mut self) {
         self.due = self.due.min(Instant::now());
     }
@@ -42,11 +44,11 @@ impl Follower {
             return;
         }
         // A server that is away is asked again later; the log keeps what was missed.
-        let wait = match db.is_shared() && !db.watchers.is_empty() {
-            false => IDLE_INTERVAL,
-            true if catch_panic(|| follow_log(db)).unwrap_or(false) => Duration::ZERO,
-            true if db.is_remote() => REMOTE_INTERVAL,
-            true => INTERVAL,
+        let wait = match (db.is_shared() && !db.watchers.is_empty()).then(|| catch_panic(|| follow_log(db))) {
+            Some(Ok(true)) => Duration::ZERO,
+            Some(_) if db.is_remote() => REMOTE_INTERVAL,
+            Some(Err(error)) if error.is_locked() => BLOCKED_INTERVAL,
+            _ => IDLE_INTERVAL,
         };
         self.due = Instant::now() + wait;
     }
@@ -56,11 +58,13 @@ impl Follower {
 fn follow_log(db: &DatabaseInner) -> Result<bool> {
     let Some(after) = db.watchers.least_seen() else { return Ok(false) };
     let (mut changes, mut bytes, mut cut) = (Vec::<ChangeEntry>::new(), 0, None);
-    let state = db.latest()?;
+    let state = db.latest_for_writer()?;
     if Position::end_of(state.meta.sequence) <= after {
         return Ok(false);
     }
-    let read = View::of(&db.context, &state).changes(Some(after), |position, change| {
+    let stores = db.watchers.watched_stores();
+    let is_watched = |store| stores.contains(&store);
+    let read = View::of(&db.context, &state).changes_to(is_watched, Some(after), |position, change| {
         cut = changes
             .last()
             .map(|(last, _)| last.sequence)
@@ -72,14 +76,21 @@ fn follow_log(db: &DatabaseInner) -> Result<bool> {
         changes.push((position, change.into()));
         ControlFlow::Continue(())
     });
-    match read {
-        Ok(()) => db.watchers.publish(&changes, after, Position::end_of(cut.unwrap_or(state.meta.sequence))),
-        Err(error)
-            if matches!(error, Error::PositionExpired | Error::ChangeLogOff) || error.is_corruption() =>
-        {
-            db.watchers.fail(&error, after)
+    let lost = match read {
+        Ok(()) => {
+            db.watchers.publish(
+                &changes,
+                &stores,
+                after,
+                Position::end_of(cut.unwrap_or(state.meta.sequence)),
+            );
+            return Ok(cut.is_some());
         }
+        Err(Error::ChangeLogOff) => Error::MissedCommit,
+        Err(error) if matches!(error, Error::PositionExpired) || error.is_corruption() => error,
         Err(error) => return Err(error),
-    }
-    Ok(cut.is_some())
+    };
+    db.watchers.fail(&lost, after);
+    // The watchers that stand further on have yet to be served.
+    Ok(true)
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use cairnkv_engine::Durability;
 
@@ -19,24 +19,44 @@ use crate::{Error, Result};
 /// The records of this many small commits are prefetched together.
 const NEARBY_COMMITS: usize = 32;
 
+/// A group that could not begin.
+pub struct Blocked {
+    pub commits: Vec<Commit>,
+    pub cause: Error,
+}
+
 /// Stores a group of commits with one sync, and answers each. A commit that is refused leaves the
-/// others alone; a failure of the engine fails them all.
-pub fn commit(db: &DatabaseInner, claims: &mut Claims, commits: Vec<Commit>) {
-    claims.drop_lapsed();
+/// others alone; a failure of the engine fails them all. If another process is in the way for longer
+/// than `patience`, the group comes back untouched.
+pub fn commit(
+    db: &DatabaseInner,
+    claims: &mut Claims,
+    commits: Vec<Commit>,
+    patience: Duration,
+) -> std::result::Result<(), Blocked> {
     // Commits without ops only ask to be answered in their turn, which needs no engine.
     if commits.iter().all(|commit| commit.ops.is_empty()) {
-        return answer(db, &commits, commits.iter().map(answer_to_empty).collect());
+        answer(db, &commits, commits.iter().map(answer_to_empty).collect());
+        return Ok(());
+    }
+    if db.are_writes_paused() {
+        return Err(Blocked { commits, cause: Error::OCCUPIED });
     }
     let any_full = commits.iter().any(|commit| commit.durability == Durability::Full);
     let durability = if any_full { Durability::Full } else { Durability::Relaxed };
-    let mut is_stale = vec![false; commits.len()];
+    let has_turns = commits.iter().any(|commit| commit.turn.is_some());
+    let (mut is_stale, mut has_begun) = (vec![false; commits.len()], false);
 
     let outcome = retry_if_overtaken(|| {
         // 1. Begin: take the write lock and the latest state.
-        let write = OpenWrite::begin(db)?;
+        let write = OpenWrite::begin(db, patience)?;
+        has_begun = true;
         write.prefetch_if_remote(|editor| dry_run(editor, &commits))?;
         // 2. Validate and 3. apply, one commit after another, so that each sees those before it.
+        let shared = write.shared_words().filter(|_| has_turns);
+        claims.load(shared);
         let (answers, applied) = write.apply(|editor| apply_each(editor, claims, &commits, &mut is_stale));
+        shared.into_iter().for_each(|shared| claims.store(shared));
         // 4. Log: the engine stores the whole group as one batch, and syncs.
         let logged = write.log(applied, durability)?;
         // 5. Publish to readers and watchers.
@@ -47,7 +67,19 @@ pub fn commit(db: &DatabaseInner, claims: &mut Claims, commits: Vec<Commit>) {
         Ok(answers)
     });
     // 6. Answer.
-    answer(db, &commits, outcome.unwrap_or_else(|error| answers_to_failure(&error, &is_stale)));
+    match outcome {
+        Ok(answers) => answer(db, &commits, answers),
+        Err(cause) if cause.is_locked() && !has_begun => return Err(Blocked { commits, cause }),
+        Err(error) => answer(db, &commits, answers_to_failure(&error, &is_stale)),
+    }
+    Ok(())
+}
+
+/// Answers commits that were never applied. One without ops has had its turn all the same.
+pub fn refuse(db: &DatabaseInner, commits: &[Commit], error: &Error) {
+    let refusal =
+        |commit: &Commit| if commit.ops.is_empty() { answer_to_empty(commit) } else { Err(error.clone()) };
+    answer(db, commits, commits.iter().map(refusal).collect());
 }
 
 /// Reads what [`apply_each`] will read, without touching claims or halting a handle.
@@ -157,7 +189,7 @@ fn count(meters: &Meters, commits: &[Commit], answers: &[Result<f64>]) {
         match answer {
             Ok(_) if !commit.ops.is_empty() => {
                 stored += 1;
-                timings.commit_latency.observe((now - commit.accepted).as_secs_f64());
+                timings.commit_latency.observe((now - commit.deadline.accepted).as_secs_f64());
             }
             Err(Error::Conflict { .. }) => drop(meters.conflicts.fetch_add(1, Relaxed)),
             _ => {}

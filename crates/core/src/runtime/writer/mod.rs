@@ -10,16 +10,22 @@ mod batch;
 mod claims;
 mod follow;
 mod group;
+mod lock_wait;
 mod maintenance;
+mod shared_words;
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use cairnkv_engine::Durability;
 
+use self::batch::OpenWrite;
 use self::claims::Claims;
 use self::follow::Follower;
+use self::lock_wait::LockWait;
 pub use self::maintenance::Maintenance;
+use crate::runtime::commit::Deadline;
 use crate::runtime::inner::DatabaseInner;
 use crate::runtime::queue::{Pace, Work};
 use crate::{Result, catch_panic};
@@ -33,8 +39,15 @@ pub fn spawn(db: Arc<DatabaseInner>) -> Result<JoinHandle<()>> {
 }
 
 /// Turns on the change log of a shared database that has none. To be called before [`spawn`].
-pub fn start_log(db: &DatabaseInner) -> Result<()> {
-    batch::commit_one(db, Durability::Full, |editor| match editor.view().state.meta.log_keep_ms {
+pub fn start_log(db: &DatabaseInner, lock_timeout: Duration) -> Result<()> {
+    let deadline = Deadline::after(lock_timeout);
+    let begin = || loop {
+        match OpenWrite::begin(db, lock_wait::SLICE) {
+            Err(error) if error.is_locked() && !deadline.has_passed(Instant::now()) => {}
+            begun => return begun,
+        }
+    };
+    batch::commit_one(begin, Durability::Full, |editor| match editor.view().state.meta.log_keep_ms {
         0 => editor.keep_changes(SHARED_LOG_KEEP_MS),
         _ => Ok(()),
     })
@@ -43,11 +56,15 @@ pub fn start_log(db: &DatabaseInner) -> Result<()> {
 fn run(db: &DatabaseInner) {
     let (mut claims, mut maintenance, mut follower) =
         (Claims::default(), Maintenance::new(), Follower::new());
-    let mut pace = Pace::Slow;
+    let (mut pace, mut lock_wait) = (Pace::Slow, LockWait::default());
     loop {
         match db.queue.next(maintenance.due().min(follower.due()), &mut pace) {
             Work::Group(commits) => {
-                group::commit(db, &mut claims, commits);
+                let tried = Instant::now();
+                match group::commit(db, &mut claims, commits, lock_wait::SLICE) {
+                    Ok(()) => lock_wait.end(),
+                    Err(blocked) => lock_wait.requeue(db, blocked, tried),
+                }
                 drop(catch_panic(|| {
                     db.engine.after_commit();
                     Ok(())
@@ -55,11 +72,14 @@ fn run(db: &DatabaseInner) {
                 follower.hurry();
             }
             Work::Task(task) => drop(catch_panic(|| {
-                task(db);
+                task(Ok(db));
                 Ok(())
             })),
             Work::Nothing => {}
             Work::Stop => return,
+        }
+        if db.queue.take_nudge() {
+            follower.hurry();
         }
         follower.run_if_due(db);
         maintenance.run_if_due(db);

@@ -3,23 +3,26 @@
 //! Invariant: an entry is the newest version of its row. The writer replaces it *before* the commit
 //! becomes visible, and leaves a fence that keeps readers of older snapshots from putting the old
 //! one back. So an entry answers any snapshot that is not older than its version, and no other.
+//! Other processes' commits are written through in the same way, as the engine announces them.
 
 mod index;
 mod shard;
 
 use std::hash::BuildHasher;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::ops::RangeInclusive;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use cairnkv_engine::Batch;
+use cairnkv_engine::{Batch, Mutation};
 use hashbrown::DefaultHashBuilder;
 use parking_lot::Mutex;
 use serde::Serialize;
 
 use self::shard::Shard;
-use crate::Result;
-use crate::format::keyspace::Key;
+use crate::format::keyspace::{self, Key};
 use crate::format::record::Record;
 use crate::state::snapshot::{self, State};
+use crate::{Result, catch_panic};
 
 const SHARDS: usize = 16;
 const FENCES: usize = 1 << 12;
@@ -28,8 +31,21 @@ pub struct RecordCache {
     shards: [Mutex<Shard>; SHARDS],
     /// The last commit that wrote any row of each hash class.
     fences: Box<[AtomicU64]>,
+    /// The first number of this process's commits that may yet fail. Another process would then use the
+    /// number again, so entries from this version on answer nobody.
+    unconfirmed_from: AtomicU64,
+    progress: Mutex<Progress>,
     hasher: DefaultHashBuilder,
     max_bytes: usize,
+}
+
+/// How far the cache has followed the commits.
+#[derive(Default)]
+struct Progress {
+    /// Whether it hears of every commit. If not, it is empty and its fences admit nothing.
+    is_following: bool,
+    /// The highest number that it has heard of.
+    newest: u64,
 }
 
 /// How the record cache is doing.
@@ -51,10 +67,13 @@ pub enum Caller {
 }
 
 impl RecordCache {
+    /// It holds nothing until [`RecordCache::restart_at`].
     pub fn new(max_bytes: usize) -> Self {
         Self {
             shards: std::array::from_fn(|_| Mutex::new(Shard::new(max_bytes / SHARDS))),
-            fences: (0..FENCES).map(|_| AtomicU64::new(0)).collect(),
+            fences: (0..FENCES).map(|_| AtomicU64::new(u64::MAX)).collect(),
+            unconfirmed_from: AtomicU64::new(u64::MAX),
+            progress: Mutex::default(),
             hasher: DefaultHashBuilder::default(),
             max_bytes,
         }
@@ -96,7 +115,7 @@ impl RecordCache {
         let mut locked = shard.lock();
         if let Some(sealed) = locked.touch(hash, row) {
             let record = Record::reopen(row, sealed)?;
-            if record.version <= state.meta.sequence {
+            if record.version <= state.meta.sequence && record.version < self.unconfirmed_from.load(Acquire) {
                 let result = found(record);
                 locked.hits += counts;
                 return Ok(Some(result));
@@ -114,19 +133,81 @@ impl RecordCache {
         })
     }
 
-    /// Updates the entries for the rows of `batch`, before it becomes commit `sequence`.
-    /// If that commit then fails, the cache must be cleared.
-    pub fn write_through(&self, batch: &Batch, sequence: u64) {
-        for (row, sealed) in batch {
+    /// Updates the entries for the rows of `batch`, and has `commit` store it as the commits `sequences`.
+    pub fn write_through(
+        &self,
+        batch: Batch,
+        sequences: RangeInclusive<u64>,
+        commit: impl FnOnce(Batch) -> Result<()>,
+    ) -> Result<()> {
+        if batch.is_empty() {
+            return commit(batch);
+        }
+        self.unconfirmed_from.store(*sequences.start(), Release);
+        let stored = catch_panic(|| {
+            let mutations = batch.iter().map(|(row, sealed)| (&row[..], sealed.as_deref()));
+            self.refresh(&mut self.progress.lock(), mutations, *sequences.end());
+            commit(batch)
+        });
+        if stored.is_err() {
+            self.clear();
+        }
+        self.unconfirmed_from.store(u64::MAX, Release);
+        stored
+    }
+
+    /// Updates the entries for another process's commits up to `sequence`, before they become visible.
+    pub fn follow(&self, mutations: &[Mutation<'_>], sequence: u64) {
+        let mut progress = self.progress.lock();
+        if !progress.is_following {
+            drop(progress);
+            return self.restart_at(sequence);
+        }
+        self.refresh(&mut progress, mutations.iter().copied(), sequence);
+    }
+
+    fn refresh<'a>(
+        &self,
+        progress: &mut Progress,
+        mutations: impl Iterator<Item = Mutation<'a>>,
+        sequence: u64,
+    ) {
+        progress.newest = progress.newest.max(sequence);
+        if !progress.is_following {
+            return;
+        }
+        for (row, sealed) in mutations.filter(|(row, _)| !keyspace::is_internal(row)) {
             let (hash, shard, fence) = self.locate(row);
             // The shard's lock orders this store with the load in `read`.
             let mut locked = shard.lock();
             fence.store(sequence, Relaxed);
-            locked.refresh(hash, row, sealed.as_deref());
+            locked.refresh(hash, row, sealed);
         }
     }
 
-    pub fn clear(&self) {
+    /// Forgets everything. The caller sees to it that the cache hears of every commit after `sequence`.
+    pub fn restart_at(&self, sequence: u64) {
+        let mut progress = self.progress.lock();
+        // The writer may still be reading commits that were taken back, under their higher numbers.
+        self.empty_behind(if sequence < progress.newest { progress.newest + 1 } else { sequence });
+        *progress = Progress { is_following: true, newest: progress.newest.max(sequence) };
+    }
+
+    /// Forgets everything, and admits nothing until it is told a commit's number again.
+    pub fn suspend(&self) {
+        let mut progress = self.progress.lock();
+        if std::mem::take(&mut progress.is_following) {
+            self.empty_behind(u64::MAX);
+        }
+    }
+
+    /// The fences rise first, or a reader could put a row back into a shard that has been cleared.
+    fn empty_behind(&self, fence: u64) {
+        self.fences.iter().for_each(|each| each.store(fence, Relaxed));
+        self.clear();
+    }
+
+    fn clear(&self) {
         self.shards.iter().for_each(|shard| shard.lock().clear());
     }
 
