@@ -34,7 +34,7 @@ const modes = [
     name: 'multiProcess',
     engine: 'btree',
     target: (_t, path) => ({ path, multiProcess: true }),
-    can: ['durable', 'onDisk', 'sync', 'shared', 'readOnly', 'pages'],
+    can: ['durable', 'onDisk', 'sync', 'shared', 'readOnly', 'recordCache', 'pages'],
   },
   {
     name: 'lsm',

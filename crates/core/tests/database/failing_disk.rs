@@ -4,8 +4,7 @@
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 
 use cairnkv_engine::disk::simulated::{Operation, SimulatedDisk};
 use fastrand::Rng;
@@ -16,15 +15,6 @@ use crate::simulation::*;
 const STEPS: usize = 10;
 /// For how many steps a lasting failure lasts.
 const STEPS_OF_FAILURE: usize = 3;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Failure {
-    Once,
-    /// From then on nothing can be changed, but everything can be read.
-    Full,
-    /// From then on every call fails.
-    Dead,
-}
 
 /// How many trials there were, and how often each code was answered.
 type Counts = BTreeMap<&'static str, usize>;
@@ -99,23 +89,6 @@ impl Start {
         }
         failed.load(SeqCst) > 0
     }
-}
-
-/// Returns the number of calls that have failed.
-fn fail(disk: &SimulatedDisk, failure: Failure, call: usize) -> Arc<AtomicUsize> {
-    let (failed, mut calls) = (Arc::new(AtomicUsize::new(0)), 0);
-    let counter = failed.clone();
-    disk.fail(move |operation, _| {
-        if failure == Failure::Full && matches!(operation, Operation::Read | Operation::Open) {
-            return None;
-        }
-        calls += 1;
-        (calls == call + 1 || (calls > call && failure != Failure::Once)).then(|| {
-            counter.fetch_add(1, SeqCst);
-            if failure == Failure::Full { ErrorKind::StorageFull } else { ErrorKind::Other }
-        })
-    });
-    failed
 }
 
 /// Closes while the disk still fails. The next open meets whatever was left unsynced.

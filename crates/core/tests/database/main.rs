@@ -10,6 +10,7 @@ mod failing_disk;
 mod fuzz;
 mod power_loss;
 mod seeds;
+mod several_writers;
 mod simulation;
 mod stale_writes;
 mod support;

@@ -2,10 +2,11 @@
 //! workload yields a cut at every step of it.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use cairnkv_engine::disk::simulated::SimulatedDisk;
-use cairnkv_engine::disk::{Access, Disk, File};
+use cairnkv_engine::disk::{Access, Disk, File, LockMode, SharedMemory};
 use fastrand::Rng;
 use parking_lot::Mutex;
 
@@ -28,12 +29,13 @@ struct Film {
     random: Rng,
     one_in: Option<u32>,
     cuts: Vec<SimulatedDisk>,
+    cuts_made: usize,
 }
 
 impl Camera {
     /// Cuts after one change in `one_in`, or with `None` never.
     pub fn new(disk: SimulatedDisk, one_in: Option<u32>, random: &mut Rng) -> Self {
-        let film = Film { random: random.fork(), one_in, cuts: Vec::new() };
+        let film = Film { random: random.fork(), one_in, cuts: Vec::new(), cuts_made: 0 };
         Self { disk, lie: None, film: Arc::new(Mutex::new(film)) }
     }
 
@@ -43,6 +45,11 @@ impl Camera {
 
     pub fn take_cuts(&self) -> Vec<SimulatedDisk> {
         std::mem::take(&mut self.film.lock().cuts)
+    }
+
+    /// The number that the next cut will have, counted from 0.
+    pub fn cuts_made(&self) -> usize {
+        self.film.lock().cuts_made
     }
 
     /// Marks a moment at which the power may go.
@@ -55,6 +62,7 @@ impl Camera {
         let outcome = call();
         if film.one_in.is_some_and(|one_in| film.random.u32(..one_in) == 0) {
             film.cuts.push(self.disk.power_cut());
+            film.cuts_made += 1;
         }
         outcome
     }
@@ -103,5 +111,21 @@ impl File for WatchedFile {
 
     fn sync(&self) -> io::Result<()> {
         self.camera.change(|| if self.skips_syncs { Ok(()) } else { self.file.sync() })
+    }
+
+    fn try_lock(&self, range: Range<u64>, mode: LockMode) -> io::Result<bool> {
+        self.file.try_lock(range, mode)
+    }
+
+    fn unlock(&self, range: Range<u64>) -> io::Result<()> {
+        self.file.unlock(range)
+    }
+
+    fn is_locked(&self, range: Range<u64>) -> io::Result<bool> {
+        self.file.is_locked(range)
+    }
+
+    fn shared_memory(&self) -> io::Result<SharedMemory> {
+        self.file.shared_memory()
     }
 }
