@@ -18,7 +18,6 @@ mod serial_queue;
 
 use std::sync::Once;
 
-use cairnkv_core::PagePool;
 use mimalloc::MiMalloc;
 use napi::Env;
 use napi::bindgen_prelude::{Buffer, BufferSlice, Function};
@@ -27,7 +26,7 @@ use napi_derive::napi;
 /// Rows are made on one thread and freed on another, which the system's allocator does slowly.
 /// This must stay mimalloc 2: version 3 crashes once the thread that loaded it has ended.
 #[global_allocator]
-static ALLOCATOR: PagePool<MiMalloc> = PagePool::new(MiMalloc);
+static ALLOCATOR: MiMalloc = MiMalloc;
 
 /// A panic, which is how redb and fjall meet some damage, is caught and becomes an error with the same
 /// text, so printing it is noise. The hook is this library's own: other addons keep theirs.

@@ -24,7 +24,7 @@ pub use api::open::destroy;
 pub use api::stats::Stats;
 pub use api::transaction::Transaction;
 pub use api::verify::Verification;
-pub use cairnkv_engine::{Direction, Durability, PagePool, Span};
+pub use cairnkv_engine::{Direction, Durability, Span};
 pub use error::{Error, Result, Subject, catch_panic};
 pub use format::catalog::{Definition, Kind, Store};
 pub use format::edge::End;

@@ -24,7 +24,6 @@ pub mod disk;
 mod error;
 pub mod lsm;
 pub mod memory;
-mod page_pool;
 mod prefetch;
 mod tree;
 mod wal;
@@ -34,6 +33,5 @@ pub use contract::{
     Visitor, WriteTransaction,
 };
 pub use error::{Error, Result};
-pub use page_pool::PagePool;
 pub use prefetch::{prefetch, prefetch_span};
 pub use wal::files::OnDiskState;
