@@ -11,40 +11,26 @@ delete process.env.RUST_BACKTRACE
 const modes = { btree: {}, multiProcess: { multiProcess: true }, lsm: { engine: 'lsm' } }
 const COPIES = SOAK ? 1500 : 40
 
-/**
- * redb does not check its pages on a read. So a damaged key or pointer can hide a record (absent), or lead to a
- * page from before the last checkpoint, whose rows were once right (old, and astray if they are deleted since).
- */
-const UNNOTICED_BY_REDB = /^(get|scan|keys|lookup|count): (absent|old|astray)$/
-
-function faultsOf(mode, { file, findings, verified }) {
+function faultsOf({ file, findings, verified }) {
   return findings.filter((finding) => {
     // A marker may now name a later format or an engine that this release lacks.
     if (finding === 'open: UNSUPPORTED_FORMAT') return file !== 'cairnkv.json'
-    const isAllowed = finding.endsWith(': CORRUPTED') || (mode !== 'lsm' && UNNOTICED_BY_REDB.test(finding))
-    // Whatever changed an answer, verify must find.
-    return !isAllowed || verified === true
+    // Whatever failed a read, verify must find.
+    return !finding.endsWith(': CORRUPTED') || verified === true
   })
 }
-
-/** redb panics twice if it commits over a damaged list of free pages, as closing does, and nothing can catch that. */
-const isAbortOfRedb = (mode, { verified }, death) =>
-  mode !== 'lsm' && verified === false && /SIGABRT[^]*non-unwinding panic/.test(death)
 
 async function readDamagedCopies(t, mode, aim) {
   const directory = temporaryDirectory(t)
   const [original, copy] = [join(directory, 'original'), join(directory, 'copy')]
   await createOriginal({ path: original, ...modes[mode] })
   const copies = []
-  while (copies.length < COPIES) {
-    const input = { original, copy, seed: SEED, aim, from: copies.length, to: COPIES }
-    const { death, reports, stderr } = await runWatched(t, 'damage-reader', input)
-    for (const report of reports) copies[report.number] = { ...copies[report.number], ...report }
-    if (!death) t.is(stderr, '', 'a panic that is caught prints nothing')
-    else if (isAbortOfRedb(mode, copies.at(-1) ?? {}, death)) copies.at(-1).aborted = true
-    else throw new Error(`SEED=${SEED}: at ${JSON.stringify(copies.at(-1))} the reader ${death}`)
-  }
-  const faulty = copies.filter((each) => faultsOf(mode, each).length > 0)
+  const input = { original, copy, seed: SEED, aim, copies: COPIES }
+  const { death, reports, stderr } = await runWatched(t, 'damage-reader', input)
+  for (const report of reports) copies[report.number] = { ...copies[report.number], ...report }
+  if (death) throw new Error(`SEED=${SEED}: at ${JSON.stringify(copies.at(-1))} the reader ${death}`)
+  t.is(stderr, '', 'a panic that is caught prints nothing')
+  const faulty = copies.filter((each) => faultsOf(each).length > 0)
   t.deepEqual(faulty, [], `SEED=${SEED}`)
 
   const count = (holds) => copies.filter(holds).length
@@ -53,9 +39,6 @@ async function readDamagedCopies(t, mode, aim) {
     copies: copies.length,
     refusedByOpen: having(/^open/),
     foundByVerify: count(({ verified }) => verified === false),
-    absent: having(/absent$/),
-    oldOrAstray: having(/(old|astray)$/),
-    abortedOnClose: count(({ aborted }) => aborted),
     peakMiB: Math.max(...copies.map(({ peakMiB }) => peakMiB)),
   }
   t.log(`SEED=${SEED}`, JSON.stringify(tally))
@@ -71,5 +54,8 @@ for (const mode of Object.keys(modes)) {
   if (mode === 'lsm') continue
   inMode(mode, 'damage to the header and the pointers of the tree is CORRUPTED or found by verify', (t) =>
     readDamagedCopies(t, mode, 'steering'),
+  )
+  inMode(mode, 'a zeroed sector of the tree never hides a record', (t) =>
+    readDamagedCopies(t, mode, 'sectors'),
   )
 }

@@ -26,3 +26,6 @@ pub(crate) use guard::guarded;
 pub(crate) use redb_snapshot::RedbSnapshot;
 pub(crate) use rows::write_rows;
 pub(crate) use writer::Tree;
+
+#[cfg(test)]
+mod tests;

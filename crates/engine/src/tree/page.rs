@@ -50,7 +50,7 @@ impl Pointer {
     /// A page number has an index in bits 0 to 19 and a region in bits 20 to 39. Its top five bits say how
     /// often the page's size is doubled, and the index counts pages of that size.
     #[inline]
-    fn new(number: u64, checksum: u128) -> Option<Self> {
+    pub fn new(number: u64, checksum: u128) -> Option<Self> {
         let pages = Some(1 << (number >> 59)).filter(|pages| *pages <= REGION_PAGES)?;
         let (region, index) = (number / REGION_PAGES % REGION_PAGES, number % REGION_PAGES);
         let first = 1 + region * REGION_PAGES + index * pages % REGION_PAGES;
