@@ -15,7 +15,7 @@ import {
   sample,
 } from './formats/checks.mjs'
 import { openAll } from './formats/contents.mjs'
-import { rejects, times } from './support/checks.mjs'
+import { rejects, times, volume } from './support/checks.mjs'
 import { cli } from './support/cli.mjs'
 import { assertSound, inMode, openForTest, temporaryDirectory } from './support/modes.mjs'
 import { startChild } from './support/programs.mjs'
@@ -138,6 +138,10 @@ function faultyOpener(t) {
   }
 }
 
+// Every step of the marker is tried. The engine's are many, so a quick run samples them.
+const MARKER_STEPS = 12
+const ENGINE_STRIDE = volume(13, 1)
+
 const isEngineStep = (step) => /redo-|tree\.|lsm\//.test(step) && !step.startsWith('sync')
 
 for (const [mode, name] of process.platform === 'linux' ? keptDatabases : []) {
@@ -166,7 +170,7 @@ for (const [mode, name] of process.platform === 'linux' ? keptDatabases : []) {
       const engineFiles = (path) =>
         Object.entries(fingerprint(path)).filter(([file]) => !file.startsWith('cairnkv.'))
       const untouched = engineFiles(copyOf(t, name))
-      for (let step = 1; ; step++) {
+      for (let step = 1; ; step += step < MARKER_STEPS ? 1 : ENGINE_STRIDE) {
         const path = copyOf(t, name)
         const { outcome, steps } = run(path, step, fault)
         if (steps.length < step) break
