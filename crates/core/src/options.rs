@@ -1,6 +1,7 @@
 //! The options of `open`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -56,6 +57,9 @@ pub struct Options {
     pub restoring: bool,
     /// How long to wait for another process to let go, or for the server to come back.
     pub lock_timeout: u64,
+    /// How much of `lock_timeout` this open has already spent.
+    #[serde(skip)]
+    pub waited: Duration,
     /// How long an unused scan or transaction keeps its snapshot.
     pub idle_timeout: u64,
     /// The budget for the engine's cache and the record cache together. The first handle sets it.
@@ -79,6 +83,7 @@ impl Default for Options {
             inspecting: false,
             restoring: false,
             lock_timeout: 5000,
+            waited: Duration::ZERO,
             idle_timeout: limits::IDLE_TIMEOUT_MS as u64,
             cache_bytes: 256 << 20,
             mmap: true,

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use crate::disk::Disk;
 use crate::tree::TreeFile;
 pub use crate::wal::Options;
+pub use crate::wal::files::SHARED_HEADER;
 use crate::wal::{CheckpointProgress, KeyFilter, Opened, Signal, TreeSource, Wal, WalEngine};
 use crate::{Result, Snapshot};
 use checkpointer::BtreeCheckpointer;

@@ -8,7 +8,7 @@ use crate::disk::{Access, Disk, File, OsDisk};
 use crate::{Error, Result};
 
 /// Holds the shared header. Nothing in it needs to survive.
-pub(crate) const SHARED_HEADER: &str = "redo.shm";
+pub const SHARED_HEADER: &str = "redo.shm";
 pub(crate) const LOGS: [&str; 2] = ["redo-0.log", "redo-1.log"];
 
 /// The file, unless it is missing or empty.

@@ -19,6 +19,8 @@ pub struct Options {
     pub multi_process: bool,
     /// How long to wait for another process, where the call has no deadline of its own.
     pub lock_timeout: Duration,
+    /// How much of `lock_timeout` the caller has already spent on this open.
+    pub waited: Duration,
     /// Read the tree through a memory map, where the disk has one.
     pub mmap: bool,
     /// Make the files if there is no database yet. Otherwise a missing file is damage.
@@ -40,6 +42,7 @@ impl Default for Options {
             read_only: false,
             multi_process: false,
             lock_timeout: Duration::from_secs(5),
+            waited: Duration::ZERO,
             mmap: true,
             create: true,
             memtable_bytes: None,
@@ -54,6 +57,10 @@ impl Options {
     /// When a wait for another process ends that starts now.
     pub(super) fn deadline(&self) -> Instant {
         Instant::now() + self.lock_timeout.clamp(MIN_WAIT, MAX_WAIT)
+    }
+
+    pub(super) fn opening_deadline(&self) -> Instant {
+        Instant::now() + self.lock_timeout.saturating_sub(self.waited).clamp(MIN_WAIT, MAX_WAIT)
     }
 
     fn budget(&self) -> usize {

@@ -53,6 +53,7 @@ pub fn open(kind: EngineKind, disk: &Arc<OsDisk>, mode: Mode, options: &Options)
                 read_only: options.read_only,
                 multi_process: mode == Mode::MultiProcess,
                 lock_timeout: Duration::from_millis(options.lock_timeout),
+                waited: options.waited,
                 mmap: options.mmap,
                 ..btree::Options::default()
             };

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use cairnkv_engine::btree::SHARED_HEADER;
 use cairnkv_engine::disk::FileMonitor;
 use cairnkv_engine::{Engine, Observer, Result, Sharing, Snapshot, WriteTransaction};
 use parking_lot::RwLock;
@@ -20,8 +21,9 @@ pub struct Guarded {
 impl Guarded {
     pub fn new(engine: Box<dyn Engine>, directory: &Directory, marker: Marker) -> crate::Result<Self> {
         let mut held = engines::held_entries(marker.engine).to_vec();
-        // A reader may have found no lock files, and a restore has no marker yet.
-        for name in [LOCK, READERS_LOCK] {
+        // Processes that used different files of these names would not see each other. A reader may have
+        // found none, and a restore has no marker yet.
+        for name in [LOCK, READERS_LOCK, SHARED_HEADER] {
             held.extend(directory.has(name)?.then_some(name));
         }
         let mut monitor = FileMonitor::new(directory.disk.clone(), &held)?;

@@ -67,7 +67,10 @@ impl Instance {
         // A damaged catalog is reported by `open`, not by whichever call comes first.
         let is_logged = db.latest().map_err(Error::of_own_snapshot)?.meta.log_keep_ms > 0;
         if db.is_shared() && !is_logged && !options.read_only {
-            writer::start_log(&db, Duration::from_millis(options.lock_timeout))?;
+            writer::start_log(
+                &db,
+                Duration::from_millis(options.lock_timeout).saturating_sub(options.waited),
+            )?;
         }
         let multi_process = match location {
             Some(Location::Directory { multi_process, .. }) => multi_process,

@@ -44,6 +44,7 @@ pub fn open(options: &Options) -> Result<Arc<Instance>> {
     };
     let (path, started) = (directory::absolute(path)?, Instant::now());
     loop {
+        let options = &Options { waited: started.elapsed(), ..options.clone() };
         if let Some(instance) = try_open(&find_or_create(&path, options)?, options)? {
             return Ok(instance);
         }

@@ -108,7 +108,7 @@ impl Shared {
             retired: Mutex::default(),
         };
         if !shared.options.read_only {
-            let opening = shared.peers.lock(Lock::Opening, shared.deadline())?;
+            let opening = shared.peers.lock(Lock::Opening, shared.options.opening_deadline())?;
             let _opening = opening.ok_or(Error::Locked("been opening the database"))?;
             if !(shared.options.multi_process && shared.peers.is_held(Lock::Live)?) {
                 shared.recover()?;
