@@ -5,16 +5,16 @@
 //!
 //! Each module imports only from those above it:
 //!
-//! | Module          | Holds                                                                  |
-//! | --------------- | ---------------------------------------------------------------------- |
-//! | `contract`      | The traits that the core uses. Read this first                         |
-//! | `disk`          | Files and directories, behind traits that tests can replace            |
-//! | `wal`           | The write-ahead log and the memtables, which `btree` and `lsm` share   |
-//! | `tree`          | The keyspace as a redb table                                           |
-//! | `btree`         | The default engine: `wal` in front of `tree`                           |
-//! | `lsm`           | `wal` in front of fjall's sorted tables                                |
-//! | `memory`        | `tree` in memory: the smallest example of an engine                    |
-//! | `conformance`   | The checks that every engine must pass, behind the `testing` feature   |
+//! | Module        | Holds                                                                  |
+//! | ------------- | ---------------------------------------------------------------------- |
+//! | `contract`    | The traits that the core uses. Read this first                         |
+//! | `disk`        | Files and directories, behind traits that tests can replace            |
+//! | `wal`         | The write-ahead log and the memtables, which `btree` and `lsm` share   |
+//! | `tree`        | The keyspace as a redb table                                           |
+//! | `btree`       | The default engine: `wal` in front of `tree`                           |
+//! | `lsm`         | `wal` in front of fjall's sorted tables                                |
+//! | `memory`      | `tree` in memory: the smallest example of an engine                    |
+//! | `conformance` | The checks that every engine must pass, behind the `testing` feature   |
 
 pub mod btree;
 #[cfg(feature = "testing")]
