@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto'
+import { setTimeout as sleep } from 'node:timers/promises'
 import {
   emptyChangeLog,
   outcome,
@@ -170,4 +171,27 @@ eachEngine(
   },
   // The logs grow to a share of the cache's budget, so that is kept well below the bytes written.
   { needs: ['pages'], options: { idleTimeout: 1000, cache: { maxBytes: 32 << 20 } } },
+)
+
+eachEngine(
+  'a cursor that is made during a compaction has its snapshot at once',
+  async (t, db) => {
+    const store = await db.store('notes')
+    await store.putMany(times(2000, (key) => [key, 'first'.padEnd(1000)]))
+    for (const round of times(10)) {
+      await store.put(0, round)
+      const compacted = db.compact()
+      await sleep(round)
+      const cursors = [store.cursor(), store.cursor(), store.cursor()]
+      const written = store.put(0, 'later')
+      const unread = cursors[2].close()
+      const rows = [cursors[0].next(), cursors[1].nextSync()]
+      t.deepEqual(await Promise.all(rows), [
+        [0, round],
+        [0, round],
+      ])
+      await Promise.all([cursors[0].close(), cursors[1].close(), unread, written, compacted])
+    }
+  },
+  onDisk,
 )

@@ -162,3 +162,12 @@ inMode(
     await rejects(t, 'LOCKED', () => open({ ...target, lockTimeout: 100 }))
   },
 )
+
+inMode('btree', 'a read-only watcher fails once it has missed a commit that no log holds', async (t) => {
+  const target = { path: temporaryDirectory(t) }
+  const server = await startPeer(t, target)
+  const db = await openForTest(t, { ...target, readOnly: true })
+  const watcher = (await db.store('notes')).watch()
+  await server.call('notes', 'put', 'a', 1)
+  await t.throwsAsync(watcher.next(), { code: 'CHANGE_LOG_OFF', message: /missed a commit/ })
+})

@@ -8,6 +8,7 @@ mod damage;
 mod encode;
 mod failing_disk;
 mod fuzz;
+mod lock_timeout;
 mod power_loss;
 mod seeds;
 mod several_writers;
