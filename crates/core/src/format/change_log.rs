@@ -1,4 +1,4 @@
-//! The rows of the change log. A row is a pack: the changes of one group, or about 64 KiB of them.
+//! The rows of the change log. A row is a pack: the changes of one group, or up to 64 KiB of them.
 //! `docs/internals/format.md` has the layout.
 
 use std::ops::ControlFlow;
@@ -12,8 +12,11 @@ use crate::format::keyspace;
 use crate::format::record::{Record, damaged};
 use crate::format::wire::{PutBytes, Reader};
 
-/// A pack takes no further change once it is this large, which bounds what a seek must step over.
-const PACK_BYTES: usize = 64 << 10;
+/// Only a pack of one change is larger. It leaves room for the row around it within 64 KiB, since the tree
+/// rounds a large row up to a power of two.
+const PACK_BYTES: usize = (64 << 10) - 256;
+/// The most that a change's numbers and lengths take.
+const CHANGE_OVERHEAD: usize = 100;
 /// Where a pack's flags lie, behind its time.
 const FLAGS_AT: usize = 6;
 /// A flag of a pack. Trimming looks inside only those that have it.
@@ -44,8 +47,11 @@ pub struct Mark {
 impl Packs {
     /// `position` must be the next in the last change's commit, or the first in a later commit.
     pub fn push(&mut self, position: Position, change: &Change<'_>) {
+        let Change { store, key, records, .. } = change;
+        let values: usize = records.iter().flatten().map(|record| record.value.len()).sum();
+        let most_bytes = CHANGE_OVERHEAD + store.name.len() + store.codec.len() + key.len() + values;
         match self.0.last_mut() {
-            Some(pack) if pack.bytes.len() < PACK_BYTES => pack.push(position, change),
+            Some(pack) if pack.bytes.len() + most_bytes <= PACK_BYTES => pack.push(position, change),
             _ => {
                 let mut pack = Pack::starting_at(position, change.time);
                 pack.push(position, change);
@@ -300,6 +306,7 @@ mod tests {
             drops.extend(row.drops());
         }
         assert_eq!((rows.len(), drops), (5, vec![(StoreId(2), 101)]));
+        assert!(rows.iter().all(|(row, sealed)| row.len() + sealed.len() < 64 << 10));
         assert_eq!(found, pushed);
     }
 

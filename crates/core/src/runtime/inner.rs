@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cairnkv_engine::{Engine, Sharing, Snapshot};
 use parking_lot::Mutex;
@@ -185,6 +185,10 @@ impl DatabaseInner {
     }
 
     pub fn compact(&self, patience: Duration) -> Result<()> {
+        // The engine would wait for a stopped writer by its own timeout, and hold up every commit meanwhile.
+        if self.context.sharing == Sharing::Processes {
+            drop(self.engine.begin_write_by(Instant::now() + patience)?);
+        }
         self.compacting.store(true, Relaxed);
         self.release_latest();
         let result = crate::catch_panic(|| Ok(self.engine.compact(patience)?));

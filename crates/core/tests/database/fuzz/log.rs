@@ -17,6 +17,7 @@ use crate::seeds::for_each_seed;
 const LOG: &str = "redo-0.log";
 const FIRST_ENTRY: usize = 1024;
 const ENTRIES: u64 = 4;
+const NONCE: u64 = 7;
 
 type Files = BTreeMap<String, Vec<u8>>;
 
@@ -40,14 +41,16 @@ fn entry(sequence: u64, batch: &Batch) -> Entry {
 
 fn log_of(files: &Files, entries: &[Entry]) -> Vec<u8> {
     let mut log = files[LOG][..FIRST_ENTRY].to_vec();
-    let salt = Reader(&log[8..]).u64().unwrap();
+    let (salt, mut chain) = (Reader(&log[8..]).u64().unwrap(), 0);
     for Entry { head, body } in entries {
         let start = log.len();
         head.iter().for_each(|word| log.put_u64(*word));
         log.put_u64(xxh3_64_with_seed(&log[start..], salt ^ start as u64));
         log.put(body);
         log.resize(log.len().next_multiple_of(8), 0);
-        log.put_u64(xxh3_64_with_seed(&log[start..], salt));
+        log.put_u64(NONCE);
+        chain = xxh3_64_with_seed(&log[start..], salt ^ chain);
+        log.put_u64(chain);
     }
     log
 }
