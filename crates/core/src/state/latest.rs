@@ -6,11 +6,14 @@ use arc_swap::{ArcSwapOption, Guard};
 
 use crate::state::snapshot::State;
 
+/// A state and its revision.
+type Labelled = (u64, Arc<State>);
+
 #[derive(Default)]
-pub struct Latest(ArcSwapOption<(u64, Arc<State>)>);
+pub struct Latest(ArcSwapOption<Labelled>);
 
 /// Keeps the state that was cached when it was made, if there was one.
-pub struct Held(Guard<Option<Arc<(u64, Arc<State>)>>>);
+pub struct Held(Guard<Option<Arc<Labelled>>>);
 
 impl Latest {
     #[inline]

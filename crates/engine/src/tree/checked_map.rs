@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::page::{PAGE_BYTES, Pointer};
+use super::page::{PAGE_BYTES, Pointer, Widths};
 use crate::disk::Map;
 use crate::prefetch_span;
 
@@ -36,6 +36,15 @@ impl CheckedMap {
         prefetch_span(page.as_ptr(), PREFETCH_BYTES);
         let (entry, tag) = self.entry(pointer);
         (entry.load(Relaxed) == tag).then_some(page)
+    }
+
+    /// Checks a page where it lies. Only on Unix does a process survive a mapped page that cannot be read.
+    pub fn check(&self, pointer: Pointer, widths: Widths) -> Option<&[u8]> {
+        let page = self.map.get(pointer.offset, pointer.bytes).filter(|_| cfg!(unix))?;
+        prefetch_span(page.as_ptr(), PAGE_BYTES);
+        pointer.check(page, widths)?;
+        self.mark_checked(pointer);
+        Some(page)
     }
 
     pub fn mark_checked(&self, pointer: Pointer) {

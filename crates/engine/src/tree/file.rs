@@ -61,7 +61,7 @@ impl TreeFile {
         let (commit, pin) = state.pin_latest(&self.pins, commit)?;
         let size = state.pages.file.size()?;
         state.map(size);
-        let pinned = Arc::new(PinnedCommit::new(commit, pin, state.pages.clone(), size)?);
+        let pinned = Arc::new(PinnedCommit::new(commit, pin, state.pages.clone())?);
         state.commits.retain(|commit| commit.strong_count() > 0);
         state.commits.push(Arc::downgrade(&pinned));
         Ok(TreeSnapshot(pinned))
@@ -162,6 +162,7 @@ impl State {
     /// Makes the map cover `size` bytes. If the file cannot be mapped, ordinary reads serve.
     fn map(&mut self, size: u64) {
         let pages = &mut self.pages;
+        pages.file_bytes = size;
         let is_covered = pages.map.as_ref().is_some_and(|checked| checked.map.capacity() >= size);
         if self.use_map && (!is_covered || pages.is_map_lost()) {
             pages.map =

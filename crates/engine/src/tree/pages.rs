@@ -35,29 +35,37 @@ impl Deref for Page<'_> {
 pub(super) struct Pages {
     pub file: Arc<dyn File>,
     pub map: Option<Arc<CheckedMap>>,
+    /// The map may span more than the file.
+    pub file_bytes: u64,
     /// Used only where there is no map.
     pub cache: Arc<PageCache>,
 }
 
 impl Pages {
     pub fn unmapped(file: Arc<dyn File>, cache_bytes: usize) -> Self {
-        Self { file, map: None, cache: Arc::new(PageCache::new(cache_bytes)) }
+        Self { file, map: None, file_bytes: 0, cache: Arc::new(PageCache::new(cache_bytes)) }
     }
 
     #[inline]
     pub fn get(&self, pointer: Pointer, widths: Widths) -> Result<Page<'_>> {
         match self.map.as_ref().and_then(|map| map.get(pointer)) {
             Some(page) => Ok(Page::Mapped(page)),
-            None => self.copy(pointer, widths).map(Page::Copied),
+            None => self.check(pointer, widths),
         }
     }
 
-    /// A page's first read is an ordinary call even beside a map, so that a failing disk gives an error.
     #[inline(never)]
-    fn copy(&self, pointer: Pointer, widths: Widths) -> Result<Arc<[u8]>> {
-        if let Some(map) = &self.map {
-            return self.read(pointer, widths).inspect(|_| map.mark_checked(pointer));
+    fn check(&self, pointer: Pointer, widths: Widths) -> Result<Page<'_>> {
+        let Some(map) = &self.map else { return self.copy(pointer, widths).map(Page::Copied) };
+        let is_in_file = pointer.offset + pointer.bytes as u64 <= self.file_bytes;
+        // An ordinary call tells what is wrong with the page.
+        match is_in_file.then(|| map.check(pointer, widths)).flatten() {
+            Some(page) => Ok(Page::Mapped(page)),
+            None => self.read(pointer, widths).inspect(|_| map.mark_checked(pointer)).map(Page::Copied),
         }
+    }
+
+    fn copy(&self, pointer: Pointer, widths: Widths) -> Result<Arc<[u8]>> {
         match self.cache.get(pointer) {
             Some(page) => Ok(page),
             None => self.read(pointer, widths).inspect(|page| self.cache.insert(pointer, page)),

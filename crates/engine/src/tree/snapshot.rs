@@ -26,15 +26,14 @@ pub(super) struct PinnedCommit {
     pages: RwLock<Option<Pages>>,
     /// Turns new reads away, which could otherwise keep `expire` waiting.
     is_expired: AtomicBool,
-    file_bytes: u64,
     _pin: Pin,
 }
 
 impl PinnedCommit {
-    pub fn new(commit: Commit, pin: Pin, pages: Pages, file_bytes: u64) -> Result<Self> {
+    pub fn new(commit: Commit, pin: Pin, pages: Pages) -> Result<Self> {
         let (rows, progress) = read_contents(&Pages::unmapped(pages.file.clone(), 0), commit)?;
         let pages = RwLock::new(Some(pages));
-        Ok(Self { commit, rows, progress, pages, is_expired: false.into(), file_bytes, _pin: pin })
+        Ok(Self { commit, rows, progress, pages, is_expired: false.into(), _pin: pin })
     }
 
     /// Waits for the reads that are under way, and lets go of the file and the map.
@@ -58,13 +57,13 @@ impl PinnedCommit {
             pages = &unmapped;
         }
         let outcome = read(pages, root);
-        if pages.is_map_lost() { Err(self.explain_fault(pages)) } else { outcome }
+        if pages.is_map_lost() { Err(Self::explain_fault(pages)) } else { outcome }
     }
 
     #[cold]
-    fn explain_fault(&self, pages: &Pages) -> Error {
+    fn explain_fault(pages: &Pages) -> Error {
         match pages.file.size() {
-            Ok(size) if size < self.file_bytes => {
+            Ok(size) if size < pages.file_bytes => {
                 Error::Corrupted("the tree was cut short while it was open".into())
             }
             _ => io::Error::other("a mapped page of the tree could not be read").into(),

@@ -65,10 +65,11 @@ impl<S: Snapshot> Snapshot for FilteredSnapshot<S> {
         self.tree.scan(span, direction, visit)
     }
 
-    fn prefetch(&self, keys: &[&[u8]], _: &[ScanHint<'_>]) -> Result<()> {
+    fn prefetch(&self, keys: &[&[u8]], scans: &[ScanHint<'_>]) -> Result<()> {
         if let Some(bloom) = self.bloom.as_ref().filter(|_| GETS_TO_FILTER.get() > 0) {
             keys.iter().for_each(|key| bloom.prefetch(Bloom::hash(key)));
+            return Ok(());
         }
-        Ok(())
+        self.tree.prefetch(keys, scans)
     }
 }

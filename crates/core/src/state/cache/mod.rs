@@ -26,6 +26,7 @@ use crate::{Result, catch_panic};
 
 const SHARDS: usize = 16;
 const FENCES: usize = 1 << 12;
+const ROWS_PER_PREFETCH: usize = 32;
 
 pub struct RecordCache {
     shards: [Mutex<Shard>; SHARDS],
@@ -122,13 +123,15 @@ impl RecordCache {
             }
         }
         locked.misses += counts;
+        let is_admitted = locked.admits_next();
         drop(locked);
         snapshot::read(&*state.snapshot, row, |record, sealed| {
-            let mut locked = shard.lock();
-            if fence.load(Relaxed) <= state.meta.sequence {
-                locked.insert(hash, row, sealed);
+            if is_admitted {
+                let mut locked = shard.lock();
+                if fence.load(Relaxed) <= state.meta.sequence {
+                    locked.insert(hash, row, sealed);
+                }
             }
-            drop(locked);
             found(record)
         })
     }
@@ -163,7 +166,12 @@ impl RecordCache {
             drop(progress);
             return self.restart_at(sequence);
         }
-        self.refresh(&mut progress, mutations.iter().copied(), sequence);
+        for nearby in mutations.chunks(ROWS_PER_PREFETCH) {
+            let places: Vec<_> = nearby.iter().map(|(row, _)| self.locate(row)).collect();
+            places.iter().for_each(|(hash, shard, _)| shard.lock().prefetch_bucket(*hash));
+            places.iter().for_each(|(hash, shard, _)| _ = shard.lock().prefetch_entry(*hash));
+            self.refresh(&mut progress, nearby.iter().copied(), sequence);
+        }
     }
 
     fn refresh<'a>(

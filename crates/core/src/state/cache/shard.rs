@@ -21,6 +21,9 @@ const HEADER_BYTES: usize = 9;
 const STATE: usize = 8;
 /// How many bytes from the start of an entry are prefetched.
 const FETCHED_BYTES: usize = 192;
+/// A full shard admits one missed record in this many. Evicting costs more than the miss itself, and a
+/// record that is read often soon gets its turn.
+const MISSES_PER_ADMISSION: u64 = 8;
 const DEAD: u8 = 0;
 const UNUSED: u8 = 1;
 const USED: u8 = 2;
@@ -34,6 +37,8 @@ pub struct Shard {
     live_bytes: usize,
     segment_bytes: usize,
     max_bytes: usize,
+    /// Decides which records a full shard admits.
+    lottery: u64,
     pub hits: u64,
     pub misses: u64,
 }
@@ -69,7 +74,17 @@ impl Shard {
         let segment_bytes = (max_bytes / 8).min(MAX_SEGMENT_BYTES);
         let max_bytes = max_bytes.min((MAX_SEGMENTS - 1).saturating_mul(MAX_SEGMENT_BYTES));
         let (index, segments, order) = Default::default();
-        Self { index, segments, order, live_bytes: 0, segment_bytes, max_bytes, hits: 0, misses: 0 }
+        Self {
+            index,
+            segments,
+            order,
+            live_bytes: 0,
+            segment_bytes,
+            max_bytes,
+            lottery: 1,
+            hits: 0,
+            misses: 0,
+        }
     }
 
     pub fn entries(&self) -> usize {
@@ -135,6 +150,18 @@ impl Shard {
         if let Some(sealed) = sealed {
             self.insert(hash, row, sealed);
         }
+    }
+
+    /// Whether the record that was just missed should be inserted. The choice is pseudo-random, since a
+    /// program that reads in a cycle would keep missing a fixed turn.
+    #[inline]
+    pub fn admits_next(&mut self) -> bool {
+        let allocated = self.segments.len() * self.segment_bytes;
+        if self.bytes() + self.segment_bytes <= self.max_bytes || 4 * self.live_bytes < 3 * allocated {
+            return true;
+        }
+        self.lottery = self.lottery.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
+        (self.lottery >> 32).is_multiple_of(MISSES_PER_ADMISSION)
     }
 
     /// Admits a record, unless it is large: then a copy would save little, and push out much.
@@ -248,6 +275,24 @@ mod tests {
             assert!(shard.touch(hash_of(0), b"hot").is_some());
         }
         assert!(shard.touch(hash_of(1), b"cold").is_none());
+    }
+
+    #[test]
+    fn it_admits_every_record_until_it_is_full_and_then_a_few() {
+        let mut shard = Shard::new(64 << 10);
+        let mut offer = |keys: std::ops::Range<u32>| {
+            let admit = |key: &u32| {
+                shard
+                    .admits_next()
+                    .then(|| shard.insert(hash_of(*key), &key.to_le_bytes(), &[0; 100]))
+                    .is_some()
+            };
+            keys.filter(admit).count()
+        };
+        assert_eq!(offer(0..300), 300);
+        offer(300..1000);
+        let admitted = offer(1000..9000);
+        assert!((800..2000).contains(&admitted), "{admitted} of 8000");
     }
 
     #[test]

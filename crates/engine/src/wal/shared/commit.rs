@@ -28,6 +28,8 @@ const FULL_DELAY: Duration = Duration::from_millis(50);
 const RELAXED_BYTES: u64 = 8 << 20;
 /// A larger batch enters the memtable before the caller is answered, or a reader might have to free it.
 const MAX_DEFERRED_MUTATIONS: usize = 4096;
+/// So many commits of other processes enter the memtable after this one is answered, not before it begins.
+const MAX_LEFT_FOR_LATER: usize = 3;
 /// A longer key or value is more than the tree can take.
 const MAX_LENGTH: usize = i32::MAX as usize;
 
@@ -48,7 +50,9 @@ impl<'a> WalWrite<'a> {
         loop {
             // As much as possible is done before the lock, which other processes may be waiting for.
             shared.catch_up(Until::Visible)?;
-            shared.insert_entries();
+            if !shared.peers.has_other_writers() || shared.uninserted() > MAX_LEFT_FOR_LATER {
+                shared.insert_entries();
+            }
             shared.throttle(deadline)?;
             let lock = shared.lock_for_writing(deadline)?;
             shared.check_writable()?;
@@ -129,6 +133,10 @@ impl Shared {
         }
         header.set_tail(Tail { end, size, ..tail });
         Ok(end.sequence)
+    }
+
+    fn uninserted(&self) -> usize {
+        self.state.lock().memtables.entries.len()
     }
 
     fn unsynced_bytes(&self) -> u64 {
