@@ -123,6 +123,8 @@ onDisk(
     await make(target, { a: 1 })
     const db = await openForTest(t, target)
     const [notes, away] = [await db.store('notes'), `${target.path}-away`]
+    // Otherwise the merge that `lsm` starts on opening could replace a file that has been listed.
+    await db.compact()
     for (const path of below(target.path).filter((each) => !each.endsWith('.pid'))) {
       fs.renameSync(path, away)
       t.is(await outcome(notes.put('b', 2)), 'IO', path)

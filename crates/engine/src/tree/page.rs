@@ -186,9 +186,13 @@ impl<'a> Node<'a> {
     /// Asks for all that a search may read, so that it waits for memory once and not at each probe.
     #[inline]
     pub fn prefetch_keys(&self) {
+        // A branch's page numbers lie just before its keys.
+        let start = self.keys.ends - if self.is_leaf { 0 } else { (self.count + 1) * NUMBER_BYTES };
+        let known = (self.keys.start - start).min(MAX_PREFETCH_BYTES);
+        prefetch_span(self.page.as_ptr().wrapping_add(start), known);
         let end = self.keys.end(self.page, self.count).unwrap_or(0);
-        let bytes = (end + 63).saturating_sub(self.keys.ends).min(MAX_PREFETCH_BYTES);
-        prefetch_span(self.page.as_ptr().wrapping_add(self.keys.ends), bytes);
+        let bytes = (end + 63).saturating_sub(self.keys.start).min(MAX_PREFETCH_BYTES);
+        prefetch_span(self.page.as_ptr().wrapping_add(self.keys.start), bytes);
     }
 }
 
