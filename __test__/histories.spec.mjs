@@ -42,7 +42,7 @@ eachEngine('concurrent appends and reads leave a strictly serializable history',
   t.log(`SEED=${seed}`)
   const peers = await Promise.all(times(PEERS, () => startPeer(t, db, mode)))
   const total = { transactions: 0, committed: 0, appends: 0 }
-  for (const round of times(volume(mode.shared ? 1 : 2, 20))) {
+  for (const round of times(volume(mode.remote ? 1 : 2, 20))) {
     const [store, options] = [`lists${round}`, round % 2 === 0 ? {} : { cache: { maxEntries: 20 } }]
     const lists = await db.store(store)
     const order = {
@@ -50,7 +50,7 @@ eachEngine('concurrent appends and reads leave a strictly serializable history',
       options,
       seed,
       clients: 3,
-      calls: volume(mode.shared ? 15 : 40, mode.shared ? 100 : 500),
+      calls: volume(mode.remote ? 15 : 40, mode.remote ? 100 : 500),
     }
     const history = (
       await Promise.all(peers.map((run, peer) => run({ ...order, name: `${round}.${peer}` })))
