@@ -160,12 +160,17 @@ eachEngine(
     }
     await until('the snapshots expire', async () => (await db.stats()).snapshots.open === 0)
     await emptyChangeLog(db, mode)
+    async function overwrite(rounds) {
+      for (let round = 0; round < rounds; round++) {
+        await store.put('blob', blob)
+        if (round % 50 === 0) await emptyChangeLog(db, mode)
+      }
+    }
+    // The trimmed changes' pages are free only a few checkpoints later, and the file may grow until then.
+    if (!mode.optionalLog) await overwrite(100)
     await db.flush()
     const before = await sizeOf(db)
-    for (let round = 0; round < 1000; round++) {
-      await store.put('blob', blob)
-      if (round % 50 === 0) await emptyChangeLog(db, mode)
-    }
+    await overwrite(1000)
     const growth = (await sizeOf(db)) - before
     t.true(growth < 20e6, `100 MB of overwrites grew the file by ${growth} bytes`)
   },

@@ -85,7 +85,7 @@ impl Schedule {
             // The next commit or flush meets the same failure and reports it.
             let _ = shared.switch_logs(&lock);
         }
-        has_work
+        has_work || tail.end.sequence > shared.header().durable()
     }
 
     /// Returns whether to come back for it.

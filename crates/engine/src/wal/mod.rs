@@ -139,12 +139,13 @@ impl<C: Checkpointer> Wal<C> {
             // The synced logs are enough: the next open replays whatever this leaves.
             let _ = self.leave_logs_empty(checkpointer);
         }
+        let syncing = shared.sync_lock.lock();
         let cursor = shared.cursor.lock();
         let inserting = shared.insert_lock.lock();
         shared.publish(|state| {
             (state.tree, state.memtables) = (TreeView::Failed(Error::Closed), Memtables::new(0, 0))
         });
-        drop((inserting, cursor));
+        drop((inserting, cursor, syncing));
         *checkpointer = None;
         shared.retired.lock().clear();
         shared.logs.iter().for_each(|log| log.close());

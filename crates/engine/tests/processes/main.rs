@@ -9,6 +9,8 @@ mod size_limit;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use cairnkv_engine::Durability::Full;
@@ -96,6 +98,28 @@ fn only_a_handle_that_holds_a_snapshot_keeps_another_from_compacting() {
     let _held = reader.snapshot().unwrap();
     reader.close().unwrap();
     engine.compact(Duration::ZERO).unwrap();
+}
+
+#[test]
+fn a_reader_opens_and_follows_while_writers_come_and_go() {
+    let dir = settled();
+    let reader = open("shared read-only", dir.path()).unwrap();
+    let acknowledged = AtomicU64::new(0);
+    std::thread::scope(|scope| {
+        let writers = scope.spawn(|| {
+            for _ in 0..60 {
+                let writer = open("shared", dir.path()).unwrap();
+                acknowledged.store(ledger::transfer(&*writer, 0, 0).unwrap(), SeqCst);
+            }
+        });
+        while !writers.is_finished() {
+            let least = acknowledged.load(SeqCst);
+            for reader in [&reader, &open("shared read-only", dir.path()).unwrap()] {
+                assert!(ledger::commits(&*reader.snapshot().unwrap(), 0) >= least);
+            }
+        }
+    });
+    ledger::check(&*reader, 0, 60);
 }
 
 #[test]

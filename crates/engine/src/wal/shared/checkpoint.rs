@@ -66,7 +66,10 @@ impl Shared {
         header.last_checkpointer().store(self.id, SeqCst);
         if let Some(frozen) = frozen {
             frozen.memtable.with_latest(|count, changes| store(&frozen, count, changes))?;
-            self.publish(|state| self.mark_applied(state, frozen.sequence));
+            // Beside other writers a reload may have put an older tree back, so only `publish_tree` can tell.
+            if !self.peers.has_other_writers() {
+                self.publish(|state| self.mark_applied(state, frozen.sequence));
+            }
         }
         let sealed_log = tail.active_log() ^ 1;
         self.logs[sealed_log].reset(tail.sealed.sequence, header.weak_copy(sealed_log))?;

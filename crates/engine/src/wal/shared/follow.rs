@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Instant;
 
+use super::reload::Reloads;
 use super::{Cursor, Shared};
 use crate::wal::base_tree::CheckpointProgress;
 use crate::wal::header::Tail;
@@ -121,7 +122,6 @@ impl Shared {
 
     /// Unlike `catch_up`, this also notices a switch of logs that no commit has followed yet.
     pub(in crate::wal) fn follow(&self, until: Until) -> Result<()> {
-        let header = self.header();
         let mut cursor = self.cursor.lock();
         let state = self.state.lock();
         if let TreeView::Failed(Error::Closed) = state.tree {
@@ -129,9 +129,10 @@ impl Shared {
         }
         let before = state.memtables.sequence;
         drop(state);
-        let mut reloads = 0;
+        let mut reloads: Option<Reloads> = None;
         loop {
-            let revision = header.revision();
+            // A reader may find the shared header only now.
+            let revision = self.header().revision();
             if cursor.epoch.is_none() && self.followed.load(Acquire) == revision && self.options.read_only {
                 break;
             }
@@ -139,8 +140,11 @@ impl Shared {
                 self.followed.store(revision, Release);
                 break;
             }
-            self.reload(&mut cursor, reloads)?;
-            reloads += 1;
+            match &mut reloads {
+                Some(reloads) => self.allow_another_reload(reloads)?,
+                None => reloads = Some(self.begin_reloads()),
+            }
+            self.reload(&mut cursor)?;
         }
         drop(cursor);
         let state = self.state.lock();
@@ -149,7 +153,7 @@ impl Shared {
         if uninserted > MAX_UNINSERTED {
             self.insert_entries();
         }
-        if let Some(observer) = self.observer.get().filter(|_| sequence != before || reloads > 0) {
+        if let Some(observer) = self.observer.get().filter(|_| sequence != before || reloads.is_some()) {
             observer.changed();
         }
         Ok(())
@@ -162,6 +166,10 @@ impl Shared {
         let tail = header.tail();
         if cursor.epoch != Some(header.epoch()) {
             return Ok(false);
+        }
+        // The tail must not be from after a repair that the status does not show.
+        if header.status().generation() != status.generation() {
+            return self.read_log(cursor, until);
         }
         if cursor.generation != status.generation() {
             if self.peers.has_other_writers() {

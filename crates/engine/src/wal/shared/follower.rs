@@ -39,6 +39,10 @@ pub(in crate::wal) fn run(shared: &Shared) {
         if has_followed {
             std::thread::sleep(PAUSE);
             header.wait(Event::Changed, seen, LONGEST_SLEEP);
+            // Its writer may have died before the sync.
+            if header.count(Event::Changed) == seen && header.tail().end.sequence > header.durable() {
+                shared.work.raise();
+            }
         } else {
             header.wait(Event::Changed, header.count(Event::Changed), PAUSE_AFTER_FAILURE);
         }

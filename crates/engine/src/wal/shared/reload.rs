@@ -2,7 +2,8 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Release;
+use std::sync::atomic::Ordering::{Release, SeqCst};
+use std::time::Instant;
 
 use super::{Cursor, Shared};
 use crate::wal::base_tree::CheckpointProgress;
@@ -14,8 +15,16 @@ use crate::wal::recovery::recover;
 use crate::wal::state::{FrozenMemtable, Memtables, TreeView};
 use crate::{Error, Result, Snapshot};
 
-/// A reload fails when a checkpoint ends under it. So many in a row mean that the log itself is damaged.
-const MAX_RELOADS: usize = 16;
+/// A reload fails when a checkpoint ends under it. So many failures with the files at rest mean damage.
+const MAX_QUIET_FAILURES: usize = 16;
+
+/// One call's attempts to get back on the log.
+pub(super) struct Reloads {
+    deadline: Instant,
+    /// What the header said of the files before the last attempt.
+    files: [u64; 4],
+    quiet_failures: usize,
+}
 
 impl Shared {
     /// The first writer's open: recovers the logs and rebuilds the header.
@@ -32,25 +41,46 @@ impl Shared {
         Ok(())
     }
 
-    /// Makes one attempt, after `attempts` others. It leaves the cursor as it is if the files change under it.
-    pub(in crate::wal) fn reload(&self, cursor: &mut Cursor, attempts: usize) -> Result<()> {
+    fn state_of_files(&self) -> [u64; 4] {
         let header = self.header();
-        if attempts >= MAX_RELOADS {
-            return Err(match header.epoch() {
-                0 => io::Error::other(
-                    "the process that is writing to the database has no redo.shm to share; restart it",
-                )
-                .into(),
+        [
+            header.epoch(),
+            header.status().generation(),
+            header.tail().segment,
+            header.tree_version().load(SeqCst),
+        ]
+    }
+
+    pub(super) fn begin_reloads(&self) -> Reloads {
+        Reloads { deadline: self.deadline(), files: self.state_of_files(), quiet_failures: 0 }
+    }
+
+    /// Pauses after a reload that did not help, or says why another would not either.
+    pub(super) fn allow_another_reload(&self, reloads: &mut Reloads) -> Result<()> {
+        let files = self.state_of_files();
+        if std::mem::replace(&mut reloads.files, files) == files {
+            reloads.quiet_failures += 1;
+        } else if Instant::now() >= reloads.deadline {
+            return Err(Error::Locked("been writing faster than this one can follow"));
+        }
+        if reloads.quiet_failures >= MAX_QUIET_FAILURES {
+            let unshared = "the process that is writing to the database has no redo.shm to share; restart it";
+            return Err(match self.header().epoch() {
+                0 => io::Error::other(unshared).into(),
                 _ => Error::Corrupted("a commit in the log fails its checksum".into()),
             });
         }
-        if attempts > 0 {
-            std::thread::sleep(POLL);
-        }
+        std::thread::sleep(POLL);
+        Ok(())
+    }
+
+    /// Makes one attempt. It leaves the cursor as it is if the files change under it.
+    pub(super) fn reload(&self, cursor: &mut Cursor) -> Result<()> {
         let has_writer = || Ok::<_, io::Error>(!self.options.read_only || self.peers.is_held(Lock::Live)?);
-        let revision = header.revision();
+        // Asked before the pin, since a writer that leaves checkpoints on its way out.
+        let (revision, had_writer) = (self.header().revision(), has_writer()?);
         let (tree, progress) = self.pin_latest_tree()?;
-        if has_writer()? {
+        if had_writer {
             if let Some((position, memtables)) = self.load_as_header_says(progress)? {
                 *cursor = position;
                 self.install(tree, progress, memtables);
@@ -59,7 +89,7 @@ impl Shared {
         }
         // Without a writer the header may be from before a crash. It only serves to notice the next one.
         let recovered = recover(&self.logs, progress, self.options.memtable_limit());
-        if !has_writer()? && header.revision() == revision {
+        if !has_writer()? && self.header().revision() == revision {
             let (Recovered { tail, .. }, memtables) = recovered?;
             *cursor = Cursor { epoch: None, generation: 0, segment: tail.segment, position: tail.end };
             self.install(tree, progress, memtables);

@@ -15,6 +15,7 @@ use super::Shared;
 use super::follow::Until;
 use crate::wal::header::Tail;
 use crate::wal::peers::{Lock, LockGuard};
+use crate::wal::state::TreeView;
 use crate::{Error, Result};
 
 /// Entries that nobody waits for are synced once they have been seen to be this old.
@@ -68,6 +69,10 @@ impl Shared {
         }
         if status.generation() != generation || status.has_failed() {
             return Err(lost());
+        }
+        // Syncing a closed file fails, and that would fail other processes' commits too.
+        if matches!(self.state.lock().tree, TreeView::Failed(Error::Closed)) {
+            return Err(io::Error::other("the database was closed during the commit"));
         }
         let tail = header.tail();
         self.logs[tail.active_log()].file().sync().inspect_err(|_| header.mark_failed())?;
