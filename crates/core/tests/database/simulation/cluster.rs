@@ -74,10 +74,9 @@ impl Cluster {
                 self.members.iter_mut().map(|member| scope.spawn(move || run(member))).collect();
             threads.into_iter().map(|thread| thread.join()).collect()
         });
-        outcomes
-            .into_iter()
-            .filter_map(|outcome| outcome.err())
-            .for_each(|panic| std::panic::resume_unwind(panic));
+        if let Some(panic) = outcomes.into_iter().find_map(|outcome| outcome.err()) {
+            std::panic::resume_unwind(panic);
+        }
         shared.open_cuts();
     }
 

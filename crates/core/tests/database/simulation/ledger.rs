@@ -152,7 +152,7 @@ impl Ledger {
                     1 + last
                         .iter()
                         .position(|rival| seat_of(*rival) == seat_of(*id))
-                        .expect("lost data: a seat")
+                        .unwrap_or_else(|| panic!("lost data: a seat"))
                 }
             };
             for (number, cut) in self.cuts.iter().enumerate().skip(*first_cut) {
