@@ -149,6 +149,21 @@ eachEngine('several opens that declare the same successor all get it, or all hea
   t.is(await users.by('mail').count({ prefix: 'u' }), USERS)
 })
 
+eachEngine(
+  'an open fails too if another abandons its index just after it is defined',
+  async (t, db, mode) => {
+    await storeWith(db, 'people', { a: { mail: 'A' }, b: { mail: 'a' } }, exact)
+    async function openAfter(turns) {
+      for (let turn = 0; turn < turns; turn++) await new Promise(setImmediate)
+      return outcome(db.store('people', folded))
+    }
+    for (const round of times(mode.remote ? 5 : 100)) {
+      const outcomes = await Promise.all([0, round % 10, round % 37].map(openAfter))
+      t.deepEqual(outcomes, Array(3).fill('UNIQUE_VIOLATION'), `round ${round}`)
+    }
+  },
+)
+
 eachEngine('dropIndex removes an unfinished successor too', async (t, db) => {
   const users = await crowd(db)
   const onProgress = () => {

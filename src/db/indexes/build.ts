@@ -7,7 +7,7 @@ import type { IndexDefinition, StoredIndex, StoredStore } from '../../native/cat
 import { Bytes, Message } from '../../native/message.js'
 import * as ops from '../../native/ops.js'
 import { asBoolean, asNothing } from '../../native/port.js'
-import { hasCode } from '../../util/errors.js'
+import { CairnError, hasCode } from '../../util/errors.js'
 import { declaredName } from '../store/description.js'
 import type { Scope } from '../store/scope.js'
 import { END, visitBatch } from './batches.js'
@@ -70,9 +70,18 @@ async function define({ session, table }: Scope, wanted: IndexDefinition[]): Pro
   const message = session.beginWrite()
   for (const definition of wanted) ops.alter(message, table.id, { defineIndex: definition })
   await session.write(message, asNothing)
-  const isWanted = (index: StoredIndex): boolean =>
-    wanted.some((definition) => definition.name === declaredName(index) && isSameIndex(definition, index))
-  return (await table.refresh(session)).indexes.filter((index) => index.buildFrom && isWanted(index))
+  const { indexes } = await table.refresh(session)
+  return wanted.flatMap((definition) => {
+    const { name } = definition
+    const stored = indexes.filter((index) => name === declaredName(index) && isSameIndex(definition, index))
+    if (stored.length > 0) return stored.filter((index) => index.buildFrom)
+    // Another builder has abandoned it since the write.
+    throw new CairnError(
+      'INDEX_NOT_FOUND',
+      `the index ${JSON.stringify(name)} was removed while it was being built; open the store again`,
+      { store: table.name, index: name },
+    )
+  })
 }
 
 async function build(scope: Scope, indexes: StoredIndex[], onProgress: OnProgress): Promise<void> {
