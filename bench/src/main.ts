@@ -3,7 +3,7 @@ import { once } from 'node:events'
 import { mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
 import { basename, dirname, join } from 'node:path'
 import { drawChart } from './chart.js'
-import { writeColumns } from './dataset.js'
+import { writeColumns } from './cities.js'
 import type { Job, RunResult } from './job.js'
 import { type Options, parseOptions, recordsFor, USAGE } from './options.js'
 import { readSummary } from './saved.js'
@@ -65,7 +65,7 @@ async function measure(
   for (const signal of ['SIGINT', 'SIGTERM']) {
     process.once(signal, () => interruption.abort(new Error(`Stopped by ${signal}`)))
   }
-  const columnsFile = join(workspace, 'cities.json')
+  const columnsFile = join(workspace, 'cities.bin')
   writeColumns(columnsFile)
 
   const results = Object.fromEntries(stores.map((store): [string, RunResult[]] => [store, []]))

@@ -2,7 +2,7 @@ import { fileURLToPath } from 'node:url'
 import { parseArgs } from 'node:util'
 import { ROWS } from './rows/index.js'
 import { LONG_ROW } from './rows/writes.js'
-import { DEFAULT_CACHE_BYTES } from './stores/adapter.js'
+import { PEER_CACHE_BYTES } from './stores/adapter.js'
 import { STORES } from './stores/index.js'
 
 export interface Options {
@@ -10,7 +10,7 @@ export interface Options {
   serverRecords: number
   runs: number
   seconds: number
-  cacheBytes: number
+  cacheBytes?: number
   rows: string[]
   stores: string[]
   dir: string
@@ -25,8 +25,8 @@ export const USAGE = `Usage: npm run bench -- [flags]
   --server-records N
                  the most to load into a store on PostgreSQL (default 100000)
   --runs N       interleaved runs; the median is shown (default 3)
-  --seconds N    length of each timed row; puts, transfers and loop-delay take ${LONG_ROW} times that (default 1)
-  --cache-mib N  each store's cache of bytes (default an eighth of memory, at most 2048)
+  --seconds N    length of each timed row; those of concurrent writes take ${LONG_ROW} times that (default 1)
+  --cache-mib N  each store's cache of bytes (default: cairnkv's own default, and ${PEER_CACHE_BYTES / 2 ** 20} for a peer)
   --rows a,b     ${Object.keys(ROWS).join(', ')}
                  processes and processes-N stand for all rows that start so
   --stores a,b   ${Object.keys(STORES).join(', ')}
@@ -94,8 +94,7 @@ export function parseOptions(): Options {
     serverRecords: wholeNumber('server-records', values['server-records'], 1000),
     runs: wholeNumber('runs', values.runs, 1),
     seconds: duration(values.seconds),
-    cacheBytes:
-      cacheMib === undefined ? DEFAULT_CACHE_BYTES : wholeNumber('cache-mib', cacheMib, 1) * 2 ** 20,
+    cacheBytes: cacheMib === undefined ? undefined : wholeNumber('cache-mib', cacheMib, 1) * 2 ** 20,
     rows: selection('rows', values.rows, ROWS),
     stores: selection('stores', values.stores, STORES),
   }

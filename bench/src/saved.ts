@@ -9,9 +9,7 @@ function isLine(line: Partial<Line> | null): boolean {
 function isSummary(saved: Partial<Summary> | null): saved is Summary {
   if (!saved?.stores || !Array.isArray(saved.lines)) return false
   return (
-    [saved.records, saved.serverRecords, saved.runs, saved.seconds, saved.cacheBytes].every(
-      Number.isFinite,
-    ) &&
+    [saved.records, saved.serverRecords, saved.runs, saved.seconds].every(Number.isFinite) &&
     typeof saved.machine === 'string' &&
     Object.keys(saved.stores).every((store) => Object.hasOwn(STORES, store)) &&
     saved.lines.every(isLine)

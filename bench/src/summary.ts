@@ -4,6 +4,13 @@ import type { RunResult } from './job.js'
 import type { Options } from './options.js'
 import { type Metric, ROWS } from './rows/index.js'
 import { STORES } from './stores/index.js'
+import { type Target, targetsFor } from './targets.js'
+
+/** A target, and the ratio that was measured for it. There is none when its peer did not run. */
+export interface Verdict extends Pick<Target, 'least' | 'peer'> {
+  store: string
+  ratio?: number
+}
 
 export interface Line extends Metric {
   row: string
@@ -14,6 +21,7 @@ export interface Line extends Metric {
   /** Above 1, that column of ours beats its rival, or the best embedded peer if it names none. */
   ratios: Partial<Record<string, number>>
   bestPeer?: string
+  verdicts?: Verdict[]
 }
 
 export interface Summary extends Pick<
@@ -67,6 +75,26 @@ function lineFor(row: string, metric: string, results: Record<string, RunResult[
   return { ...line, bestPeer: ranked.find(({ store }) => isEmbeddedPeer(store))?.store }
 }
 
+function ratioFor(
+  { medians, ratios, better, isRatio }: Line,
+  store: string,
+  peer?: string,
+): number | undefined {
+  if (isRatio) return medians[store]
+  if (peer === undefined) return ratios[store]
+  const [ours, theirs] = [medians[store], medians[peer]]
+  if (ours === undefined || theirs === undefined) return undefined
+  return better === 'higher' ? ours / theirs : theirs / ours
+}
+
+function judge(line: Line, { records, stores }: Options): Line {
+  const [firstMetric] = Object.keys(ROWS[line.row].metrics)
+  const verdicts = targetsFor(records)
+    .filter(({ row, metric = firstMetric }) => row === line.row && metric === line.metric)
+    .map(({ store = 'cairnkv', least, peer }) => ({ store, least, peer, ratio: ratioFor(line, store, peer) }))
+  return { ...line, verdicts: verdicts.filter(({ store }) => stores.includes(store)) }
+}
+
 export function summarize(options: Options, results: Record<string, RunResult[]>): Summary {
   const { records, runs, seconds, cacheBytes } = options
   return {
@@ -84,7 +112,7 @@ export function summarize(options: Options, results: Record<string, RunResult[]>
     ].join(', '),
     stores: Object.fromEntries(options.stores.map((store) => [store, versionOf(store)])),
     lines: options.rows.flatMap((row) =>
-      Object.keys(ROWS[row].metrics).map((metric) => lineFor(row, metric, results)),
+      Object.keys(ROWS[row].metrics).map((metric) => judge(lineFor(row, metric, results), options)),
     ),
   }
 }

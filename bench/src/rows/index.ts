@@ -1,21 +1,35 @@
+import type { RunResult } from '../job.js'
 import { peakMemory } from '../memory.js'
 import type { Subject } from '../subject.js'
+import { cacheCost, cachedSkewedGets, warmGets } from './caches.js'
 import { openAfterCrash } from './crash.js'
-import { compactedSize, size } from './footprint.js'
+import { compactedSize, size, smallSize } from './footprint.js'
 import { indexedPuts, indexLookups } from './indexes.js'
 import { largeValues } from './large-values.js'
 import { loopDelay } from './loop-delay.js'
 import { getsBesidePuts, OFFERED_PUTS } from './mixed.js'
 import { getsBesideProcesses, sharedGets, sharedLonePuts, sharedWrites } from './processes/index.js'
-import { cachedSkewedGets, firstGets, fullScans, manyGets, ranges, skewedGets, uniformGets } from './reads.js'
+import {
+  connectWarm,
+  firstGets,
+  freshGets,
+  fullScans,
+  manyGets,
+  ranges,
+  skewedGets,
+  uniformGets,
+} from './reads.js'
+import { SAME_LOAD, sameLoad } from './same-load.js'
 import { threadedGets, THREADS } from './threads.js'
-import { loadMain, LONG_ROW, puts, transfers, WRITERS } from './writes.js'
+import { load, LONG_ROW, puts, transfers, WRITERS } from './writes.js'
 
 /** One line of the printed table. */
 export interface Metric {
   label: string
   unit: string
   better: 'higher' | 'lower'
+  /** The figure is already a ratio, to our own rate in another set-up. */
+  isRatio?: boolean
 }
 
 /** By metric name. A store that lacks the feature has no figure. */
@@ -23,23 +37,49 @@ export type Figures = Partial<Record<string, number>>
 
 export interface Row {
   metrics: Record<string, Metric>
-  /** Runs even when it is not shown, because the rows on the main database depend on it. */
-  required?: boolean
-  /** Needs none of the required rows. */
-  standalone?: boolean
-  /** Wants the store read through once beforehand, so that its pages are in memory. */
-  warm?: boolean
-  measure(subject: Subject): Promise<Figures>
+  /** Earlier rows that must run, shown or not. By default the load, and `size`, which closes the store. */
+  needs?: string[]
+  /** Only reads the main database, and does not care how it was loaded. */
+  onlyReads?: boolean
+  measure(subject: Subject, earlier: RunResult): Promise<Figures>
 }
+
+const BULK_BATCH = 50_000
 
 const speed = (label: string, unit = 'ops/s'): Metric => ({ label, unit, better: 'higher' })
 const cost = (label: string, unit: string): Metric => ({ label, unit, better: 'lower' })
+const share = (label: string): Metric => ({ label, unit: 'ratio', better: 'higher', isRatio: true })
 
-function single(metric: Metric, measure: (subject: Subject) => Promise<number | undefined>): Row {
-  return { metrics: { value: metric }, measure: async (subject) => ({ value: await measure(subject) }) }
+function single(
+  metric: Metric,
+  measure: (subject: Subject, earlier: RunResult) => Promise<number | undefined>,
+): Row {
+  return {
+    metrics: { value: metric },
+    measure: async (subject, earlier) => ({ value: await measure(subject, earlier) }),
+  }
 }
 
-const warm = (row: Row): Row => ({ ...row, warm: true })
+function warm(row: Row): Row {
+  return {
+    ...row,
+    async measure(subject, earlier) {
+      await connectWarm(subject)
+      return row.measure(subject, earlier)
+    },
+  }
+}
+
+const reading = (row: Row): Row => ({ ...row, onlyReads: true })
+const standalone = (row: Row): Row => ({ ...row, needs: [] })
+
+/** Larger batches save minutes, where no row that is shown could tell. */
+function loadMain(subject: Subject): Promise<number> {
+  const isBulk = subject.job.rows.every(
+    (name) => ROWS[name].onlyReads || (name !== 'load' && ROWS[name].needs?.length === 0),
+  )
+  return isBulk ? load(subject, BULK_BATCH) : load(subject)
+}
 
 function large(kilobytes: number, writers: number): Row {
   return {
@@ -47,6 +87,7 @@ function large(kilobytes: number, writers: number): Row {
       gets: speed(`${kilobytes} KB values, uniform get`),
       puts: speed(`${kilobytes} KB values, ${writers} putters`),
     },
+    needs: [],
     measure: (subject) => largeValues(subject, kilobytes * 1000, writers),
   }
 }
@@ -77,20 +118,21 @@ function inProcesses(count: number): Record<string, Row> {
     }
   }
   return Object.fromEntries(
-    Object.entries(rows).map(([name, row]) => [`processes-${count}-${name}`, { ...row, standalone: true }]),
+    Object.entries(rows).map(([name, row]) => [`processes-${count}-${name}`, standalone(row)]),
   )
 }
 
 /** Rows run in this order, on one database. Those with indexes, large values or processes have their own. */
 export const ROWS: Record<string, Row> = {
-  load: { ...single(speed('Load, batches of 1,000', 'records/s'), loadMain), required: true },
-  size: { ...single(cost('Size on disk', 'MiB'), size), required: true },
-  first: { ...warm(single(speed('Get, first of each key'), firstGets)), required: true },
-  get: warm(single(speed('Get, uniform'), uniformGets)),
-  zipf: warm(single(speed('Get, Zipf'), skewedGets)),
-  'get-many': warm(single(speed('getMany of 100'), manyGets)),
-  scan: warm(single(speed('Full scan', 'records/s'), fullScans)),
-  range: warm(single(speed('Range of 20'), ranges)),
+  load: standalone(single(speed('Load, batches of 1,000', 'records/s'), loadMain)),
+  'get-fresh': { ...single(speed('Get, uniform, 2 s after loading'), freshGets), needs: ['load'] },
+  size: { ...single(cost('Size on disk', 'MiB'), size), needs: ['load'] },
+  first: reading(single(speed('Get, first of each key'), (subject) => firstGets(subject))),
+  get: reading(warm(single(speed('Get, uniform'), uniformGets))),
+  zipf: reading(warm(single(speed('Get, Zipf'), skewedGets))),
+  'get-many': reading(warm(single(speed('getMany of 100'), manyGets))),
+  scan: reading(warm(single(speed('Full scan', 'records/s'), (subject) => fullScans(subject)))),
+  range: reading(warm(single(speed('Range of 20'), ranges))),
   put: warm({ metrics: { rate: speed('Lone put') }, measure: (subject) => puts(subject, 1) }),
   puts: warm({
     metrics: {
@@ -104,19 +146,27 @@ export const ROWS: Record<string, Row> = {
   transfers: warm({ metrics: { rate: speed(`${WRITERS} concurrent transfers`) }, measure: transfers }),
   memory: {
     metrics: {
-      peak: cost('Peak memory', 'MiB'),
-      anonymous: cost('  without mapped files', 'MiB'),
-      native: cost('  native memory', 'MiB'),
+      anonymous: cost("The process's own memory, peak", 'MiB'),
+      native: cost('  outside the JavaScript heap', 'MiB'),
+      peak: cost('  with mapped files', 'MiB'),
     },
+    needs: ['get', 'scan', 'puts', 'transfers'],
     measure: async () => peakMemory(),
   },
-  'zipf-cached': single(speed('Get, Zipf, object cache on'), cachedSkewedGets),
-  compacted: single(cost('Size after compaction', 'MiB'), compactedSize),
-  'index-lookup': single(speed('Index lookup of 20'), indexLookups),
-  'index-puts': single(speed(`${WRITERS} putters, two indexes`), indexedPuts),
-  'values-4k': large(4, WRITERS),
-  'values-100k': large(100, 64),
-  threads: single(speed(`Get, uniform, ${THREADS} threads`), threadedGets),
+  'same-load': warm({
+    metrics: {
+      rate: speed(`Puts, of ${SAME_LOAD.toLocaleString('en-US')} offered`),
+      p50: cost('  p50 latency', 'ms'),
+      p99: cost('  p99 latency', 'ms'),
+      delay: cost('  event-loop delay, p99', 'ms'),
+      worstDelay: cost('  event-loop delay, worst', 'ms'),
+    },
+    measure: sameLoad,
+  }),
+  'loop-delay': warm({
+    metrics: { p99: cost('Event-loop delay at top rate, p99', 'ms'), worst: cost('  worst', 'ms') },
+    measure: loopDelay,
+  }),
   mixed: {
     metrics: {
       gets: speed('Get, uniform, beside writers'),
@@ -124,15 +174,31 @@ export const ROWS: Record<string, Row> = {
     },
     measure: getsBesidePuts,
   },
-  'loop-delay': {
-    metrics: { p99: cost('Event-loop delay, p99', 'ms'), worst: cost('  worst', 'ms') },
-    measure: loopDelay,
-  },
+  threads: reading(single(speed(`Get, uniform, ${THREADS} threads`), threadedGets)),
+  'get-warm': reading(single(speed('Get, uniform, cache holds the data'), warmGets)),
+  'zipf-cached': reading(single(speed('Get, Zipf, object cache on'), cachedSkewedGets)),
+  'cache-cost': reading({
+    metrics: { gets: share('Object cache on / off, uniform get'), scans: share('  full scan') },
+    measure: cacheCost,
+  }),
   crash: {
     metrics: { get: cost('Open after a crash, to first get', 'ms'), put: cost('  to first put', 'ms') },
     measure: openAfterCrash,
   },
+  compacted: single(cost('Size after compaction', 'MiB'), compactedSize),
+  'size-small': single(cost('Size on disk, set up to be small', 'MiB'), smallSize),
+  'index-lookup': standalone(single(speed('Index lookup of 20'), indexLookups)),
+  'index-puts': standalone(single(speed(`${WRITERS} putters, two indexes`), indexedPuts)),
+  'values-4k': large(4, WRITERS),
+  'values-100k': large(100, 64),
   ...inProcesses(1),
   ...inProcesses(2),
   ...inProcesses(4),
+}
+
+/** The rows that are shown and those that they need, in order. */
+export function rowsToRun(shown: string[]): string[] {
+  const wanted = new Set(shown)
+  for (const name of wanted) for (const need of ROWS[name].needs ?? ['size']) wanted.add(need)
+  return Object.keys(ROWS).filter((name) => wanted.has(name))
 }

@@ -1,6 +1,5 @@
 import { createHistogram, type RecordableHistogram } from 'node:perf_hooks'
 import type { Subject } from '../subject.js'
-import { connectWarm } from './reads.js'
 import { LONG_ROW, puts, WRITERS } from './writes.js'
 
 const TICK_MS = 1
@@ -29,7 +28,6 @@ export function watchLoop(microseconds: RecordableHistogram): () => void {
 
 /** In milliseconds. */
 export async function loopDelay(subject: Subject): Promise<Record<'p99' | 'worst', number>> {
-  await connectWarm(subject)
   const microseconds = createHistogram()
   await puts(subject, WRITERS, { seconds: subject.seconds * LONG_ROW, watch: () => watchLoop(microseconds) })
   return { p99: microseconds.percentile(99) / 1000, worst: microseconds.max / 1000 }

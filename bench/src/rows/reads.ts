@@ -6,6 +6,9 @@ import type { Connection } from '../stores/adapter.js'
 import { settle, type Subject } from '../subject.js'
 
 const RANGE_ROWS = 20
+const FRESH_MS = 2000
+/** Enough to fill a default cache of records. */
+const WARM_UP_GETS = 400_000
 export const WARM_UP_SHARE = 0.2
 
 /** One slice of a row. Only `run` is timed: keys are made before it, and answers checked after. */
@@ -76,21 +79,33 @@ export function sliceOfGets(
   }
 }
 
-async function gets(subject: Subject, nextId: () => number): Promise<number> {
+export async function gets(subject: Subject, nextId: () => number): Promise<number> {
   const store = await subject.connect()
   return rate(subject.seconds, () => sliceOfGets(store, subject.data, nextId))
 }
 
+/** Follows the load at once, so the store may still be moving what it was given. */
+export async function freshGets(subject: Subject): Promise<number> {
+  const end = performance.now() + FRESH_MS
+  const store = await subject.connect()
+  const nextId = uniform(subject.data.size, 23)
+  return timeSlicesUntil(
+    () => performance.now() >= end,
+    () => sliceOfGets(store, subject.data, nextId),
+  )
+}
+
 const warmed = new WeakSet<Connection>()
 
-/** Reads records that nothing has asked for by key yet, each once. That also warms caches of records. */
-export async function firstGets(subject: Subject): Promise<number> {
+/** Scans a store that was just opened, and then times one get each of `count` records. */
+export async function firstGets(subject: Subject, count = subject.data.size): Promise<number> {
   const store = await subject.connect()
-  const count = subject.data.size
-  const { batchSize } = subject.data
+  const { batchSize, size } = subject.data
   warmed.add(store)
+  await scanAll(subject)
+  await settle()
   // Low ids are the popular ones, so their own order would fill a cache with just the right records.
-  const order = shuffled(count, 12)
+  const order = shuffled(size, 12).subarray(0, count)
   let elapsed = 0
   for (let first = 0; first < count; first += batchSize) {
     const ids = [...order.subarray(first, first + batchSize)]
@@ -101,15 +116,15 @@ export async function firstGets(subject: Subject): Promise<number> {
     elapsed += performance.now() - start
     ids.forEach((id, at) => subject.data.check(id, values[at]))
   }
-  return (count / elapsed) * 1000
+  return (order.length / elapsed) * 1000
 }
 
-/** Brings a store that an earlier row has closed back to where `firstGets` left it. */
-export async function connectWarm(subject: Subject): Promise<Connection> {
+/** Brings the store's pages into memory and fills its caches, once for each time that it is opened. */
+export async function connectWarm(subject: Subject, count = WARM_UP_GETS): Promise<Connection> {
   await subject.indexed?.close()
   const store = await subject.connect()
   if (warmed.has(store)) return store
-  await firstGets(subject)
+  await firstGets(subject, count)
   await settle()
   return store
 }
@@ -120,22 +135,6 @@ export function uniformGets(subject: Subject): Promise<number> {
 
 export function skewedGets(subject: Subject): Promise<number> {
   return gets(subject, zipf(subject.data.size, 2))
-}
-
-export async function cachedSkewedGets(subject: Subject): Promise<number | undefined> {
-  if (!subject.adapter.hasObjectCache) return undefined
-  await subject.close()
-  await subject.connect({ objectCache: true })
-  const store = await connectWarm(subject)
-  const nextId = zipf(subject.data.size, 3)
-  // A count rather than a time, so that a slower store does not start with an emptier cache.
-  for (let filled = 0; filled < Math.min(subject.data.size, 400_000); filled += 1000) {
-    await getEach(store, draw(1000, nextId).map(keyOf))
-    await nextTurn()
-  }
-  const result = await gets(subject, nextId)
-  await subject.close()
-  return result
 }
 
 /** Calls `read` for each input in turn. A store that answers at once is not made to wait. */
@@ -209,12 +208,12 @@ export async function scanAll(subject: Subject): Promise<void> {
   assert.equal(seen, data.size, 'a scan ended early')
 }
 
-export async function fullScans(subject: Subject): Promise<number> {
+export async function fullScans(subject: Subject, seconds = subject.seconds): Promise<number> {
   const start = performance.now()
   let records = 0
   do {
     await scanAll(subject)
     records += subject.data.size
-  } while (performance.now() - start < subject.seconds * 1000)
+  } while (performance.now() - start < seconds * 1000)
   return (records / (performance.now() - start)) * 1000
 }

@@ -11,7 +11,6 @@ export const WRITERS = 256
 /** How many times `--seconds` a row runs if it has to see checkpoints. */
 export const LONG_ROW = 3
 const WARM_UP_BATCHES = 20
-const BULK_BATCH = 50_000
 
 export async function load(subject: Subject, batchSize = subject.data.batchSize): Promise<number> {
   const { data } = subject
@@ -26,11 +25,6 @@ export async function load(subject: Subject, batchSize = subject.data.batchSize)
     sampleMemory()
   }
   return (data.size / elapsed) * 1000
-}
-
-/** Larger batches save minutes at ten million records, but would show in any row other than `first`. */
-export function loadMain(subject: Subject): Promise<number> {
-  return subject.job.rows.every((row) => row === 'first') ? load(subject, BULK_BATCH) : load(subject)
 }
 
 const warmed = new WeakSet<Connection>()

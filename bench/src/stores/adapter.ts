@@ -1,18 +1,15 @@
-import { totalmem } from 'node:os'
 import { basename } from 'node:path'
 import type { City, Entry } from '../dataset.js'
 
-/** cairnkv's default budget for pages and records. */
-export const DEFAULT_CACHE_BYTES = Math.floor(
-  Math.min(Math.min(totalmem(), process.constrainedMemory() || Infinity) / 8, 2 ** 31),
-)
+/** For a peer's cache of pages or blocks. It is about cairnkv's default budget. */
+export const PEER_CACHE_BYTES = 64 * 2 ** 20
 
 export const OBJECT_CACHE_ENTRIES = 2 ** 17
 
 /** What every store of one run is given. */
 export interface Setup {
-  /** The budget of a store that has a cache of bytes. */
-  cacheBytes: number
+  /** The budget of a store that has a cache of bytes. Without it, cairnkv has its default. */
+  cacheBytes?: number
   /** Empty when no store needs a server. */
   serverUrl: string
 }
@@ -46,6 +43,8 @@ export interface Indexes {
 export interface Adapter {
   hasObjectCache: boolean
   open(directory: string, options: { objectCache: boolean }): Promise<Connection>
+  /** Opens cairnkv as its docs recommend for a small database. A peer has one set-up for all rows. */
+  openSmall?(directory: string): Promise<Connection>
   /** Opens a store that keeps both indexes in the same commit as each write, if it has such indexes. */
   openIndexed?(directory: string): Promise<Connection>
   /**

@@ -5,7 +5,7 @@ import type { City } from '../dataset.js'
 import {
   type Adapter,
   type Connection,
-  DEFAULT_CACHE_BYTES,
+  PEER_CACHE_BYTES,
   type Setup,
   withPopulationChange,
 } from './adapter.js'
@@ -16,6 +16,8 @@ type StoredRow = [key: string, value: Buffer]
 
 /** Waiters do not queue, so a process can be kept out for a whole row. */
 const BUSY_TIMEOUT_MS = 600_000
+/** SQLite lowers this to the most that its build allows. */
+const MAP_BYTES = 2 ** 40
 
 function openDatabase(
   directory: string,
@@ -31,7 +33,7 @@ function openDatabase(
   db.pragma('fullfsync = ON')
   db.pragma(`cache_size = -${Math.floor(cacheBytes / 1024)}`)
   // Mapped pages are the kernel's cache, as lmdb's are, so a small budget does not shrink the map.
-  db.pragma(`mmap_size = ${Math.max(cacheBytes, DEFAULT_CACHE_BYTES)}`)
+  db.pragma(`mmap_size = ${MAP_BYTES}`)
   db.pragma('wal_autocheckpoint = 16384')
   return db
 }
@@ -86,7 +88,7 @@ function connectPlain(db: Sqlite.Database): Connection {
   return connect(db, (key, value) => void upsert.run(key, encode(value)))
 }
 
-export const betterSqlite3 = ({ cacheBytes }: Setup): Adapter => ({
+export const betterSqlite3 = ({ cacheBytes = PEER_CACHE_BYTES }: Setup): Adapter => ({
   hasObjectCache: false,
 
   open: async (directory) => connectPlain(openDatabase(directory, cacheBytes)),

@@ -8,7 +8,7 @@ import {
   tableFor,
   withPopulationChange,
 } from './adapter.js'
-import { INDEXES } from './cairnkv.js'
+import { budget, INDEXES } from './cairnkv.js'
 
 function connect(db: Database, cities: Store<City, string>): Connection {
   return {
@@ -35,7 +35,7 @@ function connect(db: Database, cities: Store<City, string>): Connection {
 
 export function cairnkvPostgres({ serverUrl: url, cacheBytes }: Setup): Adapter {
   const openTable = (directory: string): Promise<Database> =>
-    open(url, { table: tableFor(directory), cache: { maxBytes: cacheBytes } })
+    open(url, { table: tableFor(directory), ...budget(cacheBytes) })
 
   async function briefly<Result>(directory: string, use: (db: Database) => Promise<Result>): Promise<Result> {
     const db = await openTable(directory)

@@ -8,6 +8,13 @@ import {
   withPopulationChange,
 } from './adapter.js'
 
+/** What the docs recommend where size on disk matters most. */
+const SMALL = { open: { engine: 'lsm' }, store: {} } as const
+
+export function budget(cacheBytes: number | undefined): OpenOptions {
+  return cacheBytes === undefined ? {} : { cache: { maxBytes: cacheBytes } }
+}
+
 function connect(db: Database, cities: Store<City, string>): Connection {
   return {
     get: (key) => cities.getSync(key),
@@ -35,7 +42,7 @@ function connect(db: Database, cities: Store<City, string>): Connection {
 export const INDEXES = { country: 'country', population: 'population' } as const
 
 export function cairnkv({ cacheBytes }: Setup, engine: OpenOptions): Adapter {
-  const options: OpenOptions = { ...engine, cache: { maxBytes: cacheBytes } }
+  const options: OpenOptions = { ...engine, ...budget(cacheBytes) }
 
   async function openShared(directory: string): Promise<Connection> {
     const db = await open(directory, { ...options, multiProcess: true })
@@ -50,6 +57,11 @@ export function cairnkv({ cacheBytes }: Setup, engine: OpenOptions): Adapter {
       const db = await open(directory, options)
       const cache = objectCache ? { cache: { maxEntries: OBJECT_CACHE_ENTRIES } } : {}
       return connect(db, await db.store<City, string>('cities', cache))
+    },
+
+    async openSmall(directory) {
+      const db = await open(directory, { ...SMALL.open, ...budget(cacheBytes) })
+      return connect(db, await db.store<City, string>('cities', SMALL.store))
     },
 
     async openIndexed(directory) {

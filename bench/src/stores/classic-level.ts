@@ -1,6 +1,6 @@
 import { ClassicLevel } from 'classic-level'
 import type { City } from '../dataset.js'
-import { type Adapter, type Setup, withPopulationChange } from './adapter.js'
+import { type Adapter, PEER_CACHE_BYTES, type Setup, withPopulationChange } from './adapter.js'
 import { groupCommit } from './group.js'
 import { decode, encode } from './msgpack.js'
 
@@ -21,7 +21,7 @@ async function openDatabase(directory: string, cacheBytes: number): Promise<Clas
   return db
 }
 
-export const classicLevel = ({ cacheBytes }: Setup): Adapter => ({
+export const classicLevel = ({ cacheBytes = PEER_CACHE_BYTES }: Setup): Adapter => ({
   hasObjectCache: false,
 
   async open(directory) {

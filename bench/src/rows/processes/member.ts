@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { Dataset } from '../../dataset.js'
 import { STORES } from '../../stores/index.js'
 import { settle, Subject } from '../../subject.js'
-import { connectWarm, scanAll } from '../reads.js'
+import { connectWarm } from '../reads.js'
 import { connectForWrites } from '../writes.js'
 import { runLoad } from './loads.js'
 import type { Order, Report } from './orders.js'
@@ -20,7 +20,6 @@ async function openWarm(order: Order & { kind: 'open' }): Promise<Subject> {
   const data = new Dataset(job.columnsFile, population.length, population)
   const subject = new Subject({ ...adapter, open: adapter.openShared }, directory, data, job)
   if (order.warmLog) await connectForWrites(subject)
-  await scanAll(subject)
   await connectWarm(subject)
   return subject
 }
