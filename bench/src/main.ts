@@ -4,6 +4,8 @@ import { mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node
 import { basename, dirname, join } from 'node:path'
 import { drawChart } from './chart.js'
 import { writeColumns } from './cities.js'
+import { measureGrowth } from './growth/index.js'
+import { renderGrowth } from './growth/table.js'
 import type { Job, RunResult } from './job.js'
 import { type Options, parseOptions, recordsFor, USAGE } from './options.js'
 import { readSummary } from './saved.js'
@@ -59,12 +61,10 @@ async function measure(
   options: Options,
   workspace: string,
   serverUrl: string,
+  interrupted: AbortSignal,
 ): Promise<Record<string, RunResult[]>> {
   const { stores, runs, seconds, rows, cacheBytes } = options
-  const interruption = new AbortController()
-  for (const signal of ['SIGINT', 'SIGTERM']) {
-    process.once(signal, () => interruption.abort(new Error(`Stopped by ${signal}`)))
-  }
+  if (rows.length === 0) return {}
   const columnsFile = join(workspace, 'cities.bin')
   writeColumns(columnsFile)
 
@@ -78,7 +78,7 @@ async function measure(
       process.stderr.write(`Run ${run + 1} of ${runs}: ${store}… `)
       const records = recordsFor(store, options)
       const job = { store, directory, columnsFile, records, seconds, rows, serverUrl, cacheBytes }
-      results[store].push(await runStore(job, interruption.signal))
+      results[store].push(await runStore(job, interrupted))
       console.error(`${Math.round((performance.now() - start) / 1000)} s`)
     }
   }
@@ -88,14 +88,29 @@ async function measure(
 async function benchmark(options: Options): Promise<Summary> {
   mkdirSync(options.dir, { recursive: true })
   const workspace = mkdtempSync(join(options.dir, 'run-'))
+  const interruption = new AbortController()
+  for (const signal of ['SIGINT', 'SIGTERM']) {
+    process.once(signal, () => interruption.abort(new Error(`Stopped by ${signal}`)))
+  }
   let server: Server | undefined
   try {
     if (options.stores.some((store) => STORES[store].onServer)) server = await startServer()
-    return summarize(options, await measure(options, workspace, server?.url ?? ''))
+    const summary = summarize(
+      options,
+      await measure(options, workspace, server?.url ?? '', interruption.signal),
+    )
+    if (options.growth.rows.length === 0) return summary
+    return { ...summary, growth: await measureGrowth(options, workspace, interruption.signal) }
   } finally {
     await server?.stop()
     rmSync(workspace, { recursive: true, force: true })
   }
+}
+
+function report(summary: Summary): string {
+  const { lines, growth, machine } = summary
+  const tables = [lines.length > 0 && render(summary), growth && renderGrowth(growth, machine)]
+  return tables.filter(Boolean).join('\n\n')
 }
 
 async function main(): Promise<void> {
@@ -103,8 +118,10 @@ async function main(): Promise<void> {
   if (options.help) return console.log(USAGE)
   const summary = options.from === undefined ? await benchmark(options) : readSummary(options.from)
   // The figures come first, so that a chart that cannot be written does not lose them.
-  console.log(options.json ? JSON.stringify(summary, null, 2) : `\n${render(summary)}`)
+  console.log(options.json ? JSON.stringify(summary, null, 2) : `\n${report(summary)}`)
   if (options.chart !== undefined) writeFileSync(options.chart, drawChart(summary))
+  if (summary.growth?.lines.some(({ outcomes }) => outcomes.some(({ failure }) => failure)))
+    process.exitCode = 1
 }
 
 try {

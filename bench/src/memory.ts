@@ -8,9 +8,9 @@ let timer: NodeJS.Timeout | undefined
 let anonymous: number | undefined
 let native: number | undefined
 
-function statusMiB(field: string): number | undefined {
+export function statusMiB(field: string, pid: number | 'self' = 'self'): number | undefined {
   if (process.platform !== 'linux') return undefined
-  const match = new RegExp(`^${field}:\\s*(\\d+) kB`, 'm').exec(readFileSync('/proc/self/status', 'utf8'))
+  const match = new RegExp(`^${field}:\\s*(\\d+) kB`, 'm').exec(readFileSync(`/proc/${pid}/status`, 'utf8'))
   return match ? Number(match[1]) / 1024 : undefined
 }
 

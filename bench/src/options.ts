@@ -1,9 +1,11 @@
 import { fileURLToPath } from 'node:url'
 import { parseArgs } from 'node:util'
+import { OPERATIONS } from './growth/operations.js'
 import { ROWS } from './rows/index.js'
 import { LONG_ROW } from './rows/writes.js'
 import { PEER_CACHE_BYTES } from './stores/adapter.js'
 import { STORES } from './stores/index.js'
+import { targetsFor } from './targets.js'
 
 export interface Options {
   records: number
@@ -11,7 +13,9 @@ export interface Options {
   runs: number
   seconds: number
   cacheBytes?: number
+  /** Those of the main table. */
   rows: string[]
+  growth: { rows: string[]; n?: number; engine: 'btree' | 'lsm'; limitSeconds: number }
   stores: string[]
   dir: string
   json: boolean
@@ -28,7 +32,14 @@ export const USAGE = `Usage: npm run bench -- [flags]
   --seconds N    length of each timed row; those of concurrent writes take ${LONG_ROW} times that (default 1)
   --cache-mib N  each store's cache of bytes (default: cairnkv's own default, and ${PEER_CACHE_BYTES / 2 ** 20} for a peer)
   --rows a,b     ${Object.keys(ROWS).join(', ')}
-                 processes and processes-N stand for all rows that start so
+                 ${Object.keys(OPERATIONS).join(', ')}
+                 growth, processes and processes-N stand for all rows that start so,
+                 and targets for those that have a target
+  --growth-n N   N for the growth table (default: each operation's own)
+  --growth-engine NAME
+                 btree or lsm, for the growth table (default btree)
+  --growth-limit N
+                 seconds that one process of the growth table may take (default 60)
   --stores a,b   ${Object.keys(STORES).join(', ')}
   --dir PATH     where to put the databases (default target/bench)
   --json         print JSON, with the figures of every run
@@ -47,9 +58,15 @@ function duration(text: string): number {
   throw new Error(`--seconds must be a number from 0.01 up, not "${text}"`)
 }
 
-/** `processes` and `processes-2` each stand for the rows whose names go on from there. */
+function engine(text: string): 'btree' | 'lsm' {
+  if (text === 'btree' || text === 'lsm') return text
+  throw new Error(`--growth-engine must be btree or lsm, not "${text}"`)
+}
+
+/** Some names stand for several rows. */
 function selects(name: string, entry: string): boolean {
-  return entry === name || (name.startsWith('processes') && entry.startsWith(`${name}-`))
+  if (name === 'targets') return targetsFor(0).some(({ row }) => row === entry)
+  return entry === name || (/^(processes|growth$)/.test(name) && entry.startsWith(`${name}-`))
 }
 
 function selection(flag: string, text: string, table: object): string[] {
@@ -70,6 +87,7 @@ export function recordsFor(
 
 export function parseOptions(): Options {
   const usualStores = Object.keys(STORES).filter((name) => !STORES[name].onRequest)
+  const allRows = { ...ROWS, ...OPERATIONS }
   const { values } = parseArgs({
     options: {
       records: { type: 'string', default: '1000000' },
@@ -77,7 +95,10 @@ export function parseOptions(): Options {
       runs: { type: 'string', default: '3' },
       seconds: { type: 'string', default: '1' },
       'cache-mib': { type: 'string' },
-      rows: { type: 'string', default: Object.keys(ROWS).join() },
+      rows: { type: 'string', default: Object.keys(allRows).join() },
+      'growth-n': { type: 'string' },
+      'growth-engine': { type: 'string', default: 'btree' },
+      'growth-limit': { type: 'string', default: '60' },
       stores: { type: 'string', default: usualStores.join() },
       // The system's temporary directory is often in memory, where a sync costs nothing.
       dir: { type: 'string', default: fileURLToPath(new URL('../../target/bench', import.meta.url)) },
@@ -87,7 +108,8 @@ export function parseOptions(): Options {
       help: { type: 'boolean', default: false },
     },
   })
-  const cacheMib = values['cache-mib']
+  const { 'cache-mib': cacheMib, 'growth-n': growthN } = values
+  const rows = selection('rows', values.rows, allRows)
   return {
     ...values,
     records: wholeNumber('records', values.records, 1000),
@@ -95,7 +117,13 @@ export function parseOptions(): Options {
     runs: wholeNumber('runs', values.runs, 1),
     seconds: duration(values.seconds),
     cacheBytes: cacheMib === undefined ? undefined : wholeNumber('cache-mib', cacheMib, 1) * 2 ** 20,
-    rows: selection('rows', values.rows, ROWS),
+    rows: rows.filter((row) => row in ROWS),
+    growth: {
+      rows: rows.filter((row) => row in OPERATIONS),
+      n: growthN === undefined ? undefined : wholeNumber('growth-n', growthN, 2),
+      engine: engine(values['growth-engine']),
+      limitSeconds: wholeNumber('growth-limit', values['growth-limit'], 1),
+    },
     stores: selection('stores', values.stores, STORES),
   }
 }

@@ -12,7 +12,8 @@ function isSummary(saved: Partial<Summary> | null): saved is Summary {
     [saved.records, saved.serverRecords, saved.runs, saved.seconds].every(Number.isFinite) &&
     typeof saved.machine === 'string' &&
     Object.keys(saved.stores).every((store) => Object.hasOwn(STORES, store)) &&
-    saved.lines.every(isLine)
+    saved.lines.every(isLine) &&
+    (saved.growth === undefined || Array.isArray(saved.growth?.lines))
   )
 }
 

@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs'
 import { arch, availableParallelism, cpus, release, totalmem, type } from 'node:os'
+import type { Growth } from './growth/index.js'
 import type { RunResult } from './job.js'
 import type { Options } from './options.js'
 import { type Metric, ROWS } from './rows/index.js'
@@ -32,6 +33,7 @@ export interface Summary extends Pick<
   /** The version of each store. */
   stores: Record<string, string>
   lines: Line[]
+  growth?: Growth
 }
 
 function isEmbeddedPeer(store: string): boolean {

@@ -2,7 +2,7 @@ import { LONG_ROW } from './rows/writes.js'
 import { STORES } from './stores/index.js'
 import { isComparedWith, type Summary, type Verdict } from './summary.js'
 
-function figure(value: number | undefined): string {
+export function figure(value: number | undefined): string {
   return value?.toLocaleString('en-US', { maximumSignificantDigits: 3 }) ?? '-'
 }
 

@@ -2,24 +2,22 @@ import { createHistogram, type RecordableHistogram } from 'node:perf_hooks'
 import type { Subject } from '../subject.js'
 import { LONG_ROW, puts, WRITERS } from './writes.js'
 
-const TICK_MS = 1
-
 /**
- * Records how long an event due in each millisecond waits, until the result is called.
+ * Records how long an event due in each tick waits, until the result is called.
  * `monitorEventLoopDelay` takes one sample for a stall of any length, which hides stalls from a percentile.
  */
-export function watchLoop(microseconds: RecordableHistogram): () => void {
+export function watchLoop(microseconds: RecordableHistogram, tickMs = 1): () => void {
   let last = performance.now()
   function tick(): void {
     const now = performance.now()
-    let late = now - last - TICK_MS
+    let late = now - last - tickMs
     last = now
     do {
       microseconds.record(Math.max(1, Math.round(late * 1000)))
-      late -= TICK_MS
+      late -= tickMs
     } while (late >= 0)
   }
-  const timer = setInterval(tick, TICK_MS)
+  const timer = setInterval(tick, tickMs)
   return () => {
     clearInterval(timer)
     tick()
