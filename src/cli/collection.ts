@@ -54,7 +54,17 @@ export async function describeForPut(call: Invocation, db: Database | undefined)
   const [name, codec, isCounters] = [call.args[1], call.text('codec'), call.flag('counters')]
   if (codec && isCounters) throw invalidOption('counters have no codec; give --codec or --counters')
   const found = (await db?.describe())?.find((each) => each.name === name)
-  if (!found) return { name, kind: isCounters ? 'counters' : 'store', codec: codec ?? 'msgpack', indexes: [] }
+  const setting = call.flag('compress') && { compression: true as const }
+  if (setting && (isCounters || found?.kind === 'counters'))
+    throw invalidOption('counters are not compressed; leave out --compress')
+  if (!found)
+    return {
+      name,
+      kind: isCounters ? 'counters' : 'store',
+      codec: codec ?? 'msgpack',
+      indexes: [],
+      ...setting,
+    }
   if ((codec ?? found.codec) !== found.codec || (isCounters && found.kind !== 'counters'))
     throw new CairnError(
       'INVALID_OPTION',
@@ -64,7 +74,7 @@ export async function describeForPut(call: Invocation, db: Database | undefined)
   checkOneWay(found)
   const isCustom = hasCustomCodec(found)
   const index = found.indexes.find(({ on }) => isCustom || !on)
-  if (!index) return found
+  if (!index) return { ...found, ...setting }
   throw new CairnError(
     'INDEX_MISMATCH',
     `the index ${preview(index.name)} needs your ${isCustom ? 'codec' : 'function'} to be kept up; write to ${preview(name)} from your own code`,
@@ -99,12 +109,15 @@ export function storedKey({ name, kind }: Description, key: Key): Key {
 }
 
 export async function openCollection(tx: Transaction, description: Description): Promise<Collection> {
-  const { name, kind } = description
+  const { name, kind, compression } = description
   if (kind === 'counters') return ofCounters(await tx.counters(name), description)
   const codec = codecForCommand(description)
   if (kind === 'relation')
-    return ofEdges((await tx.edges(name, { codec, mustExist: true })) as unknown as Store, description)
-  const store = await tx.store(name, { codec })
+    return ofEdges(
+      (await tx.edges(name, { codec, compression, mustExist: true })) as unknown as Store,
+      description,
+    )
+  const store = await tx.store(name, { codec, compression })
   return {
     entry: (key) => store.getEntry(key),
     records: (range) => store.records(range),

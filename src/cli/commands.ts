@@ -14,6 +14,7 @@ const keyType = { 'key-type <type>': 'How to read keys: text (the default), numb
 const engine = { 'engine <name>': 'btree (the default) or lsm' }
 const newStore = {
   'codec <name>': 'The codec of a new store; msgpack by default',
+  compress: 'Turn compression on for the store',
   counters: 'Make counters, if the name is new',
 }
 const range = {

@@ -40,8 +40,8 @@ export interface Stats {
   cache: { hits: number; misses: number; entries: number; bytes: number; maxBytes: number }
   /** Scans and transactions that hold a snapshot, and with it space that cannot be reused. */
   snapshots: { open: number; oldestAgeMs: number }
-  /** Everything that has a name, with its live records. */
-  stores: { name: string; records: number }[]
+  /** Everything that has a name, with its live records. A compressed store also gives its trained dictionaries. */
+  stores: { name: string; records: number; compression?: { dictionaries: number; dictionaryBytes: number } }[]
   /** For how long changes are logged, if they are. */
   changeLog?: { keepMs: number }
 }

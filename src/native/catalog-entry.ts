@@ -38,4 +38,5 @@ export interface StoredIndex extends IndexDefinition {
 export interface StoredStore extends Definition {
   indexes: StoredIndex[]
   layout: number
+  compression?: { on: boolean }
 }

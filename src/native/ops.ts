@@ -43,6 +43,7 @@ export type Alteration =
   | { advanceBuild: { index: number; from: number[] } }
   | { finishBuilds: number[] }
   | { abandonBuilds: number[] }
+  | { setCompression: boolean }
 
 export function expectedVersion(ifVersion: number | null | undefined): number {
   return ifVersion === undefined ? Version.Any : (ifVersion ?? Version.Absent)

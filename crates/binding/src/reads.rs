@@ -45,8 +45,9 @@ pub fn get_fields<'a>(body: &mut Reader<'a>) -> Result<(StoreId, f64, &'a [u8])>
 #[inline]
 fn get(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
     let (store, known_version, key) = get_fields(body)?;
-    let found = view.get(store, key, |record| {
-        if known_version != version::ANY && known_version != record.version as f64 {
+    let wants_value = |found: u64| known_version != version::ANY && known_version != found as f64;
+    let found = view.get_if(store, key, wants_value, |record| {
+        if wants_value(record.version) {
             out.put(record.value);
         }
         record.encode_details(out);
@@ -90,7 +91,7 @@ fn scan(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<Opt
     if view.is_remote() {
         view.prefetch_rows(store, span, lookup, direction, rows_left as usize)?;
     }
-    let visit = |key: &[u8], record: Record<'_>| {
+    let mut visit = |key: &[u8], record: Record<'_>| {
         out.put_bytes(key);
         if with_values {
             record.encode(out);
@@ -104,7 +105,8 @@ fn scan(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<Opt
     };
     let stopped_at = match lookup {
         Some(lookup) => view.look_up(store, lookup, direction, visit)?,
-        None => view.scan(store, span, direction, visit)?,
+        None if with_values => view.scan(store, span, direction, visit)?,
+        None => view.scan_keys(store, span, direction, |key| visit(key, Record::default()))?,
     };
     let position = stopped_at.filter(|_| !is_last_batch || rows_left > 0).unwrap_or_default();
     out.put(&position);

@@ -10,6 +10,7 @@ import type { SnapshotHandle } from './snapshot-handle.js'
 /** Where reads and writes go: a database handle, or a transaction on one. */
 export abstract class Session {
   abstract readonly connection: Connection
+  abstract readonly readOnly: boolean
   /** Where a read that may take long runs. In a transaction it must keep its place among the calls. */
   abstract readonly slowReadMode: Mode
   /** What users know it by, if it is a transaction. */

@@ -21,6 +21,8 @@ export interface Description {
   kind: StoreKind
   /** The name of the codec that its values are written in. */
   codec: string
+  /** Present if values are compressed as they are written. */
+  compression?: true
   /** Those that any handle has declared, built or not. */
   indexes: IndexDescription[]
   /** Where a relation's sources are, if it names a store for them. */
@@ -31,9 +33,11 @@ export interface Description {
   twoWay?: boolean
 }
 
-export function describe({ name, kind, codec, indexes, from, to, twoWay = false }: StoredStore): Description {
+export function describe(store: StoredStore): Description {
+  const { name, kind, codec, compression, indexes, from, to, twoWay = false } = store
   const declared = indexes.filter((index) => !index.name.startsWith('$'))
   const description: Description = { name, kind, codec, indexes: declared.map(describeIndex) }
+  if (compression?.on) description.compression = true
   if (from) description.from = describeEnd(from)
   if (to) description.to = describeEnd(to)
   return kind === 'relation' ? { ...description, twoWay } : description

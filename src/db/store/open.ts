@@ -36,6 +36,7 @@ export interface EdgeOptions<Payload> extends Omit<StoreOptions<Payload>, 'key' 
 
 const commonRules: Rules<Omit<StoreOptions<unknown>, 'key' | 'cache'>> = {
   codec: is.anything,
+  compression: is.boolean,
   schema: schemaRule,
   ttl: is.duration,
   indexes: is.object,
@@ -98,17 +99,17 @@ async function open(
   definition: Definition,
   options: StoreOptions<unknown>,
 ): Promise<Scope> {
-  const { mustExist, mustNotExist, onProgress } = options
+  const { mustExist, mustNotExist, compression, onProgress } = options
   if (mustExist && mustNotExist) throw invalidOption('mustExist and mustNotExist cannot both hold; pass one')
   const presence = mustExist ? Presence.Required : mustNotExist ? Presence.Forbidden : Presence.Any
   let scope = new Scope(new Table(session.connection, definition, options), session)
   // No record has the empty key, so this waits for other opens and for drops, but not for updates.
   const stored = await session.order.run(definition.name, [''], () =>
-    findOrCreate(scope, presence).catch(async (error: unknown) => {
+    findOrCreate(scope, presence, compression).catch(async (error: unknown) => {
       const remembered =
         hasCode(error, 'CODEC_MISMATCH') && (await withStoredCodec(session, definition, options))
       if (!remembered) throw error
-      return findOrCreate((scope = new Scope(remembered, session)), presence)
+      return findOrCreate((scope = new Scope(remembered, session)), presence, compression)
     }),
   )
   const { table } = scope
@@ -151,13 +152,23 @@ export async function readCatalog(session: Session): Promise<StoredStore[]> {
   )
 }
 
-/** Opening a store that exists writes nothing, so it works on a read-only handle and on a full disk. */
-async function findOrCreate({ session, table }: Scope, presence: Presence): Promise<StoredStore> {
+/** Opening a store as it is writes nothing, so it works on a read-only handle and on a full disk. */
+async function findOrCreate(
+  { session, table }: Scope,
+  presence: Presence,
+  compression: boolean | undefined,
+): Promise<StoredStore> {
   const { connection } = session
   // An earlier `dropStore` must be seen.
   if (session === connection) await connection.pendingWrites()
   const stored = await table.find(session)
-  if (stored && presence !== Presence.Forbidden) return stored
+  if (stored && presence !== Presence.Forbidden) {
+    // Whoever cannot write has no use for the setting, and reads every record either way.
+    const isAsWanted = compression === undefined || compression === (stored.compression?.on ?? false)
+    if (isAsWanted || session.readOnly) return stored
+    await session.write(ops.alter(session.beginWrite(), table.id, { setCompression: compression }), asNothing)
+    return table.refresh(session)
+  }
   if (!stored && (presence === Presence.Required || connection.readOnly)) {
     const remedy = connection.readOnly
       ? 'a read-only handle cannot create it'
@@ -169,6 +180,7 @@ async function findOrCreate({ session, table }: Scope, presence: Presence): Prom
     )
   }
   const message = ops.create(session.beginWrite(), table.definition, presence)
+  if (compression !== undefined) ops.alter(message, table.id, { setCompression: compression })
   for (const { definition } of table.indexer.declared)
     ops.alter(message, table.id, { defineIndex: definition })
   await session.write(message, asNothing)

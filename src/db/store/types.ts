@@ -3,12 +3,17 @@ import type { Key } from '../../encoding/key/index.js'
 import type { IndexOptions, IndexProgress, IndexSource } from '../indexes/types.js'
 import type { StandardSchema } from './schema.js'
 
-/** How to open a store. Its codec and indexes are remembered; pass the rest each time. */
+/** How to open a store. Its codec, compression and indexes are remembered; pass the rest each time. */
 export interface StoreOptions<Value, K extends Key = Key> {
   /** The field that holds a value's key, or a function that gives it. Used by `insert` and `save`. */
   key?: (unknown extends Value ? string : keyof Value & string) | ((value: Value) => K)
   /** How values become bytes. By default the codec that the store was made with, or for a new one `'msgpack'`. */
   codec?: CodecOption<Value>
+  /**
+   * Whether values are compressed as they are written, by every handle and process. Leave it out to keep the store's
+   * setting, which at first is off. Records that are already there follow at the next `db.compact()`.
+   */
+  compression?: boolean
   /** A Standard Schema (zod, valibot and others) that checks each write. Its output is what is stored. */
   schema?: StandardSchema<unknown, Value>
   /** How long a record lives, in milliseconds, unless a write says otherwise. */

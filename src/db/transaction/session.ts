@@ -63,6 +63,10 @@ export class TransactionSession extends Session {
     this.connection = source.connection
   }
 
+  get readOnly(): boolean {
+    return this.start.readOnly || this.connection.readOnly
+  }
+
   /** In a transaction, this makes a read-only copy of it. */
   static begin(
     source: Session,

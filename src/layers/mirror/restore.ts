@@ -91,7 +91,7 @@ async function create(tx: Transaction, store: Description, all: Description[]): 
       on && ready && !hasCustomCodec(store) ? [[index, { on, unique, multi, version }]] : [],
     ),
   )
-  const options = { codec: codecOf(store), indexes }
+  const options = { codec: codecOf(store), compression: store.compression, indexes }
   if (kind === 'store') return void (await tx.store(name, options))
 
   const present = new Set((await tx.describe()).map((each) => each.name))

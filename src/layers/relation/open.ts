@@ -16,6 +16,7 @@ const rules: Rules<RelationOptions> = {
   to: storeRule,
   twoWay: boolean,
   codec: anything,
+  compression: anything,
   schema: anything,
   indexes: anything,
   onProgress: callable,

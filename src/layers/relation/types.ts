@@ -10,10 +10,10 @@ export type StoreValue<S> = S extends Store<infer Value, infer _K, infer _Input>
 /** The type that a store's writes take. */
 export type StoreInput<S> = S extends Store<infer _Value, infer _K, infer Input> ? Input : unknown
 
-/** How to open a relation. It remembers `from`, `to`, `twoWay`, its codec and its indexes. */
+/** How to open a relation. It remembers `from`, `to`, `twoWay`, its codec, compression and indexes. */
 export interface RelationOptions<Payload = unknown, From = Store, To = Store, Input = Payload> extends Pick<
   StoreOptions<NonNullable<Payload>>,
-  'onProgress' | 'mustExist' | 'mustNotExist'
+  'compression' | 'onProgress' | 'mustExist' | 'mustNotExist'
 > {
   /** The store of the sources. An edge then needs its source record, and goes when that goes. */
   from?: From

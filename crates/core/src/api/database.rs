@@ -18,6 +18,7 @@ use crate::format::ids::{Position, StoreId};
 use crate::options::{EngineKind, Options};
 use crate::read::view::View;
 use crate::runtime::commit::{Commit, Deadline, WriteAccess};
+use crate::runtime::compression;
 use crate::runtime::inner::{DatabaseInner, Ready, WritePause};
 use crate::runtime::reply::Reply;
 use crate::runtime::retries::Retry;
@@ -231,7 +232,10 @@ impl Database {
     /// snapshots; they wait while it works.
     pub fn compact(&self, timeout: Duration) -> Result<Compaction> {
         self.writable()?;
-        let (started, before) = (Instant::now(), self.db.engine.size_on_disk()?);
+        let before = self.db.engine.size_on_disk()?;
+        let _training = self.db.context.trainer.turn();
+        compression::rewrite_all(&self.db, self.lock_timeout)?;
+        let started = Instant::now();
         let (mut pause, mut lock_deadline) = (FIRST_COMPACTION_PAUSE, Deadline::after(self.lock_timeout));
         loop {
             let attempt = self.on_writer(|db| {

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::Serialize;
 
 use crate::Result;
+use crate::format::compression::Compression;
 use crate::options::EngineKind;
 use crate::read::view::View;
 use crate::runtime::inner::DatabaseInner;
@@ -52,12 +53,33 @@ pub struct ChangeLog {
 pub struct StoreStats {
     pub name: String,
     pub records: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub compression: Option<CompressionStats>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct CompressionStats {
+    pub dictionaries: usize,
+    pub dictionary_bytes: u64,
+}
+
+impl CompressionStats {
+    fn of(Compression { on, dictionaries, .. }: &Compression) -> Option<Self> {
+        let dictionary_bytes = dictionaries.iter().map(|dictionary| u64::from(dictionary.bytes)).sum();
+        (*on || !dictionaries.is_empty())
+            .then_some(Self { dictionaries: dictionaries.len(), dictionary_bytes })
+    }
 }
 
 impl Stats {
     pub(crate) fn of(db: &DatabaseInner, view: &View<'_>, multi_process: bool) -> Result<Self> {
         let stores = view.stores().into_iter().map(|store| {
-            Ok(StoreStats { name: store.definition.name.clone(), records: view.count_store(store)? })
+            Ok(StoreStats {
+                name: store.definition.name.clone(),
+                records: view.count_store(store)?,
+                compression: CompressionStats::of(&store.compression),
+            })
         });
         let timings = db.meters.timings.lock().clone();
         Ok(Self {

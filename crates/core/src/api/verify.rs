@@ -43,6 +43,8 @@ impl Verification {
         found.note_damage("the catalog", same)?;
         let checked = found.check_space_stats(view);
         found.note_damage("the catalog", checked)?;
+        let checked = found.check_compression_dictionaries(view);
+        found.note_damage("the catalog", checked)?;
         for store in view.stores() {
             let checked = found.check_store(view, store);
             found.note_damage(&format!("{:?}", store.definition.name), checked)?;
@@ -152,6 +154,23 @@ impl Verification {
         })
     }
 
+    /// Reads each from its row, since the copy in memory may be older than damage.
+    fn check_compression_dictionaries(&mut self, view: &View<'_>) -> Result<()> {
+        for store in view.stores() {
+            for dictionary in &store.compression.dictionaries {
+                self.note_damage("the catalog", view.read_dictionary(store, dictionary).map(drop))?;
+            }
+        }
+        view.walk(keyspace::COMPRESSION_DICTIONARIES, |row, _| {
+            let listed = keyspace::split_dictionary(row)
+                .and_then(|(id, number)| view.catalog().get(id)?.compression.numbered(number));
+            if listed.is_none() {
+                self.note("there is a compression dictionary that belongs to no store".into());
+            }
+            Ok(ControlFlow::Continue(()))
+        })
+    }
+
     fn check_expiries(&mut self, view: &View<'_>) -> Result<()> {
         let check = |view: &View<'_>, entry: &[u8], _: Record<'_>| {
             let (at, row) = keyspace::split_expiry(entry).unwrap_or_default();
@@ -220,6 +239,10 @@ fn fault_of(view: &View<'_>, store: &Store, row: &[u8], record: &Record<'_>) -> 
     }
     if record.dictionary as usize > store.dictionaries.len() {
         faults.push("needs a dictionary that is not stored".into());
+    }
+    match view.expand(store, key_of(row), *record, |_| ()) {
+        Err(error) if error.is_corruption() => faults.push("does not decompress".into()),
+        other => other?,
     }
     if let Some(at) = record.expires_at
         && view.peek(&keyspace::expiry(at, row), |_| ())?.is_none()

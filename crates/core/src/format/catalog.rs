@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::error::Subject;
+use crate::format::compression::Compression;
 use crate::format::edge::End;
 use crate::format::ids::StoreId;
 use crate::format::index::{Index, IndexDefinition, SUCCESSOR_PREFIX};
@@ -93,11 +94,13 @@ pub struct Store {
     #[serde(flatten)]
     pub definition: Definition,
     pub(crate) space: Space,
-    /// The names of the dictionaries stored for it. The list only grows.
+    /// The names of its codec's dictionaries. The list only grows.
     pub(crate) dictionaries: Vec<u32>,
     pub(crate) indexes: Vec<Index>,
     /// The highest number that an index of it has had.
     pub(crate) last_index: u32,
+    #[serde(default, skip_serializing_if = "Compression::is_unused")]
+    pub(crate) compression: Compression,
     #[serde(skip)]
     pub(crate) id: StoreId,
     /// A hash of its indexes' definitions, which a put must know: odd, or 0 when there are none.
@@ -114,6 +117,7 @@ impl Store {
             dictionaries: Vec::new(),
             indexes: Vec::new(),
             last_index: 0,
+            compression: Compression::default(),
             id,
             layout: 0,
         }

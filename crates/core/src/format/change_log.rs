@@ -127,7 +127,7 @@ pub fn put_record(out: &mut Vec<u8>, record: &Record<'_>) {
 pub fn take_record<'a>(reader: &mut Reader<'a>) -> Option<Record<'a>> {
     let (value, dictionary, version) = (reader.varint_bytes()?, reader.u32()?, reader.varint()?);
     let expires_at = Some(reader.varint()?).filter(|at| *at != 0);
-    Some(Record { version, expires_at, dictionary, entries: &[], value })
+    Some(Record { version, expires_at, dictionary, value, ..Record::default() })
 }
 
 /// Takes a pack's changes in order.
@@ -264,8 +264,14 @@ impl<'a> LogRow<'a> {
 mod tests {
     use super::*;
 
-    const VALUE: Record =
-        Record { version: 7, expires_at: Some(9), dictionary: 3, entries: &[], value: &[1; 900] };
+    const VALUE: Record = Record {
+        version: 7,
+        expires_at: Some(9),
+        dictionary: 3,
+        entries: &[],
+        is_compressed: false,
+        value: &[1; 900],
+    };
 
     fn change(store: u64, action: Action) -> Change<'static> {
         let store = StoreLabel { id: StoreId(store), kind: 0, name: b"name", codec: b"codec" };

@@ -28,6 +28,7 @@ pub const DICTIONARIES: Span<'static> = Span { start: b"\0d", end: b"\0e" };
 pub const CHANGES: Span<'static> = Span { start: b"\0l", end: b"\0m" };
 pub const RETIRED: Span<'static> = Span { start: b"\0r", end: b"\0s" };
 pub const EXPIRIES: Span<'static> = Span { start: b"\0x", end: b"\0y" };
+pub const COMPRESSION_DICTIONARIES: Span<'static> = Span { start: b"\0z", end: b"\0{" };
 pub const SPACE_STATS: Span<'static> = Span { start: b"\0n", end: b"\0o" };
 
 /// Ends the key of a pack of changes. Format 1 wrote a row for each change, without it.
@@ -105,7 +106,13 @@ pub fn dictionary(id: StoreId, name: u32) -> Key {
     key
 }
 
-/// The inverse of [`dictionary`].
+pub fn compression_dictionary(id: StoreId, number: u32) -> Key {
+    let mut key = numbered(COMPRESSION_DICTIONARIES.start, id.0);
+    key.put(&number.to_be_bytes());
+    key
+}
+
+/// The inverse of [`dictionary`] and of [`compression_dictionary`].
 pub fn split_dictionary(key: &[u8]) -> Option<(StoreId, u32)> {
     Some((StoreId(number_of(key)?), u32::from_be_bytes(key.get(10..)?.try_into().ok()?)))
 }

@@ -3,6 +3,7 @@
 pub mod catalog;
 pub mod change;
 pub mod change_log;
+pub mod compression;
 pub mod edge;
 pub mod ids;
 pub mod index;

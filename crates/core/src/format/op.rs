@@ -72,7 +72,7 @@ impl<'a> IndexValues<'a> {
     }
 }
 
-/// A change to a store's indexes.
+/// A change to a store's indexes or settings.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Alteration {
@@ -92,6 +92,8 @@ pub enum Alteration {
     FinishBuilds(Vec<u32>),
     /// Removes those of these indexes that are still being built.
     AbandonBuilds(Vec<u32>),
+    /// Says whether the values that are put from now on are compressed.
+    SetCompression(bool),
 }
 
 /// Stores a value.

@@ -12,7 +12,8 @@ use crate::{Error, Result};
 
 const EXPIRES: u8 = 0x01;
 const INDEXED: u8 = 0x02;
-const UNKNOWN_FLAGS: u8 = 0x0c;
+const COMPRESSED: u8 = 0x04;
+const UNKNOWN_FLAGS: u8 = 0x08;
 /// The flags' high bits hold the dictionary's number up to this, and a varint holds the rest.
 const MAX_INLINE_DICTIONARY: u32 = 15;
 
@@ -30,6 +31,8 @@ pub struct Record<'a> {
     pub dictionary: u32,
     /// Its index entries, packed.
     pub entries: &'a [u8],
+    /// Whether `value` is compressed. It never is in a record that a [`View`](crate::View) gives.
+    pub is_compressed: bool,
     /// The codec's bytes.
     pub value: &'a [u8],
 }
@@ -55,7 +58,8 @@ impl<'a> Record<'a> {
         let mut body = SmallVec::<[u8; 512]>::with_capacity(self.entries.len() + self.value.len() + 40);
         let expires = if self.expires_at.is_some() { EXPIRES } else { 0 };
         let indexed = if self.entries.is_empty() { 0 } else { INDEXED };
-        body.put_u8(expires | indexed | (self.dictionary.min(MAX_INLINE_DICTIONARY) as u8) << 4);
+        let compressed = if self.is_compressed { COMPRESSED } else { 0 };
+        body.put_u8(expires | indexed | compressed | (self.dictionary.min(MAX_INLINE_DICTIONARY) as u8) << 4);
         body.put_varint(self.version);
         if let Some(at) = self.expires_at {
             body.put_time(at);
@@ -101,6 +105,7 @@ impl<'a> Record<'a> {
                 inline => inline,
             },
             entries: if flags & INDEXED != 0 { reader.varint_bytes()? } else { &[] },
+            is_compressed: flags & COMPRESSED != 0,
             value: reader.rest(),
         })
     }
@@ -131,13 +136,14 @@ mod tests {
         expires_at: Some(0x0102_0304_0506),
         dictionary: 22,
         entries: b"e",
+        is_compressed: true,
         value: b"hi",
     };
 
     #[test]
     fn the_layout_is_flags_version_expiry_dictionary_entries_value() {
         let sealed = SAMPLE.seal(b"\x01k");
-        assert_eq!(sealed[..14], [0xf3, 0xac, 2, 1, 2, 3, 4, 5, 6, 7, 1, b'e', b'h', b'i']);
+        assert_eq!(sealed[..14], [0xf7, 0xac, 2, 1, 2, 3, 4, 5, 6, 7, 1, b'e', b'h', b'i']);
         assert_eq!(Record::open(b"\x01k", &sealed).unwrap(), SAMPLE);
     }
 

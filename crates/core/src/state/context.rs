@@ -5,12 +5,16 @@ use std::sync::Arc;
 use cairnkv_engine::Sharing;
 
 use crate::state::cache::RecordCache;
+use crate::state::compressor::Compressor;
 use crate::state::dictionaries::Dictionaries;
+use crate::state::trainer::Trainer;
 
 pub struct Context {
     pub sharing: Sharing,
     pub cache: Arc<RecordCache>,
     pub dictionaries: Dictionaries,
+    pub compressor: Compressor,
+    pub trainer: Trainer,
 }
 
 impl Context {
@@ -20,7 +24,13 @@ impl Context {
         if sharing == Sharing::Exclusive {
             cache.restart_at(0);
         }
-        Self { sharing, cache, dictionaries: Dictionaries::default() }
+        Self {
+            sharing,
+            cache,
+            dictionaries: Dictionaries::default(),
+            compressor: Compressor::default(),
+            trainer: Trainer::default(),
+        }
     }
 
     /// Whether other processes commit too.

@@ -11,10 +11,13 @@ use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::format::ids::StoreId;
+use crate::state::compressor::SharedSlots;
 
 #[derive(Default)]
 pub struct Dictionaries {
     known: Mutex<HashMap<StoreId, HashMap<u32, Bytes>>>,
+    /// The dictionaries of compression, which no codec sees and which go with their store.
+    pub compression: SharedSlots,
 }
 
 impl Dictionaries {

@@ -2,6 +2,7 @@
 
 pub mod cache;
 pub mod clock;
+pub mod compressor;
 pub mod context;
 pub mod dictionaries;
 pub mod draft;
@@ -10,3 +11,4 @@ pub mod latest;
 pub mod pins;
 pub mod read_set;
 pub mod snapshot;
+pub mod trainer;

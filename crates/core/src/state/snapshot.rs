@@ -105,7 +105,7 @@ pub fn load_catalog(snapshot: &dyn Snapshot, dictionaries: &Dictionaries) -> Res
     })?;
     let mut catalog = Catalog::default();
     for_each(snapshot, keyspace::STORES, |row, record| {
-        let store: Store = serde_json::from_slice(record.value).map_err(|_| damaged(row))?;
+        let mut store: Store = serde_json::from_slice(record.value).map_err(|_| damaged(row))?;
         // No store has had this many indexes, and the next number must not wrap.
         if store.last_index > u32::MAX / 2 {
             return Err(damaged(row));
@@ -114,6 +114,7 @@ pub fn load_catalog(snapshot: &dyn Snapshot, dictionaries: &Dictionaries) -> Res
         if let Some(lost) = store.dictionaries.iter().find(|name| !stored.contains(&(id, **name))) {
             return Err(damaged(&keyspace::dictionary(id, *lost)));
         }
+        store.compression.dictionaries.iter_mut().for_each(|each| dictionaries.compression.share(each));
         catalog.insert(store);
         Ok(())
     })?;

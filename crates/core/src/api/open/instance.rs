@@ -96,6 +96,7 @@ impl Instance {
         open.retain(|instance| !Arc::ptr_eq(instance, &self));
         drop(open);
 
+        self.db.context.trainer.close();
         self.db.queue.close();
         let joined = running.writer.join().map_err(|_| Error::Internal("the writer panicked".into()));
         self.db.release_latest();

@@ -73,7 +73,7 @@ impl Transaction {
             depends |= match &op {
                 Op::Put(store, put) => note_put(&view, *store, put, ends)?,
                 Op::Delete { store, key, .. } | Op::Expire { store, key, .. } => {
-                    view.get(*store, key, |_| ()).map(|_| true)?
+                    view.has(*store, key).map(|_| true)?
                 }
                 Op::Add { store, .. } | Op::Clear { store, .. } | Op::Backfill { store, .. } => {
                     view.catalog().get(*store).map(|_| false).ok_or(Error::StoreGone(store.0))?
@@ -121,7 +121,7 @@ fn note_put(view: &View<'_>, id: StoreId, put: &Put<'_>, ends: &mut Vec<EndRow>)
     }
     let is_conditional = put.condition != Condition::default();
     if is_conditional {
-        view.get(id, put.key, |_| ())?;
+        view.has(id, put.key)?;
     }
     if store.definition.kind != Kind::Relation {
         return Ok(is_conditional);
@@ -135,7 +135,7 @@ fn note_put(view: &View<'_>, id: StoreId, put: &Put<'_>, ends: &mut Vec<EndRow>)
         };
         let row = keyspace::row(records.space, &key);
         if view.peek(&row, |end| view.is_live(&end))? != Some(true) {
-            view.get(records.id, &key, |_| ())?;
+            view.has(records.id, &key)?;
         } else if view.draft.is_none_or(|draft| !draft.rows.contains_key(&row[..])) {
             ends.push((records.id, row));
         }

@@ -56,8 +56,7 @@ impl View<'_> {
             if !lookup.with_records {
                 return Ok(visit(key, Record::default()));
             }
-            self.get_row(store.space, key, false, |record| visit(key, store.with_dictionary_name(record)))?
-                .ok_or_else(dangling)
+            self.get_expanded(store, key, false, |_| true, |record| visit(key, record))?.ok_or_else(dangling)
         })
     }
 
@@ -70,11 +69,16 @@ impl View<'_> {
         values: IndexValues<'_>,
     ) -> Result<bool> {
         let expected = values.iter().map(|entry| Ok((number, entry?.1))).collect::<Result<_>>()?;
-        let stored = self.get(store, key, |record| {
-            let mut entries = index::unpack(record.entries);
-            entries.retain(|(of, _)| *of == number);
-            index::pack(entries)
-        })?;
+        let stored = self.get_if(
+            store,
+            key,
+            |_| false,
+            |record| {
+                let mut entries = index::unpack(record.entries);
+                entries.retain(|(of, _)| *of == number);
+                index::pack(entries)
+            },
+        )?;
         Ok(stored == Some(index::pack(expected)))
     }
 }

@@ -4,6 +4,7 @@
 //! draft hides it. A draft row may be derived from the snapshot (a counter's total, a kept expiry),
 //! and is then only right for as long as the snapshot's row is.
 
+mod compressed;
 mod edges;
 mod log;
 mod lookups;
@@ -17,6 +18,7 @@ use std::sync::Arc;
 use cairnkv_engine::{Direction, Span};
 use parking_lot::Mutex;
 
+pub(crate) use self::compressed::OwnedRecord;
 pub use self::lookups::Lookup;
 pub(crate) use self::prefetch::PREFETCH_RECORDS;
 use crate::format::catalog::{Catalog, Definition, Store};
@@ -74,17 +76,33 @@ impl<'a> View<'a> {
         key: &[u8],
         found: impl FnOnce(Record<'_>) -> T,
     ) -> Result<Option<T>> {
+        self.get_if(store, key, |_| true, found)
+    }
+
+    /// Like [`View::get`]. If `wants_value` refuses the record's version, its value may be left empty,
+    /// which saves decompressing it.
+    #[inline]
+    pub fn get_if<T>(
+        &self,
+        store: StoreId,
+        key: &[u8],
+        wants_value: impl FnOnce(u64) -> bool,
+        found: impl FnOnce(Record<'_>) -> T,
+    ) -> Result<Option<T>> {
         let store = self.store(store)?;
-        self.get_row(store.space, key, self.hides(store, key)?, |record| {
-            found(store.with_dictionary_name(record))
-        })
+        self.get_expanded(store, key, self.hides(store, key)?, wants_value, found)
+    }
+
+    /// Whether there is a record under `key`.
+    pub fn has(&self, store: StoreId, key: &[u8]) -> Result<bool> {
+        Ok(self.get_if(store, key, |_| false, |_| ())?.is_some())
     }
 
     /// The number of records in `span`. For a whole store this is not a scan.
     pub fn count(&self, store: StoreId, span: Span<'_>) -> Result<u64> {
         if span != keyspace::WHOLE {
             let mut count = 0;
-            self.scan(store, span, Direction::Forward, |_, _| {
+            self.scan_keys(store, span, Direction::Forward, |_| {
                 count += 1;
                 ControlFlow::Continue(())
             })?;

@@ -25,8 +25,21 @@ impl View<'_> {
     ) -> Result<Option<Key>> {
         let store = self.store(store)?;
         self.scan_space(store, store.space, span, direction, |key, record| {
-            Ok(visit(key, store.with_dictionary_name(record)))
+            self.expand(store, key, record, |record| visit(key, record))
         })
+    }
+
+    /// Like [`View::scan`], and decompresses nothing.
+    #[inline]
+    pub fn scan_keys(
+        &self,
+        store: StoreId,
+        span: Span<'_>,
+        direction: Direction,
+        mut visit: impl FnMut(&[u8]) -> ControlFlow<()>,
+    ) -> Result<Option<Key>> {
+        let store = self.store(store)?;
+        self.scan_space(store, store.space, span, direction, |key, _| Ok(visit(key)))
     }
 
     /// Visits the live rows of `space`, which is that of `owner` or of one of its indexes.

@@ -26,8 +26,10 @@ use self::follow::Follower;
 use self::lock_wait::LockWait;
 pub use self::maintenance::Maintenance;
 use crate::runtime::commit::Deadline;
+use crate::runtime::compression;
 use crate::runtime::inner::DatabaseInner;
 use crate::runtime::queue::{Pace, Work};
+use crate::write::edit::Editor;
 use crate::{Result, catch_panic};
 
 /// Long enough for a watcher to outlast a pause of its process, or a restart of the server.
@@ -53,7 +55,14 @@ pub fn start_log(db: &DatabaseInner, lock_timeout: Duration) -> Result<()> {
     })
 }
 
-fn run(db: &DatabaseInner) {
+/// Commits an edit of the database's own, which may be lost in a power cut. To be called on the writer's thread.
+pub fn commit_own<T>(db: &DatabaseInner, edit: impl Fn(&mut Editor<'_>) -> Result<T>) -> Result<T> {
+    let outcome = batch::commit_one(|| OpenWrite::begin(db, lock_wait::SLICE), Durability::Relaxed, edit);
+    db.engine.after_commit();
+    outcome
+}
+
+fn run(db: &Arc<DatabaseInner>) {
     let (mut claims, mut maintenance, mut follower) =
         (Claims::default(), Maintenance::new(), Follower::new());
     let (mut pace, mut lock_wait) = (Pace::Slow, LockWait::default());
@@ -70,6 +79,7 @@ fn run(db: &DatabaseInner) {
                     Ok(())
                 }));
                 follower.hurry();
+                compression::train_if_wanted(db);
             }
             Work::Task(task) => drop(catch_panic(|| {
                 task(Ok(db));

@@ -17,6 +17,7 @@ use crate::format::index::{self, Entries, Index, IndexDefinition, PENDING, SUCCE
 use crate::format::keyspace;
 use crate::format::op::IndexValues;
 use crate::format::record::Record;
+use crate::read::view::OwnedRecord;
 use crate::{Error, Result, limits};
 
 /// How long a builder that is about to finish keeps out puts that would add pending records. Those puts
@@ -115,11 +116,12 @@ impl Editor<'_> {
         let row = keyspace::row(store.space, key);
         // A record that was put since the builder read it came with its entries. The version cannot
         // tell, because `expire` moves it too and brings none.
-        let unchanged = self.view().peek(&row, |record| {
-            (record.value == value && store.with_dictionary_name(record).dictionary == dictionary_name)
-                .then(|| (OldRecord::from(record), record.dictionary))
-        })?;
-        let Some((old, dictionary)) = unchanged.flatten() else { return Ok(()) };
+        let Some(stored) = self.view().peek(&row, OwnedRecord::of)? else { return Ok(()) };
+        let is_unchanged = |record: Record<'_>| record.value == value && record.dictionary == dictionary_name;
+        if !self.view().expand(&store, key, stored.record(), is_unchanged)? {
+            return Ok(());
+        }
+        let old = OldRecord::from(stored.record());
         let mut entries = index::unpack(&old.entries);
         entries.retain(|entry| *entry != (number, PENDING));
         if entries.iter().any(|(of, _)| *of == number) {
@@ -129,7 +131,7 @@ impl Editor<'_> {
             entries.push((number, entry?.1));
         }
         let entries = &index::pack(entries);
-        let new = Record { version: old.version, expires_at: old.expires_at, dictionary, entries, value };
+        let new = Record { entries, ..stored.record() };
         self.charge(value.len())?;
         self.reindex(&store, key, Some(&old), Some(new))?;
         self.draft.put(&row, new);

@@ -16,6 +16,7 @@ use crate::format::ids::{Position, StoreId};
 use crate::format::keyspace::{self, Key};
 use crate::format::record::{Record, damaged};
 use crate::format::wire::Reader;
+use crate::read::view::{OwnedRecord, View};
 use crate::state::draft::Draft;
 
 /// Clearing a table takes time by its capacity, so one that a large commit has grown shrinks to this.
@@ -78,21 +79,21 @@ impl ChangeRecorder {
     }
 
     /// Turns the pending changes into those of commit `sequence`: all of them, or after an error none.
-    fn record(&mut self, draft: &Draft, sequence: u64, now: u64) -> Result<()> {
+    fn record(&mut self, view: &View<'_>, draft: &Draft, sequence: u64) -> Result<()> {
         let (mark, kept) = (self.packs.mark(), self.changes.len());
         let (mut position, mut encoded) = (Position { sequence, ordinal: 0 }, Vec::new());
         let recorded = self.pending.iter().try_for_each(|pending| {
-            let Some(change) = pending.resolve(draft, &self.replaced, now)? else { return Ok(()) };
-            if draft.summary.meta.log_keep_ms > 0 {
-                self.packs.push(position, &change);
-            }
-            if self.watched.contains(&change.store.id) {
-                encoded.clear();
-                change.encode(&mut encoded);
-                self.changes.push((position, encoded[..].into()));
-            }
-            position.ordinal += 1;
-            Ok(())
+            pending.resolve(view, draft, &self.replaced, |change| {
+                if draft.summary.meta.log_keep_ms > 0 {
+                    self.packs.push(position, change);
+                }
+                if self.watched.contains(&change.store.id) {
+                    encoded.clear();
+                    change.encode(&mut encoded);
+                    self.changes.push((position, encoded[..].into()));
+                }
+                position.ordinal += 1;
+            })
         });
         if recorded.is_err() {
             self.packs.roll_back(mark);
@@ -104,29 +105,37 @@ impl ChangeRecorder {
 }
 
 impl PendingChange {
-    /// The change that it has come to by the end of its commit, if any.
-    fn resolve<'a>(&'a self, draft: &'a Draft, replaced: &'a [u8], time: u64) -> Result<Option<Change<'a>>> {
+    /// Lends `found` the change that it has come to by the end of its commit, if any. Its values are never
+    /// compressed, so the change log needs no dictionary of compression.
+    fn resolve(
+        &self,
+        view: &View<'_>,
+        draft: &Draft,
+        replaced: &[u8],
+        found: impl FnOnce(&Change<'_>),
+    ) -> Result<()> {
         let row = &self.row[..];
         let (space, key) = keyspace::split(row).ok_or_else(|| damaged(row))?;
         let previous = self.previous.and_then(|at| change_log::take_record(&mut Reader(replaced.get(at..)?)));
-        let change = |action: Action, value| {
-            let store = StoreLabel::of(&self.store);
-            Ok(Some(Change { time, store, key, action: action as u8, records: [value, previous] }))
+        let change = |action: Action, value: Option<Record<'_>>| {
+            let (time, store) = (view.now(), StoreLabel::of(&self.store));
+            found(&Change { time, store, key, action: action as u8, records: [value, previous] });
         };
         if let Some(action) = self.action {
-            return change(action, None);
+            change(action, None);
+            return Ok(());
         }
         // A store that the same commit went on to clear or drop has a change that says so.
-        let Some(store) = draft.summary.catalog.in_space(space) else { return Ok(None) };
+        let Some(store) = draft.summary.catalog.in_space(space) else { return Ok(()) };
         let sealed = draft.rows.get(row).ok_or_else(|| damaged(row))?;
         let value = sealed.as_deref().map(|sealed| Record::reopen(row, sealed)).transpose()?;
-        let action = match (previous, value) {
-            (None, None) => return Ok(None),
-            (None, Some(_)) => Action::Insert,
-            (Some(_), Some(_)) => Action::Update,
-            (Some(_), None) => Action::Delete,
-        };
-        change(action, value.map(|value| store.with_dictionary_name(value)))
+        let action = if previous.is_some() { Action::Update } else { Action::Insert };
+        match value {
+            Some(value) => view.expand(store, key, value, |value| change(action, Some(value)))?,
+            None if previous.is_some() => change(Action::Delete, None),
+            None => {}
+        }
+        Ok(())
     }
 }
 
@@ -155,17 +164,34 @@ impl Editor<'_> {
         }
         let mut replaced = std::mem::take(&mut recorder.replaced);
         let start = replaced.len();
-        let keep = |old: Record<'_>| {
-            change_log::put_record(&mut replaced, &store.with_dictionary_name(old));
-            old.value.len()
-        };
-        let kept = if existed { self.view().peek_cached(&row, keep) } else { Ok(None) };
+        let kept = if existed { self.keep_previous(store, key, &row, &mut replaced) } else { Ok(None) };
         let Some(recorder) = &mut self.recorder else { return Ok(()) };
         recorder.replaced = replaced;
         let kept = kept?;
         let (action, previous) = (expired.then_some(action), kept.map(|_| start));
         recorder.pending.push(PendingChange { store: store.clone(), row, action, previous });
         self.charge(kept.unwrap_or(0))
+    }
+
+    /// Appends the record under `row` to `replaced`, and returns the length of its value.
+    #[inline]
+    fn keep_previous(
+        &self,
+        store: &Store,
+        key: &[u8],
+        row: &[u8],
+        replaced: &mut Vec<u8>,
+    ) -> Result<Option<usize>> {
+        let (view, mut compressed) = (self.view(), None);
+        let mut keep = |old: Record<'_>| {
+            change_log::put_record(replaced, &old);
+            old.value.len()
+        };
+        let kept = view.peek_cached(row, |old| {
+            compressed = old.is_compressed.then(|| OwnedRecord::of(old));
+            compressed.is_none().then(|| keep(store.with_dictionary_name(old)))
+        })?;
+        compressed.map_or(Ok(kept.flatten()), |old| view.expand(store, key, old.record(), keep).map(Some))
     }
 
     pub(super) fn note_store(&mut self, store: &Arc<Store>, action: Action) {
@@ -183,7 +209,12 @@ impl Editor<'_> {
     pub(super) fn finish_changes(&mut self) -> Result<()> {
         match &mut self.recorder {
             Some(recorder) if !recorder.pending.is_empty() => {
-                recorder.record(self.draft, self.version, self.now)
+                let view = View {
+                    draft: Some(self.draft),
+                    now: self.now.into(),
+                    ..View::of(self.context, self.state)
+                };
+                recorder.record(&view, self.draft, self.version)
             }
             _ => Ok(()),
         }

@@ -4,6 +4,7 @@
 
 mod builds;
 mod changes;
+mod compression;
 mod edges;
 mod indexes;
 mod maintenance;
@@ -13,6 +14,7 @@ mod stores;
 use std::sync::Arc;
 
 pub use self::changes::{ChangeRecorder, Recorded, WatchedStores};
+pub use self::compression::Rewrite;
 use crate::format::catalog::Store;
 use crate::format::ids::StoreId;
 use crate::format::op::{Alteration, Op};
@@ -122,6 +124,7 @@ impl<'a> Editor<'a> {
                 return self.finish_builds(*store, numbers).map(f64::from);
             }
             Op::Alter(store, Alteration::AbandonBuilds(numbers)) => self.abandon_builds(*store, numbers),
+            Op::Alter(store, Alteration::SetCompression(on)) => self.set_compression(*store, *on),
             Op::KeepChanges { milliseconds } => self.keep_changes(*milliseconds),
         };
         done.map(|()| 0.0)

@@ -14,6 +14,7 @@ use crate::format::keyspace::{self, Bounds, Key};
 use crate::format::op::{Condition, Presence, Put, Ttl};
 use crate::format::record::{Record, damaged};
 use crate::format::wire::Reader;
+use crate::read::view::OwnedRecord;
 use crate::state::clock::END_OF_TIME;
 use crate::{Error, Result};
 
@@ -46,7 +47,9 @@ impl Editor<'_> {
         self.check(&store, put.key, put.condition, old.as_ref())?;
         let dictionary = self.dictionary_number(&store, put.dictionary)?;
         let expires_at = self.expiry(put.ttl, old.as_ref());
-        let new = Record { version: self.version, expires_at, dictionary, entries, value: put.value };
+        let compressed = self.compress_new(&store, put.value)?;
+        let (is_compressed, value) = (compressed.is_some(), compressed.as_deref().unwrap_or(put.value));
+        let new = Record { version: self.version, expires_at, dictionary, entries, is_compressed, value };
         self.write(&store, put.key, old, new)
     }
 
@@ -61,12 +64,10 @@ impl Editor<'_> {
         let store = self.store(id)?;
         let Some(old) = self.load_live(&store, key)? else { return Ok(false) };
         let row = keyspace::row(store.space, key);
-        let kept = self.view().peek_cached(&row, |record| (record.dictionary, record.value.to_vec()))?;
-        let (dictionary, value) = kept.ok_or_else(|| damaged(&row))?;
-        self.charge(value.len())?;
+        let kept = self.view().peek_cached(&row, OwnedRecord::of)?.ok_or_else(|| damaged(&row))?;
+        self.charge(kept.record().value.len())?;
         let expires_at = self.expiry(ttl, Some(&old));
-        let entries = &old.entries.clone();
-        let new = Record { version: self.version, expires_at, dictionary, entries, value: &value };
+        let new = Record { version: self.version, expires_at, ..kept.record() };
         self.write(&store, key, Some(old), new).map(|()| true)
     }
 

@@ -46,17 +46,20 @@ impl Editor<'_> {
                 .iter()
                 .for_each(|name| self.draft.remove(&keyspace::dictionary(store.id, *name)));
         }
+        self.remove_compression_dictionaries(&mut Store::clone(&store), 0);
         self.draft.remove(&keyspace::store(store.id));
         self.catalog_mut().remove(store.id);
         Ok(true)
     }
 
     pub(super) fn clear_store(&mut self, store: &Arc<Store>) -> Result<()> {
+        let mut cleared = Store::clone(store);
+        // They hold pieces of the values that they were trained on.
+        self.remove_compression_dictionaries(&mut cleared, 0);
         if self.view().space_stats(store.space).is_ok_and(|space_stats| space_stats.records == 0) {
-            return Ok(());
+            return if store.compression.dictionaries.is_empty() { Ok(()) } else { self.save(cleared) };
         }
         self.retire_all(store, Action::Clear)?;
-        let mut cleared = Store::clone(store);
         cleared.space = self.new_store_space();
         for index in &mut cleared.indexes {
             index.space = self.new_space();
