@@ -39,5 +39,8 @@ export function targetsFor(records: number): Target[] {
     { row: 'memory', least: 1, peer: 'better-sqlite3' },
     { row: 'size-small', least: 1, peer: 'classic-level' },
     { row: 'values-100k', metric: 'puts', least: 0.9 },
+    // At most 0.8 of its size.
+    { row: 'json', metric: 'compressedSize', least: 1.25, peer: 'classic-level' },
+    { row: 'json', metric: 'compressedGets', least: 0.7 },
   ]
 }

@@ -5,6 +5,7 @@ import { cacheCost, cachedSkewedGets, warmGets } from './caches.js'
 import { openAfterCrash } from './crash.js'
 import { compactedSize, size, smallSize } from './footprint.js'
 import { indexedPuts, indexLookups } from './indexes.js'
+import { jsonDocuments } from './json.js'
 import { largeValues } from './large-values.js'
 import { loopDelay } from './loop-delay.js'
 import { getsBesidePuts, OFFERED_PUTS } from './mixed.js'
@@ -191,6 +192,15 @@ export const ROWS: Record<string, Row> = {
   'index-puts': standalone(single(speed(`${WRITERS} putters, two indexes`), indexedPuts)),
   'values-4k': large(4, WRITERS),
   'values-100k': large(100, 64),
+  json: standalone({
+    metrics: {
+      size: cost('JSON of 1 to 10 KB, size', 'MiB'),
+      compressedSize: cost('  with our compression on', 'MiB'),
+      gets: speed('JSON of 1 to 10 KB, uniform get'),
+      compressedGets: share('  compression on / off'),
+    },
+    measure: jsonDocuments,
+  }),
   ...inProcesses(1),
   ...inProcesses(2),
   ...inProcesses(4),

@@ -45,6 +45,8 @@ export interface Adapter {
   open(directory: string, options: { objectCache: boolean }): Promise<Connection>
   /** Opens cairnkv as its docs recommend for a small database. A peer has one set-up for all rows. */
   openSmall?(directory: string): Promise<Connection>
+  /** Opens a store of ours with `compression`. */
+  openCompressed?(directory: string): Promise<Connection>
   /** Opens a store that keeps both indexes in the same commit as each write, if it has such indexes. */
   openIndexed?(directory: string): Promise<Connection>
   /**

@@ -9,7 +9,7 @@ import {
 } from './adapter.js'
 
 /** What the docs recommend where size on disk matters most. */
-const SMALL = { open: { engine: 'lsm' }, store: {} } as const
+const SMALL = { open: { engine: 'lsm' }, store: { compression: true } } as const
 
 export function budget(cacheBytes: number | undefined): OpenOptions {
   return cacheBytes === undefined ? {} : { cache: { maxBytes: cacheBytes } }
@@ -62,6 +62,11 @@ export function cairnkv({ cacheBytes }: Setup, engine: OpenOptions): Adapter {
     async openSmall(directory) {
       const db = await open(directory, { ...SMALL.open, ...budget(cacheBytes) })
       return connect(db, await db.store<City, string>('cities', SMALL.store))
+    },
+
+    async openCompressed(directory) {
+      const db = await open(directory, options)
+      return connect(db, await db.store<City, string>('cities', { compression: true }))
     },
 
     async openIndexed(directory) {
