@@ -28,7 +28,7 @@ function verdictText({ store, least, peer, ratio }: Verdict): string {
 
 /** The lines of a Markdown table that also reads well in a terminal. Figures are aligned to the right. */
 export function markdownTable(header: string[], body: string[][], textColumns: string[]): string[] {
-  const widths = header.map((_, column) => Math.max(...[header, ...body].map((row) => row[column].length)))
+  const widths = header.map((_, column) => Math.max(2, ...[header, ...body].map((row) => row[column].length)))
   const isText = (column: number): boolean => textColumns.includes(header[column])
   const rule = widths.map((width, column) => (isText(column) ? '-' : ':').padStart(width, '-'))
   const pad = (cell: string, column: number): string =>
