@@ -2,7 +2,7 @@
 //! All at once, they would only conflict with each other again.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
@@ -12,13 +12,16 @@ use super::commit::Turn;
 use super::reply::Reply;
 
 /// A turn passes on by itself after this long, in case its holder waits for someone behind it.
-pub(super) const LONGEST_TURN: Duration = Duration::from_secs(1);
+const LONGEST_TURN: Duration = Duration::from_secs(1);
 /// What a claim allows for beside the transaction's body: the writer's queue and a sync.
 const LEASE_MARGIN: Duration = Duration::from_millis(25);
 
-/// One queue for each contested subject.
 #[derive(Clone, Default)]
-pub struct RetryQueues(Arc<Mutex<HashMap<u64, RetryQueue>>>);
+pub struct RetryQueues {
+    by_subject: Arc<Mutex<HashMap<u64, RetryQueue>>>,
+    /// The tickets that were given up since the writer last asked.
+    ended: Arc<Mutex<Vec<u64>>>,
+}
 
 struct RetryQueue {
     /// The ticket of the transaction that is running, and since when others have waited for it.
@@ -39,23 +42,30 @@ pub struct Retry {
     subject: Mutex<Option<u64>>,
     /// When its latest run was let start.
     started: Arc<Mutex<Instant>>,
+    /// How long its second run took, which is the last that no claim of its own can have slowed.
+    unclaimed_run: OnceLock<Duration>,
 }
 
 impl RetryQueues {
     pub fn retry(&self, ticket: u64) -> Retry {
         let started = Arc::new(Mutex::new(Instant::now()));
-        Retry { queues: self.clone(), ticket, subject: Mutex::default(), started }
+        Retry { queues: self.clone(), ticket, subject: Mutex::default(), started, unclaimed_run: OnceLock::new() }
     }
 
     /// Passes on the turns that have lasted too long.
     pub fn expire_turns(&self, now: Instant) {
-        for queue in self.0.lock().values_mut().filter(|queue| now - queue.holder.1 >= LONGEST_TURN) {
+        for queue in self.by_subject.lock().values_mut().filter(|queue| now - queue.holder.1 >= LONGEST_TURN) {
             queue.start_next();
         }
     }
 
+    /// The tickets of the transactions that have ended since the last call, whose claims can go.
+    pub fn take_ended(&self) -> Vec<u64> {
+        std::mem::take(&mut self.ended.lock())
+    }
+
     fn leave(&self, subject: u64, ticket: u64) {
-        let mut queues = self.0.lock();
+        let mut queues = self.by_subject.lock();
         let Some(queue) = queues.get_mut(&subject) else { return };
         if queue.holder.0 == ticket {
             if !queue.start_next() {
@@ -96,7 +106,7 @@ impl Retry {
             Some(previous) => self.queues.leave(previous, self.ticket),
             None => {}
         }
-        let mut queues = self.queues.0.lock();
+        let mut queues = self.queues.by_subject.lock();
         let Some(queue) = queues.get_mut(&subject) else {
             queues.insert(subject, RetryQueue { holder: (self.ticket, now), waiting: VecDeque::new() });
             return false;
@@ -110,15 +120,16 @@ impl Retry {
 
     /// What to commit the latest run with.
     pub fn turn(&self) -> Turn {
-        Turn {
-            ticket: self.ticket,
-            lease: (2 * self.started.lock().elapsed() + LEASE_MARGIN).min(LONGEST_TURN),
-        }
+        let run = self.started.lock().elapsed();
+        // A body that awaits a transaction which its own claim turns away would otherwise double each lease.
+        let longest = (8 * *self.unclaimed_run.get_or_init(|| run)).max(LONGEST_TURN);
+        Turn { ticket: self.ticket, lease: (2 * run + LEASE_MARGIN).min(longest) }
     }
 }
 
 impl Drop for Retry {
     fn drop(&mut self) {
+        self.queues.ended.lock().push(self.ticket);
         if let Some(subject) = *self.subject.get_mut() {
             self.queues.leave(subject, self.ticket);
         }

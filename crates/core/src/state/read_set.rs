@@ -82,6 +82,10 @@ impl ReadSet {
         if self.bytes > limits::TRANSACTION_BYTES { Err(Error::TransactionTooLarge) } else { Ok(()) }
     }
 
+    pub fn row_count(&self) -> usize {
+        self.first_rows.len() + self.more_rows.len()
+    }
+
     pub fn rows(&self) -> impl Iterator<Item = (&Key, &bool)> {
         self.first_rows.iter().map(|(row, live)| (row, live)).chain(&self.more_rows)
     }

@@ -54,7 +54,9 @@ pub fn commit(
         write.prefetch_if_remote(|editor| dry_run(editor, &commits))?;
         // 2. Validate and 3. apply, one commit after another, so that each sees those before it.
         let shared = write.shared_words().filter(|_| has_turns);
-        claims.load(shared);
+        if has_turns {
+            claims.load(shared, &db.retries);
+        }
         let (answers, applied) = write.apply(|editor| apply_each(editor, claims, &commits, &mut is_stale));
         shared.into_iter().for_each(|shared| claims.store(shared));
         // 4. Log: the engine stores the whole group as one batch, and syncs.
@@ -123,11 +125,16 @@ fn validate_and_apply(editor: &mut Editor<'_>, claims: &mut Claims, commit: &Com
         }
         return answer;
     };
-    let changed =
-        if is_halted { Some(Contested::Catalog) } else { reads.lock().first_changed(&editor.view())? };
-    if let Some(contested) = changed {
-        return Err(conflict(editor, claims, commit, &contested));
+    if is_halted {
+        return Err(conflict(editor, claims, commit, &Contested::Catalog));
     }
+    let reads = reads.lock();
+    if let Some(contested) = reads.first_changed(&editor.view())? {
+        let subject = claims::subject(&contested);
+        let (ticket, subject) = commit.turn.map_or((0, subject), |turn| claims.outdated(turn, subject, &reads));
+        return Err(Error::Conflict { what: contested.show(&editor.draft.summary.catalog), subject, ticket });
+    }
+    drop(reads);
     let answer = editor.apply_all(&commit.ops);
     let contested = match (&answer, commit.turn) {
         // The transaction checked both on its snapshot, so they have changed since.
@@ -139,7 +146,7 @@ fn validate_and_apply(editor: &mut Editor<'_>, claims: &mut Claims, commit: &Com
     if let Some(contested) = contested {
         return Err(conflict(editor, claims, commit, &contested));
     }
-    commit.turn.into_iter().for_each(|turn| claims.finished(turn));
+    commit.turn.into_iter().for_each(|turn| claims.release(turn.ticket));
     answer
 }
 
