@@ -81,10 +81,10 @@ impl Verification {
             Ok(fault_of(view, store, row, &record)?
                 .map(|fault| format!("{} {fault}", store.show(key_of(row)))))
         };
-        self.check_rows(view, rows.span(), Some(store), check, |found, record| {
+        self.check_rows(view, rows.span(), Some(store), check, |found, row, record| {
             records += 1;
             let Some(record) = record else { return };
-            found.records += u64::from(view.is_live(&record));
+            found.records += u64::from(view.is_live(&record) && !store.cleared.hides(key_of(row), record.version));
             expiring += u64::from(record.expires_at.is_some());
             for (number, _) in index::unpack(record.entries) {
                 store
@@ -110,15 +110,15 @@ impl Verification {
 
     /// Every entry has been found in the index, so if it has no more rows than that, it has no others.
     fn check_index(&mut self, view: &View<'_>, store: &Store, index: &Index, expected: u64) -> Result<()> {
-        let (name, expiring_relation) =
-            (store.show_index(&index.definition.name), view.may_have_expired_ends(store)?);
+        let (name, hiding) =
+            (store.show_index(&index.definition.name), view.may_hide(store)?);
         let (mut rows, mut last_value) = (0, Vec::new());
         snapshot::for_each(
             &*view.state.snapshot,
             Bounds::within(index.space, keyspace::WHOLE).span(),
             |row, record| {
                 rows += 1;
-                if index.definition.unique && view.is_visible(expiring_relation, row, &record)? {
+                if index.definition.unique && view.is_visible(hiding, row, &record)? {
                     let value = keyspace::split(row)
                         .and_then(|(_, key)| index::split_row(key, &record))
                         .unwrap_or_default()
@@ -179,7 +179,7 @@ impl Verification {
                 format!("the expiry list has an entry for {} that no record has", key_text::row(row))
             }))
         };
-        self.check_rows(view, keyspace::EXPIRIES, None, check, |_, _| {})
+        self.check_rows(view, keyspace::EXPIRIES, None, check, |_, _, _| {})
     }
 
     /// Has `check` describe what is wrong with each row, and shows `count` each row, or `None` for
@@ -190,7 +190,7 @@ impl Verification {
         span: Span<'_>,
         store: Option<&Store>,
         check: impl Fn(&View<'_>, &[u8], Record<'_>) -> Result<Option<String>>,
-        mut count: impl FnMut(&mut Self, Option<Record<'_>>),
+        mut count: impl FnMut(&mut Self, &[u8], Option<Record<'_>>),
     ) -> Result<()> {
         let mut finish = |chunk: Vec<(Vec<u8>, Vec<u8>)>| {
             let records: Vec<_> =
@@ -204,7 +204,7 @@ impl Verification {
                 })?;
             }
             for (row, record) in records {
-                count(self, record);
+                count(self, row, record);
                 let name = || store.map_or_else(|| key_text::row(row), |store| store.show(key_of(row)).text);
                 match record {
                     Some(record) => check(view, row, record)?.into_iter().for_each(|fault| self.note(fault)),
@@ -248,6 +248,11 @@ fn fault_of(view: &View<'_>, store: &Store, row: &[u8], record: &Record<'_>) -> 
         && view.peek(&keyspace::expiry(at, row), |_| ())?.is_none()
     {
         faults.push("is missing from the expiry list".into());
+    }
+    if let Some(range) = store.cleared.covering(key_of(row)).filter(|range| !range.hides(record.version))
+        && view.peek(&keyspace::row(range.markers, key_of(row)), |_| ())?.is_none()
+    {
+        faults.push("is not marked as written since its range was cleared".into());
     }
     for (number, value) in index::unpack(record.entries) {
         if let Some(index) = store.index_numbered(number)

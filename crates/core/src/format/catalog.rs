@@ -8,6 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::error::Subject;
 use crate::format::compression::Compression;
+use crate::format::cleared::ClearedRanges;
 use crate::format::edge::End;
 use crate::format::ids::StoreId;
 use crate::format::index::{Index, IndexDefinition, SUCCESSOR_PREFIX};
@@ -101,6 +102,8 @@ pub struct Store {
     pub(crate) last_index: u32,
     #[serde(default, skip_serializing_if = "Compression::is_unused")]
     pub(crate) compression: Compression,
+    #[serde(default, skip_serializing_if = "ClearedRanges::is_empty")]
+    pub(crate) cleared: ClearedRanges,
     #[serde(skip)]
     pub(crate) id: StoreId,
     /// A hash of its indexes' definitions, which a put must know: odd, or 0 when there are none.
@@ -118,6 +121,7 @@ impl Store {
             indexes: Vec::new(),
             last_index: 0,
             compression: Compression::default(),
+            cleared: ClearedRanges::default(),
             id,
             layout: 0,
         }
@@ -186,6 +190,8 @@ pub type Shape = (Space, u32, usize);
 #[derive(Clone, Debug, Default)]
 pub struct Catalog {
     relations: Vec<StoreId>,
+    /// The stores that have cleared ranges.
+    unswept: Vec<StoreId>,
     by_id: HashMap<StoreId, Arc<Store>>,
     by_name: HashMap<String, StoreId>,
     by_space: HashMap<Space, StoreId>,
@@ -203,6 +209,12 @@ impl Catalog {
 
     pub fn in_space(&self, space: Space) -> Option<&Arc<Store>> {
         self.get(*self.by_space.get(&space)?)
+    }
+
+    /// A store that has a cleared range: the one that has waited longest for the sweeper.
+    #[inline]
+    pub fn next_unswept(&self) -> Option<&Arc<Store>> {
+        self.get(*self.unswept.first()?)
     }
 
     /// Every store, by name.
@@ -267,6 +279,9 @@ impl Catalog {
         if store.definition.kind == Kind::Relation {
             self.relations.push(id);
         }
+        if !store.cleared.is_empty() {
+            self.unswept.push(id);
+        }
         self.by_name.insert(store.definition.name.clone(), id);
         self.by_space.insert(store.space, id);
         self.by_id.insert(id, Arc::new(store));
@@ -277,6 +292,7 @@ impl Catalog {
             self.by_name.remove(&store.definition.name);
             self.by_space.remove(&store.space);
             self.relations.retain(|relation| *relation != id);
+            self.unswept.retain(|unswept| *unswept != id);
         }
     }
 }

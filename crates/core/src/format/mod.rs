@@ -4,6 +4,7 @@ pub mod catalog;
 pub mod change;
 pub mod change_log;
 pub mod compression;
+pub mod cleared;
 pub mod edge;
 pub mod ids;
 pub mod index;

@@ -59,7 +59,7 @@ impl ReadSet {
             let version = latest
                 .peek_cached(row, |record| latest.is_live(&record).then_some(record.version))?
                 .flatten();
-            let version = if version.is_some() && latest.is_hidden_edge(row)? { None } else { version };
+            let version = if version.is_some() && latest.is_hidden(row)? { None } else { version };
             if version.is_some() != was_live || version > Some(self.sequence) {
                 least_changed = Some(row);
             }
@@ -69,19 +69,19 @@ impl ReadSet {
         }
         let store_in = |space| catalog.in_space(space).ok_or(Error::StoreGone(0));
         for &(space, count) in &self.counts {
-            if latest.space_stats(space)?.resized > self.sequence
-                || latest.count_store(store_in(space)?)? != count
-            {
+            let (space_stats, store) = (latest.space_stats(space)?, store_in(space)?);
+            let may_have_expired = space_stats.expiring > 0 || latest.may_have_lost_ends(store)?;
+            // A sweep that removes an expired record moves `resized`.
+            if space_stats.resized > self.sequence || may_have_expired && latest.count_store(store)? != count {
                 return Ok(Some(Contested::Space(space)));
             }
         }
         for (owner, bounds, live_rows) in &self.ranges {
-            let (space_stats, expiring_relation) =
-                (latest.space_stats(*owner)?, latest.may_have_expired_ends(store_in(*owner)?)?);
+            let (space_stats, store) = (latest.space_stats(*owner)?, store_in(*owner)?);
             let may_differ = space_stats.changed > self.sequence
                 || space_stats.expiring > 0
-                || expiring_relation.is_some();
-            if may_differ && self.range_changed(latest, expiring_relation, bounds, *live_rows)? {
+                || latest.may_have_lost_ends(store)?;
+            if may_differ && self.range_changed(latest, store, bounds, *live_rows)? {
                 return Ok(Some(Contested::Space(*owner)));
             }
         }
@@ -91,14 +91,14 @@ impl ReadSet {
     fn range_changed(
         &self,
         latest: &View<'_>,
-        expiring_relation: Option<&Store>,
+        store: &Store,
         bounds: &Bounds,
         live_rows: u64,
     ) -> Result<bool> {
-        let (mut unchanged, mut newer) = (0, false);
-        latest.walk(bounds.span(), |row, sealed| {
+        let (mut unchanged, mut newer, hiding) = (0, false, latest.may_hide(store)?);
+        latest.walk_uncleared(store, bounds.span(), |row, sealed| {
             let record = Record::open(row, sealed)?;
-            if latest.is_visible(expiring_relation, row, &record)? {
+            if latest.is_visible(hiding, row, &record)? {
                 newer = record.version > self.sequence;
                 unchanged += 1;
             }

@@ -66,9 +66,10 @@ impl Frames {
         let whole = |space: Space| Bounds::within(space, keyspace::WHOLE);
         for store in view.stores() {
             let records = view.space_stats(store.space)?.records;
-            self.progress.total += records;
+            self.progress.total += records.saturating_sub(view.count_cleared(store)?);
             parts.push_back((whole(store.space), Some(records)));
             parts.extend(store.indexes.iter().map(|index| (whole(index.space), None)));
+            parts.extend(store.cleared.spaces().into_iter().map(|space| (whole(space), None)));
         }
         self.parts = Some(parts);
         body.put_u8(HEAD);
@@ -82,9 +83,13 @@ impl Frames {
         let parts = self.parts.get_or_insert_default();
         let mut rows = Vec::new();
         while let Some((bounds, records_left)) = parts.front_mut().filter(|_| rows.len() < FRAME_BYTES) {
-            let (mut count, mut stopped_at) = (0, None::<Key>);
+            let (mut count, mut hidden, mut stopped_at) = (0, 0, None::<Key>);
+            let store = keyspace::split(&bounds.start).and_then(|(space, _)| view.catalog().in_space(space));
             view.walk(Span { start: &bounds.start, end: &bounds.end }, |row, sealed| {
-                Record::open(row, sealed)?;
+                let version = Record::open(row, sealed)?.version;
+                if let Some((store, (_, key))) = store.zip(keyspace::split(row)) {
+                    hidden += u64::from(store.cleared.hides(key, version));
+                }
                 let expired_row = keyspace::split_expiry(row).and_then(|(_, row)| keyspace::split(row));
                 if expired_row.is_none_or(|(space, _)| view.catalog().in_space(space).is_some()) {
                     rows.put_bytes(row);
@@ -95,7 +100,7 @@ impl Frames {
                 Ok(if stopped_at.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
             })?;
             if let Some(left) = records_left {
-                self.progress.done += count;
+                self.progress.done += count - hidden;
                 let rest = left.checked_sub(count).filter(|rest| *rest == 0 || stopped_at.is_some());
                 *left =
                     rest.ok_or_else(|| Error::corrupted("a store does not hold the records that it should"))?;

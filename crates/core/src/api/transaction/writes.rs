@@ -7,6 +7,7 @@ use crate::format::catalog::Kind;
 use crate::format::ids::StoreId;
 use crate::format::keyspace;
 use crate::format::op::{Alteration, Condition, Op, Put};
+use crate::format::record::Record;
 use crate::format::wire::Reader;
 use crate::read::view::View;
 use crate::state::snapshot::State;
@@ -134,7 +135,8 @@ fn note_put(view: &View<'_>, id: StoreId, put: &Put<'_>, ends: &mut Vec<EndRow>)
             continue;
         };
         let row = keyspace::row(records.space, &key);
-        if view.peek(&row, |end| view.is_live(&end))? != Some(true) {
+        let is_there = |end: Record<'_>| view.is_live(&end) && !records.cleared.hides(&key, end.version);
+        if view.peek(&row, is_there)? != Some(true) {
             view.has(records.id, &key)?;
         } else if view.draft.is_none_or(|draft| !draft.rows.contains_key(&row[..])) {
             ends.push((records.id, row));

@@ -1,4 +1,5 @@
-//! Hides the edges of records that have expired and that the sweeper has not reached yet.
+//! Hides what the sweeper has not reached yet: the records of cleared ranges, and the edges of records
+//! that have expired or been cleared.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -14,15 +15,24 @@ use crate::format::{edge, index};
 pub(crate) type EndRecord<'a> = (&'a str, Option<&'a Arc<Store>>, Key);
 
 impl<'a> View<'a> {
-    /// Returns `store` if it is a relation whose edges may end at expired records, and so may have to be hidden.
+    /// Returns `store` if a record of it may have to be hidden that has not itself expired.
     #[inline]
-    pub(crate) fn may_have_expired_ends<'s>(&self, store: &'s Store) -> Result<Option<&'s Store>> {
+    pub(crate) fn may_hide<'s>(&self, store: &'s Store) -> Result<Option<&'s Store>> {
+        Ok((!store.cleared.is_empty() || self.may_have_lost_ends(store)?).then_some(store))
+    }
+
+    /// Whether `store` is a relation whose edges may end at records that have expired or been cleared.
+    #[inline]
+    pub(crate) fn may_have_lost_ends(&self, store: &Store) -> Result<bool> {
         if store.definition.kind != Kind::Relation {
-            return Ok(None);
+            return Ok(false);
         }
         let mut ends_expire = false;
         for end in store.definition.ends().into_iter().flatten() {
             if let Some(records) = self.catalog().named(&end.store) {
+                if !records.cleared.is_empty() {
+                    return Ok(true);
+                }
                 ends_expire |= self.space_stats(records.space)?.expiring > 0;
             }
         }
@@ -33,31 +43,27 @@ impl<'a> View<'a> {
                 Ok(ControlFlow::Break(()))
             })?;
         }
-        Ok(any_due.then_some(store))
+        Ok(any_due)
     }
 
     /// Whether a row of a store or of one of its indexes is visible to reads.
-    /// `expiring_relation` is the result of [`View::may_have_expired_ends`].
+    /// `hiding` is the result of [`View::may_hide`].
     #[inline]
-    pub(crate) fn is_visible(
-        &self,
-        expiring_relation: Option<&Store>,
-        row: &[u8],
-        record: &Record<'_>,
-    ) -> Result<bool> {
-        let Some(relation) = expiring_relation.filter(|_| self.is_live(record)) else {
+    pub(crate) fn is_visible(&self, hiding: Option<&Store>, row: &[u8], record: &Record<'_>) -> Result<bool> {
+        let Some(store) = hiding.filter(|_| self.is_live(record)) else {
             return Ok(self.is_live(record));
         };
-        let edge = keyspace::split(row).and_then(|(space, key)| match space == relation.space {
+        let key = keyspace::split(row).and_then(|(space, key)| match space == store.space {
             true => Some(key),
             false => index::split_row(key, record).map(|(_, key)| key),
         });
-        Ok(!self.has_expired_end(relation, edge.ok_or_else(|| damaged(row))?)?)
+        let key = key.ok_or_else(|| damaged(row))?;
+        Ok(!store.cleared.hides(key, record.version) && !self.has_lost_end(store, key, true)?)
     }
 
-    /// Whether `row` is that of an edge with an expired end.
+    /// Whether `row` is that of a cleared record, or of an edge that has lost an end.
     #[inline]
-    pub(crate) fn is_hidden_edge(&self, row: &[u8]) -> Result<bool> {
+    pub(crate) fn is_hidden(&self, row: &[u8]) -> Result<bool> {
         match keyspace::split(row).and_then(|(space, key)| Some((self.catalog().in_space(space)?, key))) {
             Some((store, key)) => self.hides(store, key),
             None => Ok(false),
@@ -66,15 +72,33 @@ impl<'a> View<'a> {
 
     #[inline]
     pub(crate) fn hides(&self, store: &Store, key: &[u8]) -> Result<bool> {
-        Ok(self.may_have_expired_ends(store)?.is_some() && self.has_expired_end(store, key)?)
+        if let Some(range) = store.cleared.covering(key)
+            && self.peek(&keyspace::row(store.space, key), |record| range.hides(record.version))? == Some(true)
+        {
+            return Ok(true);
+        }
+        Ok(self.may_have_lost_ends(store)? && self.has_lost_end(store, key, true)?)
     }
 
-    fn has_expired_end(&self, relation: &Store, edge: &[u8]) -> Result<bool> {
+    /// Whether a range clear has already taken this record, or an end of this edge.
+    #[inline]
+    pub(crate) fn is_cleared(&self, store: &Store, key: &[u8], version: u64) -> Result<bool> {
+        Ok(self.catalog().next_unswept().is_some()
+            && (store.cleared.hides(key, version) || self.has_lost_end(store, key, false)?))
+    }
+
+    /// Whether an end of `edge` has been cleared, or with `or_expired` has expired.
+    fn has_lost_end(&self, relation: &Store, edge: &[u8], or_expired: bool) -> Result<bool> {
+        if relation.definition.kind != Kind::Relation {
+            return Ok(false);
+        }
         for (_, store, key) in self.end_records(relation, edge) {
-            if let Some(store) = store
-                && self.peek(&keyspace::row(store.space, &key), |record| !self.is_live(&record))?
-                    == Some(true)
-            {
+            let Some(store) = store.filter(|store| or_expired || store.cleared.covering(&key).is_some()) else {
+                continue;
+            };
+            let is_lost =
+                |end: Record<'_>| or_expired && !self.is_live(&end) || store.cleared.hides(&key, end.version);
+            if self.peek(&keyspace::row(store.space, &key), is_lost)? == Some(true) {
                 return Ok(true);
             }
         }

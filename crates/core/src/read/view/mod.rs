@@ -5,6 +5,7 @@
 //! and is then only right for as long as the snapshot's row is.
 
 mod compressed;
+mod cleared;
 mod edges;
 mod log;
 mod lookups;
@@ -182,9 +183,9 @@ impl<'a> View<'a> {
             }
         })?;
         if let Some(reads) = self.reads_of(space) {
-            // The draft may have changed whether an end of this edge has expired.
+            // The draft may have changed whether it is hidden.
             let was_hidden = match self.draft {
-                Some(_) if was_live => self.committed().is_hidden_edge(&row)?,
+                Some(_) if was_live => self.committed().is_hidden(&row)?,
                 _ => hidden,
             };
             reads.lock().note_row(&row, was_live && !was_hidden)?;
@@ -236,10 +237,10 @@ impl<'a> View<'a> {
     /// The live records of `store`. No read set learns of it.
     pub(crate) fn count_store(&self, store: &Store) -> Result<u64> {
         let space = store.space;
-        if let expiring_relation @ Some(_) = self.may_have_expired_ends(store)? {
+        if self.may_have_lost_ends(store)? {
             let mut visible = 0;
-            self.walk(Bounds::within(space, keyspace::WHOLE).span(), |row, sealed| {
-                visible += u64::from(self.is_visible(expiring_relation, row, &Record::open(row, sealed)?)?);
+            self.walk_uncleared(store, Bounds::within(space, keyspace::WHOLE).span(), |row, sealed| {
+                visible += u64::from(self.is_visible(Some(store), row, &Record::open(row, sealed)?)?);
                 Ok(ControlFlow::Continue(()))
             })?;
             return Ok(visible);
@@ -247,12 +248,16 @@ impl<'a> View<'a> {
         let space_stats = self.space_stats(space)?;
         let mut expired = 0;
         if space_stats.expiring > 0 {
-            self.walk(Bounds::due(self.now()).span(), |entry, _| {
+            self.walk(Bounds::due(self.now()).span(), |entry, sealed| {
                 let row = keyspace::split_expiry(entry).and_then(|(_, row)| keyspace::split(row));
-                expired += u64::from(row.is_some_and(|(of, _)| of == space));
+                if let Some((_, key)) = row.filter(|(of, _)| *of == space) {
+                    let range = store.cleared.covering(key);
+                    let version = range.map(|_| Record::open(entry, sealed)).transpose()?.map(|it| it.version);
+                    expired += u64::from(!range.zip(version).is_some_and(|(range, at)| range.hides(at)));
+                }
                 Ok(ControlFlow::Continue(()))
             })?;
         }
-        Ok(space_stats.records.saturating_sub(expired))
+        Ok(space_stats.records.saturating_sub(expired + self.count_cleared(store)?))
     }
 }

@@ -54,24 +54,30 @@ impl View<'_> {
     ) -> Result<Option<Key>> {
         let mut bounds = Bounds::within(space, span);
         let prefix_len = bounds.start.len() - span.start.len();
-        let (mut committed_rows, mut stopped_at, expiring_relation) =
-            (0, None, self.may_have_expired_ends(owner)?);
-        // The draft may have changed whether the ends of edges have expired.
-        let has_two_answers =
-            owner.definition.kind == Kind::Relation && self.draft.is_some() && self.reads_of(space).is_some();
+        let (mut committed_rows, mut stopped_at, hiding) =
+            (0, None, self.may_hide(owner)?);
+        // The draft may have changed what is hidden.
+        let has_two_answers = (owner.definition.kind == Kind::Relation || !owner.cleared.is_empty())
+            && self.draft.is_some()
+            && self.reads_of(space).is_some();
         let before = has_two_answers.then(|| self.committed());
-        let relation_before =
-            before.as_ref().map(|before| before.may_have_expired_ends(owner)).transpose()?.flatten();
-        self.merge(bounds.span(), direction, |row, committed, drafted| {
+        // The read set counts the snapshot's rows, so a range that only the draft has cleared is not skipped.
+        let owner_before = before.as_ref().and_then(|before| before.catalog().in_space(owner.space));
+        let hiding_before = match before.as_ref().zip(owner_before) {
+            Some((before, owner)) => before.may_hide(owner)?,
+            None => None,
+        };
+        let skipping = owner_before.map_or(owner, |owner| owner);
+        self.merge_uncleared(skipping, bounds.span(), direction, |row, committed, drafted| {
             let committed = committed.map(|sealed| Record::open(row, sealed)).transpose()?;
-            let (mut record, mut is_visible) = (committed, self.shows(expiring_relation, row, committed)?);
+            let (mut record, mut is_visible) = (committed, self.shows(hiding, row, committed)?);
             committed_rows += u64::from(match &before {
-                Some(before) => before.shows(relation_before, row, committed)?,
+                Some(before) => before.shows(hiding_before, row, committed)?,
                 None => is_visible,
             });
             if let Some(drafted) = drafted {
                 record = drafted.as_deref().map(|sealed| Record::reopen(row, sealed)).transpose()?;
-                is_visible = self.shows(expiring_relation, row, record)?;
+                is_visible = self.shows(hiding, row, record)?;
             }
             let Some(record) = record.filter(|_| is_visible) else {
                 return Ok(ControlFlow::Continue(()));
@@ -97,11 +103,11 @@ impl View<'_> {
     #[inline]
     fn shows(
         &self,
-        expiring_relation: Option<&Store>,
+        hiding: Option<&Store>,
         row: &[u8],
         record: Option<Record<'_>>,
     ) -> Result<bool> {
-        record.map_or(Ok(false), |record| self.is_visible(expiring_relation, row, &record))
+        record.map_or(Ok(false), |record| self.is_visible(hiding, row, &record))
     }
 
     /// Visits the sealed rows of `span` in order, expired or not. No read set learns of it.
@@ -120,7 +126,7 @@ impl View<'_> {
 
     /// Visits each row that the snapshot or the draft has, with what each of them says of it.
     #[inline]
-    fn merge(
+    pub(super) fn merge(
         &self,
         span: Span<'_>,
         direction: Direction,

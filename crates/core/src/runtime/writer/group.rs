@@ -62,10 +62,7 @@ pub fn commit(
         // 4. Log: the engine stores the whole group as one batch, and syncs.
         let logged = write.log(applied, durability)?;
         // 5. Publish to readers and watchers.
-        logged.publish(|editor| {
-            reapply(editor, &commits, &answers);
-            Ok(())
-        });
+        logged.publish(|editor| reapply(editor, &commits, &answers));
         Ok(answers)
     });
     // 6. Answer.
@@ -157,10 +154,11 @@ fn conflict(editor: &Editor<'_>, claims: &mut Claims, commit: &Commit, contested
 }
 
 /// Applies the commits that succeeded once more, to record their changes for a late watcher.
-fn reapply(editor: &mut Editor<'_>, commits: &[Commit], answers: &[Result<f64>]) {
+fn reapply(editor: &mut Editor<'_>, commits: &[Commit], answers: &[Result<f64>]) -> Result<()> {
     for (commit, _) in commits.iter().zip(answers).filter(|(_, answer)| answer.is_ok()) {
-        let _ = editor.commit(|editor| editor.apply_all(&commit.ops));
+        editor.commit(|editor| editor.apply_all(&commit.ops))?;
     }
+    Ok(())
 }
 
 fn answer_to_empty(commit: &Commit) -> Result<f64> {

@@ -89,6 +89,7 @@ impl Maintenance {
         let oldest = first_row(&view, log, |row, sealed| {
             state.meta.is_past_retention(LogRow::open(row, sealed).ok().as_ref(), view.now())
         })?;
+        let is_unswept = state.catalog.next_unswept().is_some();
         drop(state);
         let mut past_retention = false;
         // Another process may have trimmed what lay before it.
@@ -103,10 +104,13 @@ impl Maintenance {
         if let Some(marker) = &retired {
             self.step(db, |editor| editor.reclaim(marker))?;
         }
+        if is_unswept {
+            self.step(db, |editor| editor.sweep_cleared())?;
+        }
         if past_retention {
             self.trim_from = self.step(db, |editor| editor.trim_log(&self.trim_from))?;
         }
-        Ok(unswept.is_some() || retired.is_some() || past_retention)
+        Ok(unswept.is_some() || retired.is_some() || is_unswept || past_retention)
     }
 
     fn step<T>(&self, db: &DatabaseInner, edit: impl Fn(&mut Editor<'_>) -> Result<T>) -> Result<T> {

@@ -118,7 +118,7 @@ impl Editor<'_> {
         // tell, because `expire` moves it too and brings none.
         let Some(stored) = self.view().peek(&row, OwnedRecord::of)? else { return Ok(()) };
         let is_unchanged = |record: Record<'_>| record.value == value && record.dictionary == dictionary_name;
-        if !self.view().expand(&store, key, stored.record(), is_unchanged)? {
+        if store.cleared.hides(key, stored.record().version) || !self.view().expand(&store, key, stored.record(), is_unchanged)? {
             return Ok(());
         }
         let old = OldRecord::from(stored.record());
@@ -174,9 +174,9 @@ impl Editor<'_> {
 
     fn has_pending_records(&self, store: &Store, index: &Index) -> Result<bool> {
         let view = self.view();
-        let (expiring_relation, mut found) = (view.may_have_expired_ends(store)?, false);
+        let (hiding, mut found) = (view.may_hide(store)?, false);
         view.walk(index.rows_of(PENDING).span(), |row, sealed| {
-            found = view.is_visible(expiring_relation, row, &Record::open(row, sealed)?)?;
+            found = view.is_visible(hiding, row, &Record::open(row, sealed)?)?;
             Ok(if found { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         })?;
         Ok(found)

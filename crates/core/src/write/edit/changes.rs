@@ -3,21 +3,23 @@
 //! A key gets one change for each commit, from what it held before to what it holds after, so no
 //! state that was never committed is shown.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use cairnkv_engine::Span;
 use hashbrown::HashSet;
 
-use super::Editor;
-use crate::Result;
+use super::{Editor, ROW_OVERHEAD};
 use crate::format::catalog::Store;
 use crate::format::change::{Action, Change, ChangeEntry, StoreLabel};
 use crate::format::change_log::{self, Packs};
 use crate::format::ids::{Position, StoreId};
-use crate::format::keyspace::{self, Key};
+use crate::format::keyspace::{self, Bounds, Key};
 use crate::format::record::{Record, damaged};
 use crate::format::wire::Reader;
 use crate::read::view::{OwnedRecord, View};
 use crate::state::draft::Draft;
+use crate::{Error, Result, limits};
 
 /// Clearing a table takes time by its capacity, so one that a large commit has grown shrinks to this.
 const KEPT_ROWS: usize = 64;
@@ -45,6 +47,8 @@ struct PendingChange {
     action: Option<Action>,
     /// Where its previous value starts in `replaced`.
     previous: Option<usize>,
+    /// Of a cleared range: the rows that it stands for, each of which gets a change.
+    range: Option<Box<Bounds>>,
 }
 
 /// What a run of commits changed.
@@ -82,18 +86,21 @@ impl ChangeRecorder {
     fn record(&mut self, view: &View<'_>, draft: &Draft, sequence: u64) -> Result<()> {
         let (mark, kept) = (self.packs.mark(), self.changes.len());
         let (mut position, mut encoded) = (Position { sequence, ordinal: 0 }, Vec::new());
-        let recorded = self.pending.iter().try_for_each(|pending| {
-            pending.resolve(view, draft, &self.replaced, |change| {
-                if draft.summary.meta.log_keep_ms > 0 {
-                    self.packs.push(position, change);
-                }
-                if self.watched.contains(&change.store.id) {
-                    encoded.clear();
-                    change.encode(&mut encoded);
-                    self.changes.push((position, encoded[..].into()));
-                }
-                position.ordinal += 1;
-            })
+        let mut emit = |change: &Change<'_>| {
+            if draft.summary.meta.log_keep_ms > 0 {
+                self.packs.push(position, change);
+            }
+            if self.watched.contains(&change.store.id) {
+                encoded.clear();
+                change.encode(&mut encoded);
+                self.changes.push((position, encoded[..].into()));
+            }
+            position.ordinal += 1;
+        };
+        let mut room = limits::TRANSACTION_BYTES;
+        let recorded = self.pending.iter().try_for_each(|pending| match &pending.range {
+            Some(bounds) => pending.each_cleared(view, bounds, sequence, &mut room, &mut emit),
+            None => pending.resolve(view, draft, &self.replaced, &mut emit),
         });
         if recorded.is_err() {
             self.packs.roll_back(mark);
@@ -105,6 +112,34 @@ impl ChangeRecorder {
 }
 
 impl PendingChange {
+    /// Emits the removal of each record that the range has hidden. `store` is as it was before the clear.
+    fn each_cleared(
+        &self,
+        view: &View<'_>,
+        bounds: &Bounds,
+        sequence: u64,
+        room: &mut usize,
+        emit: &mut impl FnMut(&Change<'_>),
+    ) -> Result<()> {
+        let store = &self.store;
+        if view.catalog().in_space(store.space).is_none() {
+            return Ok(());
+        }
+        view.walk_uncleared(store, bounds.span(), |row, sealed| {
+            let (record, (_, key)) = (Record::open(row, sealed)?, keyspace::split(row).ok_or_else(|| damaged(row))?);
+            if record.version < sequence && !view.is_cleared(store, key, record.version)? {
+                let action = if view.is_live(&record) { Action::Delete } else { Action::Expire } as u8;
+                let bytes = view.expand(store, key, record, |previous| {
+                    let (time, records) = (view.now(), [None, Some(previous)]);
+                    emit(&Change { time, store: StoreLabel::of(store), key, action, records });
+                    key.len() + previous.value.len() + ROW_OVERHEAD
+                })?;
+                *room = room.checked_sub(bytes).ok_or(Error::TransactionTooLarge)?;
+            }
+            Ok(ControlFlow::Continue(()))
+        })
+    }
+
     /// Lends `found` the change that it has come to by the end of its commit, if any. Its values are never
     /// compressed, so the change log needs no dictionary of compression.
     fn resolve(
@@ -169,7 +204,7 @@ impl Editor<'_> {
         recorder.replaced = replaced;
         let kept = kept?;
         let (action, previous) = (expired.then_some(action), kept.map(|_| start));
-        recorder.pending.push(PendingChange { store: store.clone(), row, action, previous });
+        recorder.pending.push(PendingChange { store: store.clone(), row, action, previous, range: None });
         self.charge(kept.unwrap_or(0))
     }
 
@@ -201,7 +236,21 @@ impl Editor<'_> {
                 row: keyspace::row(store.space, &[]),
                 action: Some(action),
                 previous: None,
+                range: None,
             });
+        }
+    }
+
+    /// Whether anyone hears of the store's changes.
+    pub(super) fn is_recorded(&mut self, store: &Store) -> bool {
+        self.recorder_for(store).is_some()
+    }
+
+    /// To be called before the range is hidden.
+    pub(super) fn note_range(&mut self, store: &Arc<Store>, span: Span<'_>) {
+        if let Some(recorder) = self.recorder_for(store) {
+            let (store, range) = (store.clone(), Some(Box::new(Bounds::within(store.space, span))));
+            recorder.pending.push(PendingChange { store, row: Key::new(), action: None, previous: None, range });
         }
     }
 

@@ -90,10 +90,10 @@ impl Editor<'_> {
         for UniqueEntry { store: id, index: number, value, key } in unchecked.into_iter().rev() {
             let Some(store) = view.catalog().get(id) else { continue };
             let Some(index) = store.index_numbered(number) else { continue };
-            let (bounds, expiring_relation) = (index.rows_of(&value), view.may_have_expired_ends(store)?);
+            let (bounds, hiding) = (index.rows_of(&value), view.may_hide(store)?);
             let mut holders = smallvec::SmallVec::<[Key; 2]>::new();
             view.walk(bounds.span(), |row, sealed| {
-                if view.is_visible(expiring_relation, row, &Record::open(row, sealed)?)? {
+                if view.is_visible(hiding, row, &Record::open(row, sealed)?)? {
                     holders.push(row.get(bounds.start.len()..).ok_or_else(|| damaged(row))?.into());
                 }
                 Ok(if holders.len() < 2 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })

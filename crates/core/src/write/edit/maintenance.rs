@@ -14,7 +14,7 @@ use crate::format::keyspace::{self, Bounds, Key};
 use crate::format::record::Record;
 
 /// A step ends once it has spent this much.
-const STEP_BYTES: usize = 4 << 20;
+pub(super) const STEP_BYTES: usize = 4 << 20;
 
 impl Editor<'_> {
     /// Removes expired records, from the expiry entry `from` on. Returns the entry to go on from.

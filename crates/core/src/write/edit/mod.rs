@@ -8,6 +8,7 @@ mod compression;
 mod edges;
 mod indexes;
 mod maintenance;
+mod ranges;
 mod records;
 mod stores;
 

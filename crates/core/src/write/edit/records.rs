@@ -10,7 +10,7 @@ use crate::format::catalog::{Kind, Store};
 use crate::format::change::Action;
 use crate::format::ids::StoreId;
 use crate::format::index::Packed;
-use crate::format::keyspace::{self, Bounds, Key};
+use crate::format::keyspace::{self, Key};
 use crate::format::op::{Condition, Presence, Put, Ttl};
 use crate::format::record::{Record, damaged};
 use crate::format::wire::Reader;
@@ -87,25 +87,6 @@ impl Editor<'_> {
         self.write(&store, key, old, new).map(|()| total)
     }
 
-    pub(super) fn clear(&mut self, id: StoreId, span: Span<'_>) -> Result<()> {
-        let store = self.store(id)?;
-        if span == keyspace::WHOLE {
-            return self.clear_store(&store);
-        }
-        let mut bounds = Bounds::within(store.space, span);
-        loop {
-            let rows = self
-                .collect_rows(bounds.span(), |row, sealed| Record::open(row, sealed).map(OldRecord::from))?;
-            let Some((last, _)) = rows.last() else { return Ok(()) };
-            bounds.start = keyspace::after(last);
-            for (row, old) in rows {
-                let (_, key) = keyspace::split(&row).ok_or_else(|| damaged(&row))?;
-                let action = if self.has_expired(&old) { Action::Expire } else { Action::Delete };
-                self.remove(&store, key, old, action)?;
-            }
-        }
-    }
-
     /// The first [`ROWS_AT_ONCE`] rows of `span`, each with the result of `extract`.
     pub(super) fn collect_rows<T>(
         &self,
@@ -120,7 +101,7 @@ impl Editor<'_> {
         Ok(rows)
     }
 
-    fn has_expired(&self, old: &OldRecord) -> bool {
+    pub(super) fn has_expired(&self, old: &OldRecord) -> bool {
         old.expires_at.is_some_and(|at| at <= self.now)
     }
 
@@ -129,13 +110,13 @@ impl Editor<'_> {
         if old.version == self.version { 0 } else { old.version }
     }
 
-    /// The record under `key`. One that has expired is removed first, as the sweeper would have.
+    /// The record under `key`. One that has expired or been cleared is removed first, as the sweeper would have.
     pub(super) fn load_live(&mut self, store: &Arc<Store>, key: &[u8]) -> Result<Option<OldRecord>> {
-        if self.view().may_have_expired_ends(store)?.is_some() {
+        if self.view().may_have_lost_ends(store)? {
             self.remove_expired_ends(store, key)?;
         }
         match self.view().peek_cached(&keyspace::row(store.space, key), |record| OldRecord::from(record))? {
-            Some(old) if self.has_expired(&old) => {
+            Some(old) if self.has_expired(&old) || store.cleared.hides(key, old.version) => {
                 self.remove(store, key, old, Action::Expire).map(|()| None)
             }
             old => Ok(old),
@@ -180,6 +161,7 @@ impl Editor<'_> {
         new: Record<'_>,
     ) -> Result<()> {
         self.note_write(store, key, old.is_some(), Action::Update)?;
+        self.mark_if_cleared(store, key);
         self.replace(store, key, old, Some(new))
     }
 
@@ -192,6 +174,9 @@ impl Editor<'_> {
         action: Action,
     ) -> Result<()> {
         self.charge(key.len() + ROW_OVERHEAD)?;
+        if self.view().is_cleared(store, key, old.version)? {
+            return self.purge(store, key, old);
+        }
         self.remove_edges_of(store, key, true)?;
         self.note_write(store, key, true, action)?;
         self.draft.summary.expired += u64::from(action == Action::Expire);
@@ -199,7 +184,7 @@ impl Editor<'_> {
     }
 
     /// Replaces `old` with `new`, and updates the index rows, the space's statistics and the expiry entry.
-    fn replace(
+    pub(super) fn replace(
         &mut self,
         store: &Store,
         key: &[u8],

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Editor;
 use crate::format::catalog::{Catalog, Definition, Kind, Store};
 use crate::format::change::Action;
+use crate::format::cleared::ClearedRanges;
 use crate::format::ids::Position;
 use crate::format::index::{IndexDefinition, SUCCESSOR_PREFIX, TO_INDEX};
 use crate::format::keyspace::{self, Space};
@@ -60,7 +61,7 @@ impl Editor<'_> {
             return if store.compression.dictionaries.is_empty() { Ok(()) } else { self.save(cleared) };
         }
         self.retire_all(store, Action::Clear)?;
-        cleared.space = self.new_store_space();
+        (cleared.space, cleared.cleared) = (self.new_store_space(), ClearedRanges::default());
         for index in &mut cleared.indexes {
             index.space = self.new_space();
             // A successor stays unfinished, because only its builder may swap it in.
@@ -79,6 +80,7 @@ impl Editor<'_> {
         self.draft.remove(&keyspace::space_stats(store.space));
         self.retire(store.space);
         store.indexes.iter().for_each(|index| self.retire(index.space));
+        store.cleared.spaces().into_iter().for_each(|space| self.retire(space));
         Ok(())
     }
 
