@@ -64,7 +64,7 @@ export async function backup(
     engine,
     multiProcess: false,
     lockTimeout: 0,
-    cache: { maxBytes: 64 << 20 },
+    cache: { maxBytes: 16 << 20 },
   }
   const copied = { records: 0 }
   const { handle } = await fill(target, exportFrames(source, options, copied), { signal: options.signal })

@@ -24,8 +24,9 @@ export async function dump(
   const copied = { records: 0 }
   const frames = exportFrames(connection, options, copied)
   if (isObject(destination) && typeof destination.write === 'function') {
+    // A stream may keep what it is given, so it gets copies.
     for await (const frame of frames)
-      await interruptible(writeTo(destination as unknown as DumpStream, frame), options)
+      await interruptible(writeTo(destination as unknown as DumpStream, Buffer.from(frame)), options)
   } else {
     await writeFile(pathOf(destination), frames)
   }

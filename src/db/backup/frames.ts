@@ -1,12 +1,13 @@
 // Moves a dump's frames out of and into the addon, which makes and checks them.
 import { newHandle } from '../../native/handles.js'
 import { type Bytes, withOwnMessage } from '../../native/message.js'
-import { asCopy, asNothing, release, request, scratch, sendForNumber } from '../../native/port.js'
+import { asNothing, release, request, scratch, sendForNumber } from '../../native/port.js'
 import { Mode, Request } from '../../native/protocol.js'
 import { CairnError, checkSignal } from '../../util/errors.js'
 import { callable, type Rules, signal } from '../../util/options.js'
 import type { Connection } from '../session/connection.js'
 import { SnapshotHandle } from '../session/snapshot-handle.js'
+import { FrameBuffer } from './frame-buffer.js'
 
 /** Options of `backup`, `dump` and `restore`. */
 export interface CopyOptions {
@@ -43,7 +44,7 @@ function checkGoingOn(connection: Connection, options: CopyOptions): void {
   connection.checkOpen()
 }
 
-/** The frames of one snapshot. `copied` is kept up to date. */
+/** The frames of one snapshot, each valid until the next is asked for. `copied` is kept up to date. */
 export async function* exportFrames(
   connection: Connection,
   options: CopyOptions,
@@ -56,14 +57,16 @@ export async function* exportFrames(
     asNothing,
   )
   const held = new SnapshotHandle(handle, connection, copied)
+  const buffer = new FrameBuffer()
   try {
     for (;;) {
       checkGoingOn(connection, options)
       const frame = await connection.request(
         scratch.begin(Request.Frame, Mode.Background, handle),
         (response, length) => {
+          buffer.clear().append(response.buffer.subarray(0, length - PROGRESS_BYTES))
           if (length > PROGRESS_BYTES) copied.records = report(response, length, options)
-          return asCopy(response, length - PROGRESS_BYTES)
+          return buffer.bytes
         },
       )
       if (frame.length === 0) return
@@ -98,33 +101,35 @@ export async function claimForImport(
   }
 }
 
-/** Cuts a stream of bytes at its frames' ends. */
+/** Cuts a stream of bytes at its frames' ends. Each frame is valid until the next is asked for. */
 export async function* splitFrames(
   source: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
 ): AsyncGenerator<Buffer> {
-  let chunks: Buffer[] = []
-  let size = 0
+  const frame = new FrameBuffer()
   let needed = 4 + START.length
-  let isFirst = true
+  let [isFirst, hasLength] = [true, false]
   for await (const chunk of source) {
     if (!ArrayBuffer.isView(chunk)) throw badDump('it was read as text; read it without an encoding')
-    size += chunk.byteLength
-    // A copy, since a source may reuse its buffer.
-    chunks.push(Buffer.from(new Uint8Array(chunk.buffer, chunk.byteOffset, chunk.byteLength)))
-    if (size < needed) continue
-    let rest = Buffer.concat(chunks)
-    if (isFirst && !rest.subarray(4, needed).equals(START))
-      throw badDump('it does not start as a cairnkv dump does')
-    isFirst = false
-    while (rest.length >= (needed = rest.length < 4 ? 4 : rest.readUInt32LE() + FRAMING_BYTES)) {
-      yield rest.subarray(0, needed)
-      rest = rest.subarray(needed)
+    let rest = new Uint8Array(chunk.buffer, chunk.byteOffset, chunk.byteLength)
+    while (rest.length > 0) {
+      const part = rest.subarray(0, needed - frame.length)
+      rest = rest.subarray(part.length)
+      if (frame.append(part).length < needed) break
+      if (hasLength) {
+        yield frame.bytes
+        frame.clear()
+        needed = 4
+      } else {
+        needed = frame.bytes.readUInt32LE() + FRAMING_BYTES
+        if (isFirst && (!frame.bytes.subarray(4).equals(START) || needed < frame.length))
+          throw badDump('it does not start as a cairnkv dump does')
+        if (needed > MAX_FRAME_BYTES) throw badDump('a frame is impossibly long')
+        isFirst = false
+      }
+      hasLength = !hasLength
     }
-    if (needed > MAX_FRAME_BYTES) throw badDump('a frame is impossibly long')
-    chunks = [rest]
-    size = rest.length
   }
-  if (size > 0) throw badDump('it is cut off')
+  if (frame.length > 0) throw badDump('it is cut off')
 }
 
 function badDump(problem: string): CairnError {

@@ -10,6 +10,8 @@ import { attach, open } from '../open.js'
 import { fill } from './copy.js'
 import { type CopyOptions, copyRules, splitFrames } from './frames.js'
 
+const READ_BYTES = 1 << 20
+
 /**
  * Makes a database from a dump, on any engine, and opens it. `source` is a file or a stream of bytes. `target` is
  * what you would give to `open`, and must be new. A dump that is cut off or damaged is `CORRUPTED`, and leaves nothing.
@@ -62,9 +64,16 @@ async function* untilAborted(
   }
 }
 
+/** Each chunk is valid until the next is asked for. */
 async function* readFile(path: string): AsyncGenerator<Uint8Array> {
   try {
-    yield* (await openFile(path)).createReadStream({ highWaterMark: 1 << 20 })
+    const [file, buffer] = [await openFile(path), Buffer.allocUnsafeSlow(READ_BYTES)]
+    try {
+      for (let read; (read = (await file.read(buffer, 0, READ_BYTES, null)).bytesRead) > 0; )
+        yield buffer.subarray(0, read)
+    } finally {
+      await file.close()
+    }
   } catch (cause) {
     throw fileError(`read ${path}`, cause)
   }
