@@ -10,11 +10,22 @@ export class Bytes {
   }
 }
 
+/** The last buffer that a message grew into. Large writes in a row share it, until it is collected. */
+let outgrown: WeakRef<Bytes> | undefined
+
+function roomFor(bytes: number, doubled: number): Bytes {
+  const last = outgrown?.deref()
+  outgrown = undefined
+  if (last && last.buffer.length >= bytes) return last
+  return new Bytes(Buffer.allocUnsafeSlow(Math.max(bytes + KEY_ROOM, doubled)))
+}
+
 /** A request that is being written. It starts in `home`, and moves out if it outgrows that. */
 export class Message {
   buffer: Buffer
   view: DataView
   length = 0
+  #grown: Bytes | undefined
 
   constructor(readonly home: Bytes) {
     this.buffer = home.buffer
@@ -32,7 +43,9 @@ export class Message {
 
   /** Lets go of the larger buffer that it may have moved to. */
   shrink(): void {
-    if (this.buffer === this.home.buffer) return
+    if (this.#grown === undefined) return
+    outgrown = new WeakRef(this.#grown)
+    this.#grown = undefined
     this.buffer = this.home.buffer
     this.view = this.home.view
   }
@@ -97,7 +110,7 @@ export class Message {
   }
 
   #grow(needed: number): void {
-    const grown = new Bytes(Buffer.allocUnsafeSlow(Math.max(needed + KEY_ROOM, 2 * this.buffer.length)))
+    const grown = (this.#grown = roomFor(needed, 2 * this.buffer.length))
     this.buffer.copy(grown.buffer, 0, 0, this.length)
     this.buffer = grown.buffer
     this.view = grown.view

@@ -8,23 +8,10 @@ import { loadAddon } from './addon.js'
 import { readError } from './failures.js'
 import { Bytes, Message } from './message.js'
 import { Layout, Mode, ReplyStatus, Request, Status } from './protocol.js'
+import * as waiters from './waiters.js'
+import type { StaleWriteHandler } from './waiters.js'
 
 const SCRATCH_BYTES = 256 << 10
-
-/** Takes back the ops of a write that must be encoded again. It must not call the addon at once. */
-export interface StaleWriteHandler {
-  onStale(waiter: PendingRequest, ops: Buffer): void
-}
-
-export interface PendingRequest {
-  resolve(value: unknown): void
-  reject(error: unknown): void
-  /** Runs no user code, since `reply` is scratch. */
-  read(reply: Bytes, start: number, end: number): unknown
-  origin: StaleWriteHandler | undefined
-  /** Whatever the origin needs to know of the write. */
-  subject: unknown
-}
 
 const addon = loadAddon()
 const input = new Bytes(Buffer.allocUnsafeSlow(SCRATCH_BYTES))
@@ -36,24 +23,18 @@ export const scratch = new Message(input)
 /** The last response. It starts at offset 0. */
 let response = output
 
-const waiters: (PendingRequest | undefined)[] = []
-const freeIds: number[] = []
 /** Referenced only while a reply is awaited, so that a process ends once its writes are stored. */
 const keepAlive = setInterval(() => {}, 2 ** 30).unref()
-/** The waiters that do not keep the process alive. */
-const unreferenced = new Set<PendingRequest>()
+/** The ids of the waiters that do not keep the process alive. */
+const unreferenced = new Set<number>()
 
 export function hasWaiters(): boolean {
-  return waiters.length > freeIds.length + unreferenced.size
+  return waiters.count() > unreferenced.size
 }
 
 /** Makes the call. Gives the length of the response, or `Status.Pending` when the reply will come later. */
 export function send(message: Message): number {
-  message.view.setUint32(
-    Layout.ReplyIdAt,
-    freeIds.length > 0 ? freeIds[freeIds.length - 1] : waiters.length,
-    true,
-  )
+  message.view.setUint32(Layout.ReplyIdAt, waiters.nextId(), true)
   let status: number
   if (message.buffer === input.buffer) {
     status = addon.call(port, message.length)
@@ -98,10 +79,8 @@ export function sendForNumber<T>(
 /** Sends a request whose reply may never come, without keeping the process alive for it. */
 export function sendUnreferenced(message: Message): Promise<unknown> | undefined {
   if (send(message) !== Status.Pending) return undefined
-  return new Promise((resolve, reject) => {
-    const waiter = { resolve, reject, read: asNothing, origin: undefined, subject: undefined }
-    unreferenced.add((waiters[freeIds.pop() ?? waiters.length] = waiter))
-  })
+  unreferenced.add(waiters.nextId())
+  return waiters.add(asNothing)
 }
 
 export type NumberReader<T> = (reply: Bytes, start: number) => T
@@ -144,9 +123,7 @@ function awaitReply<T>(
   subject?: unknown,
 ): Promise<T> {
   if (!hasWaiters()) keepAlive.ref()
-  return new Promise<T>((resolve, reject) => {
-    waiters[freeIds.pop() ?? waiters.length] = { resolve, reject, read, origin, subject }
-  })
+  return waiters.add(read, origin, subject)
 }
 
 function copyReply(reply: Bytes, start: number, end: number): Bytes {
@@ -170,16 +147,14 @@ function collect(): void {
     const outcome: ReplyStatus = replies.buffer[at + 4]
     const start = at + 9
     at = start + replies.view.getUint32(at + 5, true)
-    const waiter = waiters[id]
-    if (waiter === undefined) continue
-    waiters[id] = undefined
-    freeIds.push(id)
-    if (unreferenced.size > 0) unreferenced.delete(waiter)
-    if (outcome === ReplyStatus.Succeeded) waiter.resolve(waiter.read(replies, start, at))
-    else if (outcome === ReplyStatus.Failed) waiter.reject(readError(replies.buffer, start, at))
-    else waiter.origin?.onStale(waiter, copyReply(replies, start, at).buffer)
+    const handling = waiters.handlingOf(id)
+    if (handling === undefined) continue
+    if (unreferenced.size > 0) unreferenced.delete(id)
+    if (outcome === ReplyStatus.Succeeded) waiters.takeResolve(id)(handling.read(replies, start, at))
+    else if (outcome === ReplyStatus.Failed) waiters.take(id).reject(readError(replies.buffer, start, at))
+    else handling.origin?.onStale(waiters.take(id), copyReply(replies, start, at).buffer)
   }
   if (hasWaiters()) return
   keepAlive.unref()
-  if (waiters.length > 4096 && unreferenced.size === 0) waiters.length = freeIds.length = 0
+  waiters.trim()
 }

@@ -2,6 +2,8 @@
 //!
 //! A reply is its request's id (4 bytes), its status (1), and its bytes behind a length (4).
 
+use std::collections::VecDeque;
+
 use cairnkv_core::wire::PutBytes;
 use cairnkv_core::{Error, ReplySink, Result};
 use napi::Status;
@@ -10,6 +12,9 @@ use parking_lot::Mutex;
 
 use crate::protocol::reply_status::{FAILED, HANDED_BACK, SUCCEEDED};
 use crate::protocol::write_error;
+
+/// JavaScript takes about this much in one turn of its event loop: some 7,000 answers to writes.
+const BATCH_BYTES: usize = 120 << 10;
 
 /// Wakes a port's JavaScript. It is weak, since JavaScript keeps its own loop alive while it awaits a reply.
 pub type Waker = ThreadsafeFunction<(), (), (), Status, false, true>;
@@ -24,7 +29,20 @@ struct Inner {
     wakers: Option<[Waker; 2]>,
     wake_count: usize,
     is_wake_pending: bool,
+    /// The batches that are full, which come before `replies`.
+    batches: VecDeque<Vec<u8>>,
     replies: Vec<u8>,
+}
+
+impl Inner {
+    fn wake(&mut self) {
+        if !std::mem::replace(&mut self.is_wake_pending, true)
+            && let Some(wakers) = &self.wakers
+        {
+            self.wake_count = self.wake_count.wrapping_add(1);
+            wakers[self.wake_count % 2].call((), ThreadsafeFunctionCallMode::NonBlocking);
+        }
+    }
 }
 
 impl ReplyQueue {
@@ -33,6 +51,7 @@ impl ReplyQueue {
             wakers: Some(wakers),
             wake_count: 0,
             is_wake_pending: false,
+            batches: VecDeque::new(),
             replies: Vec::new(),
         }))
     }
@@ -49,6 +68,10 @@ impl ReplyQueue {
     fn push(&self, id: u32, status: u8, bytes: &[u8]) {
         let mut inner = self.0.lock();
         if inner.wakers.is_some() {
+            if inner.replies.len() >= BATCH_BYTES {
+                let full = std::mem::take(&mut inner.replies);
+                inner.batches.push_back(full);
+            }
             inner.replies.put_u32(id);
             inner.replies.put_u8(status);
             inner.replies.put_bytes(bytes);
@@ -59,7 +82,13 @@ impl ReplyQueue {
         replies.clear();
         let mut inner = self.0.lock();
         inner.is_wake_pending = false;
-        std::mem::swap(&mut inner.replies, replies);
+        match inner.batches.pop_front() {
+            Some(batch) => {
+                *replies = batch;
+                inner.wake();
+            }
+            None => std::mem::swap(&mut inner.replies, replies),
+        }
     }
 
     /// After this nothing touches the port's thread or its environment again.
@@ -78,12 +107,6 @@ impl ReplySink for ReplyQueue {
     }
 
     fn wake(&self) {
-        let inner = &mut *self.0.lock();
-        if !std::mem::replace(&mut inner.is_wake_pending, true)
-            && let Some(wakers) = &inner.wakers
-        {
-            inner.wake_count = inner.wake_count.wrapping_add(1);
-            wakers[inner.wake_count % 2].call((), ThreadsafeFunctionCallMode::NonBlocking);
-        }
+        self.0.lock().wake();
     }
 }

@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
+import limits from '../../../limits.json'
 import type { Message } from '../../native/message.js'
 import {
   asNothing,
@@ -11,7 +12,8 @@ import {
   send,
   sendForNumber,
 } from '../../native/port.js'
-import { Mode, Request } from '../../native/protocol.js'
+import { Layout, Mode, Request } from '../../native/protocol.js'
+import * as waiters from '../../native/waiters.js'
 import { withCallerStack } from '../../util/caller-stack.js'
 import { CairnError } from '../../util/errors.js'
 import { type Report, reporter } from '../../util/reporter.js'
@@ -33,6 +35,16 @@ interface Instance {
 }
 
 const instances = new Map<number, Instance>()
+
+let overload: CairnError | undefined
+
+/** The refusals of one run of code share an error, since each would cost more than the write that it spares. */
+function tooManyWrites(): CairnError {
+  if (overload) return overload
+  void Promise.resolve().then(() => (overload = undefined))
+  const message = `${limits.pendingWrites} writes have not been answered yet; await some before starting more`
+  return (overload = new CairnError('OVERLOADED', message))
+}
 
 /** One handle on a database. */
 export class Connection extends Session {
@@ -107,6 +119,10 @@ export class Connection extends Session {
   }
 
   write<T>(message: Message, answer: NumberReader<T>, table?: Table): Promise<T> {
+    // A write costs memory until its answer is taken, which a loop that never awaits does not allow.
+    // An empty one is how a handle waits for the others.
+    if (waiters.count() + this.#resender.size >= limits.pendingWrites && message.length > Layout.HeaderBytes)
+      throw tooManyWrites()
     this.#instance.writes++
     if (this.#resender.isActive) return this.#resender.hold(message.copyBody(), answer, table)
     return sendForNumber(message, answer, this.#resender, table)

@@ -5,13 +5,12 @@
 import {
   asNothing,
   type NumberReader,
-  type PendingRequest,
   scratch,
   send,
   sendForNumber,
-  type StaleWriteHandler,
 } from '../../native/port.js'
 import { Mode, Request } from '../../native/protocol.js'
+import type { PendingRequest, StaleWriteHandler } from '../../native/waiters.js'
 import type { Table } from '../store/table.js'
 import type { Connection } from './connection.js'
 
@@ -23,6 +22,11 @@ export class Resender implements StaleWriteHandler {
   isActive = false
 
   constructor(readonly connection: Connection) {}
+
+  /** How many writes wait here. */
+  get size(): number {
+    return this.#handedBack.length + this.#held.length
+  }
 
   onStale(request: PendingRequest, ops: Buffer): void {
     this.#handedBack.push({ ...request, ops } as Write)

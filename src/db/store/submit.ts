@@ -12,6 +12,9 @@ import { canFire, writeWithTriggers } from '../triggers/writes.js'
 import type { Scope } from './scope.js'
 import type { Table } from './table.js'
 
+/** What a write that is held back costs beside its ops. */
+const HELD_OVERHEAD = 1024
+
 /** Lets later writes to the same keys go on. */
 export type Sent = () => void
 
@@ -75,9 +78,9 @@ export function submitAfterEarlier<T>(
     )
   }
   const body = message.copyBody()
-  order.heldBytes += body.length
+  order.heldBytes += body.length + HELD_OVERHEAD
   return order.run(store, keys, (sent) => {
-    order.heldBytes -= body.length
+    order.heldBytes -= body.length + HELD_OVERHEAD
     return send(session.beginWrite().raw(body), sent)
   })
 }
