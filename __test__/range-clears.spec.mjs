@@ -39,7 +39,10 @@ eachEngine('a cleared range is gone for every read at once, and takes new record
     ...rewritten.map((key) => store.put(key, { tag: key + 200 }, { ifVersion: null })),
   ])
   const after = await db.begin({ readOnly: true })
-  t.deepEqual([await store.get(2000), await store.has(3500), await store.delete(3501)], [undefined, false, false])
+  t.deepEqual(
+    [await store.get(2000), await store.has(3500), await store.delete(3501)],
+    [undefined, false, false],
+  )
   const left = holding(ascending([...OUTSIDE, ...rewritten]))
   t.deepEqual(await contents(store.in(after)), left)
   t.is(await store.in(before).count(), SIZE)

@@ -11,6 +11,8 @@ use crate::protocol::{field, json_field, kind, put_json, store_id, version};
 
 /// A batch of changes ends once it is this large, which keeps it inside the port's output.
 const BATCH_BYTES: usize = 48 << 10;
+/// A batch of keys ends once their records are this large together, since each is checked as it is read.
+const CHECKED_BYTES: usize = 4 << 20;
 
 /// Writes the response. Returns the handle under which the caller wants `view` kept, if it does.
 #[inline]
@@ -46,7 +48,8 @@ pub fn get_fields<'a>(body: &mut Reader<'a>) -> Result<(StoreId, f64, &'a [u8])>
 fn get(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
     let (store, known_version, key) = get_fields(body)?;
     let wants_value = |found: u64| known_version != version::ANY && known_version != found as f64;
-    let found = view.get_if(store, key, wants_value, |record| {
+    let bare = (known_version == version::ANY).then(|| view.without_values());
+    let found = bare.as_ref().unwrap_or(view).get_if(store, key, wants_value, |record| {
         if wants_value(record.version) {
             out.put(record.value);
         }
@@ -106,7 +109,14 @@ fn scan(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<Opt
     let stopped_at = match lookup {
         Some(lookup) => view.look_up(store, lookup, direction, visit)?,
         None if with_values => view.scan(store, span, direction, visit)?,
-        None => view.scan_keys(store, span, direction, |key| visit(key, Record::default()))?,
+        None => {
+            let mut checked = 0;
+            view.scan_keys(store, span, direction, |key, stored_bytes| {
+                checked += stored_bytes;
+                visit(key, Record::default())?;
+                if checked < CHECKED_BYTES { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            })?
+        }
     };
     let position = stopped_at.filter(|_| !is_last_batch || rows_left > 0).unwrap_or_default();
     out.put(&position);

@@ -69,7 +69,7 @@ async function* readFile(path: string): AsyncGenerator<Uint8Array> {
   try {
     const [file, buffer] = [await openFile(path), Buffer.allocUnsafeSlow(READ_BYTES)]
     try {
-      for (let read; (read = (await file.read(buffer, 0, READ_BYTES, null)).bytesRead) > 0; )
+      for (let read; (read = (await file.read(buffer, 0, READ_BYTES, null)).bytesRead) > 0;)
         yield buffer.subarray(0, read)
     } finally {
       await file.close()

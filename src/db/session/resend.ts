@@ -2,13 +2,7 @@
 //
 // The writer hands back the first such write and every later one from the same handle. New writes
 // are held here meanwhile, so that all of them go out again in the order they were called.
-import {
-  asNothing,
-  type NumberReader,
-  scratch,
-  send,
-  sendForNumber,
-} from '../../native/port.js'
+import { asNothing, type NumberReader, scratch, send, sendForNumber } from '../../native/port.js'
 import { Mode, Request } from '../../native/protocol.js'
 import type { PendingRequest, StaleWriteHandler } from '../../native/waiters.js'
 import type { Table } from '../store/table.js'

@@ -84,7 +84,8 @@ impl Verification {
         self.check_rows(view, rows.span(), Some(store), check, |found, row, record| {
             records += 1;
             let Some(record) = record else { return };
-            found.records += u64::from(view.is_live(&record) && !store.cleared.hides(key_of(row), record.version));
+            found.records +=
+                u64::from(view.is_live(&record) && !store.cleared.hides(key_of(row), record.version));
             expiring += u64::from(record.expires_at.is_some());
             for (number, _) in index::unpack(record.entries) {
                 store
@@ -110,8 +111,7 @@ impl Verification {
 
     /// Every entry has been found in the index, so if it has no more rows than that, it has no others.
     fn check_index(&mut self, view: &View<'_>, store: &Store, index: &Index, expected: u64) -> Result<()> {
-        let (name, hiding) =
-            (store.show_index(&index.definition.name), view.may_hide(store)?);
+        let (name, hiding) = (store.show_index(&index.definition.name), view.may_hide(store)?);
         let (mut rows, mut last_value) = (0, Vec::new());
         snapshot::for_each(
             &*view.state.snapshot,

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::error::Subject;
-use crate::format::compression::Compression;
 use crate::format::cleared::ClearedRanges;
+use crate::format::compression::Compression;
 use crate::format::edge::End;
 use crate::format::ids::StoreId;
 use crate::format::index::{Index, IndexDefinition, SUCCESSOR_PREFIX};

@@ -26,6 +26,7 @@ pub const RESTORING: &[u8] = b"\0u";
 pub const STORES: Span<'static> = Span { start: b"\0c", end: b"\0d" };
 pub const DICTIONARIES: Span<'static> = Span { start: b"\0d", end: b"\0e" };
 pub const CHANGES: Span<'static> = Span { start: b"\0l", end: b"\0m" };
+pub const PIECES: Span<'static> = Span { start: b"\0p", end: b"\0q" };
 pub const RETIRED: Span<'static> = Span { start: b"\0r", end: b"\0s" };
 pub const EXPIRIES: Span<'static> = Span { start: b"\0x", end: b"\0y" };
 pub const COMPRESSION_DICTIONARIES: Span<'static> = Span { start: b"\0z", end: b"\0{" };
@@ -133,6 +134,21 @@ pub fn split_change(key: &[u8]) -> Option<(Position, bool)> {
 
 pub fn space_stats(space: Space) -> Key {
     numbered(SPACE_STATS.start, space)
+}
+
+pub fn piece(row: &[u8], number: u32) -> Key {
+    let mut key = Key::from_slice(PIECES.start);
+    key.put(row);
+    key.put(&number.to_be_bytes());
+    key
+}
+
+/// The row that an expiry entry or a piece belongs to.
+pub fn owner_of(key: &[u8]) -> Option<&[u8]> {
+    match key.strip_prefix(PIECES.start) {
+        Some(rest) => rest.split_last_chunk::<4>().map(|(row, _)| row),
+        None => split_expiry(key).map(|(_, row)| row),
+    }
 }
 
 pub fn retired(space: Space) -> Key {

@@ -3,8 +3,8 @@
 pub mod catalog;
 pub mod change;
 pub mod change_log;
-pub mod compression;
 pub mod cleared;
+pub mod compression;
 pub mod edge;
 pub mod ids;
 pub mod index;

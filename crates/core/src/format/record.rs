@@ -13,7 +13,7 @@ use crate::{Error, Result};
 const EXPIRES: u8 = 0x01;
 const INDEXED: u8 = 0x02;
 const COMPRESSED: u8 = 0x04;
-const UNKNOWN_FLAGS: u8 = 0x08;
+const STUB: u8 = 0x08;
 /// The flags' high bits hold the dictionary's number up to this, and a varint holds the rest.
 const MAX_INLINE_DICTIONARY: u32 = 15;
 
@@ -55,11 +55,23 @@ impl<'a> Record<'a> {
 
     /// The bytes to store under the engine key `row`.
     pub(crate) fn seal(&self, row: &[u8]) -> Bytes {
-        let mut body = SmallVec::<[u8; 512]>::with_capacity(self.entries.len() + self.value.len() + 40);
+        self.seal_with(row, 0)
+    }
+
+    /// The bytes that stand under `row` for a record that is stored in pieces.
+    pub(crate) fn seal_stub(&self, row: &[u8]) -> Bytes {
+        self.seal_with(row, STUB)
+    }
+
+    #[inline]
+    fn seal_with(&self, row: &[u8], flags: u8) -> Bytes {
+        let mut body = SmallVec::<[u8; 512]>::new();
         let expires = if self.expires_at.is_some() { EXPIRES } else { 0 };
         let indexed = if self.entries.is_empty() { 0 } else { INDEXED };
         let compressed = if self.is_compressed { COMPRESSED } else { 0 };
-        body.put_u8(expires | indexed | compressed | (self.dictionary.min(MAX_INLINE_DICTIONARY) as u8) << 4);
+        body.put_u8(
+            flags | expires | indexed | compressed | (self.dictionary.min(MAX_INLINE_DICTIONARY) as u8) << 4,
+        );
         body.put_varint(self.version);
         if let Some(at) = self.expires_at {
             body.put_time(at);
@@ -71,9 +83,19 @@ impl<'a> Record<'a> {
             body.put_varint(self.entries.len() as u64);
             body.put(self.entries);
         }
-        body.put(self.value);
-        body.put(&checksum(row, &body));
-        Bytes::from(&body[..])
+        if body.len() + self.value.len() + CHECKSUM_BYTES <= body.capacity() {
+            body.put(self.value);
+            body.put(&checksum(row, &body));
+            return Bytes::from(&body[..]);
+        }
+        // A longer value is copied once, straight to where it stays.
+        let end = body.len() + self.value.len();
+        let mut sealed: Bytes = std::iter::repeat_n(0, end + CHECKSUM_BYTES).collect();
+        let (covered, sum) = Bytes::make_mut(&mut sealed).split_at_mut(end);
+        covered[..body.len()].copy_from_slice(&body);
+        covered[body.len()..].copy_from_slice(self.value);
+        sum.copy_from_slice(&checksum(row, covered));
+        sealed
     }
 
     /// Checks and parses what the engine holds under `row`.
@@ -94,7 +116,7 @@ impl<'a> Record<'a> {
     #[inline]
     fn parse(sealed: &'a [u8]) -> Option<Self> {
         let mut reader = Reader(sealed.split_last_chunk::<CHECKSUM_BYTES>()?.0);
-        let flags = reader.u8().filter(|flags| flags & UNKNOWN_FLAGS == 0)?;
+        let flags = reader.u8()?;
         Some(Self {
             version: reader.varint()?,
             expires_at: if flags & EXPIRES != 0 { Some(reader.time()?) } else { None },
@@ -115,6 +137,12 @@ impl<'a> Record<'a> {
     pub(crate) fn is_live(&self, now: impl FnOnce() -> u64) -> bool {
         self.expires_at.is_none_or(|at| at > now())
     }
+}
+
+/// Whether these are the bytes of [`Record::seal_stub`].
+#[inline]
+pub(crate) fn is_stub(sealed: &[u8]) -> bool {
+    sealed.first().is_some_and(|flags| flags & STUB != 0)
 }
 
 #[inline]

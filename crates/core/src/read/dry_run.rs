@@ -74,9 +74,15 @@ impl Snapshot for Recorder {
 
 /// Has the snapshot of `state` fetch what `work` would read. `work` must leave no trace.
 pub fn dry_run(state: &State, mut work: impl FnMut(&Arc<State>)) -> Result<()> {
+    // No value decides what is read next, so large ones need not be fetched.
+    let state = state.stubs.as_deref().unwrap_or(state);
     let recorder = Arc::new(Recorder { real: state.snapshot.clone(), reads: Mutex::default() });
-    let recording =
-        Arc::new(State { snapshot: recorder.clone(), meta: state.meta, catalog: state.catalog.clone() });
+    let recording = Arc::new(State {
+        snapshot: recorder.clone(),
+        meta: state.meta,
+        catalog: state.catalog.clone(),
+        stubs: None,
+    });
     for _ in 0..MAX_ROUNDS {
         drop(catch_panic(|| {
             work(&recording);

@@ -129,7 +129,7 @@ impl DatabaseInner {
             catalog = Arc::new(snapshot::load_catalog(&*snapshot, &self.context.dictionaries)?);
         }
         self.keys.advance_to(meta.key_tick);
-        Ok(Arc::new(State { snapshot, meta, catalog }))
+        Ok(Arc::new(State::new(snapshot, meta, catalog)))
     }
 
     /// Notes a commit that is stored for good, and keeps its catalog to spare later snapshots the parsing.

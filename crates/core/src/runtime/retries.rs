@@ -49,12 +49,19 @@ pub struct Retry {
 impl RetryQueues {
     pub fn retry(&self, ticket: u64) -> Retry {
         let started = Arc::new(Mutex::new(Instant::now()));
-        Retry { queues: self.clone(), ticket, subject: Mutex::default(), started, unclaimed_run: OnceLock::new() }
+        Retry {
+            queues: self.clone(),
+            ticket,
+            subject: Mutex::default(),
+            started,
+            unclaimed_run: OnceLock::new(),
+        }
     }
 
     /// Passes on the turns that have lasted too long.
     pub fn expire_turns(&self, now: Instant) {
-        for queue in self.by_subject.lock().values_mut().filter(|queue| now - queue.holder.1 >= LONGEST_TURN) {
+        for queue in self.by_subject.lock().values_mut().filter(|queue| now - queue.holder.1 >= LONGEST_TURN)
+        {
             queue.start_next();
         }
     }

@@ -12,6 +12,7 @@ use crate::format::catalog::Catalog;
 use crate::format::keyspace::{self, Key, Space};
 use crate::format::record::Record;
 use crate::format::space_stats::SpaceStats;
+use crate::state::pieces;
 use crate::state::snapshot::{Meta, State};
 
 /// What a draft holds in parsed form. It is small, so a [`Mark`] simply copies it.
@@ -58,7 +59,11 @@ impl Draft {
     }
 
     pub fn put(&mut self, row: &[u8], record: Record<'_>) {
-        self.set(row, Some(record.seal(row)));
+        let sealed = record.seal(row);
+        if pieces::is_to_split(row, &sealed) {
+            self.summary.meta.split_spaces |= pieces::space_bit(row);
+        }
+        self.set(row, Some(sealed));
     }
 
     pub fn remove(&mut self, row: &[u8]) {

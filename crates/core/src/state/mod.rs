@@ -8,6 +8,7 @@ pub mod dictionaries;
 pub mod draft;
 pub mod generated_keys;
 pub mod latest;
+pub mod pieces;
 pub mod pins;
 pub mod read_set;
 pub mod snapshot;

@@ -14,6 +14,7 @@ use crate::format::record::{Record, damaged};
 use crate::format::wire::{PutBytes, Reader};
 use crate::protocol::change_layout::POSITION_BYTES;
 use crate::state::dictionaries::Dictionaries;
+use crate::state::pieces::Joined;
 use crate::{Error, Result};
 
 /// The numbers that every commit stores.
@@ -30,6 +31,8 @@ pub struct Meta {
     pub log_keep_ms: u64,
     /// The log holds every change after this.
     pub log_floor: Position,
+    /// A bit for each space that may have rows in pieces. Spaces share the bits, and none is ever unset.
+    pub split_spaces: u64,
 }
 
 impl Meta {
@@ -40,6 +43,7 @@ impl Meta {
         key_tick: 0,
         log_keep_ms: 0,
         log_floor: Position::end_of(0),
+        split_spaces: 0,
     };
 
     pub fn encode(&self, out: &mut impl PutBytes) {
@@ -47,6 +51,9 @@ impl Meta {
             out.put_varint(field);
         }
         out.put(&self.log_floor.to_bytes());
+        if self.split_spaces != 0 {
+            out.put_varint(self.split_spaces);
+        }
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
@@ -58,6 +65,7 @@ impl Meta {
             key_tick: reader.varint()?,
             log_keep_ms: reader.varint()?,
             log_floor: Position::from_bytes(reader.take(POSITION_BYTES)?)?,
+            split_spaces: if reader.is_empty() { 0 } else { reader.varint()? },
         })
     }
 
@@ -90,6 +98,19 @@ pub struct State {
     pub snapshot: Arc<dyn Snapshot>,
     pub meta: Meta,
     pub catalog: Arc<Catalog>,
+    /// The same state with the stubs of large rows left as they are, if there may be any.
+    pub stubs: Option<Arc<State>>,
+}
+
+impl State {
+    pub fn new(stored: Arc<dyn Snapshot>, meta: Meta, catalog: Arc<Catalog>) -> Self {
+        let state = Self { snapshot: stored, meta, catalog, stubs: None };
+        if meta.split_spaces == 0 {
+            return state;
+        }
+        let (snapshot, catalog) = (Arc::new(Joined(state.snapshot.clone())), state.catalog.clone());
+        Self { snapshot, meta, catalog, stubs: Some(Arc::new(state)) }
+    }
 }
 
 /// Reads the catalog, and teaches `dictionaries` every stored one.

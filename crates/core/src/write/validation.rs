@@ -72,7 +72,8 @@ impl ReadSet {
             let (space_stats, store) = (latest.space_stats(space)?, store_in(space)?);
             let may_have_expired = space_stats.expiring > 0 || latest.may_have_lost_ends(store)?;
             // A sweep that removes an expired record moves `resized`.
-            if space_stats.resized > self.sequence || may_have_expired && latest.count_store(store)? != count {
+            if space_stats.resized > self.sequence || may_have_expired && latest.count_store(store)? != count
+            {
                 return Ok(Some(Contested::Space(space)));
             }
         }

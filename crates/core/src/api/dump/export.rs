@@ -13,7 +13,8 @@ use crate::format::wire::PutBytes;
 use crate::read::view::View;
 use crate::{Error, Result};
 
-const FRAME_BYTES: usize = 1 << 20;
+/// With the row that fills it, a frame mostly fits the binding's buffers, and so needs none of its own.
+const FRAME_BYTES: usize = 192 << 10;
 
 /// Writes the dump of one snapshot, a frame at a time.
 pub struct Exporter {
@@ -37,7 +38,8 @@ impl Exporter {
 
     /// Appends the next frame, or after the last nothing. Damage ends the dump rather than entering it.
     pub fn next(&mut self, out: &mut Vec<u8>) -> Result<Progress> {
-        self.snapshot.read(|view| self.frames.next(view, out))?;
+        // A large row goes as its stub and pieces, so that no frame is large.
+        self.snapshot.read(|view| self.frames.next(&view.without_values(), out))?;
         Ok(self.frames.progress)
     }
 }
@@ -81,7 +83,8 @@ impl Frames {
 
     fn rows(&mut self, view: &View<'_>, body: &mut Vec<u8>) -> Result<()> {
         let parts = self.parts.get_or_insert_default();
-        let mut rows = Vec::new();
+        let is_kept = |space| view.catalog().in_space(space).is_some();
+        let mut rows = Vec::with_capacity(FRAME_BYTES + FRAME_BYTES / 4);
         while let Some((bounds, records_left)) = parts.front_mut().filter(|_| rows.len() < FRAME_BYTES) {
             let (mut count, mut hidden, mut stopped_at) = (0, 0, None::<Key>);
             let store = keyspace::split(&bounds.start).and_then(|(space, _)| view.catalog().in_space(space));
@@ -90,8 +93,8 @@ impl Frames {
                 if let Some((store, (_, key))) = store.zip(keyspace::split(row)) {
                     hidden += u64::from(store.cleared.hides(key, version));
                 }
-                let expired_row = keyspace::split_expiry(row).and_then(|(_, row)| keyspace::split(row));
-                if expired_row.is_none_or(|(space, _)| view.catalog().in_space(space).is_some()) {
+                let owner = keyspace::owner_of(row).and_then(keyspace::split);
+                if owner.is_none_or(|(space, _)| space == 0 || is_kept(space)) {
                     rows.put_bytes(row);
                     rows.put_bytes(sealed);
                 }

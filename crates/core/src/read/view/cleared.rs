@@ -108,7 +108,9 @@ impl View<'_> {
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         self.merge_uncleared(store, span, Direction::Forward, |row, committed, drafted| {
-            drafted.map_or(committed, Option::as_deref).map_or(Ok(ControlFlow::Continue(())), |sealed| visit(row, sealed))
+            drafted
+                .map_or(committed, Option::as_deref)
+                .map_or(Ok(ControlFlow::Continue(())), |sealed| visit(row, sealed))
         })
     }
 
@@ -123,7 +125,7 @@ impl View<'_> {
         }
         let mut hidden = 0;
         for range in store.cleared.all() {
-            self.walk(Bounds::within(store.space, range.span()).span(), |row, sealed| {
+            self.without_values().walk(Bounds::within(store.space, range.span()).span(), |row, sealed| {
                 hidden += u64::from(range.hides(Record::open(row, sealed)?.version));
                 Ok(ControlFlow::Continue(()))
             })?;

@@ -73,7 +73,10 @@ impl<'a> View<'a> {
     #[inline]
     pub(crate) fn hides(&self, store: &Store, key: &[u8]) -> Result<bool> {
         if let Some(range) = store.cleared.covering(key)
-            && self.peek(&keyspace::row(store.space, key), |record| range.hides(record.version))? == Some(true)
+            && self
+                .without_values()
+                .peek(&keyspace::row(store.space, key), |record| range.hides(record.version))?
+                == Some(true)
         {
             return Ok(true);
         }
@@ -93,12 +96,13 @@ impl<'a> View<'a> {
             return Ok(false);
         }
         for (_, store, key) in self.end_records(relation, edge) {
-            let Some(store) = store.filter(|store| or_expired || store.cleared.covering(&key).is_some()) else {
+            let Some(store) = store.filter(|store| or_expired || store.cleared.covering(&key).is_some())
+            else {
                 continue;
             };
             let is_lost =
                 |end: Record<'_>| or_expired && !self.is_live(&end) || store.cleared.hides(&key, end.version);
-            if self.peek(&keyspace::row(store.space, &key), is_lost)? == Some(true) {
+            if self.without_values().peek(&keyspace::row(store.space, &key), is_lost)? == Some(true) {
                 return Ok(true);
             }
         }

@@ -4,8 +4,8 @@
 //! draft hides it. A draft row may be derived from the snapshot (a counter's total, a kept expiry),
 //! and is then only right for as long as the snapshot's row is.
 
-mod compressed;
 mod cleared;
+mod compressed;
 mod edges;
 mod log;
 mod lookups;
@@ -96,14 +96,14 @@ impl<'a> View<'a> {
 
     /// Whether there is a record under `key`.
     pub fn has(&self, store: StoreId, key: &[u8]) -> Result<bool> {
-        Ok(self.get_if(store, key, |_| false, |_| ())?.is_some())
+        Ok(self.without_values().get_if(store, key, |_| false, |_| ())?.is_some())
     }
 
     /// The number of records in `span`. For a whole store this is not a scan.
     pub fn count(&self, store: StoreId, span: Span<'_>) -> Result<u64> {
         if span != keyspace::WHOLE {
             let mut count = 0;
-            self.scan_keys(store, span, Direction::Forward, |_| {
+            self.scan_keys(store, span, Direction::Forward, |_, _| {
                 count += 1;
                 ControlFlow::Continue(())
             })?;
@@ -116,9 +116,17 @@ impl<'a> View<'a> {
 
     pub(crate) fn note_count(&self, store: &Store) -> Result<()> {
         if let Some(reads) = self.reads_of(store.space) {
-            reads.lock().note_count(store.space, self.committed().count_store(store)?);
+            // The draft may have cleared ranges that the snapshot has not.
+            let before = self.state.catalog.in_space(store.space).map_or(store, |before| before);
+            reads.lock().note_count(store.space, self.committed().count_store(before)?);
         }
         Ok(())
+    }
+
+    /// The same view, for a reader that looks at no record's value. That of a large one is not what was put.
+    #[inline]
+    pub fn without_values(&self) -> Self {
+        Self { state: self.state.stubs.as_ref().unwrap_or(self.state), now: self.now.clone(), ..*self }
     }
 
     /// The snapshot without the draft, which is what the read set describes.
@@ -239,10 +247,14 @@ impl<'a> View<'a> {
         let space = store.space;
         if self.may_have_lost_ends(store)? {
             let mut visible = 0;
-            self.walk_uncleared(store, Bounds::within(space, keyspace::WHOLE).span(), |row, sealed| {
-                visible += u64::from(self.is_visible(Some(store), row, &Record::open(row, sealed)?)?);
-                Ok(ControlFlow::Continue(()))
-            })?;
+            self.without_values().walk_uncleared(
+                store,
+                Bounds::within(space, keyspace::WHOLE).span(),
+                |row, sealed| {
+                    visible += u64::from(self.is_visible(Some(store), row, &Record::open(row, sealed)?)?);
+                    Ok(ControlFlow::Continue(()))
+                },
+            )?;
             return Ok(visible);
         }
         let space_stats = self.space_stats(space)?;
@@ -252,7 +264,8 @@ impl<'a> View<'a> {
                 let row = keyspace::split_expiry(entry).and_then(|(_, row)| keyspace::split(row));
                 if let Some((_, key)) = row.filter(|(of, _)| *of == space) {
                     let range = store.cleared.covering(key);
-                    let version = range.map(|_| Record::open(entry, sealed)).transpose()?.map(|it| it.version);
+                    let version =
+                        range.map(|_| Record::open(entry, sealed)).transpose()?.map(|it| it.version);
                     expired += u64::from(!range.zip(version).is_some_and(|(range, at)| range.hides(at)));
                 }
                 Ok(ControlFlow::Continue(()))

@@ -30,16 +30,18 @@ impl View<'_> {
     }
 
     /// Like [`View::scan`], and decompresses nothing.
+    /// `visit` also learns how many bytes of each value had to be checked.
     #[inline]
     pub fn scan_keys(
         &self,
         store: StoreId,
         span: Span<'_>,
         direction: Direction,
-        mut visit: impl FnMut(&[u8]) -> ControlFlow<()>,
+        mut visit: impl FnMut(&[u8], usize) -> ControlFlow<()>,
     ) -> Result<Option<Key>> {
         let store = self.store(store)?;
-        self.scan_space(store, store.space, span, direction, |key, _| Ok(visit(key)))
+        self.without_values()
+            .scan_space(store, store.space, span, direction, |key, record| Ok(visit(key, record.value.len())))
     }
 
     /// Visits the live rows of `space`, which is that of `owner` or of one of its indexes.
@@ -54,8 +56,7 @@ impl View<'_> {
     ) -> Result<Option<Key>> {
         let mut bounds = Bounds::within(space, span);
         let prefix_len = bounds.start.len() - span.start.len();
-        let (mut committed_rows, mut stopped_at, hiding) =
-            (0, None, self.may_hide(owner)?);
+        let (mut committed_rows, mut stopped_at, hiding) = (0, None, self.may_hide(owner)?);
         // The draft may have changed what is hidden.
         let has_two_answers = (owner.definition.kind == Kind::Relation || !owner.cleared.is_empty())
             && self.draft.is_some()
@@ -101,12 +102,7 @@ impl View<'_> {
     }
 
     #[inline]
-    fn shows(
-        &self,
-        hiding: Option<&Store>,
-        row: &[u8],
-        record: Option<Record<'_>>,
-    ) -> Result<bool> {
+    fn shows(&self, hiding: Option<&Store>, row: &[u8], record: Option<Record<'_>>) -> Result<bool> {
         record.map_or(Ok(false), |record| self.is_visible(hiding, row, &record))
     }
 

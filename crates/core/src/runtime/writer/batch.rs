@@ -15,6 +15,7 @@ use crate::read::dry_run::dry_run;
 use crate::runtime::inner::DatabaseInner;
 use crate::state::clock;
 use crate::state::draft::{Draft, Summary};
+use crate::state::pieces;
 use crate::state::snapshot::State;
 use crate::write::edit::{ChangeRecorder, Editor, Recorded, WatchedStores};
 use crate::{Error, Result, catch_panic};
@@ -115,7 +116,13 @@ impl<'a> OpenWrite<'a> {
         let Applied { mut draft, recorded, watched } = applied;
         draft.summary.meta.key_tick = db.keys.last_tick();
         let summary = draft.summary.clone();
-        let batch = draft.into_batch();
+        let mut batch = draft.into_batch();
+        if let Some(stubs) = &base.stubs {
+            pieces::remove_replaced(&mut batch, &*stubs.snapshot, base.meta.split_spaces)?;
+        }
+        if summary.meta.split_spaces != 0 {
+            pieces::split_large(&mut batch)?;
+        }
         // The cache takes the batch first, or a read of the new snapshot could find an old record there.
         let sequences = base.meta.sequence + 1..=summary.meta.sequence;
         db.context

@@ -126,9 +126,10 @@ fn validate_and_apply(editor: &mut Editor<'_>, claims: &mut Claims, commit: &Com
         return Err(conflict(editor, claims, commit, &Contested::Catalog));
     }
     let reads = reads.lock();
-    if let Some(contested) = reads.first_changed(&editor.view())? {
+    if let Some(contested) = reads.first_changed(&editor.view().without_values())? {
         let subject = claims::subject(&contested);
-        let (ticket, subject) = commit.turn.map_or((0, subject), |turn| claims.outdated(turn, subject, &reads));
+        let (ticket, subject) =
+            commit.turn.map_or((0, subject), |turn| claims.outdated(turn, subject, &reads));
         return Err(Error::Conflict { what: contested.show(&editor.draft.summary.catalog), subject, ticket });
     }
     drop(reads);

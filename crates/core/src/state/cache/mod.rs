@@ -20,7 +20,7 @@ use serde::Serialize;
 
 use self::shard::Shard;
 use crate::format::keyspace::{self, Key};
-use crate::format::record::Record;
+use crate::format::record::{Record, is_stub};
 use crate::state::snapshot::{self, State};
 use crate::{Result, catch_panic};
 
@@ -126,7 +126,7 @@ impl RecordCache {
         let is_admitted = locked.admits_next();
         drop(locked);
         snapshot::read(&*state.snapshot, row, |record, sealed| {
-            if is_admitted {
+            if is_admitted && !is_stub(sealed) {
                 let mut locked = shard.lock();
                 if fence.load(Relaxed) <= state.meta.sequence {
                     locked.insert(hash, row, sealed);
@@ -189,7 +189,7 @@ impl RecordCache {
             // The shard's lock orders this store with the load in `read`.
             let mut locked = shard.lock();
             fence.store(sequence, Relaxed);
-            locked.refresh(hash, row, sealed);
+            locked.refresh(hash, row, sealed.filter(|sealed| !is_stub(sealed)));
         }
     }
 

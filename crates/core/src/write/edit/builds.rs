@@ -118,7 +118,9 @@ impl Editor<'_> {
         // tell, because `expire` moves it too and brings none.
         let Some(stored) = self.view().peek(&row, OwnedRecord::of)? else { return Ok(()) };
         let is_unchanged = |record: Record<'_>| record.value == value && record.dictionary == dictionary_name;
-        if store.cleared.hides(key, stored.record().version) || !self.view().expand(&store, key, stored.record(), is_unchanged)? {
+        if store.cleared.hides(key, stored.record().version)
+            || !self.view().expand(&store, key, stored.record(), is_unchanged)?
+        {
             return Ok(());
         }
         let old = OldRecord::from(stored.record());

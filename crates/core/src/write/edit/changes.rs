@@ -126,7 +126,8 @@ impl PendingChange {
             return Ok(());
         }
         view.walk_uncleared(store, bounds.span(), |row, sealed| {
-            let (record, (_, key)) = (Record::open(row, sealed)?, keyspace::split(row).ok_or_else(|| damaged(row))?);
+            let (record, (_, key)) =
+                (Record::open(row, sealed)?, keyspace::split(row).ok_or_else(|| damaged(row))?);
             if record.version < sequence && !view.is_cleared(store, key, record.version)? {
                 let action = if view.is_live(&record) { Action::Delete } else { Action::Expire } as u8;
                 let bytes = view.expand(store, key, record, |previous| {
@@ -250,7 +251,13 @@ impl Editor<'_> {
     pub(super) fn note_range(&mut self, store: &Arc<Store>, span: Span<'_>) {
         if let Some(recorder) = self.recorder_for(store) {
             let (store, range) = (store.clone(), Some(Box::new(Bounds::within(store.space, span))));
-            recorder.pending.push(PendingChange { store, row: Key::new(), action: None, previous: None, range });
+            recorder.pending.push(PendingChange {
+                store,
+                row: Key::new(),
+                action: None,
+                previous: None,
+                range,
+            });
         }
     }
 

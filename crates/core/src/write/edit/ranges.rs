@@ -20,6 +20,7 @@ use crate::format::ids::StoreId;
 use crate::format::keyspace::{self, Bounds, Key};
 use crate::format::record::{Record, damaged};
 use crate::format::space_stats::SpaceStats;
+use crate::state::pieces;
 
 /// Each range makes the store's catalog entry longer. So with every so many, a range must be twice as large to join.
 const RANGES_PER_DOUBLING: usize = 16;
@@ -47,8 +48,8 @@ impl Editor<'_> {
     fn is_large(&self, store: &Store, bounds: &Bounds) -> Result<bool> {
         let scale = 1 << (store.cleared.all().len() / RANGES_PER_DOUBLING).min(9);
         let (mut rows, mut bytes, mut is_large) = (0, 0, false);
-        self.view().walk_uncleared(store, bounds.span(), |_, sealed| {
-            (rows, bytes) = (rows + 1, bytes + sealed.len());
+        self.view().without_values().walk_uncleared(store, bounds.span(), |_, sealed| {
+            (rows, bytes) = (rows + 1, bytes + pieces::least_len(sealed));
             is_large = rows > scale * ROWS_AT_ONCE || bytes > scale * STEP_BYTES;
             Ok(if is_large { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         })?;
@@ -67,13 +68,13 @@ impl Editor<'_> {
                 // The sweep steps over it, and `verify` reports it.
                 Err(_) => {}
             }
-            (rows, bytes) = (rows + 1, bytes + sealed.len());
+            (rows, bytes) = (rows + 1, bytes + pieces::least_len(sealed));
             last = (rows == ROWS_AT_ONCE || bytes >= STEP_BYTES).then(|| Key::from_slice(row));
             Ok(if last.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         };
         match left_only {
-            true => self.view().walk_uncleared(store, bounds.span(), visit)?,
-            false => self.view().walk(bounds.span(), visit)?,
+            true => self.view().without_values().walk_uncleared(store, bounds.span(), visit)?,
+            false => self.view().without_values().walk(bounds.span(), visit)?,
         }
         Ok((records, last))
     }
@@ -125,7 +126,12 @@ impl Editor<'_> {
         let mut changed = store.clone();
         change(&mut changed.cleared);
         let kept = changed.cleared.spaces();
-        store.cleared.spaces().into_iter().filter(|space| !kept.contains(space)).for_each(|it| self.retire(it));
+        store
+            .cleared
+            .spaces()
+            .into_iter()
+            .filter(|space| !kept.contains(space))
+            .for_each(|it| self.retire(it));
         self.save(changed)
     }
 
@@ -147,7 +153,12 @@ impl Editor<'_> {
         let range = store.cleared.covering(key).filter(|range| range.hides(old.version));
         // A key has one change for each commit, so a write after the clear must know what the clear took.
         if range.is_some_and(|range| range.through + 1 == self.version) {
-            self.note_write(store, key, true, if self.has_expired(&old) { Action::Expire } else { Action::Delete })?;
+            self.note_write(
+                store,
+                key,
+                true,
+                if self.has_expired(&old) { Action::Expire } else { Action::Delete },
+            )?;
         }
         self.remove_edges_of(store, key, true)?;
         let before = self.view().space_stats(store.space)?;
@@ -162,9 +173,11 @@ impl Editor<'_> {
     pub fn sweep_cleared(&mut self) -> Result<()> {
         let Some(store) = self.draft.summary.catalog.next_unswept().cloned() else { return Ok(()) };
         let Some(range) = store.cleared.all().first() else { return Ok(()) };
-        let (records, last) = self.collect_records(&store, &Bounds::within(store.space, range.span()), false)?;
+        let (records, last) =
+            self.collect_records(&store, &Bounds::within(store.space, range.span()), false)?;
         let last = last.as_ref().and_then(|row| keyspace::split(row));
-        let mut reached = last.map_or_else(|| SmallVec::from_slice(&range.end), |(_, key)| keyspace::after(key));
+        let mut reached =
+            last.map_or_else(|| SmallVec::from_slice(&range.end), |(_, key)| keyspace::after(key));
         for (key, old) in records.into_iter().filter(|(_, old)| range.hides(old.version)) {
             // Reads already hide the record's edges, so removing them can take several steps.
             if self.charged_bytes > STEP_BYTES || self.remove_edges_of(&store, &key, false)? {

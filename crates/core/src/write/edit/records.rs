@@ -87,14 +87,14 @@ impl Editor<'_> {
         self.write(&store, key, old, new).map(|()| total)
     }
 
-    /// The first [`ROWS_AT_ONCE`] rows of `span`, each with the result of `extract`.
+    /// The first [`ROWS_AT_ONCE`] rows of `span`, each with the result of `extract`, which must not need the value.
     pub(super) fn collect_rows<T>(
         &self,
         span: Span<'_>,
         mut extract: impl FnMut(&[u8], &[u8]) -> Result<T>,
     ) -> Result<Vec<(Key, T)>> {
         let mut rows = Vec::new();
-        self.view().walk(span, |row, sealed| {
+        self.view().without_values().walk(span, |row, sealed| {
             rows.push((Key::from_slice(row), extract(row, sealed)?));
             Ok(if rows.len() < ROWS_AT_ONCE { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
         })?;
@@ -115,7 +115,8 @@ impl Editor<'_> {
         if self.view().may_have_lost_ends(store)? {
             self.remove_expired_ends(store, key)?;
         }
-        match self.view().peek_cached(&keyspace::row(store.space, key), |record| OldRecord::from(record))? {
+        let row = keyspace::row(store.space, key);
+        match self.view().without_values().peek_cached(&row, |record| OldRecord::from(record))? {
             Some(old) if self.has_expired(&old) || store.cleared.hides(key, old.version) => {
                 self.remove(store, key, old, Action::Expire).map(|()| None)
             }
