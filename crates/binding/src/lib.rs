@@ -4,6 +4,7 @@
 //! request into one, makes a call that passes only numbers, and reads the response from the other.
 //! `src/native/` is the other half of this crate.
 
+mod allocator;
 mod dispatch;
 #[cfg(target_os = "linux")]
 mod fsync;
@@ -18,15 +19,12 @@ mod serial_queue;
 
 use std::sync::Once;
 
-use mimalloc::MiMalloc;
 use napi::Env;
 use napi::bindgen_prelude::{Buffer, BufferSlice, Function};
 use napi_derive::napi;
 
-/// Rows are made on one thread and freed on another, which the system's allocator does slowly.
-/// This must stay mimalloc 2: version 3 crashes once the thread that loaded it has ended.
 #[global_allocator]
-static ALLOCATOR: MiMalloc = MiMalloc;
+static ALLOCATOR: allocator::Allocator = allocator::Allocator;
 
 /// A panic, which is how redb and fjall meet some damage, is caught and becomes an error with the same
 /// text, so printing it is noise. The hook is this library's own: other addons keep theirs.
