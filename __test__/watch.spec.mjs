@@ -1,6 +1,17 @@
+import { getEventListeners } from 'node:events'
 import { setImmediate as turn } from 'node:timers/promises'
 import { brief, collect, eventsSoFar, opsAndKeys, take } from './fixtures/feeds.mjs'
-import { contents, HOUR, outcome, outlive, rejects, storeWith, times, volume } from './support/checks.mjs'
+import {
+  contents,
+  HOUR,
+  outcome,
+  outlive,
+  storeWith,
+  volume,
+  rejects,
+  times,
+  until,
+} from './support/checks.mjs'
 import { eachEngine } from './support/modes.mjs'
 import { startChild, startWorker } from './support/programs.mjs'
 
@@ -266,3 +277,24 @@ for (const feed of ['watch', 'changes']) {
     },
   )
 }
+
+eachEngine(
+  'each of many watchers hears its own keys, and all share one listener on a signal',
+  async (t, db) => {
+    const store = await db.store('notes')
+    const stop = new AbortController()
+    const feeds = times(300, (n) => store.watch({ gte: n, lt: n + (n % 3) + 1, signal: stop.signal }))
+    for (const feed of feeds.splice(200)) feed.close()
+    await store.putMany(times(310).entries())
+    for (const [n, feed] of feeds.entries())
+      for (const offset of times((n % 3) + 1)) t.is((await feed.next()).value.key, n + offset)
+    await store.clear()
+    for (const feed of feeds) t.is((await feed.next()).value.op, 'clear')
+
+    const waits = feeds.map((feed) => rejects(t, 'ABORTED', () => feed.next()))
+    await until('they wait', () => getEventListeners(stop.signal, 'abort').length > 0)
+    t.is(getEventListeners(stop.signal, 'abort').length, 1)
+    stop.abort()
+    await Promise.all(waits)
+  },
+)

@@ -2,7 +2,7 @@
 //
 // Requests and responses pass through two scratch buffers that every call reuses. So no user code
 // may run between `scratch.begin` and the call, and a response must be read before the next call.
-import { setInterval } from 'node:timers'
+import { MessageChannel } from 'node:worker_threads'
 import type { CairnError } from '../util/errors.js'
 import { loadAddon } from './addon.js'
 import { readError } from './failures.js'
@@ -23,8 +23,9 @@ export const scratch = new Message(input)
 /** The last response. It starts at offset 0. */
 let response = output
 
-/** Referenced only while a reply is awaited, so that a process ends once its writes are stored. */
-const keepAlive = setInterval(() => {}, 2 ** 30).unref()
+/** Referenced only while a reply is awaited, so that a process ends once its writes are stored. No mock replaces it. */
+const keepAlive = new MessageChannel().port1
+keepAlive.unref()
 /** The ids of the waiters that do not keep the process alive. */
 const unreferenced = new Set<number>()
 

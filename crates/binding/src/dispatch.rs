@@ -2,19 +2,26 @@
 
 use std::sync::Arc;
 
-use cairnkv_core::wire::Reader;
+use cairnkv_core::wire::{PutBytes, Reader};
 use cairnkv_core::{Database, Error, ReplySink, Result, catch_panic};
 
 use crate::objects::{Object, TransactionSlot};
 use crate::protocol::mode::{AMENDING, BACKGROUND, HERE, UNANSWERED};
 use crate::protocol::{FIRST_READ, Header, Outcome, field, kind};
+use crate::reads;
 use crate::request::{self, Context};
 
 #[inline]
 pub fn dispatch(context: &Context, request: &[u8], out: &mut Vec<u8>) -> Result<Outcome> {
     let mut body = Reader(request);
     let (kind, mode) = (field(body.u8())?, field(body.u8())?);
-    let mut header = Header { kind, handle: field(body.u32())?, reply_id: field(body.u32())?, depth: 0 };
+    let mut header = Header {
+        kind,
+        handle: field(body.u32())?,
+        reply_id: field(body.u32())?,
+        depth: 0,
+        is_deferred: false,
+    };
     let mut object = match kind {
         kind::OPEN | kind::DESTROY | kind::STORE_ID => None,
         kind::CLOSE => context.objects.remove(header.handle),
@@ -47,14 +54,33 @@ pub fn dispatch(context: &Context, request: &[u8], out: &mut Vec<u8>) -> Result<
                 (cannot_be_deferred, _) => cannot_be_deferred || _ready.is_some(),
             }
         }
+        Some(Object::Transaction(slot)) if kind == kind::COUNT && mode != HERE => {
+            if slot.can_run_here(kind, mode, body.0) && count_if_quick(slot, header, body, out)? {
+                return Ok(Outcome::Answered);
+            }
+            false
+        }
         Some(Object::Transaction(slot)) => slot.can_run_here(kind, mode, body.0),
         _ => true,
     };
     if here {
         return request::run(context, header, object, body, out);
     }
-    defer(context.clone(), header, mode, object, body.rest().to_vec())?;
+    defer(context.clone(), Header { is_deferred: true, ..header }, mode, object, body.rest().to_vec())?;
     Ok(if mode == UNANSWERED { Outcome::Answered } else { Outcome::Pending })
+}
+
+/// Returns whether it has answered. Most counts in a transaction are too short to be worth another thread.
+fn count_if_quick(
+    slot: &TransactionSlot,
+    header: Header,
+    body: Reader<'_>,
+    out: &mut Vec<u8>,
+) -> Result<bool> {
+    let count = slot.with(|transaction| {
+        transaction.at_depth(header.depth as usize).read(|view| reads::count(view, body, reads::QUICK_ROWS))
+    })?;
+    Ok(count.map(|count| out.put_f64(count as f64)).is_some())
 }
 
 /// Takes a cursor's snapshot in the background, while a local database is busy. The cursor's requests wait
@@ -82,7 +108,7 @@ fn defer(context: Context, header: Header, mode: u8, object: Option<Object>, bod
         context.objects.insert(field(Reader(&body).u32())?, Object::Transaction(reserved.clone()));
         slot = Some(reserved);
     }
-    let queue = slot.as_ref().and_then(|slot| slot.queue.clone());
+    let queue = slot.as_deref().map(TransactionSlot::queue);
     let job = Box::new(move || {
         let mut out = Vec::new();
         let result = catch_panic(|| request::run(&context, header, object, Reader(&body), &mut out));

@@ -1,6 +1,6 @@
 //! What one port has open, under numbers that JavaScript chose.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use cairnkv_core::{Database, Error, Exporter, Importer, Result, Retry, Transaction, Watcher};
 use hashbrown::HashMap;
@@ -46,8 +46,8 @@ impl Object {
 /// A transaction, or why there is none.
 pub struct TransactionSlot {
     transaction: Mutex<Result<Transaction>>,
-    /// Keeps the transaction's requests in order, on a remote engine or if it began in the background.
-    pub queue: Option<Arc<SerialQueue>>,
+    /// Keeps the transaction's requests in order, once one of them has run in the background.
+    queue: OnceLock<Arc<SerialQueue>>,
     is_remote: bool,
     /// Locked only under `transaction`.
     pub ahead: Mutex<ReadAhead>,
@@ -58,7 +58,7 @@ impl TransactionSlot {
         Self {
             transaction: Mutex::new(transaction),
             is_remote: queue.is_some(),
-            queue,
+            queue: queue.map(OnceLock::from).unwrap_or_default(),
             ahead: Mutex::default(),
         }
     }
@@ -66,8 +66,10 @@ impl TransactionSlot {
     /// For a local transaction that `begin` makes on another thread.
     pub fn begun_by(begin: impl FnOnce() -> Result<Transaction> + Send + 'static) -> Arc<Self> {
         let queue = Arc::<SerialQueue>::default();
-        let slot =
-            Arc::new(Self { queue: Some(queue.clone()), ..Self::new(Err(Error::TransactionFinished), None) });
+        let slot = Arc::new(Self {
+            queue: queue.clone().into(),
+            ..Self::new(Err(Error::TransactionFinished), None)
+        });
         let filled = slot.clone();
         queue.push(Box::new(move || {
             let begun = begin();
@@ -79,8 +81,12 @@ impl TransactionSlot {
 
     /// For a remote transaction that has yet to begin, as a fork of `parent` if there is one.
     pub fn reserved(parent: Option<&Self>) -> Self {
-        let queue = parent.and_then(|parent| parent.queue.clone()).unwrap_or_default();
+        let queue = parent.map(Self::queue).unwrap_or_default();
         Self::new(Err(Error::TransactionFinished), Some(queue))
+    }
+
+    pub fn queue(&self) -> Arc<SerialQueue> {
+        self.queue.get_or_init(Arc::default).clone()
     }
 
     #[inline]
@@ -111,25 +117,31 @@ impl TransactionSlot {
         *self.transaction.lock() = Err(error);
     }
 
-    /// Whether a request has neither earlier ones nor the network to wait for. On a local engine, one that
-    /// cannot be answered later waits here for the earlier ones.
+    /// Whether a request has neither earlier ones, nor the network, nor a long preview to wait for. On a local
+    /// engine, one that cannot be answered later waits here for the earlier ones.
     #[inline]
     pub fn can_run_here(&self, request: u8, mode: u8, body: &[u8]) -> bool {
-        let Some(queue) = &self.queue else { return true };
+        let is_idle = || self.queue.get().is_none_or(|queue| queue.is_idle());
         if !self.is_remote {
+            let holds =
+                |test: &dyn Fn(&Transaction) -> bool| self.transaction.lock().as_ref().is_ok_and(test);
+            // A put is never deferred, because its caller must learn at once that it is stale.
+            if request == kind::WRITE && is_idle() {
+                return !holds(&|transaction| transaction.are_long_deletes(body));
+            }
             // A fork needs a slot at once, and a local one has no reserved slots.
             if mode == mode::HERE || request == kind::BEGIN {
-                queue.wait_until_idle();
+                self.queue.get().into_iter().for_each(SerialQueue::wait_until_idle);
                 return true;
             }
-            return queue.is_idle();
+            return is_idle() && !(mode == mode::HERE_IF_QUICK && holds(&Transaction::has_long_preview_due));
         }
         let reads_nothing = || match request {
             kind::COMMIT | kind::RELEASE => true,
             kind::WRITE => self.with(|transaction| Ok(transaction.is_blind(body))).unwrap_or(true),
             _ => false,
         };
-        queue.is_idle() && reads_nothing()
+        is_idle() && reads_nothing()
     }
 }
 

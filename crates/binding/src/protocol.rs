@@ -29,6 +29,8 @@ pub struct Header {
     pub reply_id: u32,
     /// The depth of the savepoint that `handle` names, or 0.
     pub depth: u32,
+    /// It runs in the background, where it may take long.
+    pub is_deferred: bool,
 }
 
 /// Turns a missing field into an error.

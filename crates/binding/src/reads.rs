@@ -13,15 +13,19 @@ use crate::protocol::{field, json_field, kind, put_json, store_id, version};
 const BATCH_BYTES: usize = 48 << 10;
 /// A batch of keys ends once their records are this large together, since each is checked as it is read.
 const CHECKED_BYTES: usize = 4 << 20;
+/// How much a request may copy and decode on an event loop, besides its last value.
+pub const QUICK_BYTES: usize = 2 << 20;
+/// How many rows a request may pass over on an event loop without giving any.
+pub const QUICK_ROWS: u64 = 8192;
 
 /// Writes the response. Returns the handle under which the caller wants `view` kept, if it does.
 #[inline]
 pub fn run(kind: u8, view: &View<'_>, mut body: Reader<'_>, out: &mut Vec<u8>) -> Result<Option<u32>> {
     match kind {
         kind::GET => get(view, &mut body, out)?,
-        kind::GET_MANY => get_many(view, &mut body, out)?,
+        kind::GET_MANY => get_many(view, body, out, usize::MAX)?,
         kind::SCAN => return scan(view, &mut body, out),
-        kind::COUNT => out.put_f64(count(view, &mut body)? as f64),
+        kind::COUNT => out.put_f64(count(view, body, u64::MAX)?.unwrap_or_default() as f64),
         kind::FIND_STORE => put_json(
             out,
             &view.find_store(&json_field(&mut body)?)?.map(|store| store.describe()).transpose()?,
@@ -58,13 +62,14 @@ fn get(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> 
     found.map(drop)
 }
 
-/// For each key, whether it was found, and then its record.
-fn get_many(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
-    let store = store_id(body)?;
+/// For each key, whether it was found, and then its record. It ends early once it is over `max_bytes`.
+pub fn get_many(view: &View<'_>, mut body: Reader<'_>, out: &mut Vec<u8>, max_bytes: usize) -> Result<()> {
+    out.clear();
+    let store = store_id(&mut body)?;
     let mut prefetched = 0;
     while !body.is_empty() {
         if prefetched == 0 {
-            let mut keys = *body;
+            let mut keys = body;
             prefetched = view.prefetch_batch_len();
             view.prefetch_keys(store, std::iter::from_fn(|| keys.bytes()).take(prefetched))?;
         }
@@ -79,18 +84,22 @@ fn get_many(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result
         if out.len() > limits::TRANSACTION_BYTES {
             return Err(Error::TransactionTooLarge);
         }
+        if out.len() > max_bytes {
+            break;
+        }
     }
     Ok(())
 }
 
 /// Rows, then the position to go on beyond (empty at the end), then that position's length.
+/// A lookup under a prefix may give a position and no rows.
 fn scan(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<Option<u32>> {
     let (store, span) = (store_id(body)?, span(body)?);
     let direction = if field(body.flag())? { Direction::Reverse } else { Direction::Forward };
     let (with_values, mut rows_left) = (field(body.flag())?, field(body.u32())?);
     let most_bytes = field(body.u32())? as usize;
     let (is_last_batch, keep_as) = (field(body.flag())?, field(body.u32())?);
-    let lookup = lookup(body, span, with_values)?;
+    let lookup = lookup(body, span, with_values, if view.is_remote() { u64::MAX } else { QUICK_ROWS })?;
     if view.is_remote() {
         view.prefetch_rows(store, span, lookup, direction, rows_left as usize)?;
     }
@@ -124,15 +133,18 @@ fn scan(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<Opt
     Ok((keep_as != 0 && !position.is_empty()).then_some(keep_as))
 }
 
-fn count(view: &View<'_>, body: &mut Reader<'_>) -> Result<u64> {
-    let (store, span) = (store_id(body)?, span(body)?);
-    let Some(lookup) = lookup(body, span, false)? else { return view.count(store, span) };
+/// `None` if that takes more than `max_rows` rows.
+pub fn count(view: &View<'_>, mut body: Reader<'_>, max_rows: u64) -> Result<Option<u64>> {
+    let (store, span) = (store_id(&mut body)?, span(&mut body)?);
+    let Some(lookup) = lookup(&mut body, span, false, max_rows)? else {
+        return view.count_within(store, span, max_rows);
+    };
     let mut count = 0;
-    view.look_up(store, lookup, Direction::Forward, |_, _| {
+    let stopped_at = view.look_up(store, lookup, Direction::Forward, |_, _| {
         count += 1;
-        ControlFlow::Continue(())
+        if count < max_rows { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     })?;
-    Ok(count)
+    Ok(stopped_at.is_none().then_some(count))
 }
 
 /// For each key, whether the index holds exactly the values that follow it.
@@ -148,12 +160,17 @@ fn check_index(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Res
 
 /// Reads the optional last fields of a request, which name an index to go through.
 #[inline]
-fn lookup<'a>(body: &mut Reader<'a>, span: Span<'a>, with_records: bool) -> Result<Option<Lookup<'a>>> {
+fn lookup<'a>(
+    body: &mut Reader<'a>,
+    span: Span<'a>,
+    with_records: bool,
+    max_skipped: u64,
+) -> Result<Option<Lookup<'a>>> {
     if body.is_empty() {
         return Ok(None);
     }
     let index = field(body.bytes().and_then(|name| str::from_utf8(name).ok()))?;
-    Ok(Some(Lookup { index, span, under: field(body.bytes())?, with_records }))
+    Ok(Some(Lookup { index, span, under: field(body.bytes())?, with_records, max_skipped }))
 }
 
 fn changes(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {

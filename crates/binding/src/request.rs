@@ -118,6 +118,9 @@ fn on_database(
         FIND_DICTIONARY => {
             out.put(&database.dictionary(store_id(&mut body)?, field(body.u32())?).unwrap_or_default())
         }
+        GET_MANY if !header.is_deferred => {
+            database.read(|view| reads::get_many(view, body, out, reads::QUICK_BYTES))?
+        }
         kind => database.read(|view| {
             out.clear();
             if let Some(handle) = reads::run(kind, view, body, out)? {
@@ -159,6 +162,9 @@ fn on_transaction(
         GET => {
             let (store, _, key) = reads::get_fields(&mut { body })?;
             transaction.read_record(store, key, |view| reads::run(GET, view, body, out))?;
+        }
+        GET_MANY if !header.is_deferred => {
+            transaction.read(|view| reads::get_many(view, body, out, reads::QUICK_BYTES))?
         }
         kind @ (FIND_STORE | DESCRIBE) => {
             transaction.read_catalog(|view| reads::run(kind, view, body, out))?;

@@ -1,9 +1,10 @@
-import { setImmediate as nextTurn } from 'node:timers/promises'
 import { newHandle } from '../../native/handles.js'
 import type { Message } from '../../native/message.js'
 import { asNothing, scratch, send, sendForNumber, sendUnreferenced } from '../../native/port.js'
 import { Mode, Request } from '../../native/protocol.js'
 import { checkSignal } from '../../util/errors.js'
+import { isTurnDue, nextTurn } from '../../util/event-loop.js'
+import { onAbort } from '../../util/on-abort.js'
 import type { Connection } from '../session/connection.js'
 import { SnapshotHandle } from '../session/snapshot-handle.js'
 import { type RawChange, readChanges } from './decode.js'
@@ -79,13 +80,17 @@ export class Feed<Item> implements AsyncIterableIterator<Item>, AsyncDisposable 
 
   async #next(): Promise<IteratorResult<Item, undefined>> {
     while (this.#isOpen()) {
+      if (this.#batch && isTurnDue()) {
+        await nextTurn()
+        if (!this.#isOpen()) break
+      }
       const change = this.#batch?.next().value
       if (change) {
         const value = this.#source.decode(change)
         if (value !== undefined) return { done: false, value }
         continue
       }
-      // A reader that is always behind must not keep the event loop to itself.
+      // More changes gather meanwhile, so a reader that keeps up takes them in fewer calls.
       if (this.#batch) await nextTurn()
       this.#batch = undefined
       if (!this.#isOpen()) break
@@ -108,13 +113,12 @@ export class Feed<Item> implements AsyncIterableIterator<Item>, AsyncDisposable 
   /** Releasing the watcher ends the wait too. */
   async #awaitChanges(): Promise<void> {
     const { signal, persistent = true } = this.#options
-    const stop = (): void => this.#watcher.release()
-    signal?.addEventListener('abort', stop)
+    const stopListening = signal && onAbort(signal, () => this.#watcher.release())
     try {
       const message = scratch.begin(Request.AwaitChanges, Mode.Here, this.#watcher.handle)
       await (persistent ? sendForNumber(message, asNothing) : sendUnreferenced(message))
     } finally {
-      signal?.removeEventListener('abort', stop)
+      stopListening?.()
     }
   }
 }

@@ -1,6 +1,7 @@
 import { type Key, showKey, spanOf } from '../../encoding/key/index.js'
 import type { Span } from '../../native/ops.js'
 import { about, CairnError } from '../../util/errors.js'
+import { paced } from '../../util/event-loop.js'
 import type { IndexValue } from '../../util/key-types.js'
 import {
   anything,
@@ -81,7 +82,7 @@ export class Index<Value = unknown, K extends Key = Key> {
 
   /** The number of entries in `range`. It reads only the index. */
   async count(range: IndexRange = {}): Promise<number> {
-    return this.#scope.countSpan(this.#span('count', range, indexRangeRules), this.#encodedName())
+    return paced(this.#scope.countSpan(this.#span('count', range, indexRangeRules), this.#encodedName()))
   }
 
   #first(value: IndexValue): Rows<Value> {

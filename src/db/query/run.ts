@@ -1,5 +1,4 @@
 // Runs a plan as a chain of generators, each of which asks for a row only when it needs one.
-import { setImmediate as nextTurn } from 'node:timers/promises'
 import type { Key } from '../../encoding/key/index.js'
 import { about } from '../../util/errors.js'
 import { Index } from '../indexes/lookup.js'
@@ -11,9 +10,6 @@ import { digestOf } from './digest.js'
 import { changesNothing, type Plan, rowsWanted } from './plan.js'
 import { sorted } from './sort.js'
 import type { Row, RowFunction, Step } from './steps.js'
-
-/** A short lookup never yields to the event loop, so a long list of them has to. */
-const LOOKUPS_PER_TURN = 128
 
 export function rowsOf(scope: Scope, plan: Plan): AsyncIterable<Row> {
   return applySteps(scan(scope, plan), scope, plan)
@@ -27,9 +23,8 @@ export async function countOf(scope: Scope, whole: Plan): Promise<number> {
     const wanted = rowsWanted(plan, 0)
     if (!access) return Math.min(wanted, await scope.count(undefined))
     let total = 0
-    for (const [at, lookup] of access.lookups.entries()) {
+    for (const lookup of access.lookups) {
       if (total >= wanted) break
-      if (at % LOOKUPS_PER_TURN === LOOKUPS_PER_TURN - 1) await nextTurn()
       total += await new Index(scope, access.index).count(lookup)
     }
     return Math.min(wanted, total)
@@ -58,10 +53,7 @@ function scan(scope: Scope, plan: Plan): AsyncIterable<Row> {
   const index = new Index(scope, access.index)
   if (access.lookups.length === 1) return index.entries({ ...access.lookups[0], limit })
   return (async function* () {
-    for (const [at, lookup] of access.lookups.entries()) {
-      if (at % LOOKUPS_PER_TURN === LOOKUPS_PER_TURN - 1) await nextTurn()
-      yield* index.entries({ ...lookup, limit })
-    }
+    for (const lookup of access.lookups) yield* index.entries({ ...lookup, limit })
   })()
 }
 

@@ -1,6 +1,8 @@
 import { compareValues, isComparable } from '../../encoding/key-order.js'
+import { isTurnDue, nextTurn } from '../../util/event-loop.js'
 import type { IndexValue } from '../../util/key-types.js'
 import { invalidOption, show } from '../../util/options.js'
+import { sortInSlices } from '../../util/sort.js'
 import type { Row, Sort } from './steps.js'
 
 /** Rows with no value to sort by come last in both directions. */
@@ -61,10 +63,13 @@ export async function* sorted(
     const item = { row, by: sort.read(row[1]) }
     if (cutoff && order(item, cutoff) >= 0) continue
     if (items.push(item) < rowsHeldFor(wanted)) continue
-    items = items.sort(order).slice(0, wanted)
+    items = (await sortInSlices(items, order)).slice(0, wanted)
     cutoff = items.at(-1)
   }
   // Backwards, so that each row is let go as it is given.
-  items = items.sort(order).slice(0, wanted).reverse()
-  for (let item = items.pop(); item; item = items.pop()) yield item.row
+  items = (await sortInSlices(items, order)).slice(0, wanted).reverse()
+  for (let item = items.pop(); item; item = items.pop()) {
+    yield item.row
+    if (isTurnDue()) await nextTurn()
+  }
 }

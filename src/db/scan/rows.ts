@@ -1,7 +1,6 @@
 // Fetches a plan's rows from the addon in batches, and decodes them one at a time.
 //
 // The addon keeps no position, only a snapshot, and only once a scan outlasts its first batch.
-import { setImmediate as nextTurn } from 'node:timers/promises'
 import { readKey } from '../../encoding/key/read.js'
 import { newHandle } from '../../native/handles.js'
 import { Bytes, type Message } from '../../native/message.js'
@@ -9,7 +8,7 @@ import { writeStoreId } from '../../native/ops.js'
 import { release, scratch, send } from '../../native/port.js'
 import { Layout, Mode, Request } from '../../native/protocol.js'
 import { aborted } from '../../util/errors.js'
-import { freeze } from '../../util/freeze.js'
+import { isTurnDue, nextTurn, paced } from '../../util/event-loop.js'
 import { SnapshotHandle } from '../session/snapshot-handle.js'
 import { entryOf } from '../store/scope.js'
 import type { RawValue } from '../store/table.js'
@@ -23,8 +22,6 @@ const BATCH_BYTES = 64 << 10
 const LONG_BATCH_BYTES = 256 << 10
 /** A batch ends with the row that comes this close to the end of its room. */
 const LAST_ROW_BYTES = 16 << 10
-/** How long an asynchronous scan keeps the event loop to itself. */
-const TIME_SLICE_MS = 5
 const NO_BYTES = new Bytes(Buffer.alloc(0))
 const ZERO = Buffer.of(0)
 
@@ -46,7 +43,7 @@ export class Rows<Row> {
   #batchEnd = 0
   #snapshot: SnapshotHandle | undefined
   #closed = false
-  #yieldAt = 0
+  #hasBegun = false
 
   constructor(readonly plan: Plan) {
     this.#start = plan.start
@@ -82,7 +79,8 @@ export class Rows<Row> {
     if (this.#isBuffered()) return true
     if (this.#isExhausted()) return false
     const wasHeld = this.#snapshot !== undefined
-    void this.#fetch(Mode.Here)
+    do void this.#fetch(Mode.Here)
+    while (this.#isBetweenRows())
     if (!wasHeld) this.#snapshot?.expireWhenIdle()
     return this.#at < this.#batchEnd
   }
@@ -91,10 +89,10 @@ export class Rows<Row> {
   advance(): boolean | Promise<boolean> {
     const buffered = this.#isBuffered()
     if (!buffered && this.#isExhausted()) return false
-    const now = Date.now()
-    if (this.#yieldAt === 0) this.#yieldAt = now + TIME_SLICE_MS
-    else if (!buffered || now >= this.#yieldAt) return this.#advanceNextTurn()
-    return buffered || this.#fetch(Mode.HereIfQuick)
+    if (this.#hasBegun) return (buffered && !isTurnDue()) || this.#advanceNextTurn()
+    // The first batch takes the snapshot, so it is fetched at the call, and only the answer may wait.
+    this.#hasBegun = true
+    return paced(buffered || this.#fetchRows())
   }
 
   /** Whether `take` has a row to give without a call to the addon. */
@@ -133,7 +131,7 @@ export class Rows<Row> {
     } catch (cause) {
       throw scope.table.undecodable(buffer.subarray(keyStart - scope.prefix.length, keyEnd), cause)
     }
-    if (scope.table.cache) freeze(value)
+    scope.table.cache?.unshared(value)
     if (shape === Shape.Value) return value as Row
     const key = readKey(buffer, keyStart, keyEnd)
     return (shape === Shape.Pair ? [key, value] : entryOf(key, value, view, valueEnd)) as Row
@@ -161,10 +159,24 @@ export class Rows<Row> {
     return this.#closed || this.#fetchedAll || this.#rowsLeft <= 0
   }
 
+  /** A lookup under a prefix gives an empty batch when it has passed over many rows outside that. */
+  #isBetweenRows(): boolean {
+    return this.#batchEnd === 0 && !this.#isExhausted()
+  }
+
+  #fetchRows(): boolean | Promise<boolean> {
+    const found = this.#fetch(Mode.HereIfQuick)
+    if (typeof found === 'boolean') return found || this.#goOn()
+    return found.then((late) => late || this.#goOn())
+  }
+
+  #goOn(): boolean | Promise<boolean> {
+    return this.#isBetweenRows() && this.#advanceNextTurn()
+  }
+
   async #advanceNextTurn(): Promise<boolean> {
     await nextTurn()
-    this.#yieldAt = Date.now() + TIME_SLICE_MS
-    if (!this.#isBuffered()) return !this.#isExhausted() && this.#fetch(Mode.HereIfQuick)
+    if (!this.#isBuffered()) return !this.#isExhausted() && this.#fetchRows()
     // A scan that is working through a batch slowly is not idle.
     if (this.#snapshot && !this.#fetchedAll)
       send(scratch.begin(Request.Touch, Mode.Unanswered, this.#snapshot.handle))

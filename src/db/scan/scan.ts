@@ -2,6 +2,8 @@ import type { Plan } from './plan.js'
 import { Rows } from './rows.js'
 
 const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value: undefined })
+/** `advance` reads the clock, which is too slow to do for every row. */
+const ROWS_PER_ADVANCE = 64
 
 /**
  * The rows of a range, read as they are needed. Each pass over it reads one snapshot, taken at its first row.
@@ -29,7 +31,7 @@ export class Scan<Row> implements Iterable<Row>, AsyncIterable<Row> {
     const all: Row[] = []
     try {
       for (let more = rows.advance(); more === true || (more && (await more)); more = rows.advance()) {
-        while (rows.hasBuffered) all.push(rows.take())
+        for (let left = ROWS_PER_ADVANCE; left > 0 && rows.hasBuffered; left--) all.push(rows.take())
       }
       return all
     } finally {

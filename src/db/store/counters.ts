@@ -3,6 +3,7 @@ import * as ops from '../../native/ops.js'
 import { asNothing, asNumber } from '../../native/port.js'
 import { Presence, Ttl, Version } from '../../native/protocol.js'
 import { CairnError } from '../../util/errors.js'
+import { paced } from '../../util/event-loop.js'
 import { show } from '../../util/options.js'
 import type { Feed } from '../changes/feed.js'
 import type { Change, WatchOptions } from '../changes/types.js'
@@ -64,7 +65,7 @@ export class Counters<K extends Key = Key, Total = number> {
 
   /** The total, which is 0 for a counter that has not started or has expired. */
   async get(key: K): Promise<number> {
-    return ((await this.#scope.get(key)) as number | undefined) ?? 0
+    return ((await paced(this.#scope.get(key))) as number | undefined) ?? 0
   }
 
   /** Removes a counter, and says whether it was there. */

@@ -34,6 +34,20 @@ function versionOf(source: Bytes, details: number): number {
   return source.view.getFloat64(details + Layout.VersionAt, true)
 }
 
+/** How many keys the response to a `GetMany` answers. */
+function countAnswers({ buffer, view }: Bytes, length: number): number {
+  let count = 0
+  for (let at = 0; at < length; count++)
+    at += buffer[at] === 0 ? 1 : 5 + view.getUint32(at + 1, true) + Layout.DetailBytes
+  return count
+}
+
+interface Piece {
+  values: unknown[]
+  /** Their stored size. */
+  bytes: number
+}
+
 /** The records of one table, below a key prefix, as one session sees them: and the point reads on them. */
 export class Scope implements Region {
   readonly id: StoreId
@@ -81,16 +95,20 @@ export class Scope implements Region {
   }
 
   getSync(key: Key): unknown {
-    if (this.table.cache) return this.#getCached(key, Mode.Here, this.table.cache)
+    const { cache } = this.table
+    if (cache?.wantsRead()) return this.#getCached(key, Mode.Here, cache)
     const length = send(this.#getRequest(key, Mode.Here, NO_VERSION))
-    return length === 0 ? undefined : this.#decode(key, lastResponse(), 0, length - Layout.DetailBytes)
+    return length === 0
+      ? undefined
+      : this.#decodeUnshared(key, lastResponse(), 0, length - Layout.DetailBytes)
   }
 
   /** The value, or a promise of it when the addon cannot answer at once. */
   get(key: Key): unknown {
-    if (this.table.cache) return this.#getCached(key, Mode.HereIfQuick, this.table.cache)
+    const { cache } = this.table
+    if (cache?.wantsRead()) return this.#getCached(key, Mode.HereIfQuick, cache)
     return this.session.request(this.#getRequest(key, Mode.HereIfQuick, NO_VERSION), (response, length) =>
-      length === 0 ? undefined : this.#decode(key, response, 0, length - Layout.DetailBytes),
+      length === 0 ? undefined : this.#decodeUnshared(key, response, 0, length - Layout.DetailBytes),
     )
   }
 
@@ -130,7 +148,20 @@ export class Scope implements Region {
     )
   }
 
-  getMany(given: readonly Key[]): unknown[] | Promise<unknown[]> {
+  /** The values of `keys`, or `undefined` if they are too large for one call. */
+  getAll(keys: readonly Key[]): unknown[] | Promise<unknown[] | undefined> | undefined {
+    return this.#getMany(keys, (decode, _, isWhole) => (isWhole ? decode() : undefined))
+  }
+
+  /** The values of the first of `keys`, as many as fit in one call and one at least. */
+  getFirst(keys: readonly Key[]): Piece | Promise<Piece> {
+    return this.#getMany(keys, (decode, bytes) => ({ values: decode(), bytes }))
+  }
+
+  #getMany<T>(
+    given: readonly Key[],
+    read: (decode: () => unknown[], bytes: number, isWhole: boolean) => T,
+  ): T | Promise<T> {
     const keys = given.map(settleKey)
     this.session.check()
     const message = writeStoreId(
@@ -138,21 +169,30 @@ export class Scope implements Region {
       this.id,
     )
     for (const key of keys) message.key(this.prefix, key)
-    return this.session.request(message, (response, length) =>
-      // A codec may call the database between two values, so they are decoded from a copy.
-      withOwnMessage((own) => {
-        own.length = 0
-        own.raw(response.buffer.subarray(0, length))
-        let at = 0
-        return keys.map((key) => {
-          if (own.buffer[at++] === 0) return undefined
-          const start = at + 4
-          const end = start + own.view.getUint32(at, true)
-          at = end + Layout.DetailBytes
-          return this.#decodeThroughCache(key, own, start, end)
-        })
-      }),
-    )
+    return this.session.request(message, (response, length) => {
+      const isWhole = countAnswers(response, length) === keys.length
+      return read(() => this.#decodeMany(keys, response, length), length, isWhole)
+    })
+  }
+
+  #decodeMany(keys: Key[], response: Bytes, length: number): unknown[] {
+    // A codec may call the database between two values, so they are decoded from a copy.
+    return withOwnMessage((own) => {
+      own.length = 0
+      own.raw(response.buffer.subarray(0, length))
+      const values: unknown[] = []
+      for (let at = 0; at < length;) {
+        if (own.buffer[at++] === 0) {
+          values.push(undefined)
+          continue
+        }
+        const start = at + 4
+        const end = start + own.view.getUint32(at, true)
+        at = end + Layout.DetailBytes
+        values.push(this.#decodeThroughCache(keys[values.length], own, start, end))
+      }
+      return values
+    })
   }
 
   count(range: KeyRange<Key> | undefined): number | Promise<number> {
@@ -205,7 +245,7 @@ export class Scope implements Region {
     if (slot !== NO_SLOT && session === session.connection) {
       session.check()
       cache.sequence = session.connection.sequence()
-      if (cache.isCurrent(slot)) return cache.value(slot)
+      if (cache.isCurrent(slot)) return cache.hit(slot)
     }
     return this.#getIntoCache(key, mode, cache, cacheKey, slot)
   }
@@ -223,7 +263,7 @@ export class Scope implements Region {
       // An expiry needs no commit.
       const asOf = response.view.getFloat64(details + Layout.ExpiryAt, true) === 0 ? sequence : UNCONFIRMED
       if (version !== known)
-        return cache.admit(cacheKey, this.#decode(key, response, 0, details), version, asOf)
+        return cache.admit(cacheKey, this.#decodeToKeep(key, response, 0, details, cache), version, asOf)
       cache.confirm(slot, cacheKey, version, asOf)
       return value
     })
@@ -231,12 +271,23 @@ export class Scope implements Region {
 
   #decodeThroughCache(key: Key, source: Bytes, start: number, end: number): unknown {
     const { cache } = this.table
-    if (!cache) return this.#decode(key, source, start, end)
+    if (!cache?.wantsRead()) return this.#decodeUnshared(key, source, start, end)
     const cacheKey = ValueCache.keyOf(this.prefix, key)
     const slot = cache.find(cacheKey)
     const version = versionOf(source, end)
-    if (slot !== NO_SLOT && version === cache.version(slot)) return cache.value(slot)
-    return cache.admit(cacheKey, this.#decode(key, source, start, end), version, UNCONFIRMED)
+    if (slot !== NO_SLOT && version === cache.version(slot)) return cache.hit(slot)
+    return cache.admit(cacheKey, this.#decodeToKeep(key, source, start, end, cache), version, UNCONFIRMED)
+  }
+
+  #decodeToKeep(key: Key, source: Bytes, start: number, end: number, cache: ValueCache): unknown {
+    if (cache.wantsDecoy() && this.table.definition.codec === 'msgpack') this.#decode(key, source, start, end)
+    return this.#decode(key, source, start, end)
+  }
+
+  #decodeUnshared(key: Key, source: Bytes, start: number, end: number): unknown {
+    const { cache } = this.table
+    const value = this.#decode(key, source, start, end)
+    return cache ? cache.unshared(value) : value
   }
 
   /** The record's details follow its value, at `end`. */

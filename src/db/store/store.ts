@@ -3,6 +3,7 @@ import * as ops from '../../native/ops.js'
 import { expectedVersion, type WriteConditions } from '../../native/ops.js'
 import { asBoolean } from '../../native/port.js'
 import { Presence, Ttl } from '../../native/protocol.js'
+import { isTurnDue, nextTurn, paced } from '../../util/event-loop.js'
 import {
   callable,
   checkArgument,
@@ -29,6 +30,7 @@ import type { BeforeEvent, TriggerEvent, TriggerOp, TriggerOptions } from '../tr
 import { batch, deleteMany, putMany } from './batch.js'
 import { conditionsOf, deleteRules, putRules, ttlRules } from './conditions.js'
 import { describe } from './description.js'
+import { getMany } from './get-many.js'
 import type { Scope } from './scope.js'
 import { submit, submitOne } from './submit.js'
 import type { BatchOperation, DeleteOptions, Entry, PutOptions, TtlOptions } from './types.js'
@@ -76,7 +78,7 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
   /** The value, or `undefined` when there is none. */
   async get(key: K): Promise<Value | undefined> {
     if (this.#scope.table.triggers.onGet) return this.#getWithTriggers(key)
-    return this.#scope.get(key) as Value | undefined
+    return paced(this.#scope.get(key)) as Value | undefined
   }
 
   /** Like `get`, without a promise. */
@@ -97,22 +99,25 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
   async getMany(keys: Iterable<K>): Promise<(Value | undefined)[]> {
     checkIterable('getMany', 'keys', keys)
     const all = [...keys]
-    if (!this.#scope.table.triggers.onGet) return this.#scope.getMany(all) as (Value | undefined)[]
-    const values = await this.#scope.getMany(all)
-    for (const [at, value] of values.entries()) await fireGet(this.#scope, all[at], value)
+    if (!this.#scope.table.triggers.onGet) return paced(getMany(this.#scope, all)) as (Value | undefined)[]
+    const values = await getMany(this.#scope, all)
+    for (const [at, value] of values.entries()) {
+      await fireGet(this.#scope, all[at], value)
+      if (isTurnDue()) await nextTurn()
+    }
     return values as (Value | undefined)[]
   }
 
   /** The value with its version and expiry, or `undefined` when there is none. */
   async getEntry(key: K): Promise<Entry<Value, K> | undefined> {
-    const entry = await this.#scope.getEntry(key)
+    const entry = await paced(this.#scope.getEntry(key))
     if (this.#scope.table.triggers.onGet) await fireGet(this.#scope, key, entry?.value)
     return entry as Entry<Value, K> | undefined
   }
 
   /** Whether there is a record. Its value is not decoded. */
   async has(key: K): Promise<boolean> {
-    return this.#scope.has(key)
+    return paced(this.#scope.has(key))
   }
 
   /** Like `has`, without a promise. */
@@ -122,7 +127,7 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
 
   /** The number of records in `range`. Counting a whole store does not scan it. */
   async count(range?: KeyRange<K>): Promise<number> {
-    return this.#scope.count(range)
+    return paced(this.#scope.count(range))
   }
 
   /** Stores `value`, with a new expiry or none. Resolves once the write is committed. */
@@ -331,7 +336,7 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
   }
 
   async #getWithTriggers(key: K): Promise<Value | undefined> {
-    const value = await this.#scope.get(key)
+    const value = await paced(this.#scope.get(key))
     await fireGet(this.#scope, key, value)
     return value as Value | undefined
   }

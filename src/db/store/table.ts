@@ -6,7 +6,6 @@ import { type Encoded, readRecordOps, type StoreId, writeStoreId } from '../../n
 import { asJson, lastResponse, scratch, send, sendAside } from '../../native/port.js'
 import { Mode, Request, Tag, Ttl } from '../../native/protocol.js'
 import { about, CairnError, messageOf } from '../../util/errors.js'
-import { freeze } from '../../util/freeze.js'
 import { declareIndexes } from '../indexes/declared.js'
 import { IndexFunctions } from '../indexes/functions.js'
 import { Indexer, NO_VALUES, UNKNOWN_LAYOUT } from '../indexes/indexer.js'
@@ -67,7 +66,7 @@ export class Table {
     this.keyOf =
       typeof key === 'string' ? (value) => (value as Record<string, unknown> | null | undefined)?.[key] : key
     this.ttl = options.ttl ?? Ttl.Endless
-    this.cache = cache && new ValueCache(cache.maxEntries)
+    this.cache = cache && new ValueCache(cache.maxEntries, connection.strict)
     this.codec = options.codec
     const first = connection.tables.get(Table.keyOf(definition))
     const declared = declareIndexes(options.indexes, hasCustomCodec(definition))
@@ -146,8 +145,7 @@ export class Table {
 
   decode(key: Buffer, raw: RawValue): unknown {
     const value = this.#decode(() => key, raw)
-    if (this.cache) freeze(value)
-    return value
+    return this.cache ? this.cache.unshared(value) : value
   }
 
   /** Names one of its records in a message. */

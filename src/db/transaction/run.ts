@@ -1,10 +1,10 @@
 // Runs a transaction's body until it commits.
-import { setTimeout as sleep } from 'node:timers/promises'
 import { conflictOf } from '../../native/failures.js'
 import { newHandle } from '../../native/handles.js'
 import { asNothing, release, scratch, send, sendForNumber } from '../../native/port.js'
 import { Mode, Request } from '../../native/protocol.js'
 import { aborted, CairnError, messageOf } from '../../util/errors.js'
+import { sleep } from '../../util/event-loop.js'
 import { interruptible } from '../../util/interruptible.js'
 import {
   callable,

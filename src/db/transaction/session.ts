@@ -14,6 +14,7 @@ import {
 } from '../../native/port.js'
 import { Layout, Mode, Request } from '../../native/protocol.js'
 import { CairnError } from '../../util/errors.js'
+import { isTurnDue, nextTurn, paced } from '../../util/event-loop.js'
 import { interruptible } from '../../util/interruptible.js'
 import { invalidOption, show } from '../../util/options.js'
 import { NOT_IN_SET } from '../../util/slot-set.js'
@@ -114,7 +115,7 @@ export class TransactionSession extends Session {
       return this.write(this.beginWrite().raw(again), answer, table)
     }
     if (ops && table) answered = answered.catch((error: unknown) => this.#amend(error, table, ops, answer))
-    return answered
+    return paced(answered) as Promise<T>
   }
 
   /** The addon holds this transaction's later requests until it gets the write again, even if that is empty. */
@@ -217,7 +218,10 @@ export class TransactionSession extends Session {
     return (
       all &&
       (async () => {
-        for (const work of all) await work()
+        for (const work of all) {
+          await work()
+          if (isTurnDue()) await nextTurn()
+        }
       })()
     )
   }

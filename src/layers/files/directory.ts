@@ -3,6 +3,8 @@ import { join } from 'node:path'
 import limits from '../../../limits.json'
 import type { Coder } from '../../encoding/codec/index.js'
 import { about, CairnError, messageOf } from '../../util/errors.js'
+import { mapInSlices } from '../../util/event-loop.js'
+import { sortInSlices } from '../../util/sort.js'
 import { anything, checkOptions } from '../../util/options.js'
 import { keysRules } from '../../util/rules.js'
 import { syncDirectory } from '../../util/sync-directory.js'
@@ -96,18 +98,18 @@ export class FileStore implements Directory {
     const prefix = options?.prefix ?? ''
     // Copied before the listing, or a file that is renamed meanwhile could be missing from both.
     const pending = [...this.#latest]
-    const keys = new Set(
-      (await read(this.path, listFiles)).flatMap((name) => keyOf(name, this.#extension) ?? []),
-    )
+    const keys = new Set<string>()
+    await mapInSlices(await read(this.path, listFiles), (name) => {
+      const key = keyOf(name, this.#extension)
+      if (key !== undefined) keys.add(key)
+    })
     for (const [key, { bytes }] of pending) {
       if (bytes) keys.add(key)
       else keys.delete(key)
     }
-    return [...keys]
-      .filter((key) => key.startsWith(prefix))
-      .map((key) => Buffer.from(key))
-      .sort(Buffer.compare)
-      .map(String)
+    const wanted = [...keys].filter((key) => key.startsWith(prefix))
+    const encoded = await mapInSlices(wanted, (key) => Buffer.from(key))
+    return mapInSlices(await sortInSlices(encoded, Buffer.compare), String)
   }
 
   async flush(): Promise<void> {

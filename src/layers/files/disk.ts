@@ -4,9 +4,9 @@ import { constants } from 'node:fs'
 import fs from 'node:fs/promises'
 import { hostname } from 'node:os'
 import { dirname, join } from 'node:path'
-import { setTimeout as sleep } from 'node:timers/promises'
 import limits from '../../../limits.json'
 import { CairnError, type ErrorCode, hasCode, messageOf } from '../../util/errors.js'
+import { sleep } from '../../util/event-loop.js'
 import { inherit, regularFile } from '../../util/ownership.js'
 
 const HOST = createHash('sha256').update(hostname()).digest('hex').slice(0, 8)

@@ -16,6 +16,9 @@ export type KeyvCairnOptions = AdapterOptions
 
 type EntryKey = [namespace: string, key: string]
 
+/** Reads that are started together hold the event loop until the last has been sent. */
+const KEYS_AT_ONCE = 1000
+
 const time = rule('a number of milliseconds', (value) => typeof value === 'number' && !Number.isNaN(value))
 
 /** A storage adapter for Keyv 5 and 6. Give each `Keyv` its own, since Keyv keeps its namespace here. */
@@ -74,7 +77,14 @@ export class KeyvCairn extends EventEmitter {
   async hasMany(keys: string[]): Promise<boolean[]> {
     const entryKeys = keys.map((key) => this.#entryKey(key))
     return this.#attachment.use(({ store }) =>
-      store.view((tx) => Promise.all(entryKeys.map((entryKey) => store.in(tx).has(entryKey)))),
+      store.view(async (tx) => {
+        const found: boolean[] = []
+        for (let at = 0; at < entryKeys.length; at += KEYS_AT_ONCE) {
+          const some = entryKeys.slice(at, at + KEYS_AT_ONCE)
+          found.push(...(await Promise.all(some.map((entryKey) => store.in(tx).has(entryKey)))))
+        }
+        return found
+      }),
     )
   }
 

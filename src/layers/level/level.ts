@@ -1,4 +1,5 @@
 import { type AbstractDatabaseOptions, AbstractLevel, type AbstractOpenOptions } from 'abstract-level'
+import { mapInSlices, paced } from '../../util/event-loop.js'
 import { checkOptions } from '../../util/options.js'
 import {
   type AdapterOptions,
@@ -8,8 +9,9 @@ import {
   isDatabase,
   type AdapterSource,
 } from '../shared/attachment.js'
-import { deleteEach, type AdapterStore } from '../shared/adapter-store.js'
+import type { AdapterStore } from '../shared/adapter-store.js'
 import { withInherited } from '../shared/class-members.js'
+import { deleteEach } from '../shared/delete-each.js'
 import { openForLevel } from './open.js'
 import {
   bufferOf,
@@ -33,6 +35,15 @@ const manifest = {
   explicitSnapshots: true,
   createIfMissing: true,
   errorIfExists: true,
+}
+
+/** The keys as they are now, since the caller may reuse their buffers. One buffer is far quicker to make than many. */
+function copiesOf(keys: Buffer[]): Iterable<Buffer> {
+  const [bytes, lengths] = [Buffer.concat(keys), keys.map((key) => key.length)]
+  return (function* () {
+    let at = 0
+    for (const length of lengths) yield bytes.subarray(at, (at += length))
+  })()
 }
 
 /** An `abstract-level` database in one store, on any engine but PostgreSQL. */
@@ -76,24 +87,27 @@ export class CairnLevel<K = string, V = string> extends AbstractLevel<Buffer | U
 
   /** @internal */
   async _get(key: Buffer, options: ReadOptions): Promise<Buffer | undefined> {
-    return this._getSync(key, options)
+    return paced(this._getSync(key, options))
   }
 
   /** @internal */
   async _has(key: Buffer, options: ReadOptions): Promise<boolean> {
-    return (options.snapshot?.store ?? this.#store).hasSync(key)
+    return paced((options.snapshot?.store ?? this.#store).hasSync(key))
   }
 
   /** @internal */
   _getMany(keys: Buffer[], options: ReadOptions): Promise<(Buffer | undefined)[]> {
     return this.#onSnapshot(options, (store) =>
-      keys.map((key) => store.getSync(key)).map((value) => value && bufferOf(value)),
+      mapInSlices(copiesOf(keys), (key) => {
+        const value = store.getSync(key)
+        return value && bufferOf(value)
+      }),
     )
   }
 
   /** @internal */
   _hasMany(keys: Buffer[], options: ReadOptions): Promise<boolean[]> {
-    return this.#onSnapshot(options, (store) => keys.map((key) => store.hasSync(key)))
+    return this.#onSnapshot(options, (store) => mapInSlices(copiesOf(keys), (key) => store.hasSync(key)))
   }
 
   /** @internal */
@@ -151,8 +165,8 @@ export class CairnLevel<K = string, V = string> extends AbstractLevel<Buffer | U
   }
 
   async #onSnapshot<T>({ snapshot }: ReadOptions, read: (store: BytesStore) => T | Promise<T>): Promise<T> {
-    if (snapshot) return read(snapshot.store)
+    if (snapshot) return paced(read(snapshot.store))
     await using tx = this.#store.database.beginSync({ readOnly: true })
-    return await read(this.#store.in(tx))
+    return await paced(read(this.#store.in(tx)))
   }
 }

@@ -3,6 +3,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import type { Database, Transaction } from '../../db/index.js'
 import { CairnError, type ErrorDetails } from '../../util/errors.js'
+import { paced } from '../../util/event-loop.js'
 import { callable, checkArgument } from '../../util/options.js'
 
 /** One call of a listener, and the call that undoes it if the batch fails. */
@@ -78,7 +79,7 @@ export class Batch {
         for (const notification of this.notifications) {
           if (this.nestedFailure) break
           delivered.push(notification)
-          await notification.deliver()
+          await paced(notification.deliver())
         }
         return value
       })

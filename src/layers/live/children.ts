@@ -1,4 +1,5 @@
 import type { Key } from '../../db/index.js'
+import { paced } from '../../util/event-loop.js'
 import { Collection } from './collection.js'
 import { create } from './create.js'
 import type { Link } from './link.js'
@@ -54,7 +55,7 @@ export class ChildSet<T extends object = object, K extends Key = Key, New = T> e
   /** Lists the children first, and then loads one at a time. */
   async *[Symbol.asyncIterator](): AsyncGenerator<T, void> {
     for (const key of await this.#link.keys()) {
-      const child = await this.get(key as K)
+      const child = await paced(this.get(key as K))
       if (child) yield child
     }
   }

@@ -1,6 +1,7 @@
 // The edges of one object in one relation, which callers see as a child set or a reference.
 import type { Key } from '../../db/index.js'
 import type { ErrorDetails } from '../../util/errors.js'
+import { mapInSlices } from '../../util/event-loop.js'
 import { WriteOrder } from '../../util/write-order.js'
 import type { Relation } from '../relation/index.js'
 import { idOf } from '../shared/key-id.js'
@@ -38,7 +39,8 @@ export class Link implements Participant {
 
   async keys(): Promise<Key[]> {
     const stored = await (await this.definition.edges()).targets(this.parent.key)
-    const keys = new Map(stored.map((key) => [idOf(key), key]))
+    const keys = new Map<string, Key>()
+    await mapInSlices(stored, (key) => keys.set(idOf(key), key))
     for (const [child, isMember] of this.#overlay() ?? []) {
       if (isMember) keys.set(child.id, child.key)
       else keys.delete(child.id)

@@ -3,6 +3,8 @@
 import type { Key } from '../../db/index.js'
 import { checkedOptions } from '../../util/checked-options.js'
 import { CairnError, messageOf } from '../../util/errors.js'
+import { mapInSlices, paced } from '../../util/event-loop.js'
+import { sortInSlices } from '../../util/sort.js'
 import { callable, checkOptions, invalidOption, oneOf, positive, show } from '../../util/options.js'
 import { type Report, reporter } from '../../util/reporter.js'
 import { having, keysRules } from '../../util/rules.js'
@@ -64,13 +66,13 @@ class Cache implements Lru {
   async get(key: Key): Promise<unknown> {
     const id = this.#identify(key)
     const cached = this.#cached.use(id)
-    if (cached) return cached.value
+    if (cached) return paced(cached.value)
     const dirty = this.#writer.dirty.get(id)
     if (dirty) {
       if (dirty.value !== undefined && dirty.bytes <= this.#cached.maxBytes) void this.#admit(dirty)
-      return dirty.value
+      return paced(dirty.value)
     }
-    if (this.#backend === NO_BACKEND) return undefined
+    if (this.#backend === NO_BACKEND) return paced(undefined)
     return this.#reads.get(id) ?? this.#startRead(id)
   }
 
@@ -93,7 +95,7 @@ class Cache implements Lru {
     if (this.#hasNoRoomFor(id)) return this.#rejectAsOverloaded(id)
     this.#invalidate(id)
     if (this.#writesBack) this.#writer.dirty.set(id, entry)
-    await this.#admit(entry)
+    await paced(this.#admit(entry))
   }
 
   async delete(key: Key): Promise<void> {
@@ -103,7 +105,7 @@ class Cache implements Lru {
     const entry = { id, value: undefined, bytes: id.length }
     if (this.#writesBack) this.#writer.dirty.set(id, entry)
     try {
-      await this.#writer.send(entry)
+      await paced(this.#writer.send(entry))
     } catch (error) {
       this.#writer.markFailed(entry)
       throw error
@@ -119,12 +121,12 @@ class Cache implements Lru {
     const ids = new Set(this.#backend === NO_BACKEND ? this.#cached.ids() : [])
     await this.#writer.settled()
     for await (const key of await this.#backend.keys(prefix === undefined ? {} : { prefix }))
-      ids.add(idOf(key))
+      await paced(ids.add(idOf(key)))
     for (const { id, value } of dirty) {
       if (value === undefined) ids.delete(id)
       else ids.add(id)
     }
-    const keys = [...ids].sort().map(keyOf)
+    const keys = await mapInSlices(await sortInSlices([...ids], (a, b) => (a < b ? -1 : 1)), keyOf)
     return prefix === undefined ? keys : keys.filter((key) => startsWith(key, prefix))
   }
 

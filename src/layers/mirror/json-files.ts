@@ -5,6 +5,7 @@ import { mkdir, open, readdir, readFile, rename, rm, writeFile } from 'node:fs/p
 import { join } from 'node:path'
 import { CairnError, type Key } from '../../db/index.js'
 import { hasCode, messageOf } from '../../util/errors.js'
+import { mapInSlices, paced } from '../../util/event-loop.js'
 import { pathOf } from '../../util/location.js'
 import { checkArgument } from '../../util/options.js'
 import { inherit, regularFile } from '../../util/ownership.js'
@@ -165,9 +166,10 @@ async function* printAll(records: AsyncIterable<MirrorRecord>): AsyncGenerator<s
 
 /** A changed record keeps its line, so that a diff of the file is small. */
 async function* merge(path: string, { records, deleted }: StoreBatch): AsyncGenerator<string> {
-  const gone = new Set(deleted.map(headOf))
+  const gone = new Set<string>()
+  await mapInSlices(deleted, (key) => gone.add(headOf(key)))
   const fresh = new Map<string, string>()
-  for await (const record of records) fresh.set(headOf(record.key), printRecord(record))
+  for await (const record of records) await paced(fresh.set(headOf(record.key), printRecord(record)))
   for await (const line of linesOf(path)) {
     const head = line.slice(0, line.indexOf(AFTER_KEY))
     if (!gone.has(head)) yield fresh.get(head) ?? line

@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto'
 import type { ExpressionBuilder } from 'kysely'
 import { encodeKey, type Key } from '../../db/index.js'
+import { isTurnDue, nextTurn } from '../../util/event-loop.js'
 import { print } from '../shared/exact-json.js'
 import { inBatches } from '../shared/streams.js'
 import { BATCH_BYTES, estimateBytes } from './size.js'
@@ -68,6 +69,8 @@ export class SqlBatchWriter {
           chunk.map(({ key }) => key),
         )
       await tx.insertInto(layout.table).values(rows).execute()
+      // A synchronous driver never waits.
+      if (isTurnDue()) await nextTurn()
     }
     const content = JSON.stringify(layout)
     if (content !== known?.content) await this.setCatalogEntry(entry, content)
@@ -99,6 +102,7 @@ export class SqlBatchWriter {
     for (let at = 0; at < keys.length; at += ROWS_PER_STATEMENT) {
       const ids = keys.slice(at, at + ROWS_PER_STATEMENT).map(rowIdOf)
       await this.tx.deleteFrom(table).where('_id', 'in', ids).execute()
+      if (isTurnDue()) await nextTurn()
     }
   }
 

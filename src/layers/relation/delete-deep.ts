@@ -1,11 +1,12 @@
 import { type Description, encodeKey, type KeyPart, type Store, type Transaction } from '../../db/index.js'
+import { isTurnDue, nextTurn } from '../../util/event-loop.js'
 import { checkArgument } from '../../util/options.js'
 import { storeRule } from '../../util/rules.js'
+import { deleteEach } from '../shared/delete-each.js'
 import { codecOf } from '../shared/open-described.js'
 import { idOf } from '../shared/key-id.js'
 import type { EdgeStore } from './edges.js'
 import { stripPrefix, openByName, partsOf } from './ends.js'
-import { eventLoopYielder } from './event-loop.js'
 import type { AnyStore, StoreKey } from './types.js'
 
 /** A record by its whole key, since relations may see one store through different views. */
@@ -32,7 +33,7 @@ export async function deleteDeep<S extends AnyStore>(store: S, key: StoreKey<S>)
     for (const [name, keys] of await reachable(tx, catalog, root)) {
       const whole =
         name === own.name && own.prefix.length === 0 ? own.in(tx) : await openByName(tx, catalog, name)
-      deleted += await whole.deleteMany(keys)
+      deleted += await deleteEach(whole, keys.values())
     }
     return deleted
   })
@@ -43,7 +44,7 @@ async function reachable(
   tx: Transaction,
   catalog: Description[],
   root: RecordId,
-): Promise<Map<string, (readonly KeyPart[])[]>> {
+): Promise<Map<string, Map<string, readonly KeyPart[]>>> {
   const opened = new Map<string, EdgeStore>()
   const seen = new Map<string, Map<string, readonly KeyPart[]>>()
   const queue: RecordId[] = []
@@ -56,7 +57,6 @@ async function reachable(
   }
 
   const relations = catalog.filter(({ from, to }) => from && to)
-  const yieldIfDue = eventLoopYielder()
   visit(root)
   for (const { store, parts } of queue) {
     for (const description of relations) {
@@ -69,7 +69,7 @@ async function reachable(
       for await (const [, target] of edges.keys({ prefix: [encodeKey(source)] }))
         visit({ store: to.store, parts: [...to.prefix, ...partsOf(target)] })
     }
-    await yieldIfDue()
+    if (isTurnDue()) await nextTurn()
   }
-  return new Map([...seen].map(([store, keys]) => [store, [...keys.values()]]))
+  return seen
 }

@@ -1,6 +1,7 @@
 // The edge store under a relation, seen from one of its two sides. Nodes are encoded keys here.
-import { type Database, decodeKey, type Store, type Transaction } from '../../db/index.js'
+import { type Database, decodeKey, type Key, type Store, type Transaction } from '../../db/index.js'
 import { copyData } from '../../util/clone.js'
+import { mapInSlices } from '../../util/event-loop.js'
 import { idOfEncoded } from '../shared/key-id.js'
 import type { End } from './ends.js'
 import { queueOf } from './order.js'
@@ -98,8 +99,8 @@ export class Edges {
     return key[this.flipped ? 0 : 1]
   }
 
-  async targets(from: Node): Promise<Node[]> {
-    return (await this.keys(from).toArray()).map((key) => this.targetOf(key))
+  async targets(from: Node): Promise<Key[]> {
+    return mapInSlices(await this.keys(from).toArray(), (key) => decodeKey(this.targetOf(key)))
   }
 
   count(from: Node): Promise<number> {

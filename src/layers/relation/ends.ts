@@ -9,6 +9,7 @@ import {
   type Store,
   type Transaction,
 } from '../../db/index.js'
+import { mapInSlices } from '../../util/event-loop.js'
 import { codecOf } from '../shared/open-described.js'
 import type { Edges, Node } from './edges.js'
 
@@ -73,11 +74,12 @@ export function readRecords(edges: Edges, from: Node): Promise<[Key, unknown][]>
     )
   }
   return edges.store.view(async (tx) => {
-    const keys = (await edges.in(tx).targets(from)).map((node) => decodeKey(node))
+    const keys = await edges.in(tx).targets(from)
     if (keys.length === 0) return []
     const values = await (end.given?.in(tx) ?? (await openEnd(tx, end))).getMany(keys)
     // Inside a transaction, a delete that was not awaited may come between the two reads.
-    return keys.flatMap((key, at): [Key, unknown][] => (values[at] === undefined ? [] : [[key, values[at]]]))
+    const records = await mapInSlices(keys.keys(), (at): [Key, unknown] => [keys[at], values[at]])
+    return records.filter(([, value]) => value !== undefined)
   })
 }
 

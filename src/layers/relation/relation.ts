@@ -1,11 +1,4 @@
-import {
-  decodeKey,
-  encodeKey,
-  type Key,
-  type Store,
-  type Transaction,
-  type TtlOptions,
-} from '../../db/index.js'
+import { encodeKey, type Key, type Store, type Transaction, type TtlOptions } from '../../db/index.js'
 import { checkedOptions } from '../../util/checked-options.js'
 import { CairnError } from '../../util/errors.js'
 import { boolean, checkArgument, invalidOption, limit, type Rules, signal } from '../../util/options.js'
@@ -172,7 +165,7 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
 
   /** The keys that `from` points at, in key order. */
   async targets(from: StoreKey<From>): Promise<StoreKey<To>[]> {
-    return (await this.#edges.targets(encodeKey(from))).map((node) => decodeKey(node) as StoreKey<To>)
+    return this.#edges.targets(encodeKey(from)) as Promise<StoreKey<To>[]>
   }
 
   /** The keys that point at `to`, in key order. */

@@ -2,7 +2,6 @@
 import { decodeKey, type Key } from '../../db/index.js'
 import { idOfEncoded } from '../shared/key-id.js'
 import type { Edges, Node } from './edges.js'
-import { eventLoopYielder } from './event-loop.js'
 import type { EdgeScanOptions, Step, WalkOptions } from './types.js'
 
 /** Enough that nodes with few edges do not cost a seek each, and few enough that a hub costs little. */
@@ -13,7 +12,6 @@ export async function* distinctSources(
   { reverse, signal }: EdgeScanOptions,
 ): AsyncGenerator<Key> {
   const options = { reverse, signal, limit: EDGES_PER_SEEK }
-  const yieldIfDue = eventLoopYielder()
   let last: Node | undefined
   for (;;) {
     const keys = await (last ? edges.keysBeyond(last, options) : edges.keys(undefined, options).toArray())
@@ -24,7 +22,6 @@ export async function* distinctSources(
       yield decodeKey(source)
     }
     if (keys.length < EDGES_PER_SEEK) return
-    await yieldIfDue()
   }
 }
 
@@ -48,7 +45,6 @@ export async function* groups(
 
 export async function* walk(edges: Edges, start: Node, options: WalkOptions): AsyncGenerator<Step> {
   const { depth: deepest = Infinity, signal } = options
-  const yieldIfDue = eventLoopYielder()
   const seen = new Set([idOfEncoded(start)])
   let frontier = [start]
   for (let depth = 1; depth <= deepest && frontier.length > 0; depth++) {
@@ -62,7 +58,6 @@ export async function* walk(edges: Edges, start: Node, options: WalkOptions): As
         next.push(node)
         yield { key: decodeKey(node), depth, parent: decodeKey(parent) }
       }
-      await yieldIfDue()
     }
     frontier = next
   }

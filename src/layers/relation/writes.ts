@@ -3,6 +3,7 @@ import { encodeKey, type Key, type TtlOptions } from '../../db/index.js'
 import { checkedOptions } from '../../util/checked-options.js'
 import { copyData } from '../../util/clone.js'
 import { CairnError } from '../../util/errors.js'
+import { isTurnDue, mapInSlices, nextTurn } from '../../util/event-loop.js'
 import {
   anything,
   checkIterable,
@@ -12,11 +13,12 @@ import {
   orNull,
   show,
 } from '../../util/options.js'
+import { deleteEach } from '../shared/delete-each.js'
 import { idOfEncoded } from '../shared/key-id.js'
 import { copyRows, type EdgeKey, type Edges, type EdgeStore, type Node, type EdgeRow } from './edges.js'
 import { toStored } from './payload.js'
 
-const KEYS_PER_DELETE = 10_000
+const EDGES_PER_PUT = 1000
 
 function listOf(call: string, what: string, items: unknown): unknown[] {
   checkIterable(call, what, items)
@@ -61,6 +63,14 @@ function put(
   return entries.length === 1 ? store.put(...entries[0], options) : store.putMany(entries, options)
 }
 
+/** Like `put`, for a transaction's own rows, in calls that each hold the event loop briefly. */
+async function putInSlices(inside: Edges, rows: EdgeRow[], options: TtlOptions | undefined): Promise<void> {
+  for (let at = 0; at < rows.length; at += EDGES_PER_PUT) {
+    await put(inside, inside.store, rows.slice(at, at + EDGES_PER_PUT), options)
+    if (isTurnDue()) await nextTurn()
+  }
+}
+
 export function add(edges: Edges, rows: EdgeRow[], options: TtlOptions | undefined): Promise<void> {
   return edges.blindWrite((store, ownRows) => put(edges, store, ownRows, options), rows)
 }
@@ -74,15 +84,20 @@ export function removeFrom(edges: Edges, from: Node): Promise<void> {
   if (!edges.flipped && !edges.definition.twoWay)
     return edges.blindWrite((store) => store.clear({ prefix: [from] }))
   return edges.rewrite(from, async (inside) => {
-    let toDelete: EdgeKey[] = []
-    for await (const key of inside.keys(from)) {
-      toDelete.push(...inside.keysOf(from, inside.targetOf(key)))
-      if (toDelete.length < KEYS_PER_DELETE) continue
-      await inside.store.deleteMany(toDelete)
-      toDelete = []
-    }
-    await inside.store.deleteMany(toDelete)
+    await deleteEach(inside.store, storedKeysFrom(inside, from))
   })
+}
+
+/** The stored keys of the edges of `from` whose targets `isDropped` accepts. */
+async function* storedKeysFrom(
+  edges: Edges,
+  from: Node,
+  isDropped: (to: Node) => boolean = () => true,
+): AsyncGenerator<EdgeKey> {
+  for await (const key of edges.keys(from)) {
+    const to = edges.targetOf(key)
+    if (isDropped(to)) yield* edges.keysOf(from, to)
+  }
 }
 
 export function replace(edges: Edges, source: Key, targets: unknown, options?: TtlOptions): Promise<void> {
@@ -97,11 +112,19 @@ export function replace(edges: Edges, source: Key, targets: unknown, options?: T
     wanted.set(idOfEncoded(row[1]), { row, bare })
   }
   return edges.rewrite(from, async (inside) => {
-    const present = new Map((await inside.targets(from)).map((to) => [idOfEncoded(to), to]))
-    const stale = [...present].flatMap(([id, to]) => (wanted.has(id) ? [] : inside.keysOf(from, to)))
-    const fresh = [...wanted].flatMap(([id, { row, bare }]) => (bare && present.has(id) ? [] : [row]))
-    await inside.store.deleteMany(stale)
-    await put(inside, inside.store, fresh, options)
+    const kept = new Set<string>()
+    const isDropped = (to: Node): boolean => {
+      const id = idOfEncoded(to)
+      if (wanted.get(id)?.bare) kept.add(id)
+      return !wanted.has(id)
+    }
+    await deleteEach(inside.store, storedKeysFrom(inside, from, isDropped))
+    const rows = await mapInSlices(wanted, ([id, { row }]) => (kept.has(id) ? undefined : row))
+    await putInSlices(
+      inside,
+      rows.filter((row) => row !== undefined),
+      options,
+    )
   })
 }
 
@@ -124,8 +147,8 @@ export function addNew(
   return edges.withRecords(async (inside, tx) => {
     const keys: Key[] = []
     for (const record of records) keys.push(await targets.in(tx).insert(record))
-    const rows = keys.map((key): EdgeRow => [from, encodeKey(key), stored])
-    await put(inside, inside.store, rows, options)
+    const rows = await mapInSlices(keys, (key): EdgeRow => [from, encodeKey(key), stored])
+    await putInSlices(inside, rows, options)
     return keys
   })
 }

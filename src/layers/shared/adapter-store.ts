@@ -2,9 +2,8 @@
 // which later writes must not overtake.
 import type { BatchOperation, Key, KeyRange, Store, TtlOptions } from '../../db/index.js'
 import { hasCode } from '../../util/errors.js'
+import { deleteEach } from './delete-each.js'
 import { WriteQueue } from './write-queue.js'
-
-const KEYS_PER_DELETE = 1000
 
 /** A store cannot hold `undefined`, so writing that value deletes the key. */
 export function putOrDelete<K extends Key>(
@@ -35,14 +34,4 @@ export class AdapterStore<Value, K extends Key> extends WriteQueue {
       }
     })
   }
-}
-
-export async function deleteEach<Value, K extends Key>(
-  store: Store<Value, K>,
-  keys: AsyncIterable<K>,
-): Promise<void> {
-  const chunk: K[] = []
-  for await (const key of keys)
-    if (chunk.push(key) === KEYS_PER_DELETE) await store.deleteMany(chunk.splice(0))
-  await store.deleteMany(chunk)
 }

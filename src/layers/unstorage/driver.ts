@@ -1,6 +1,7 @@
 import { types } from 'node:util'
 import type { TtlOptions } from '../../db/index.js'
 import { checkedOptions } from '../../util/checked-options.js'
+import { mapInSlices } from '../../util/event-loop.js'
 import { callable, checkArgument, invalidOption, rule, type Rules } from '../../util/options.js'
 import { reporter } from '../../util/reporter.js'
 import { databaseRule, pathRule } from '../../util/rules.js'
@@ -50,8 +51,9 @@ export function cairnDriver(options: CairnDriverOptions): CairnDriver {
     getItemRaw: (key) => attachment.use(async ({ store }) => (await store.get(key)) ?? null),
     getItems: (items) =>
       attachment.use(async ({ store }) => {
-        const values = await store.getMany(items.map(({ key }) => key))
-        return items.map(({ key }, at) => ({ key, value: textOf(values[at]) }))
+        const keys = items.map(({ key }) => key)
+        const values = await store.getMany(keys)
+        return mapInSlices(keys.keys(), (at) => ({ key: keys[at], value: textOf(values[at]) }))
       }),
     getMeta: (key) =>
       attachment.use(async ({ store }) => {

@@ -4,6 +4,7 @@ pub mod commit;
 pub mod compression;
 pub mod histogram;
 pub mod inner;
+mod intervals;
 pub mod meters;
 mod observer;
 pub mod queue;

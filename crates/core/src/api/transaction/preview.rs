@@ -14,8 +14,38 @@ use crate::write::edit::Editor;
 
 /// Up to this size, looking through the writes for a key is cheaper than previewing them.
 const SEARCHED_OPS_BYTES: usize = 2048;
+/// Beyond this size, previewing the writes takes too long for an event loop.
+const QUICK_OPS_BYTES: usize = 256 << 10;
+/// So do more deletes than these in one write, or the delete of a record with more edges.
+const QUICK_DELETES: usize = 256;
+const QUICK_EDGES: usize = 512;
 
 impl Transaction {
+    /// Whether the next read may take long, because it must first preview many writes or a clear.
+    #[inline]
+    pub fn has_long_preview_due(&self) -> bool {
+        let lacking = self.writes.as_ref().map_or(&[][..], |writes| &writes.ops[writes.previewed..]);
+        lacking.len() > QUICK_OPS_BYTES || Op::each(lacking).any(|op| matches!(op, Op::Clear { .. }))
+    }
+
+    /// Whether `ops` are nothing but deletes, which are previewed at once, and that may take long.
+    pub fn are_long_deletes(&self, ops: &[u8]) -> bool {
+        if ops.is_empty() || !Op::each(ops).all(|op| matches!(op, Op::Delete { .. })) {
+            return false;
+        }
+        let Ok(state) = self.pin.state() else { return false };
+        let view = self.view(&state);
+        // The write itself reports whatever fails here.
+        let has_many_edges = |(id, key)| {
+            view.catalog()
+                .get(id)
+                .is_some_and(|store| view.has_more_edges(store, key, QUICK_EDGES).unwrap_or(false))
+        };
+        self.has_long_preview_due()
+            || Op::each(ops).nth(QUICK_DELETES).is_some()
+            || Op::each(ops).filter_map(|op| op.record()).any(has_many_edges)
+    }
+
     /// Whether the writes that the preview lacks may change this record.
     pub(super) fn needs_preview_update(&self, state: &Arc<State>, id: StoreId, key: &[u8]) -> bool {
         let lacking = self.writes.as_ref().map_or(&[][..], |writes| &writes.ops[writes.previewed..]);

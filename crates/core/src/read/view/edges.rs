@@ -1,8 +1,10 @@
-//! Hides what the sweeper has not reached yet: the records of cleared ranges, and the edges of records
-//! that have expired or been cleared.
+//! Finds a record's edges, and hides what the sweeper has not reached yet: the records of cleared ranges,
+//! and the edges of records that have expired or been cleared.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
+
+use cairnkv_engine::Span;
 
 use super::View;
 use crate::Result;
@@ -14,7 +16,44 @@ use crate::format::{edge, index};
 /// The store and key of the record at one end of an edge. The store may have been dropped.
 pub(crate) type EndRecord<'a> = (&'a str, Option<&'a Arc<Store>>, Key);
 
+/// The rows that name the outgoing and the incoming edges of the record `key`, and where an edge's key stands in each.
+pub(crate) fn rows_of_edges(
+    relation: &Store,
+    store: &Store,
+    key: &[u8],
+) -> Result<[Option<(Bounds, usize)>; 2]> {
+    let part_for =
+        |end: Option<&edge::End>| end.filter(|end| end.store == store.definition.name)?.part_for(key);
+    let [outgoing, incoming] = relation.definition.ends().map(part_for);
+    let outgoing = outgoing.map(|part| {
+        let end = [&part[..], &[0xff]].concat();
+        let bounds = Bounds::within(relation.space, Span { start: &part, end: &end });
+        let key_at = bounds.start.len() - part.len();
+        (bounds, key_at)
+    });
+    let incoming = incoming.map(|part| relation.index(index::TO_INDEX).map(|index| index.rows_of(&part)));
+    let incoming = incoming.transpose()?.map(|bounds| {
+        let key_at = bounds.start.len();
+        (bounds, key_at)
+    });
+    Ok([outgoing, incoming])
+}
+
 impl<'a> View<'a> {
+    /// Whether the record `key` has more than `limit` edges. No read set learns of it.
+    pub(crate) fn has_more_edges(&self, store: &Store, key: &[u8], limit: usize) -> Result<bool> {
+        let mut count = 0;
+        for relation in self.catalog().relations_on(&store.definition.name) {
+            for (bounds, _) in rows_of_edges(&relation, store, key)?.into_iter().flatten() {
+                self.walk(bounds.span(), |_, _| {
+                    count += 1;
+                    Ok(if count > limit { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+                })?;
+            }
+        }
+        Ok(count > limit)
+    }
+
     /// Returns `store` if a record of it may have to be hidden that has not itself expired.
     #[inline]
     pub(crate) fn may_hide<'s>(&self, store: &'s Store) -> Result<Option<&'s Store>> {

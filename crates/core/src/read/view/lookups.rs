@@ -12,6 +12,11 @@ use crate::format::op::IndexValues;
 use crate::format::record::Record;
 use crate::{Error, Result};
 
+/// After this many unwanted rows in a row have had one value, a seek is cheaper than reading on.
+const SKIPPED_BEFORE_SEEK: u32 = 32;
+/// On a remote engine a seek is a round trip.
+const SKIPPED_BEFORE_REMOTE_SEEK: u32 = 1024;
+
 /// Which rows of an index to visit.
 #[derive(Clone, Copy, Debug)]
 pub struct Lookup<'a> {
@@ -23,6 +28,8 @@ pub struct Lookup<'a> {
     pub under: &'a [u8],
     /// Otherwise `visit` gets an empty record, and only the index is read.
     pub with_records: bool,
+    /// The lookup stops, as if `visit` had, once it has passed over this many rows that are not `under`.
+    pub max_skipped: u64,
 }
 
 impl View<'_> {
@@ -48,16 +55,42 @@ impl View<'_> {
         let dangling = || {
             Error::corrupted(format!("{} names a record that is not there", store.show_index(lookup.index)))
         };
-        self.scan_space(store, index.space, lookup.span, direction, |row_key, row| {
-            let (_, key) = index::split_row(row_key, &row).ok_or_else(dangling)?;
-            if !matches!(key.strip_prefix(lookup.under), Some([0..=0xfe, ..])) {
-                return Ok(ControlFlow::Continue(()));
-            }
-            if !lookup.with_records {
-                return Ok(visit(key, Record::default()));
-            }
-            self.get_expanded(store, key, false, |_| true, |record| visit(key, record))?.ok_or_else(dangling)
-        })
+        let patience = if self.is_remote() { SKIPPED_BEFORE_REMOTE_SEEK } else { SKIPPED_BEFORE_SEEK };
+        let (mut skipped, mut run, mut run_value) = (0, 0, Key::new());
+        let mut bound: Key;
+        let mut span = lookup.span;
+        loop {
+            let mut seek = None;
+            let stopped_at = self.scan_space(store, index.space, span, direction, |row_key, row| {
+                let (value, key) = index::split_row(row_key, &row).ok_or_else(dangling)?;
+                if !matches!(key.strip_prefix(lookup.under), Some([0..=0xfe, ..])) {
+                    if *run_value != *value {
+                        (run, run_value) = (0, value.into());
+                    }
+                    (skipped, run) = (skipped + 1, run + 1);
+                    if skipped >= lookup.max_skipped {
+                        return Ok(ControlFlow::Break(()));
+                    }
+                    seek = (run % patience == 0).then(|| past_unwanted(value, key, lookup.under, direction));
+                    return Ok(if seek.is_some() {
+                        ControlFlow::Break(())
+                    } else {
+                        ControlFlow::Continue(())
+                    });
+                }
+                if !lookup.with_records {
+                    return Ok(visit(key, Record::default()));
+                }
+                self.get_expanded(store, key, false, |_| true, |record| visit(key, record))?
+                    .ok_or_else(dangling)
+            })?;
+            let Some(next) = seek else { return Ok(stopped_at) };
+            bound = next;
+            span = match direction {
+                Direction::Forward => Span { start: &bound, ..lookup.span },
+                Direction::Reverse => Span { end: &bound, ..lookup.span },
+            };
+        }
     }
 
     /// Whether `values` are exactly what the index of this number holds for the record `key`.
@@ -81,4 +114,16 @@ impl View<'_> {
         )?;
         Ok(stored == Some(index::pack(expected)))
     }
+}
+
+/// Where to go on from the row of `value` and `key`, which is not under `under`. A value's rows are in key
+/// order, so the wanted ones are either still ahead, in one piece, or have all been passed.
+fn past_unwanted(value: &[u8], key: &[u8], under: &[u8], direction: Direction) -> Key {
+    let parts: [&[u8]; 4] = match (direction, key <= under) {
+        (Direction::Forward, true) => [value, &[0], under, &[0]],
+        (Direction::Forward, false) => [value, &[1], &[], &[]],
+        (Direction::Reverse, false) => [value, &[0], under, &[0xff]],
+        (Direction::Reverse, true) => [value, &[0], &[], &[]],
+    };
+    parts.into_iter().flatten().copied().collect()
 }

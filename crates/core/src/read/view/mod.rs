@@ -20,6 +20,7 @@ use cairnkv_engine::{Direction, Span};
 use parking_lot::Mutex;
 
 pub(crate) use self::compressed::OwnedRecord;
+pub(crate) use self::edges::rows_of_edges;
 pub use self::lookups::Lookup;
 pub(crate) use self::prefetch::PREFETCH_RECORDS;
 use crate::format::catalog::{Catalog, Definition, Store};
@@ -101,17 +102,22 @@ impl<'a> View<'a> {
 
     /// The number of records in `span`. For a whole store this is not a scan.
     pub fn count(&self, store: StoreId, span: Span<'_>) -> Result<u64> {
+        self.count_within(store, span, u64::MAX).map(Option::unwrap_or_default)
+    }
+
+    /// Like [`View::count`], but gives up with `None` once it has scanned `max_rows`.
+    pub fn count_within(&self, store: StoreId, span: Span<'_>, max_rows: u64) -> Result<Option<u64>> {
         if span != keyspace::WHOLE {
             let mut count = 0;
-            self.scan_keys(store, span, Direction::Forward, |_, _| {
+            let stopped_at = self.scan_keys(store, span, Direction::Forward, |_, _| {
                 count += 1;
-                ControlFlow::Continue(())
+                if count < max_rows { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
             })?;
-            return Ok(count);
+            return Ok(stopped_at.is_none().then_some(count));
         }
         let store = self.store(store)?;
         self.note_count(store)?;
-        self.count_store(store)
+        self.count_store(store).map(Some)
     }
 
     pub(crate) fn note_count(&self, store: &Store) -> Result<()> {

@@ -60,7 +60,6 @@ impl Maintenance {
         }
         db.pins.expire_idle(now);
         db.retries.expire_turns(now);
-        db.watchers.prune();
         // Nobody waits for this work, and the next write will report whatever made it fail.
         self.due = match catch_panic(|| self.free_space(db)) {
             Ok(true) => now,

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use cairnkv_engine::Span;
 use smallvec::SmallVec;
 
 use super::Editor;
@@ -10,10 +9,10 @@ use super::records::{OldRecord, ROWS_AT_ONCE};
 use crate::error::Subject;
 use crate::format::catalog::Store;
 use crate::format::change::Action;
-use crate::format::index::TO_INDEX;
 use crate::format::keyspace::{self, Bounds};
 use crate::format::record::damaged;
 use crate::format::{edge, key_text};
+use crate::read::view::rows_of_edges;
 use crate::{Error, Result};
 
 impl Editor<'_> {
@@ -48,18 +47,7 @@ impl Editor<'_> {
     pub(super) fn remove_edges_of(&mut self, store: &Store, key: &[u8], all: bool) -> Result<bool> {
         let mut unfinished = false;
         for relation in self.draft.summary.catalog.relations_on(&store.definition.name) {
-            let part_for =
-                |end: Option<&edge::End>| end.filter(|end| end.store == store.definition.name)?.part_for(key);
-            let [outgoing, incoming] = relation.definition.ends().map(part_for);
-            if let Some(part) = outgoing {
-                let end = [&part[..], &[0xff]].concat();
-                let bounds = Bounds::within(relation.space, Span { start: &part, end: &end });
-                let key_at = bounds.start.len() - part.len();
-                unfinished |= self.remove_edges(&relation, bounds, key_at, all)?;
-            }
-            if let Some(part) = incoming {
-                let bounds = relation.index(TO_INDEX)?.rows_of(&part);
-                let key_at = bounds.start.len();
+            for (bounds, key_at) in rows_of_edges(&relation, store, key)?.into_iter().flatten() {
                 unfinished |= self.remove_edges(&relation, bounds, key_at, all)?;
             }
         }
