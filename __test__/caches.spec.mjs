@@ -107,3 +107,15 @@ eachEngine(
     })
   },
 )
+
+eachEngine('a cached get never lags behind a commit that another read has seen', async (t, db) => {
+  const reader = await db.store('notes', cached)
+  const writer = await db.store('notes')
+  for (const round of times(50)) {
+    const stored = writer.put('a', round)
+    while ((await writer.get('a')) !== round) await reader.get('a')
+    t.is(await reader.get('a'), round)
+    await stored
+    for (let pass = 0; pass < 3; pass++) t.is(await reader.get('a'), round)
+  }
+})

@@ -77,3 +77,32 @@ test('freezing ends on cycles and shared parts, and looks inside what is frozen 
   t.false(freeze(Object.freeze({ inner, at: new Date() })))
   t.true(Object.isFrozen(inner))
 })
+
+/** Reads `count` keys as a store does, and gives how many looked in the cache and how many hit. */
+function read(cache, count, keyAt) {
+  const seen = { lookups: 0, hits: 0 }
+  for (let at = 0; at < count; at++) {
+    if (!cache.wantsRead()) continue
+    seen.lookups++
+    const slot = cache.find(keyAt(at))
+    if (slot === NO_SLOT) cache.admit(keyAt(at), 1, 1, 0)
+    else seen.hits += cache.hit(slot)
+  }
+  return seen
+}
+
+test('the cache steps aside while keys do not recur, and comes back when they do', (t) => {
+  const cache = new ValueCache(100)
+  const { lookups } = read(cache, 200_000, (at) => at)
+  t.true(lookups < 20_000, `${lookups} lookups`)
+  read(cache, 50_000, (at) => `hot ${at % 16}`)
+  t.is(read(cache, 1000, (at) => `hot ${at % 16}`).hits, 1000)
+})
+
+test('values that are not kept are frozen at first, or always if that is asked for', (t) => {
+  for (const freezesAll of [false, true]) {
+    const cache = new ValueCache(1, freezesAll)
+    const values = Array.from({ length: 10_001 }, () => cache.unshared({}))
+    t.deepEqual(values.slice(-2).map(Object.isFrozen), [true, freezesAll])
+  }
+})

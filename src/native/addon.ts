@@ -9,6 +9,7 @@ interface Addon {
   attach(input: Buffer, output: Buffer, onReplies: () => void): number
   call(port: number, length: number): number
   callWith(port: number, request: Buffer, length: number): number
+  commitCounts(): ArrayBuffer | null
   collect(port: number): number
   take(port: number): Buffer
 }

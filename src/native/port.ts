@@ -20,6 +20,10 @@ const port = addon.attach(input.buffer, output.buffer, collect)
 
 export const scratch = new Message(input)
 
+const sharedCounts = addon.commitCounts()
+/** The core's own memory, to be read with `Atomics.load` and never written. */
+export const commitCounts = sharedCounts ? new Int32Array(sharedCounts) : undefined
+
 /** The last response. It starts at offset 0. */
 let response = output
 

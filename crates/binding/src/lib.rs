@@ -5,6 +5,7 @@
 //! `src/native/` is the other half of this crate.
 
 mod allocator;
+mod commit_counts;
 mod dispatch;
 #[cfg(target_os = "linux")]
 mod fsync;
@@ -46,6 +47,12 @@ pub fn attach(env: Env, input: Buffer, output: Buffer, on_replies: Function<(), 
     // Hooks run newest first, so this one runs before Node frees the wakers.
     env.add_env_cleanup_hook(port, port::detach)?;
     Ok(port)
+}
+
+/// The counts of commits that the core keeps, as an `ArrayBuffer`, or null if the host cannot share memory.
+#[napi(catch_unwind)]
+pub fn commit_counts(env: &Env) -> Option<napi::sys::napi_value> {
+    commit_counts::share(env)
 }
 
 /// Runs the request in the first `len` bytes of the port's input.

@@ -99,7 +99,12 @@ fn on_database(
             context.objects.insert(field(body.u32())?, Object::Importer(Arc::new(database.import()?.into())))
         }
         SEQUENCE => match database.ready() {
-            Some(_ready) => out.put_f64(database.read(|view| Ok(view.sequence()))? as f64),
+            Some(_ready) => {
+                out.put_f64(database.read(|view| Ok(view.sequence()))? as f64);
+                if let Some(at) = database.commit_counts_at() {
+                    out.put_u32(at as u32);
+                }
+            }
             None => out.put_f64(f64::NAN),
         },
         BEGIN_RETRY => {

@@ -36,6 +36,7 @@ pub use format::wire;
 pub use options::{EngineKind, Options};
 pub use read::view::{Lookup, View};
 pub use runtime::commit::Turn;
+pub use runtime::commit_counts::COMMIT_COUNTS;
 pub use runtime::inner::{Ready, WritePause};
 pub use runtime::reply::{Reply, ReplySink};
 pub use runtime::retries::Retry;

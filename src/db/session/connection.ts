@@ -1,18 +1,8 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import limits from '../../../limits.json'
 import type { Message } from '../../native/message.js'
-import {
-  asNothing,
-  asNumber,
-  hasWaiters,
-  lastResponse,
-  type NumberReader,
-  type Reader,
-  scratch,
-  send,
-  sendForNumber,
-} from '../../native/port.js'
-import { Layout, Mode, Request } from '../../native/protocol.js'
+import { asNothing, hasWaiters, type NumberReader, type Reader, sendForNumber } from '../../native/port.js'
+import { Layout, Mode } from '../../native/protocol.js'
 import * as waiters from '../../native/waiters.js'
 import { withCallerStack } from '../../util/caller-stack.js'
 import { CairnError } from '../../util/errors.js'
@@ -23,6 +13,7 @@ import { closeHandle, type OpenedHandle, type OpenOptions } from '../connect.js'
 import type { Database } from '../database.js'
 import type { Table } from '../store/table.js'
 import type { TransactionSession } from '../transaction/session.js'
+import { LastCommit } from './last-commit.js'
 import { Resender } from './resend.js'
 import { Session } from './session.js'
 
@@ -68,6 +59,7 @@ export class Connection extends Session {
   #barrier: Promise<void> | undefined
   #writesAtBarrier = 0
   readonly #resender = new Resender(this)
+  readonly #lastCommit = new LastCommit(this.handle)
   readonly #instance: Instance
   readonly #pendingReads = new Set<Promise<unknown>>()
 
@@ -135,8 +127,7 @@ export class Connection extends Session {
 
   /** The number of the last commit, or NaN where asking could mean a wait. */
   sequence(): number {
-    send(scratch.begin(Request.Sequence, Mode.Here, this.handle))
-    return asNumber(lastResponse(), 0)
+    return this.#lastCommit.get()
   }
 
   /** Resolves once the writes sent so far, outside transactions, have been answered. Nothing if they have. */

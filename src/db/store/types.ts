@@ -18,7 +18,7 @@ export interface StoreOptions<Value, K extends Key = Key> {
   schema?: StandardSchema<unknown, Value>
   /** How long a record lives, in milliseconds, unless a write says otherwise. */
   ttl?: number
-  /** Keeps decoded values. They are deeply frozen, and never stale. */
+  /** Keeps the decoded values of the keys that are read most. They are deeply frozen, and never stale. */
   cache?: { maxEntries: number }
   /**
    * Indexes by name. The database remembers them and keeps them up. One that is new is built from the records

@@ -241,7 +241,7 @@ export class ValueCache {
    * a value costs several reads' time, in freezing and in collecting it later, and rare keys never repay that.
    */
   #isBack(hash: number): boolean {
-    const turnedAway = (this.#turnedAway ??= new Uint16Array(Math.max(64, (this.#mask + 1) / 8)))
+    const turnedAway = (this.#turnedAway ??= new Uint16Array(Math.max(64, (this.#mask + 1) / 4)))
     const at = hash & (turnedAway.length - 1)
     const mark = (hash >>> 15) + 1
     const isBack = turnedAway[at] === mark

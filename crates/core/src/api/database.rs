@@ -18,6 +18,7 @@ use crate::format::ids::{Position, StoreId};
 use crate::options::{EngineKind, Options};
 use crate::read::view::View;
 use crate::runtime::commit::{Commit, Deadline, WriteAccess};
+use crate::runtime::commit_counts;
 use crate::runtime::compression;
 use crate::runtime::inner::{DatabaseInner, Ready, WritePause};
 use crate::runtime::reply::Reply;
@@ -81,6 +82,11 @@ impl Database {
     /// The same number for all handles that share a database, and for no others.
     pub fn instance_id(&self) -> u64 {
         self.db.id
+    }
+
+    /// Where its counts stand in [`COMMIT_COUNTS`](crate::COMMIT_COUNTS). `None` if other processes commit too.
+    pub fn commit_counts_at(&self) -> Option<usize> {
+        (!self.db.is_shared()).then(|| commit_counts::counts_at(self.db.id))
     }
 
     /// Whether every read waits for the network.

@@ -1,6 +1,7 @@
 //! The running database: the writer thread, its queue, the watchers and the meters.
 
 pub mod commit;
+pub mod commit_counts;
 pub mod compression;
 pub mod histogram;
 pub mod inner;

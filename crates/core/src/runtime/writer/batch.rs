@@ -12,6 +12,7 @@ use cairnkv_engine::{Durability, Error as EngineError, WriteTransaction};
 use super::shared_words::SharedWords;
 use crate::format::ids::Position;
 use crate::read::dry_run::dry_run;
+use crate::runtime::commit_counts::Committing;
 use crate::runtime::inner::DatabaseInner;
 use crate::state::clock;
 use crate::state::draft::{Draft, Summary};
@@ -61,6 +62,7 @@ pub struct OpenWrite<'a> {
     base: Arc<State>,
     /// The time by which every commit of the batch judges expiry.
     now: u64,
+    committing: Committing,
 }
 
 /// What an edit wrote, in memory only.
@@ -80,15 +82,17 @@ pub struct Logged<'a> {
     summary: Summary,
     recorded: Recorded,
     watched: WatchedStores,
+    committing: Committing,
 }
 
 impl<'a> OpenWrite<'a> {
     /// Waits until no other thread, process or machine is committing. For other processes it waits no
     /// longer than `patience`, and then fails with [`EngineError::Locked`].
     pub fn begin(db: &'a DatabaseInner, patience: Duration) -> Result<Self> {
+        let committing = Committing::begin(db.id);
         let transaction = db.engine.begin_write_by(Instant::now() + patience)?;
         let base = db.load(transaction.snapshot())?;
-        Ok(Self { db, transaction, base, now: clock::now() })
+        Ok(Self { db, transaction, base, now: clock::now(), committing })
     }
 
     /// `None` unless other processes on this machine write too.
@@ -112,7 +116,7 @@ impl<'a> OpenWrite<'a> {
 
     /// Has the engine store the draft as one batch, and releases the write lock.
     pub fn log(self, applied: Applied, durability: Durability) -> Result<Logged<'a>> {
-        let Self { db, transaction, base, now } = self;
+        let Self { db, transaction, base, now, committing } = self;
         let Applied { mut draft, recorded, watched } = applied;
         draft.summary.meta.key_tick = db.keys.last_tick();
         let summary = draft.summary.clone();
@@ -128,7 +132,7 @@ impl<'a> OpenWrite<'a> {
         db.context
             .cache
             .write_through(batch, sequences, |batch| Ok(transaction.commit(batch, durability)?))?;
-        Ok(Logged { db, base, now, summary, recorded, watched })
+        Ok(Logged { db, base, now, summary, recorded, watched, committing })
     }
 }
 
@@ -136,10 +140,11 @@ impl Logged<'_> {
     /// Tells readers and watchers of the batch. `reapply` must make the same commits again, and is
     /// called only if a watcher has arrived whose changes were not recorded.
     pub fn publish(self, reapply: impl FnOnce(&mut Editor<'_>) -> Result<()>) {
-        let Self { db, base, now, summary, mut recorded, mut watched } = self;
+        let Self { db, base, now, summary, mut recorded, mut watched, committing } = self;
         db.remember(summary.meta, &summary.catalog);
         db.meters.expired.fetch_add(summary.expired, Relaxed);
         db.release_latest();
+        drop(committing);
         // A shared database feeds its watchers from the change log, which has everyone's commits in order.
         if db.is_shared() {
             return;
