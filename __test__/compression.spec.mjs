@@ -1,6 +1,8 @@
+import { execFile } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { join } from 'node:path'
 import { Readable, Writable } from 'node:stream'
+import { promisify } from 'node:util'
 import { restore } from 'cairnkv'
 import { jsonFiles, mirror, restoreFrom } from 'cairnkv/mirror'
 import { relation } from 'cairnkv/relation'
@@ -84,26 +86,26 @@ eachEngine(
 )
 
 eachEngine(
-  'switching changes new records at once, and older ones at the next compaction',
+  'switching on rewrites a small store, and switching off is finished by a compaction',
   async (t, db) => {
     const store = await db.store('orders')
     await store.putMany(orders(1500), { ttl: HOUR })
     const before = await store.records().toArray()
+    const plainBytes = (await dumpOf(db)).length
     await db.store('orders', ON)
-    await until('a dictionary is trained', async () => (await dictionariesOf(db)) > 0)
-    const [copies, plainBytes] = [await copiesOf(db, TERMS), (await dumpOf(db)).length]
-    t.true(copies >= 1500)
-    await store.putMany(orders(100, 1500))
-    t.is(await copiesOf(db, TERMS), copies)
-
+    await until('the records are rewritten', async () => (await copiesOf(db, TERMS)) < 100)
     await db.compact()
-    t.is(await copiesOf(db, TERMS), copies - 1500)
+    const copies = await copiesOf(db, TERMS)
+    await store.putMany(orders(100, 1500))
+    await store.get(1500)
+    await store.expire(1500, HOUR)
+    t.is(await copiesOf(db, TERMS), copies)
     t.true((await dumpOf(db)).length < plainBytes / 2)
     t.deepEqual(await store.records({ lt: 1500 }).toArray(), before)
 
     await db.store('orders', { compression: false })
     await store.put(0, order(0))
-    t.is(await copiesOf(db, TERMS), copies - 1499)
+    t.is(await copiesOf(db, TERMS), copies + 1)
     t.is(await dictionariesOf(db), 1)
     await db.compact()
     t.is(await copiesOf(db, TERMS), 1600)
@@ -147,6 +149,29 @@ eachEngine('writes go on while the setting is switched and records are rewritten
   t.deepEqual(await store.entries().toArray(), orders(written))
 })
 
+eachEngine(
+  'a process follows the setting and reads the dictionaries of another',
+  async (t, db, { target }) => {
+    const store = await trained(db)
+    await store.get(5)
+    const program = `
+      const [target, entries] = JSON.parse(process.argv[1])
+      require('cairnkv').open(target).then(async (db) => {
+        await (await db.store('orders', { compression: false })).putMany(entries.slice(0, 50))
+        await db.compact()
+        await (await db.store('orders', { compression: true })).putMany(entries.slice(50))
+        await db.compact()
+        await db.close()
+      })`
+    await promisify(execFile)(process.execPath, ['-e', program, JSON.stringify([target, orders(100, 200)])])
+    await store.putMany(orders(20, 300))
+    t.deepEqual(await store.get(5), order(5))
+    t.deepEqual(await store.entries().toArray(), orders(320))
+    t.is(await dictionariesOf(db), 1)
+  },
+  { needs: ['shared'] },
+)
+
 inMode('lsm', 'a snapshot from before the dictionary reads records that have been rewritten', async (t) => {
   const db = await openForTest(t, join(temporaryDirectory(t), 'db'), { engine: 'lsm' })
   const store = await db.store('orders')
@@ -154,8 +179,7 @@ inMode('lsm', 'a snapshot from before the dictionary reads records that have bee
   await store.getMany(times(200, (id) => id))
   await db.view(async (tx) => {
     await db.store('orders', ON)
-    await rejects(t, 'BUSY', db.compact({ timeout: 1 }))
-    t.true((await copiesOf(db, TERMS)) < 100)
+    await until('the records are rewritten', async () => (await copiesOf(db, TERMS)) < 100)
     t.deepEqual(await store.in(tx).get(5), order(5))
   })
 })
@@ -242,20 +266,30 @@ eachEngine(
   { needs: ['optionalLog'] },
 )
 
-eachEngine(
-  'a store whose values change gets a new dictionary, and compacting removes the old',
-  async (t, db) => {
-    const store = await trained(db)
-    await store.putMany(orders(20, 200))
-    const note = (id) => `${id}: the quick brown fox jumps over the lazy dog, and naps in the afternoon sun`
-    await store.putMany(times(1000, (at) => [1000 + at, note(at)]))
-    await until('a second is trained', async () => (await dictionariesOf(db)) === 2)
-    t.deepEqual(await store.get(210), order(210))
-    await db.compact()
-    t.is(await dictionariesOf(db), 1)
-    t.deepEqual(await store.getMany([210, 1001]), [order(210), note(1)])
-  },
-)
+eachEngine('a store whose values change gets a new dictionary, in place of the old', async (t, db) => {
+  const store = await trained(db)
+  await store.putMany(orders(20, 200))
+  // A shared database also has each value in its change log.
+  const limit = (await db.stats()).changeLog ? 1200 : 200
+  const note = (id) => `${id}: the quick brown fox jumps over the lazy dog, and naps in the afternoon sun`
+  await store.putMany(times(1000, (at) => [1000 + at, note(at)]))
+  await until('the new values are rewritten', async () => (await copiesOf(db, 'lazy dog')) < limit)
+  t.deepEqual(await store.get(210), order(210))
+  await db.compact()
+  t.is(await dictionariesOf(db), 1)
+  t.deepEqual(await store.getMany([210, 1001]), [order(210), note(1)])
+})
+
+inMode('memory', 'a large store keeps its records as they are until it is compacted', async (t) => {
+  const db = await openForTest(t, { engine: 'memory' })
+  const store = await db.store('orders')
+  await store.putMany(times(50_001, (id) => [id, id % 10 ? 0 : order(id)]))
+  await db.store('orders', ON)
+  await until('a dictionary is trained', async () => (await dictionariesOf(db)) > 0)
+  t.true((await copiesOf(db, TERMS)) > 5000)
+  await db.compact()
+  t.true((await copiesOf(db, TERMS)) < 500)
+})
 
 eachEngine('a backup, a dump and a mirror bring back the records and the setting', async (t, db) => {
   await (await trained(db)).putMany(orders(50, 200))
@@ -281,7 +315,7 @@ inMode(
     const db = await openForTest(t, { engine: 'memory' })
     const notes = await relation(db, 'notes', ON)
     await notes.add('a', 'b', TERMS.repeat(100))
-    t.is(await notes.get('a', 'b'), TERMS.repeat(100))
+    t.is((await notes.get('a', 'b')).payload, TERMS.repeat(100))
     t.true((await dumpOf(db)).length < 2000)
     await rejects(t, 'INVALID_OPTION', db.store('orders', { compression: 'zstd' }))
   },

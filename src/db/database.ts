@@ -115,6 +115,7 @@ export class Database extends Catalog<number> implements AsyncDisposable {
   /**
    * Gives unused space back to the file system. It first waits up to `timeout` milliseconds (5,000) for open
    * scans and transactions to end, else `BUSY`. While it works, reads and writes wait; synchronous reads block.
+   * Before all that, it rewrites the records that do not follow their store's `compression` setting.
    */
   async compact(options?: { timeout?: number }): Promise<Compaction> {
     checkOptions<{ timeout?: number }>('compact', options, { timeout: wait })

@@ -11,7 +11,7 @@ export interface StoreOptions<Value, K extends Key = Key> {
   codec?: CodecOption<Value>
   /**
    * Whether values are compressed as they are written, by every handle and process. Leave it out to keep the store's
-   * setting, which at first is off. Records that are already there follow at the next `db.compact()`.
+   * setting, which at first is off. Records that are already there follow by the next `db.compact()`.
    */
   compression?: boolean
   /** A Standard Schema (zod, valibot and others) that checks each write. Its output is what is stored. */

@@ -19,12 +19,11 @@ use crate::options::{EngineKind, Options};
 use crate::read::view::View;
 use crate::runtime::commit::{Commit, Deadline, WriteAccess};
 use crate::runtime::commit_counts;
-use crate::runtime::compression;
 use crate::runtime::inner::{DatabaseInner, Ready, WritePause};
 use crate::runtime::reply::Reply;
 use crate::runtime::retries::Retry;
 use crate::runtime::watchers::Watcher;
-use crate::runtime::writer::Maintenance;
+use crate::runtime::writer::{Maintenance, compression};
 use crate::{Error, Result, catch_panic, limits};
 
 /// How long the writer waits for the last snapshots to close before a compaction is tried again.

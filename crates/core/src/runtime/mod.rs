@@ -2,7 +2,6 @@
 
 pub mod commit;
 pub mod commit_counts;
-pub mod compression;
 pub mod histogram;
 pub mod inner;
 mod intervals;

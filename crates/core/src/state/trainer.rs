@@ -53,7 +53,7 @@ impl Trainer {
         self.is_closing.load(Relaxed)
     }
 
-    /// Waits for the dictionary in hand, or a program that never runs for long would never get one.
+    /// Waits for the training that is due, or a program that never runs for long would never get one.
     pub fn close(&self) {
         self.is_closing.store(true, Relaxed);
         let mut thread = self.thread.lock();

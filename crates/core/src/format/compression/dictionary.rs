@@ -5,6 +5,7 @@ use std::fmt;
 
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
+use zstd_safe::zstd_sys::{ZDICT_fastCover_params_t, ZDICT_params_t, ZDICT_trainFromBuffer_fastCover};
 use zstd_safe::{CDict, DDict};
 
 /// zstd's default.
@@ -13,9 +14,24 @@ pub(super) const LEVEL: i32 = 3;
 const SHORT_VALUE_LEVEL: i32 = 11;
 const SHORT_VALUE_BYTES: usize = 256;
 
-const MAX_BYTES: usize = 110 << 10;
+/// Its row stays within 256 KiB, since the tree rounds a large row up to a power of two.
+const MAX_BYTES: usize = 250 << 10;
 /// A dictionary is at most this fraction of its samples.
-const SAMPLE_BYTES_PER_BYTE: usize = 10;
+const SAMPLE_BYTES_PER_BYTE: usize = 8;
+
+/// zstd would try five segment lengths, and take five times as long to gain a hundredth.
+const TRAINING: ZDICT_fastCover_params_t = ZDICT_fastCover_params_t {
+    k: 256,
+    d: 6,
+    f: 20,
+    steps: 0,
+    nbThreads: 0,
+    splitPoint: 1.0,
+    accel: 2,
+    shrinkDict: 0,
+    shrinkDictMaxRegression: 0,
+    zParams: ZDICT_params_t { compressionLevel: LEVEL, notificationLevel: 0, dictID: 0 },
+};
 
 pub struct Prepared {
     content: Vec<u8>,
@@ -30,15 +46,31 @@ impl Prepared {
         Some(Self { for_decoding: DDict::try_create(&content)?, content, for_encoding: Mutex::default() })
     }
 
-    /// `None` if the samples are too few or too short. It takes some 0.2 s for each MiB.
-    pub fn train<'a>(samples: impl Iterator<Item = &'a [u8]>) -> Option<Self> {
+    /// `None` if the samples are too few or too short. It takes some 50 ms for each MiB.
+    pub fn train<'a>(samples: impl Iterator<Item = &'a [u8]>, most_bytes: usize) -> Option<Self> {
         let (mut joined, mut lengths) = (Vec::new(), Vec::new());
         for sample in samples {
             joined.extend_from_slice(sample);
             lengths.push(sample.len());
         }
-        let mut content = Vec::with_capacity(MAX_BYTES.min(joined.len() / SAMPLE_BYTES_PER_BYTE));
-        zstd_safe::train_from_buffer(&mut content, &joined, &lengths).ok()?;
+        let mut content = vec![0_u8; most_bytes.min(MAX_BYTES).min(joined.len() / SAMPLE_BYTES_PER_BYTE)];
+        let count = u32::try_from(lengths.len()).ok()?;
+        #[allow(unsafe_code, reason = "the safe wrapper takes no parameters")]
+        // SAFETY: zstd writes at most `content.len()` bytes to `content`. It reads `count` lengths, and as
+        // many bytes of `joined` as they add up to, which is all of it. It keeps none of the pointers.
+        let written = unsafe {
+            let (samples, lengths) = (joined.as_ptr().cast(), lengths.as_ptr());
+            ZDICT_trainFromBuffer_fastCover(
+                content.as_mut_ptr().cast(),
+                content.len(),
+                samples,
+                lengths,
+                count,
+                TRAINING,
+            )
+        };
+        // An error is a number near `usize::MAX`.
+        content.truncate(Some(written).filter(|written| *written <= content.len())?);
         Self::new(content)
     }
 

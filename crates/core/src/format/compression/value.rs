@@ -153,7 +153,7 @@ mod tests {
     fn values_on_both_sides_of_every_threshold_shrink_and_come_back() {
         let samples: Vec<_> = (0..500).map(|seed| text(100, seed)).collect();
         let (trained, mut encoder) =
-            (Prepared::train(samples.iter().map(Vec::as_slice)).unwrap(), Encoder::default());
+            (Prepared::train(samples.iter().map(Vec::as_slice), 4096).unwrap(), Encoder::default());
         for dictionary in [None, Some((1, &trained)), Some((300, &trained))] {
             for len in [100, 255, 256, 257, 1024, MAX_BLOCK_BYTES, MAX_BLOCK_BYTES + 1, 1 << 20] {
                 for value in [text(len, 3), vec![0; len]] {

@@ -79,11 +79,15 @@ impl View<'_> {
         mut copy: OwnedRecord,
         found: impl FnOnce(Record<'_>) -> T,
     ) -> Result<T> {
-        let number = compression::dictionary_number(&copy.value).unwrap_or(0);
+        let (row, number) =
+            (keyspace::row(store.space, key), compression::dictionary_number(&copy.value).unwrap_or(0));
         if number != 0 && store.compression.numbered(number).is_none() {
-            copy = self.peek(&keyspace::row(store.space, key), OwnedRecord::of)?.unwrap_or(copy);
+            copy = self.peek(&row, OwnedRecord::of)?.unwrap_or(copy);
         }
-        self.expand(store, key, copy.record(), found)
+        self.expand(store, key, copy.record(), |record| {
+            self.context.cache.keep_decompressed(&row, copy.record(), record.value);
+            found(record)
+        })
     }
 
     #[inline(never)]

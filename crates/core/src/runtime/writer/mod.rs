@@ -8,6 +8,7 @@
 
 mod batch;
 mod claims;
+pub mod compression;
 mod follow;
 mod group;
 mod lock_wait;
@@ -26,10 +27,8 @@ use self::follow::Follower;
 use self::lock_wait::LockWait;
 pub use self::maintenance::Maintenance;
 use crate::runtime::commit::Deadline;
-use crate::runtime::compression;
 use crate::runtime::inner::DatabaseInner;
 use crate::runtime::queue::{Pace, Work};
-use crate::write::edit::Editor;
 use crate::{Result, catch_panic};
 
 /// Long enough for a watcher to outlast a pause of its process, or a restart of the server.
@@ -53,13 +52,6 @@ pub fn start_log(db: &DatabaseInner, lock_timeout: Duration) -> Result<()> {
         0 => editor.keep_changes(SHARED_LOG_KEEP_MS),
         _ => Ok(()),
     })
-}
-
-/// Commits an edit of the database's own, which may be lost in a power cut. To be called on the writer's thread.
-pub fn commit_own<T>(db: &DatabaseInner, edit: impl Fn(&mut Editor<'_>) -> Result<T>) -> Result<T> {
-    let outcome = batch::commit_one(|| OpenWrite::begin(db, lock_wait::SLICE), Durability::Relaxed, edit);
-    db.engine.after_commit();
-    outcome
 }
 
 fn run(db: &Arc<DatabaseInner>) {

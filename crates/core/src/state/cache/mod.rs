@@ -136,6 +136,19 @@ impl RecordCache {
         })
     }
 
+    /// If the entry for `row` is `compressed`, gives it `value`, so that later hits need not decompress it.
+    pub fn keep_decompressed(&self, row: &[u8], compressed: Record<'_>, value: &[u8]) {
+        let (hash, shard, _) = self.locate(row);
+        let mut locked = shard.lock();
+        let is_held = locked.would_admit(row.len() + compressed.entries.len() + value.len())
+            && locked
+                .peek(hash, row)
+                .is_some_and(|held| Record::reopen(row, held).is_ok_and(|held| held == compressed));
+        if is_held {
+            locked.refresh(hash, row, Some(&Record { is_compressed: false, value, ..compressed }.seal(row)));
+        }
+    }
+
     /// Updates the entries for the rows of `batch`, and has `commit` store it as the commits `sequences`.
     pub fn write_through(
         &self,

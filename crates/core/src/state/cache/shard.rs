@@ -135,6 +135,17 @@ impl Shard {
         Some(&entry[HEADER_BYTES + header.row_len..][..header.sealed_len])
     }
 
+    /// The sealed record of `row`, which does not count as a use.
+    pub fn peek(&mut self, hash: u32, row: &[u8]) -> Option<&[u8]> {
+        self.find(hash, row)
+            .map(|(entry, header)| &entry[HEADER_BYTES + header.row_len..][..header.sealed_len])
+    }
+
+    /// Whether a row and its record are small enough to be held, if they have about this many bytes.
+    pub fn would_admit(&self, bytes: usize) -> bool {
+        bytes < self.segment_bytes / 8
+    }
+
     /// Replaces or removes the entry for `row`, if there is one.
     pub fn refresh(&mut self, hash: u32, row: &[u8], sealed: Option<&[u8]>) {
         let Some((entry, old)) = self.find(hash, row) else { return };

@@ -4,8 +4,9 @@
 //! process follows the store's setting, and no record is committed before its dictionary.
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
-use cairnkv_engine::Span;
+use cairnkv_engine::{Direction, Span};
 
 use super::Editor;
 use super::records::ROWS_AT_ONCE;
@@ -15,6 +16,7 @@ use crate::format::ids::StoreId;
 use crate::format::keyspace::{self, Bounds, Key};
 use crate::format::record::{Record, damaged};
 use crate::read::view::OwnedRecord;
+use crate::state::snapshot;
 use crate::{Error, Result};
 
 /// A step of a rewrite ends once it has been through this much, which takes a few milliseconds.
@@ -25,6 +27,8 @@ const STEP_BYTES: usize = 1 << 20;
 pub struct Rewrite {
     /// The key to go on from.
     from: Key,
+    /// Just beyond the last key that there was at the first step, or a load could keep it going for ever.
+    end: Option<Key>,
     /// Whether a record could not be read. The dictionaries then stay, in case it is repaired.
     has_skipped: bool,
 }
@@ -83,21 +87,23 @@ impl Editor<'_> {
         }
     }
 
-    /// Ends the training that began on `sampled`, with a dictionary if it found a better one. It does nothing
-    /// if another process was quicker, or if the samples have since been cleared away.
+    /// Ends the training that began on `sampled`, with a dictionary if it found a better one, and returns the
+    /// store unless that is already due again. It does nothing if another process was quicker, or if the samples
+    /// have since been cleared away.
     pub fn finish_training(
         &mut self,
         sampled: &Store,
         trained: Option<&Dictionary>,
         next: u64,
-    ) -> Result<()> {
+    ) -> Result<Option<Arc<Store>>> {
         let is_same = |store: &Store| {
             let (now, then) = (&store.compression, &sampled.compression);
             store.space == sampled.space && now.train_at == then.train_at
         };
-        let Some(store) = self.store(sampled.id).ok().filter(|store| is_same(store)) else { return Ok(()) };
-        if !store.compression.is_due_for_training(self.view().space_stats(store.space)?.records) {
-            return Ok(());
+        let Some(store) = self.store(sampled.id).ok().filter(|store| is_same(store)) else { return Ok(None) };
+        let records = self.view().space_stats(store.space)?.records;
+        if !store.compression.is_due_for_training(records) {
+            return Ok(None);
         }
         let mut store = Store::clone(&store);
         store.compression.train_at = next;
@@ -110,7 +116,8 @@ impl Editor<'_> {
             store.compression.last_dictionary = number;
             store.compression.dictionaries.push(Dictionary { number, ..dictionary.clone() });
         }
-        self.save(store)
+        self.save(store)?;
+        self.store(sampled.id).map(|store| (records < next).then_some(store))
     }
 
     /// Removes all but the newest `kept` of the store's dictionaries. No record may need those that go.
@@ -132,7 +139,8 @@ impl Editor<'_> {
             store.space == begun.space && store.compression.changed == begun.compression.changed
         };
         let Some(store) = self.store(begun.id).ok().filter(|store| is_same(store)) else { return Ok(None) };
-        let bounds = Bounds::within(store.space, Span { start: &step.from, ..keyspace::WHOLE });
+        let end = step.end.clone().map_or_else(|| self.end_of(&store), Ok)?;
+        let bounds = Bounds::within(store.space, Span { start: &step.from, end: &end });
         let (mut rewritten, mut rows, mut bytes) = (Vec::new(), 0, 0);
         let (mut from, mut has_skipped) = (None, step.has_skipped);
         self.view().walk(bounds.span(), |row, sealed| {
@@ -141,8 +149,15 @@ impl Editor<'_> {
                 from = Some(Key::from_slice(key));
                 return Ok(ControlFlow::Break(()));
             }
-            (rows, bytes) = (rows + 1, bytes + sealed.len());
-            match Record::open(row, sealed).and_then(|old| self.encode_again(&store, key, old, &mut bytes)) {
+            bytes += row.len() + sealed.len();
+            let new = Record::open(row, sealed).and_then(|old| {
+                if is_current(&store, &old) {
+                    return Ok(None);
+                }
+                rows += 1;
+                self.encode_again(&store, key, old, &mut bytes)
+            });
+            match new {
                 Ok(new) => rewritten.extend(new.map(|new| (Key::from_slice(row), new))),
                 Err(error) if error.is_corruption() => has_skipped = true,
                 Err(error) => return Err(error),
@@ -157,7 +172,17 @@ impl Editor<'_> {
             store.compression.changed = 0;
             self.save(store)?;
         }
-        Ok(from.map(|from| Rewrite { from, has_skipped }))
+        Ok(from.map(|from| Rewrite { from, end: Some(end), has_skipped }))
+    }
+
+    /// Just beyond the store's last key, expired or not.
+    fn end_of(&self, store: &Store) -> Result<Key> {
+        let (whole, mut end) = (Bounds::within(store.space, keyspace::WHOLE), Key::new());
+        let _ = snapshot::scan(&*self.state.snapshot, whole.span(), Direction::Reverse, |row, _| {
+            end = keyspace::after(keyspace::split(row).ok_or_else(|| damaged(row))?.1);
+            Ok(ControlFlow::Break(()))
+        })?;
+        Ok(end)
     }
 
     /// `None` if `old` is already as a put would store it. Adds the length of what it decompresses to `bytes`.
@@ -168,20 +193,21 @@ impl Editor<'_> {
         old: Record<'_>,
         bytes: &mut usize,
     ) -> Result<Option<OwnedRecord>> {
-        let (on, current) = (store.compression.on, store.compression.current().map_or(0, |of| of.number));
-        let is_current = match old.is_compressed {
-            true => on && compression::dictionary_number(old.value) == Some(current),
-            false => !on,
-        };
-        if is_current {
-            return Ok(None);
-        }
         self.view().expand(store, key, old, |Record { value, .. }| {
             *bytes += value.len();
-            let compressed = if on { self.compress(store, value)? } else { None };
+            let compressed = if store.compression.on { self.compress(store, value)? } else { None };
             let (is_compressed, value) = (compressed.is_some(), compressed.as_deref().unwrap_or(value));
             let new = Record { is_compressed, value, ..old };
             Ok((new != old).then(|| OwnedRecord::of(new)))
         })?
+    }
+}
+
+/// Whether a put would certainly store the record as it is.
+fn is_current(store: &Store, record: &Record<'_>) -> bool {
+    let (on, current) = (store.compression.on, store.compression.current().map_or(0, |of| of.number));
+    match record.is_compressed {
+        true => on && compression::dictionary_number(record.value) == Some(current),
+        false => !on,
     }
 }

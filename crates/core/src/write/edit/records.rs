@@ -64,7 +64,12 @@ impl Editor<'_> {
         let store = self.store(id)?;
         let Some(old) = self.load_live(&store, key)? else { return Ok(false) };
         let row = keyspace::row(store.space, key);
-        let kept = self.view().peek_cached(&row, OwnedRecord::of)?.ok_or_else(|| damaged(&row))?;
+        // The cache may hold the value decompressed.
+        let kept = match store.compression.on {
+            true => self.view().peek(&row, OwnedRecord::of)?,
+            false => self.view().peek_cached(&row, OwnedRecord::of)?,
+        };
+        let kept = kept.ok_or_else(|| damaged(&row))?;
         self.charge(kept.record().value.len())?;
         let expires_at = self.expiry(ttl, Some(&old));
         let new = Record { version: self.version, expires_at, ..kept.record() };

@@ -1,6 +1,7 @@
 //! Seeded property tests of the parsers. Each starts from valid bytes and mutates them, and puts the
 //! checksums right again where they would keep the mutation from the parser.
 
+mod compressed;
 mod dump;
 mod log;
 mod ops;

@@ -13,7 +13,7 @@ use crate::read::view::View;
 use crate::runtime::inner::DatabaseInner;
 
 /// The samples take between half of this and all of it, if the store has that much.
-const SAMPLE_BYTES: usize = 3 << 20;
+const SAMPLE_BYTES: usize = 5 << 20;
 /// What a sample costs beside its bytes.
 const SAMPLE_OVERHEAD: usize = 24;
 /// The most that is read at each end, so that training costs the same on a store of any size.
@@ -28,6 +28,8 @@ struct Samples {
     bytes: usize,
     stride: u64,
     seen: u64,
+    /// The number of values that were picked and their bytes, with those that were not kept.
+    picked: (usize, usize),
 }
 
 /// What is left to read at one end.
@@ -39,8 +41,9 @@ struct End {
     bytes: usize,
 }
 
-pub fn gather(db: &DatabaseInner, store: StoreId, records: u64) -> Result<Vec<Vec<u8>>> {
-    let mut samples = Samples { values: Vec::new(), bytes: 0, stride: 1, seen: 0 };
+/// The samples, and the mean length of a value.
+pub fn gather(db: &DatabaseInner, store: StoreId, records: u64) -> Result<(Vec<Vec<u8>>, f64)> {
+    let mut samples = Samples { values: Vec::new(), bytes: 0, stride: 1, seen: 0, picked: (0, 0) };
     for direction in [Direction::Forward, Direction::Reverse] {
         let (start, end) = (keyspace::WHOLE.start.into(), keyspace::WHOLE.end.into());
         let mut end =
@@ -49,7 +52,7 @@ pub fn gather(db: &DatabaseInner, store: StoreId, records: u64) -> Result<Vec<Ve
             read(db, |view| samples.read_some(view, store, &mut end))?;
         }
     }
-    Ok(samples.values)
+    Ok((samples.values, samples.picked.1 as f64 / samples.picked.0.max(1) as f64))
 }
 
 impl Samples {
@@ -77,6 +80,7 @@ impl Samples {
     }
 
     fn add(&mut self, value: &[u8]) {
+        self.picked = (self.picked.0 + 1, self.picked.1 + value.len());
         // A longer one is compressed without the dictionary.
         if value.len() > MAX_BLOCK_BYTES {
             return;
