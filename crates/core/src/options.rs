@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::limits;
 
+/// With this much, an engine's memtables are large enough for its full write rate.
+const FULL_SPEED_ENGINE_BYTES: usize = 48 << 20;
+
 /// The engines that [`Options::engine`] can name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -64,6 +67,8 @@ pub struct Options {
     pub idle_timeout: u64,
     /// The budget for the engine's cache and the record cache together. The first handle sets it.
     pub cache_bytes: usize,
+    /// Takes the place of `cache_bytes` where the operating system caches the engine's pages.
+    pub mapped_cache_bytes: Option<usize>,
     /// Whether an engine may read its files through a memory map. The first handle sets it.
     pub mmap: bool,
 }
@@ -86,13 +91,36 @@ impl Default for Options {
             waited: Duration::ZERO,
             idle_timeout: limits::IDLE_TIMEOUT_MS as u64,
             cache_bytes: 256 << 20,
+            mapped_cache_bytes: None,
             mmap: true,
         }
     }
 }
 
 impl Options {
-    pub(crate) fn record_cache_bytes(&self) -> usize {
-        self.cache_bytes / 2
+    fn is_mapped(&self, kind: EngineKind) -> bool {
+        kind == EngineKind::Btree && self.mmap
     }
+
+    fn budget(&self, kind: EngineKind) -> usize {
+        self.mapped_cache_bytes.filter(|_| self.is_mapped(kind)).unwrap_or(self.cache_bytes)
+    }
+
+    /// Half of the budget, or up to three quarters of a small one.
+    pub(crate) fn engine_cache_bytes(&self, kind: EngineKind) -> usize {
+        let budget = self.budget(kind);
+        FULL_SPEED_ENGINE_BYTES.clamp(budget.div_ceil(2), budget - budget / 4)
+    }
+
+    pub(crate) fn record_cache(&self, kind: EngineKind) -> RecordCacheOptions {
+        let max_bytes = self.budget(kind) - self.engine_cache_bytes(kind);
+        RecordCacheOptions { max_bytes, is_miss_cheap: self.is_mapped(kind) }
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct RecordCacheOptions {
+    pub max_bytes: usize,
+    /// Whether the engine answers so quickly that a cache which seldom hits only slows reads down.
+    pub is_miss_cheap: bool,
 }

@@ -8,7 +8,7 @@ use cairnkv_engine::{Engine, Sharing, Snapshot};
 use parking_lot::Mutex;
 
 use crate::format::catalog::Catalog;
-use crate::options::EngineKind;
+use crate::options::{EngineKind, RecordCacheOptions};
 use crate::runtime::meters::Meters;
 use crate::runtime::observer::OtherProcesses;
 use crate::runtime::queue::Queue;
@@ -56,9 +56,14 @@ pub struct WritePause {
 }
 
 impl DatabaseInner {
-    pub fn new(engine: Box<dyn Engine>, kind: EngineKind, read_only: bool, cache_bytes: usize) -> Self {
+    pub fn new(
+        engine: Box<dyn Engine>,
+        kind: EngineKind,
+        read_only: bool,
+        cache: RecordCacheOptions,
+    ) -> Self {
         let db = Self {
-            context: Context::new(engine.sharing(), cache_bytes),
+            context: Context::new(engine.sharing(), cache),
             known_sequence: AtomicU64::new(0),
             id: LAST_ID.fetch_add(1, Relaxed) + 1,
             engine,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use cairnkv_engine::Sharing;
 
+use crate::options::RecordCacheOptions;
 use crate::state::cache::RecordCache;
 use crate::state::compressor::Compressor;
 use crate::state::dictionaries::Dictionaries;
@@ -18,9 +19,10 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(sharing: Sharing, cache_bytes: usize) -> Self {
+    pub(crate) fn new(sharing: Sharing, cache: RecordCacheOptions) -> Self {
         // The record cache cannot follow what other machines commit. For other processes, the engine starts it.
-        let cache = Arc::new(RecordCache::new(if sharing == Sharing::Remote { 0 } else { cache_bytes }));
+        let cache =
+            Arc::new(RecordCache::new(if sharing == Sharing::Remote { Default::default() } else { cache }));
         if sharing == Sharing::Exclusive {
             cache.restart_at(0);
         }

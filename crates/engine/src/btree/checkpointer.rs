@@ -3,16 +3,17 @@
 //! redb is opened when this process first has something to write, and again whenever another has written
 //! since. Opening makes the file's latest state durable, so no log is emptied on the word of a failed sync.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use crate::disk::File;
 use crate::tree::{Tree, TreeFile};
-use crate::wal::{CheckpointProgress, Checkpointer, FrozenMemtable, KeyFilter, Mutation, Shared, TreeView};
-use crate::{Error, Result, Snapshot, prefetch};
+use crate::wal::{Changes, CheckpointProgress, Checkpointer, FrozenMemtable, KeyFilter, Shared, TreeView};
+use crate::{Error, Result, Snapshot};
 
 const PAGE_BYTES: usize = 4096;
+const FILTER_CHUNK_KEYS: usize = 4096;
 const SNAPSHOT_POLL: Duration = Duration::from_millis(2);
 
 pub(crate) struct BtreeCheckpointer {
@@ -41,33 +42,16 @@ impl BtreeCheckpointer {
 
     /// Commits each chunk durably. Small syncs do not hold up those of the log, and a later chunk reuses
     /// the pages that an earlier one freed.
-    fn apply_in_chunks(
-        &mut self,
-        frozen: &FrozenMemtable,
-        count: usize,
-        changes: &mut dyn Iterator<Item = Mutation<'_>>,
-    ) -> Result<()> {
+    fn apply_in_chunks(&mut self, frozen: &FrozenMemtable, changes: &mut Changes<'_>) -> Result<()> {
         let target_bytes = self.shared.options.chunk_bytes;
         self.publish_latest()?;
         let before = self.filtered;
         // At worst each key dirties a page of its own.
         let fewest_keys = (target_bytes / PAGE_BYTES).max(1);
         let mut chunk_keys = fewest_keys;
-        let mut chunk = Vec::new();
-        let mut done = 0;
-        while done < count {
-            let mut bytes = 0;
-            chunk.clear();
-            for (key, value) in (&mut *changes).take(chunk_keys) {
-                prefetch(key.as_ptr());
-                chunk.push((key, value));
-                bytes += key.len() + value.map_or(0, <[u8]>::len);
-                if bytes >= target_bytes {
-                    break;
-                }
-            }
-            done += chunk.len();
-            let applied = if done == count { frozen.sequence } else { before };
+        while !changes.is_finished() {
+            let (chunk, done) = changes.next_chunk(chunk_keys, target_bytes)?;
+            let applied = if done == 1.0 { frozen.sequence } else { before };
             self.filter.add_keys(&chunk);
             let written =
                 self.writer()?.apply(&chunk, CheckpointProgress { applied, begun: frozen.sequence })?;
@@ -80,7 +64,7 @@ impl BtreeCheckpointer {
             if self.shared.check_open().is_ok() {
                 self.filter.advance(&self.tree_file);
             }
-            self.shared.report_checkpoint(done as f64 / count as f64);
+            self.shared.report_checkpoint(done);
             self.publish_latest()?;
         }
         Ok(())
@@ -105,21 +89,29 @@ impl BtreeCheckpointer {
         };
         let progress = tree.progress();
         if progress.applied != self.filtered {
-            match self.unfiltered.take().filter(|frozen| frozen.sequence == progress.applied) {
-                Some(frozen) => {
-                    frozen.memtable.with_latest(|_, changes| self.filter.add_keys(&Vec::from_iter(changes)))
-                }
-                None => self.filter.discard(),
+            let frozen = self.unfiltered.take().filter(|frozen| frozen.sequence == progress.applied);
+            if frozen.is_none_or(|frozen| self.add_to_filter(&frozen).is_err()) {
+                self.filter.discard();
             }
             self.filtered = progress.applied;
         }
         let view = self.filter.view(tree, self.file.size().unwrap_or(0))?;
+        self.shared.tree_rows.store(self.filter.rows(), Relaxed);
         self.published = Some((Arc::downgrade(&view), version));
         if !self.shared.publish_tree(view.clone(), progress) {
             self.shared.follow_visible()?;
             self.shared.publish_tree(view, progress);
         }
         Ok(())
+    }
+
+    fn add_to_filter(&mut self, frozen: &FrozenMemtable) -> Result<()> {
+        frozen.memtable.with_changes(|changes| {
+            while !changes.is_finished() {
+                self.filter.add_keys(&changes.next_chunk(FILTER_CHUNK_KEYS, usize::MAX)?.0);
+            }
+            Ok(())
+        })
     }
 
     /// Notes the frozen memtable, and returns whether readers lack the filter or the latest state of the tree.
@@ -164,7 +156,7 @@ impl Checkpointer for BtreeCheckpointer {
             if matches!(shared.state.lock().tree, TreeView::Failed(_)) {
                 self.publish_latest()?;
             }
-            shared.checkpoint_frozen(|frozen, count, changes| self.apply_in_chunks(frozen, count, changes))
+            shared.checkpoint_frozen(|frozen, changes| self.apply_in_chunks(frozen, changes))
         }))
     }
 

@@ -29,7 +29,8 @@ impl Btree {
         let work = Arc::new(Signal::default());
         let tree_file = TreeFile::new(file.clone(), options.mmap, options.page_cache_bytes())?;
         let filter = KeyFilter::new(&options, work.clone());
-        let opened = Opened { logs, disk: Some(disk.clone()), trees: Arc::new(tree_file.clone()), work };
+        let (scratch, trees) = (options.mmap.then(|| Arc::downgrade(&disk)), Arc::new(tree_file.clone()));
+        let opened = Opened { logs, disk: Some(disk.clone()), scratch, trees, work };
         let checkpointer = |shared| BtreeCheckpointer::new(shared, file, tree_file, filter);
         Ok(Self { disk, wal: Wal::start(options, opened, checkpointer)? })
     }

@@ -51,6 +51,11 @@ pub trait Disk: Send + Sync {
 
     /// Makes the names in the directory survive power loss.
     fn sync(&self) -> io::Result<()>;
+
+    /// Makes a file without a name, which ends with its last handle or map. It is never synced.
+    fn scratch_file(&self) -> io::Result<Arc<dyn File>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 }
 
 /// A file that many threads read and write by position.

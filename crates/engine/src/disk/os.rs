@@ -214,6 +214,13 @@ impl Disk for OsDisk {
     fn sync(&self) -> io::Result<()> {
         self.attempt("sync", "", sync_directory)
     }
+
+    /// Only on Unix does a process survive a mapped page that cannot be read.
+    #[cfg(unix)]
+    fn scratch_file(&self) -> io::Result<Arc<dyn File>> {
+        let file = OsFile(self.attempt("open", "", |path| tempfile::tempfile_in(path))?);
+        Ok(Arc::new(NamedFile { file, writable: true, locks: OnceLock::new(), path: self.path.clone() }))
+    }
 }
 
 /// A file whose errors name the call and the path.

@@ -1,20 +1,18 @@
 //! Writes each frozen memtable as one run of tables, and publishes the tables after each merge.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use fjall::SeqNo;
 
 use super::merger::Merger;
 use super::tables::Tables;
-use crate::wal::{BaseTree, Checkpointer, KeyFilter, Mutation, Shared, TreeView};
+use crate::wal::{BaseTree, Changes, Checkpointer, KeyFilter, Shared, TreeView};
 use crate::{Error, Result};
 
 /// With this many runs waiting for a merge, checkpoints wait too.
 const MAX_UNMERGED_RUNS: usize = 16;
-/// After writing about this much, a checkpoint reports its progress and syncs relaxed commits that are
-/// due.
-const STRIDE_BYTES: usize = 1 << 20;
 const POLL: Duration = Duration::from_millis(2);
 
 pub(crate) struct LsmCheckpointer {
@@ -36,13 +34,14 @@ impl LsmCheckpointer {
     fn publish_tables(&mut self) -> Result<()> {
         let version = self.tables.version();
         let tree = self.filter.view(self.tables.state()?, self.tables.bytes())?;
+        self.shared.tree_rows.store(self.filter.rows(), Relaxed);
         self.shared.publish(|state| state.tree = TreeView::Ready(tree));
         self.published_version = version;
         Ok(())
     }
 
-    fn store(&mut self, count: usize, changes: &mut dyn Iterator<Item = Mutation<'_>>) -> Result<()> {
-        if count == 0 {
+    fn store(&mut self, changes: &mut Changes<'_>) -> Result<()> {
+        if changes.is_finished() {
             return Ok(());
         }
         // Closing must not wait for merges. The next open resumes them.
@@ -51,17 +50,10 @@ impl LsmCheckpointer {
             self.shared.sync_log_if_due();
             std::thread::sleep(POLL);
         }
-        let changes: Vec<_> = changes.collect();
-        self.filter.add_keys(&changes);
-        let mut bytes = 0;
-        self.tables.ingest(changes.into_iter().enumerate().map(|(index, (key, value))| {
-            bytes += key.len() + value.map_or(0, <[u8]>::len);
-            if bytes >= STRIDE_BYTES {
-                bytes = 0;
-                self.shared.report_checkpoint(index as f64 / count as f64);
-            }
-            (key, value)
-        }))?;
+        self.tables.ingest(changes, |chunk, done| {
+            self.filter.add_keys(chunk);
+            self.shared.report_checkpoint(done);
+        })?;
         self.merger.wake();
         Ok(())
     }
@@ -81,10 +73,10 @@ impl LsmCheckpointer {
 impl Checkpointer for LsmCheckpointer {
     fn checkpoint(&mut self) -> Result<()> {
         let shared = self.shared.clone();
-        shared.record_fault(shared.checkpoint_frozen(|frozen, count, changes| {
+        shared.record_fault(shared.checkpoint_frozen(|frozen, changes| {
             // A retry after a log could not be emptied must not add the same run again.
             if self.stored != Some(frozen.sequence) {
-                self.store(count, changes)?;
+                self.store(changes)?;
                 self.stored = Some(frozen.sequence);
             }
             self.publish_tables()

@@ -66,11 +66,13 @@ impl Lsm {
     }
 
     fn start(directory: &OsDisk, options: wal::Options) -> Result<Self> {
-        let options = wal::Options { idle_delay: IDLE_DELAY, ..options };
+        let options = wal::Options { idle_delay: IDLE_DELAY, mmap: false, ..options };
         let access = if options.read_only { Access::Read } else { Access::Write };
         let (root, store, logs) = files::open(directory, options.create, access, Tables::create)?;
         let tables = Arc::new(Tables::open(store, options.page_cache_bytes())?);
-        let monitor = RwLock::new(Some(StoreMonitor::new(Arc::new(root), tables.clone())?));
+        let root = Arc::new(root);
+        let scratch = Arc::<OsDisk>::downgrade(&root);
+        let monitor = RwLock::new(Some(StoreMonitor::new(root, tables.clone())?));
         let applied = logs[0].header()?.applied.max(logs[1].header()?.applied);
         let work = Arc::new(Signal::default());
         let filter = KeyFilter::new(&options, work.clone());
@@ -79,7 +81,7 @@ impl Lsm {
             false => Merger::start(tables.clone(), work.clone(), options.retry_delay)?,
         };
         let trees = Arc::new(TablesAtOpen { tables: Arc::downgrade(&tables), applied });
-        let opened = Opened { logs, disk: None, trees, work };
+        let opened = Opened { logs, disk: None, scratch: Some(scratch), trees, work };
         let wal = Wal::start(options, opened, |shared| LsmCheckpointer::new(shared, tables, filter, merger))?;
         Ok(Self { monitor, wal })
     }

@@ -4,10 +4,10 @@
 //! Invariant: a table's file stays for as long as the manifest or a snapshot names it.
 
 use std::collections::HashSet;
-use std::fs;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
+use std::{fs, io};
 
 use fjall::compaction::Leveled;
 use fjall::config::{
@@ -24,13 +24,14 @@ use super::guard::guarded;
 use super::snapshot::{Pin, TablesSnapshot};
 use crate::disk::OsDisk;
 use crate::wal::files::missing_file_error;
-use crate::wal::{BaseTree, Mutation};
+use crate::wal::{BaseTree, Changes, Mutation};
 use crate::{Error, Result};
 
 const ROWS: &str = "rows";
 const CURRENT: &str = "keyspaces/1/current";
 const BLOCK_BYTES: u32 = 4 << 10;
 const TABLE_BYTES: u64 = 32 << 20;
+const CHUNK_BYTES: usize = 1 << 20;
 const MIN_BYTES_TO_PURGE: u64 = 8 << 20;
 const FILTER_BITS_PER_KEY: f32 = 10.0;
 
@@ -159,14 +160,22 @@ impl Tables {
         pins.iter().find_map(Weak::upgrade).map_or_else(|| self.version(), |pin| pin.version)
     }
 
-    /// Durably adds `changes`, which are in key order, all or none.
-    pub fn ingest<'a>(&self, changes: impl Iterator<Item = Mutation<'a>>) -> Result<()> {
+    /// Durably adds `changes`, all or none. `on_chunk` sees each part first, with the share that it completes.
+    pub fn ingest(
+        &self,
+        changes: &mut Changes<'_>,
+        mut on_chunk: impl FnMut(&[Mutation<'_>], f64),
+    ) -> Result<()> {
         self.write(|| {
             let mut run = self.keyspace.start_ingestion()?;
-            for (key, value) in changes {
-                match value {
-                    Some(value) => run.write(key, value)?,
-                    None => run.write_tombstone(key)?,
+            while !changes.is_finished() {
+                let (chunk, done) = changes.next_chunk(usize::MAX, CHUNK_BYTES).map_err(io::Error::other)?;
+                on_chunk(&chunk, done);
+                for (key, value) in chunk {
+                    match value {
+                        Some(value) => run.write(key, value)?,
+                        None => run.write_tombstone(key)?,
+                    }
                 }
             }
             run.finish()

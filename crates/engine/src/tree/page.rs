@@ -1,10 +1,11 @@
 //! The layout of redb's pages. Every access checks its bounds, and gives `None` where they do not hold.
 
 use std::cmp::Ordering;
+use std::hint::select_unpredictable;
 
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::row_key::order;
+use super::row_key::{head_of, order};
 use crate::{Error, prefetch_span};
 
 pub(super) const PAGE_BYTES: usize = 4096;
@@ -22,6 +23,8 @@ const NUMBER_BYTES: usize = 8;
 const END_BYTES: usize = 4;
 /// Beyond this, a search skips most of a page's keys.
 const MAX_PREFETCH_BYTES: usize = 2048;
+/// Keeps the first so many bytes of a big-endian word.
+const HEAD_MASKS: [u64; 9] = [0, !0 << 56, !0 << 48, !0 << 40, !0 << 32, !0 << 24, !0 << 16, !0 << 8, !0];
 
 #[inline]
 pub(super) fn array_at<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
@@ -171,14 +174,24 @@ impl<'a> Node<'a> {
     /// child to follow.
     #[inline]
     pub fn search(&self, wanted: &[u8]) -> Option<(usize, bool)> {
-        let (mut low, mut high) = (0, self.count);
-        while low < high {
-            let middle = (low + high) / 2;
-            match order(self.key(middle)?, wanted) {
-                Ordering::Less => low = middle + 1,
-                Ordering::Equal => return Some((middle, true)),
-                Ordering::Greater => high = middle,
+        // Which way a probe goes cannot be predicted, so only a tie of the first eight bytes takes a branch.
+        let wanted_head = head_of(wanted);
+        let (mut low, mut size) = (0, self.count);
+        while size > 0 {
+            let (half, middle) = (size / 2, low + size / 2);
+            let (start, end) = (self.keys.end(self.page, middle)?, self.keys.end(self.page, middle + 1)?);
+            let head = match array_at(self.page, start) {
+                Some(bytes) => u64::from_be_bytes(bytes) & HEAD_MASKS[end.wrapping_sub(start).min(8)],
+                None => head_of(self.page.get(start..end)?),
+            };
+            let mut is_below = head < wanted_head;
+            if head == wanted_head {
+                match order(self.page.get(start..end)?, wanted) {
+                    Ordering::Equal => return Some((middle, true)),
+                    order => is_below = order.is_lt(),
+                }
             }
+            (low, size) = select_unpredictable(is_below, (middle + 1, size - half - 1), (low, half));
         }
         Some((low, false))
     }

@@ -68,7 +68,7 @@ pub(super) fn order(mut a: &[u8], mut b: &[u8]) -> Ordering {
 
 /// Sorts as the key does, except that different keys may tie. The keys of branches are often short.
 #[inline]
-fn head_of(key: &[u8]) -> u64 {
+pub(super) fn head_of(key: &[u8]) -> u64 {
     match (key.first_chunk(), key.first_chunk().zip(key.last_chunk())) {
         (Some(head), _) => u64::from_be_bytes(*head),
         (_, Some((first, last))) => {

@@ -4,7 +4,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::{Bound, Range};
 
 use super::page::{MAX_DEPTH, Node, Pointer, Widths};
-use super::pages::Pages;
+use super::pages::{Page, Pages};
 use crate::{Direction, Result, Visitor, prefetch_span};
 
 /// How many searches a prefetch interleaves. A processor waits for about this many cache lines at once.
@@ -20,15 +20,29 @@ fn prefetch_value(value: &[u8]) {
 }
 
 #[inline]
+fn enter(pages: &Pages, pointer: Pointer, depth: usize) -> Result<Page<'_>> {
+    pages.map.iter().for_each(|map| map.prefetch_leaf(pointer, depth));
+    pages.get(pointer, Widths::VARIABLE)
+}
+
+#[inline]
+fn parse<'a>(pages: &Pages, page: &'a [u8], depth: usize) -> Option<Node<'a>> {
+    let node = Node::parse(page, Widths::VARIABLE)?;
+    match &pages.map {
+        Some(map) if node.is_leaf => map.note_leaf_depth(depth),
+        // The top of the tree stays in the processor's cache.
+        _ if depth > 1 => node.prefetch_keys(),
+        _ => {}
+    }
+    Some(node)
+}
+
+#[inline]
 pub(super) fn get(pages: &Pages, root: Pointer, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
     let mut pointer = root;
     for depth in 0..MAX_DEPTH {
-        let page = pages.get(pointer, Widths::VARIABLE)?;
-        let Some(node) = Node::parse(&page, Widths::VARIABLE) else { break };
-        // The top of the tree stays in the processor's cache.
-        if depth > 1 {
-            node.prefetch_keys();
-        }
+        let page = enter(pages, pointer, depth)?;
+        let Some(node) = parse(pages, &page, depth) else { break };
         let Some((at, is_equal)) = node.search(key) else { break };
         if node.is_leaf {
             if is_equal {
@@ -49,7 +63,7 @@ pub(super) fn get(pages: &Pages, root: Pointer, key: &[u8], found: &mut dyn FnMu
 pub(super) fn prefetch(pages: &Pages, root: Pointer, keys: &[&[u8]]) {
     let Some(map) = &pages.map else { return };
     for keys in keys.chunks(PREFETCH_GROUP) {
-        let mut level = [map.get(root); PREFETCH_GROUP];
+        let mut level = [map.get_prefetching(root); PREFETCH_GROUP];
         let level = &mut level[..keys.len()];
         for _ in 0..MAX_DEPTH {
             let nodes = level.iter().flatten().filter_map(|page| Node::parse(page, Widths::VARIABLE));
@@ -61,7 +75,7 @@ pub(super) fn prefetch(pages: &Pages, root: Pointer, keys: &[&[u8]]) {
                     let node = Node::parse(page, Widths::VARIABLE)?;
                     let (at, is_equal) = node.search(key)?;
                     if !node.is_leaf {
-                        return map.get(node.child(at)?);
+                        return map.get_prefetching(node.child(at)?);
                     }
                     node.value(at).filter(|_| is_equal).inspect(|value| prefetch_value(value));
                     None
@@ -101,17 +115,20 @@ impl Scan<'_, '_> {
     /// Visits the rows below `pointer`. It also breaks once the map is lost.
     pub fn run(&mut self, pointer: Pointer, bounds: Bounds<'_>, depth: usize) -> Result<ControlFlow<()>> {
         let damaged = || pointer.damaged();
-        let page = self.pages.get(pointer, Widths::VARIABLE)?;
-        let node = Node::parse(&page, Widths::VARIABLE).filter(|_| depth < MAX_DEPTH).ok_or_else(damaged)?;
-        if depth > 1 {
-            node.prefetch_keys();
-        }
+        let page = enter(self.pages, pointer, depth)?;
+        let node = parse(self.pages, &page, depth).filter(|_| depth < MAX_DEPTH).ok_or_else(damaged)?;
         let selected = bounds.select(&node).ok_or_else(damaged)?;
         if node.is_leaf {
             return self.visit_rows(&node, selected).ok_or_else(damaged);
         }
         let mut left = selected.clone();
         while let Some(at) = self.next(&mut left) {
+            // Even a short scan mostly goes on into the next leaf.
+            if let Some(map) = self.pages.map.as_ref().filter(|map| map.is_leaf_depth(depth + 1))
+                && let Some(after) = self.next(&mut left.clone()).and_then(|after| node.child(after))
+            {
+                map.get_prefetching(after);
+            }
             // Only the outermost children can hold keys beyond the bounds.
             let bounds = Bounds {
                 start: if at == selected.start { bounds.start } else { Bound::Unbounded },

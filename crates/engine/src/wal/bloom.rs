@@ -67,14 +67,22 @@ impl Bloom {
         prefetch(self.block(hash));
     }
 
+    pub fn bytes(&self) -> usize {
+        size_of_val(&*self.blocks)
+    }
+
+    /// Adds a key without counting it.
+    #[inline]
+    pub fn insert(&self, hash: u64) {
+        self.block(hash).bits(hash).for_each(|(word, bit)| word.store(word.load(Relaxed) | bit, Relaxed));
+    }
+
     pub fn add(&self, hashes: &[u64]) {
         let mut new_keys = 0;
         for group in hashes.chunks(GROUP) {
             group.iter().for_each(|&hash| self.prefetch(hash));
             for &hash in group.iter().filter(|&&hash| !self.may_hold(hash)) {
-                self.block(hash)
-                    .bits(hash)
-                    .for_each(|(word, bit)| word.store(word.load(Relaxed) | bit, Relaxed));
+                self.insert(hash);
                 new_keys += 1;
             }
         }

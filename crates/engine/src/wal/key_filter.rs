@@ -72,7 +72,7 @@ impl KeyFilter {
                 threshold: AtomicUsize::new(usize::MAX),
                 work,
             }),
-            min_capacity: (options.memtable_limit() / MUTATION_BYTES * GROWTH).min(max_capacity / GROWTH),
+            min_capacity: (options.memtable_limit(0) / MUTATION_BYTES * GROWTH).min(max_capacity / GROWTH),
             max_capacity,
             rows: 0,
             step_bytes: options.chunk_bytes / 4,
@@ -115,6 +115,11 @@ impl KeyFilter {
         self.trigger.threshold.store(if would_help { threshold } else { usize::MAX }, Relaxed);
         let bloom = self.current.as_ref().map(|filter| filter.bloom.clone());
         Ok(Arc::new(FilteredSnapshot { tree, bloom, trigger: self.trigger.clone() }))
+    }
+
+    /// The keys in the state that was last viewed.
+    pub fn rows(&self) -> usize {
+        self.rows
     }
 
     pub fn has_work(&self) -> bool {

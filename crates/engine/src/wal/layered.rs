@@ -3,13 +3,16 @@
 use std::ops::{ControlFlow, Deref};
 use std::sync::Arc;
 
+use super::bloom::Bloom;
 use super::log::Entry;
-use super::memtable::Memtable;
+use super::memtable::{Memtable, MergedRuns, Parts};
 use crate::{Direction, Result, ScanHint, Snapshot, Span, Visitor};
 
 /// The commits of a memtable up to `sequence`, over `base`.
 pub(super) struct MemtableSnapshot {
-    memtable: Arc<Memtable>,
+    parts: Parts,
+    /// Keeps the checkpointer from freeing it, which would leave its parts for a reader to free.
+    _memtable: Arc<Memtable>,
     sequence: u64,
     base: Arc<dyn Snapshot>,
 }
@@ -20,30 +23,45 @@ impl MemtableSnapshot {
         if memtable.bytes() == 0 {
             base
         } else {
-            Arc::new(Self { memtable: memtable.clone(), sequence, base })
+            Arc::new(Self { parts: memtable.parts(), _memtable: memtable.clone(), sequence, base })
         }
     }
 }
 
 impl Snapshot for MemtableSnapshot {
     fn get(&self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> Result<()> {
-        get_over(
-            &*self.base,
-            self.memtable.get(key, self.sequence).as_ref().map(Option::as_deref),
-            key,
-            found,
-        )
+        let (Parts { recent, runs }, hash) = (&self.parts, Bloom::hash(key));
+        runs.iter().for_each(|run| run.prefetch(hash));
+        if let Some(change) = recent.get(key, hash, self.sequence) {
+            return get_over(&*self.base, Some(change.as_deref()), key, found);
+        }
+        for run in runs.iter() {
+            if let Some(value) = run.get(key, hash)? {
+                value.bytes().into_iter().for_each(found);
+                return run.check();
+            }
+        }
+        self.base.get(key, found)
     }
 
     fn scan(&self, span: Span<'_>, direction: Direction, visit: &mut Visitor<'_>) -> Result<()> {
         if span.is_empty() {
             return Ok(());
         }
-        scan_over(&*self.base, self.memtable.changes(span, direction, self.sequence), span, direction, visit)
+        let Parts { recent, runs } = &self.parts;
+        let scan_runs = |visit: &mut Visitor<'_>| {
+            let changes = MergedRuns::within(runs, span, direction).map(|(key, value)| (key, value.bytes()));
+            scan_over(|visit| self.base.scan(span, direction, visit), changes, direction, visit)
+        };
+        scan_over(scan_runs, recent.changes(span, direction, self.sequence), direction, visit)?;
+        runs.iter().try_for_each(|run| run.check())
     }
 
     fn prefetch(&self, keys: &[&[u8]], scans: &[ScanHint<'_>]) -> Result<()> {
-        keys.iter().for_each(|key| self.memtable.prefetch(key));
+        for hash in keys.iter().map(|key| Bloom::hash(key)) {
+            self.parts.recent.prefetch(hash);
+            self.parts.runs.iter().for_each(|run| run.prefetch(hash));
+        }
         self.base.prefetch(keys, scans)
     }
 }
@@ -72,7 +90,8 @@ impl Snapshot for EntrySnapshot {
             Direction::Forward => range.next(),
             Direction::Reverse => range.next_back(),
         });
-        scan_over(&*self.base, changes.map(|(key, value)| (&**key, value.as_deref())), span, direction, visit)
+        let changes = changes.map(|(key, value)| (&**key, value.as_deref()));
+        scan_over(|visit| self.base.scan(span, direction, visit), changes, direction, visit)
     }
 
     fn prefetch(&self, keys: &[&[u8]], scans: &[ScanHint<'_>]) -> Result<()> {
@@ -95,17 +114,16 @@ fn get_over(
     Ok(())
 }
 
-/// `changes` are those to `span`, in the order of the scan.
+/// `changes` are those to the span that `scan_base` covers, in the order of the scan.
 fn scan_over<B: Deref<Target = [u8]>>(
-    base: &dyn Snapshot,
+    scan_base: impl FnOnce(&mut Visitor<'_>) -> Result<()>,
     changes: impl Iterator<Item = (B, Option<B>)>,
-    span: Span<'_>,
     direction: Direction,
     visit: &mut Visitor<'_>,
 ) -> Result<()> {
     let mut changes = changes.peekable();
     if changes.peek().is_none() {
-        return base.scan(span, direction, visit);
+        return scan_base(visit);
     }
     let mut merge = |base_key: &[u8], base_value: &[u8]| {
         let is_due = |(key, _): &(B, _)| match direction {
@@ -123,7 +141,7 @@ fn scan_over<B: Deref<Target = [u8]>>(
         visit(base_key, base_value)
     };
     let mut flow = ControlFlow::Continue(());
-    base.scan(span, direction, &mut |key, value| {
+    scan_base(&mut |key, value| {
         flow = merge(key, value);
         flow
     })?;

@@ -20,10 +20,9 @@ mod recovery;
 mod shared;
 mod shared_slice;
 mod signal;
-mod sorted_map;
 mod state;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -36,6 +35,7 @@ pub(crate) use engine::WalEngine;
 use header::Event;
 pub(crate) use key_filter::KeyFilter;
 pub(crate) use log::Log;
+pub(crate) use memtable::Changes;
 pub use options::Options;
 use peers::Lock;
 pub(crate) use shared::Shared;
@@ -48,6 +48,8 @@ pub(crate) struct Opened {
     pub logs: [Log; 2],
     /// Where the shared header is, if other processes may follow the log.
     pub disk: Option<Arc<dyn Disk>>,
+    /// Where memtables make their scratch files, if they may.
+    pub scratch: Option<Weak<dyn Disk>>,
     pub trees: Arc<dyn TreeSource>,
     pub work: Arc<Signal>,
 }
@@ -69,7 +71,7 @@ impl<C: Checkpointer> Wal<C> {
         opened: Opened,
         make_checkpointer: impl FnOnce(Arc<Shared>) -> C,
     ) -> Result<Self> {
-        let shared = Arc::new(Shared::open(options, opened.logs, opened.disk, opened.trees, opened.work)?);
+        let shared = Arc::new(Shared::open(options, opened)?);
         let mut checkpointer = make_checkpointer(shared.clone());
         // This gives the first reads the key filter.
         checkpointer.maintenance_step();
@@ -143,7 +145,8 @@ impl<C: Checkpointer> Wal<C> {
         let cursor = shared.cursor.lock();
         let inserting = shared.insert_lock.lock();
         shared.publish(|state| {
-            (state.tree, state.memtables) = (TreeView::Failed(Error::Closed), Memtables::new(0, 0))
+            (state.tree, state.memtables) =
+                (TreeView::Failed(Error::Closed), Memtables::new(&Default::default(), 0))
         });
         drop((inserting, cursor, syncing));
         *checkpointer = None;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::base_tree::CheckpointProgress;
 use super::header::{Recovered, Tail};
 use super::log::{FIRST_ENTRY, FORMAT, Header, Log, LogReader, Position};
-use super::memtable::Memtable;
+use super::memtable::{Memtable, MemtableOptions};
 use super::state::{FrozenMemtable, Memtables};
 use crate::{Error, Result};
 
@@ -26,7 +26,7 @@ struct Replayed {
 pub(super) fn recover(
     logs: &[Arc<Log>; 2],
     tree: CheckpointProgress,
-    memtable_bytes: usize,
+    options: &MemtableOptions,
 ) -> Result<(Recovered, Memtables)> {
     let headers = [logs[0].header()?, logs[1].header()?];
     let first_of = |log: usize| -> Result<Option<u64>> {
@@ -36,16 +36,12 @@ pub(super) fn recover(
     let firsts = [first_of(0)?, first_of(1)?];
     let (older, newer) = if firsts[0] <= firsts[1] { (0, 1) } else { (1, 0) };
 
-    let mut replay = Replay {
-        tree,
-        sequence: tree.applied,
-        promised: tree.begun,
-        memtables: Memtables::new(memtable_bytes, 0),
-    };
+    let mut replay =
+        Replay { tree, sequence: tree.applied, promised: tree.begun, memtables: Memtables::new(options, 0) };
     // A writer that was killed before it told anyone may have left an entry that the newer log then replaced.
-    let older_file = replay.read(&logs[older], headers[older], firsts[newer], memtable_bytes)?;
+    let older_file = replay.read(&logs[older], headers[older], firsts[newer], options)?;
     let older_end = replay.sequence;
-    let newer_file = replay.read(&logs[newer], headers[newer], None, memtable_bytes)?;
+    let newer_file = replay.read(&logs[newer], headers[newer], None, options)?;
     let Replay { sequence, promised, mut memtables, .. } = replay;
     if promised > sequence {
         return Err(missing(sequence + 1, promised));
@@ -92,9 +88,9 @@ impl Replay {
         log: &Log,
         header: Header,
         before: Option<u64>,
-        memtable_bytes: usize,
+        options: &MemtableOptions,
     ) -> Result<Replayed> {
-        let (size, memtable) = (log.file().size()?, Arc::new(Memtable::new(memtable_bytes)));
+        let (size, memtable) = (log.file().size()?, Arc::new(Memtable::new(options)));
         let mut reader = LogReader::new(log, header.start(0), size);
         let (mut end, mut has_commits) = (reader.position, false);
         while let Some(entry) =
@@ -108,6 +104,7 @@ impl Replay {
                 return Err(missing(self.sequence + 1, end.sequence - 1));
             }
             memtable.insert(end.sequence, &entry.mutations);
+            memtable.spill_if_full();
             (self.sequence, has_commits) = (end.sequence, true);
             self.promised = self.promised.max(entry.head.synced);
             self.memtables.unsynced.push_back(Arc::new(entry));

@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 
 use super::layered::{EntrySnapshot, MemtableSnapshot};
 use super::log::Entry;
-use super::memtable::Memtable;
+use super::memtable::{Memtable, MemtableOptions};
 use crate::{Error, Snapshot};
 
 /// The commits of the segment before the active one. Reads prefer it to the tree until the tree holds it all.
@@ -31,9 +31,9 @@ pub(crate) struct Memtables {
 }
 
 impl Memtables {
-    pub fn new(memtable_bytes: usize, sequence: u64) -> Self {
+    pub fn new(options: &MemtableOptions, sequence: u64) -> Self {
         let (entries, unsynced) = Default::default();
-        let active = Arc::new(Memtable::new(memtable_bytes));
+        let active = Arc::new(Memtable::new(options));
         Self { frozen: None, active, inserted: sequence, entries, sequence, unsynced }
     }
 

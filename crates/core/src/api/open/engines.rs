@@ -43,7 +43,7 @@ pub fn on_disk_state(disk: &OsDisk) -> Result<Vec<(EngineKind, OnDiskState)>> {
 
 /// Opens an engine in a directory that the caller has locked as `mode` requires.
 pub fn open(kind: EngineKind, disk: &Arc<OsDisk>, mode: Mode, options: &Options) -> Result<Box<dyn Engine>> {
-    let cache_bytes = options.cache_bytes - options.record_cache_bytes();
+    let cache_bytes = options.engine_cache_bytes(kind);
     let create = mode == Mode::Create;
     Ok(match kind {
         EngineKind::Btree => {

@@ -63,7 +63,7 @@ impl Instance {
         options: &Options,
         location: Option<Location>,
     ) -> Result<Arc<Self>> {
-        let db = Arc::new(DatabaseInner::new(engine, kind, options.read_only, options.record_cache_bytes()));
+        let db = Arc::new(DatabaseInner::new(engine, kind, options.read_only, options.record_cache(kind)));
         // A damaged catalog is reported by `open`, not by whichever call comes first.
         let is_logged = db.latest().map_err(Error::of_own_snapshot)?.meta.log_keep_ms > 0;
         if db.is_shared() && !is_logged && !options.read_only {

@@ -21,6 +21,7 @@ use serde::Serialize;
 use self::shard::Shard;
 use crate::format::keyspace::{self, Key};
 use crate::format::record::{Record, is_stub};
+use crate::options::RecordCacheOptions;
 use crate::state::snapshot::{self, State};
 use crate::{Result, catch_panic};
 
@@ -38,6 +39,7 @@ pub struct RecordCache {
     progress: Mutex<Progress>,
     hasher: DefaultHashBuilder,
     max_bytes: usize,
+    is_miss_cheap: bool,
 }
 
 /// How far the cache has followed the commits.
@@ -69,7 +71,7 @@ pub enum Caller {
 
 impl RecordCache {
     /// It holds nothing until [`RecordCache::restart_at`].
-    pub fn new(max_bytes: usize) -> Self {
+    pub(crate) fn new(RecordCacheOptions { max_bytes, is_miss_cheap }: RecordCacheOptions) -> Self {
         Self {
             shards: std::array::from_fn(|_| Mutex::new(Shard::new(max_bytes / SHARDS))),
             fences: (0..FENCES).map(|_| AtomicU64::new(u64::MAX)).collect(),
@@ -77,6 +79,7 @@ impl RecordCache {
             progress: Mutex::default(),
             hasher: DefaultHashBuilder::default(),
             max_bytes,
+            is_miss_cheap,
         }
     }
 
@@ -114,7 +117,8 @@ impl RecordCache {
         let (hash, shard, fence) = self.locate(row);
         let counts = u64::from(caller == Caller::User);
         let mut locked = shard.lock();
-        if let Some(sealed) = locked.touch(hash, row) {
+        let is_probed = !self.is_miss_cheap || locked.probes_next();
+        if is_probed && let Some(sealed) = locked.touch(hash, row) {
             let record = Record::reopen(row, sealed)?;
             if record.version <= state.meta.sequence && record.version < self.unconfirmed_from.load(Acquire) {
                 let result = found(record);
@@ -123,7 +127,7 @@ impl RecordCache {
             }
         }
         locked.misses += counts;
-        let is_admitted = locked.admits_next();
+        let is_admitted = is_probed && locked.admits_next();
         drop(locked);
         snapshot::read(&*state.snapshot, row, |record, sealed| {
             if is_admitted && !is_stub(sealed) {

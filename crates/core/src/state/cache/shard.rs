@@ -24,6 +24,12 @@ const FETCHED_BYTES: usize = 192;
 /// A full shard admits one missed record in this many. Evicting costs more than the miss itself, and a
 /// record that is read often soon gets its turn.
 const MISSES_PER_ADMISSION: u64 = 8;
+/// A lookup that misses costs about a quarter of what a hit saves over a mapped tree. So a full shard that
+/// hits less often than that is asked for one read in this many, which is enough to notice a change.
+const READS_PER_PROBE: u64 = 16;
+const MIN_HIT_RATE: f32 = 0.25;
+/// The weight of the last lookup in the hit rate.
+const HIT_RATE_WEIGHT: f32 = 1.0 / 256.0;
 const DEAD: u8 = 0;
 const UNUSED: u8 = 1;
 const USED: u8 = 2;
@@ -37,8 +43,10 @@ pub struct Shard {
     live_bytes: usize,
     segment_bytes: usize,
     max_bytes: usize,
-    /// Decides which records a full shard admits.
+    /// Decides which reads a full shard looks up, and which records it admits.
     lottery: u64,
+    /// Of the recent lookups.
+    hit_rate: f32,
     pub hits: u64,
     pub misses: u64,
 }
@@ -82,6 +90,7 @@ impl Shard {
             segment_bytes,
             max_bytes,
             lottery: 1,
+            hit_rate: 1.0,
             hits: 0,
             misses: 0,
         }
@@ -128,6 +137,10 @@ impl Shard {
     /// The sealed record of `row`, which now counts as used.
     #[inline]
     pub fn touch(&mut self, hash: u32, row: &[u8]) -> Option<&[u8]> {
+        let is_known = self.index.get(hash).is_some();
+        self.hit_rate += (f32::from(is_known) - self.hit_rate) * HIT_RATE_WEIGHT;
+        // Subnormal numbers are slow.
+        self.hit_rate = self.hit_rate.max(HIT_RATE_WEIGHT);
         let (entry, header) = self.find(hash, row)?;
         if entry[STATE] != USED {
             entry[STATE] = USED;
@@ -163,16 +176,29 @@ impl Shard {
         }
     }
 
-    /// Whether the record that was just missed should be inserted. The choice is pseudo-random, since a
-    /// program that reads in a cycle would keep missing a fixed turn.
+    #[inline]
+    fn is_full(&self) -> bool {
+        let allocated = self.segments.len() * self.segment_bytes;
+        self.bytes() + self.segment_bytes > self.max_bytes && 4 * self.live_bytes >= 3 * allocated
+    }
+
+    /// The choice is pseudo-random, since a program that reads in a cycle would keep missing a fixed turn.
+    #[inline]
+    fn wins_one_in(&mut self, chances: u64) -> bool {
+        self.lottery = self.lottery.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
+        (self.lottery >> 32).is_multiple_of(chances)
+    }
+
+    /// Whether the next read is worth a lookup, where a miss is cheap.
+    #[inline]
+    pub fn probes_next(&mut self) -> bool {
+        self.hit_rate >= MIN_HIT_RATE || !self.is_full() || self.wins_one_in(READS_PER_PROBE)
+    }
+
+    /// Whether the record that was just missed should be inserted.
     #[inline]
     pub fn admits_next(&mut self) -> bool {
-        let allocated = self.segments.len() * self.segment_bytes;
-        if self.bytes() + self.segment_bytes <= self.max_bytes || 4 * self.live_bytes < 3 * allocated {
-            return true;
-        }
-        self.lottery = self.lottery.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
-        (self.lottery >> 32).is_multiple_of(MISSES_PER_ADMISSION)
+        !self.is_full() || self.wins_one_in(MISSES_PER_ADMISSION)
     }
 
     /// Admits a record, unless it is large: then a copy would save little, and push out much.
@@ -304,6 +330,27 @@ mod tests {
         offer(300..1000);
         let admitted = offer(1000..9000);
         assert!((800..2000).contains(&admitted), "{admitted} of 8000");
+    }
+
+    #[test]
+    fn it_is_seldom_asked_while_it_seldom_hits_and_recovers_when_reads_are_skewed() {
+        let (mut shard, mut random) = (Shard::new(64 << 10), fastrand::Rng::with_seed(1));
+        let mut count_probes = |keys: u32, reads: usize| {
+            let read = |_: &usize| {
+                let key = random.u32(..keys);
+                let is_probed = shard.probes_next();
+                if is_probed && shard.touch(hash_of(key), &key.to_le_bytes()).is_none() && shard.admits_next()
+                {
+                    shard.insert(hash_of(key), &key.to_le_bytes(), &[0; 100]);
+                }
+                is_probed
+            };
+            (0..reads).filter(read).count()
+        };
+        count_probes(100_000, 5000);
+        assert!(count_probes(100_000, 10_000) < 1000);
+        count_probes(100, 30_000);
+        assert_eq!(count_probes(100, 10_000), 10_000);
     }
 
     #[test]

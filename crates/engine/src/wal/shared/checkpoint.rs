@@ -10,9 +10,10 @@ use std::time::Instant;
 use super::Shared;
 use super::follow::Until;
 use super::sync::WriteLock;
-use crate::wal::base_tree::{Checkpointer, Mutation};
+use crate::wal::base_tree::Checkpointer;
 use crate::wal::header::Tail;
 use crate::wal::log::FIRST_ENTRY;
+use crate::wal::memtable::Changes;
 use crate::wal::peers::{Lock, LockGuard};
 use crate::wal::state::FrozenMemtable;
 use crate::{Error, Result};
@@ -43,11 +44,11 @@ impl Shared {
         self.follow(Until::End)
     }
 
-    /// Gives `store` the frozen memtable, if the tree lacks it, with the number of its keys and their
-    /// changes in order. `store` makes them durable and publishes the new state of the tree.
+    /// Gives `store` the frozen memtable, if the tree lacks it, with its changes.
+    /// `store` makes them durable and publishes the new state of the tree.
     pub fn checkpoint_frozen(
         &self,
-        store: impl FnOnce(&FrozenMemtable, usize, &mut dyn Iterator<Item = Mutation<'_>>) -> Result<()>,
+        store: impl FnOnce(&FrozenMemtable, &mut Changes<'_>) -> Result<()>,
     ) -> Result<()> {
         let header = self.header();
         let tail = header.tail();
@@ -65,7 +66,7 @@ impl Shared {
         drop(state);
         header.last_checkpointer().store(self.id, SeqCst);
         if let Some(frozen) = frozen {
-            frozen.memtable.with_latest(|count, changes| store(&frozen, count, changes))?;
+            frozen.memtable.with_changes(|changes| store(&frozen, changes))?;
             // Beside other writers a reload may have put an older tree back, so only `publish_tree` can tell.
             if !self.peers.has_other_writers() {
                 self.publish(|state| self.mark_applied(state, frozen.sequence));
@@ -73,7 +74,7 @@ impl Shared {
         }
         let sealed_log = tail.active_log() ^ 1;
         self.logs[sealed_log].reset(tail.sealed.sequence, header.weak_copy(sealed_log))?;
-        self.logs[sealed_log].shrink(2 * self.options.memtable_limit() as u64)?;
+        self.logs[sealed_log].shrink(2 * self.memtable_limit() as u64)?;
         header.mark_checkpointed(tail.segment);
         Ok(())
     }

@@ -252,7 +252,7 @@ impl Shared {
         }
         self.insert_entries();
         let _inserting = self.insert_lock.lock();
-        let fresh = Arc::new(Memtable::new(self.options.memtable_limit()));
+        let fresh = Arc::new(Memtable::new(&self.memtable_options));
         self.publish(|state| {
             let memtable = std::mem::replace(&mut state.memtables.active, fresh);
             state.memtables.frozen = Some(FrozenMemtable { memtable, sequence: tail.sealed.sequence });
@@ -277,15 +277,17 @@ impl Shared {
         let visible = memtables.entries.iter().take_while(|entry| entry.head.sequence <= memtables.sequence);
         let (entries, active) = (visible.cloned().collect::<Vec<_>>(), memtables.active.clone());
         drop(state);
-        let Some(last) = entries.last() else { return };
-        entries.iter().for_each(|entry| active.insert(entry.head.sequence, &entry.mutations));
-        // Snapshots that still hold the entries give the same answers, so the revision need not change.
-        let mut state = self.state.lock();
-        state.memtables.entries.drain(..entries.len());
-        state.memtables.inserted = last.head.sequence;
-        let replaced = state.latest.take();
-        drop(state);
-        drop(replaced);
+        for entry in entries {
+            active.insert(entry.head.sequence, &entry.mutations);
+            // Snapshots that still hold the entry give the same answers, so the revision need not change.
+            let mut state = self.state.lock();
+            state.memtables.entries.pop_front();
+            state.memtables.inserted = entry.head.sequence;
+            let replaced = state.latest.take();
+            drop(state);
+            drop(replaced);
+            active.spill_if_full();
+        }
     }
 
     /// The tree as its file has it now. Waits while another process compacts it.

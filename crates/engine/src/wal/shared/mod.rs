@@ -11,23 +11,22 @@ pub(super) mod follower;
 mod reload;
 mod sync;
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
 use self::follow::Until;
-use super::Options;
 use super::base_tree::{CheckpointProgress, TreeSource};
 use super::header::SharedHeader;
 use super::log::{Log, Position, random_word};
-use super::memtable::Memtable;
+use super::memtable::{Memtable, MemtableOptions};
 use super::peers::{Lock, Peers};
 use super::signal::Signal;
 use super::state::{Memtables, State, TreeView};
-use crate::disk::Disk;
+use super::{Opened, Options};
 use crate::{Error, Observer, Result, Snapshot};
 
 /// How far this process has read the log.
@@ -42,6 +41,9 @@ pub(crate) struct Cursor {
 
 pub(crate) struct Shared {
     pub options: Options,
+    pub(in crate::wal) memtable_options: MemtableOptions,
+    /// About how many rows the tree has.
+    pub tree_rows: AtomicUsize,
     /// Tells this engine's entries and checkpoints from any other's.
     pub id: u64,
     /// Counts this engine's attempts to append.
@@ -71,18 +73,15 @@ pub(crate) struct Shared {
 
 impl Shared {
     /// Joins the writers that are there, or else recovers the logs.
-    pub(super) fn open(
-        options: Options,
-        logs: [Log; 2],
-        disk: Option<Arc<dyn Disk>>,
-        trees: Arc<dyn TreeSource>,
-        work: Arc<Signal>,
-    ) -> Result<Self> {
+    pub(super) fn open(options: Options, opened: Opened) -> Result<Self> {
+        let Opened { logs, disk, scratch, trees, work } = opened;
         let logs = logs.map(Arc::new);
         let peers = Peers::new(disk, logs[0].clone(), &options)?;
-        let (memtables, tree) = (Memtables::new(0, 0), TreeView::Suspended);
+        let (memtables, tree) = (Memtables::new(&Default::default(), 0), TreeView::Suspended);
         let shared = Self {
             followed: peers.header().revision().wrapping_sub(1).into(),
+            memtable_options: options.memtable_options(scratch),
+            tree_rows: AtomicUsize::new(0),
             options,
             id: random_word(),
             nonces: AtomicU64::new(0),
@@ -183,7 +182,13 @@ impl Shared {
 
     /// How full the active memtable is, where 1 starts a checkpoint.
     pub fn fill(&self, state: &State) -> f64 {
-        state.memtables.active.bytes() as f64 / self.options.memtable_limit() as f64
+        let active = &state.memtables.active;
+        let of_memory = active.memory() as f64 / self.options.memtable_memory() as f64;
+        of_memory.max(active.bytes() as f64 / self.memtable_limit() as f64)
+    }
+
+    fn memtable_limit(&self) -> usize {
+        self.options.memtable_limit(self.tree_rows.load(Relaxed))
     }
 
     /// When a wait for another process ends that starts now.

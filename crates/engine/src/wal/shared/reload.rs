@@ -31,7 +31,7 @@ impl Shared {
     pub(in crate::wal) fn recover(&self) -> Result<()> {
         let mut cursor = self.cursor.lock();
         let (tree, progress) = self.trees.latest()?;
-        let (recovered, memtables) = recover(&self.logs, progress, self.options.memtable_limit())?;
+        let (recovered, memtables) = recover(&self.logs, progress, &self.memtable_options)?;
         let header = self.header();
         header.rebuild(&recovered);
         let Recovered { tail, .. } = recovered;
@@ -88,7 +88,7 @@ impl Shared {
             return Ok(());
         }
         // Without a writer the header may be from before a crash. It only serves to notice the next one.
-        let recovered = recover(&self.logs, progress, self.options.memtable_limit());
+        let recovered = recover(&self.logs, progress, &self.memtable_options);
         if !has_writer()? && self.header().revision() == revision {
             let (Recovered { tail, .. }, memtables) = recovered?;
             *cursor = Cursor { epoch: None, generation: 0, segment: tail.segment, position: tail.end };
@@ -99,7 +99,7 @@ impl Shared {
     }
 
     fn load_as_header_says(&self, tree: CheckpointProgress) -> Result<Option<(Cursor, Memtables)>> {
-        let (header, memtable_bytes) = (self.header(), self.options.memtable_limit());
+        let (header, options) = (self.header(), &self.memtable_options);
         let (epoch, status) = (header.epoch(), header.status());
         let tail = header.tail();
         let visible = status.visible().max(tail.sealed.sequence);
@@ -107,10 +107,10 @@ impl Shared {
         if epoch == 0 || tree.begun > visible || tree.applied > tail.sealed.sequence {
             return Ok(None);
         }
-        let mut memtables = Memtables::new(memtable_bytes, visible);
+        let mut memtables = Memtables::new(options, visible);
         let mut load =
             |log: &Log, end: Position, after: u64, last: u64| -> Result<Option<(Arc<Memtable>, Position)>> {
-                let memtable = Arc::new(Memtable::new(memtable_bytes));
+                let memtable = Arc::new(Memtable::new(options));
                 let mut reader =
                     LogReader::new(log, Position { sequence: after, ..end.rewound() }, end.offset);
                 let mut sequence = after;
@@ -122,6 +122,7 @@ impl Shared {
                     if entry.head.sequence > sequence {
                         sequence += 1;
                         memtable.insert(sequence, &entry.mutations);
+                        memtable.spill_if_full();
                         memtables.unsynced.push_back(Arc::new(entry));
                         memtables.forget_durable(header.durable());
                     }

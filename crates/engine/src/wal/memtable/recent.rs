@@ -1,4 +1,4 @@
-//! The commits that the tree does not hold yet: sorted, with every version of every key.
+//! A memtable's newest commits: sorted, with every version of every key.
 //!
 //! One thread inserts while any number read. A reader names a sequence number and sees nothing
 //! later, so a commit may go in piece by piece, and no lock is held while a caller's code runs.
@@ -7,16 +7,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use parking_lot::{RwLock, RwLockWriteGuard};
-use xxhash_rust::xxh3::xxh3_64;
 
-use super::base_tree::Mutation;
-use super::shared_slice::{OwnedMutation, SharedSlice};
+use super::MUTATION_BYTES;
 use super::sorted_map::SortedMap;
+use crate::wal::bloom::Bloom;
+use crate::wal::shared_slice::{OwnedMutation, SharedSlice};
 use crate::{Direction, Span, prefetch};
 
-/// The memory that a mutation takes beyond its key and value: its entry and its share of a node. This is
-/// more than the log adds to a mutation, so the memtable's limit also bounds the log.
-pub(crate) const MUTATION_BYTES: usize = 160;
 /// The most keys read under one hold of the lock.
 const MAX_KEYS_PER_LOCK: usize = 256;
 /// How many keys an insert prefetches at a time.
@@ -47,7 +44,7 @@ impl History {
     }
 }
 
-pub(crate) struct Memtable {
+pub(in crate::wal) struct Recent {
     keys: RwLock<SortedMap<History>>,
     /// A Bloom filter with all of a key's bits in one word. Relaxed access is enough: a reader
     /// learns of a sequence number through a lock that the writer took after setting the bits.
@@ -55,7 +52,7 @@ pub(crate) struct Memtable {
     bytes: AtomicUsize,
 }
 
-impl Memtable {
+impl Recent {
     /// `expected_bytes` sizes the filter, and is no limit.
     pub fn new(expected_bytes: usize) -> Self {
         let words = (expected_bytes / MUTATION_BYTES / 4).next_power_of_two();
@@ -71,25 +68,27 @@ impl Memtable {
         self.bytes.load(Relaxed)
     }
 
-    fn filter_bits(&self, key: &[u8]) -> (&AtomicU64, u64) {
-        let hash = xxh3_64(key);
+    pub fn keys(&self) -> usize {
+        self.keys.read().len()
+    }
+
+    #[inline]
+    fn filter_bits(&self, hash: u64) -> (&AtomicU64, u64) {
         let bits = [40, 46, 52, 58].iter().fold(0, |bits, shift| bits | 1 << (hash >> shift & 63));
         (&self.filter[hash as usize & (self.filter.len() - 1)], bits)
     }
 
-    /// Adds a commit whose `sequence` is above all earlier ones.
-    pub fn insert(&self, sequence: u64, mutations: &[OwnedMutation]) {
-        let sizes = mutations.iter().map(|(key, value)| key.len() + value.as_deref().map_or(0, <[u8]>::len));
-        self.bytes.fetch_add(sizes.sum::<usize>() + mutations.len() * MUTATION_BYTES, Relaxed);
+    /// Adds a commit of `bytes`, whose `sequence` is above all earlier ones.
+    pub fn insert(&self, sequence: u64, mutations: &[OwnedMutation], bytes: usize) {
+        self.bytes.fetch_add(bytes, Relaxed);
         for run in mutations.chunks(MAX_KEYS_PER_LOCK) {
             let mut keys = self.keys.write();
             for nearby in run.chunks(KEYS_PER_PREFETCH) {
                 for (key, _) in nearby {
-                    self.prefetch(key);
                     keys.prefetch(key);
                 }
                 for (key, value) in nearby.iter().cloned() {
-                    let (word, bits) = self.filter_bits(&key);
+                    let (word, bits) = self.filter_bits(Bloom::hash(&key));
                     word.store(word.load(Relaxed) | bits, Relaxed);
                     let history = History { latest: Version { sequence, value }, earlier: None };
                     keys.insert(key, history, |history, new| {
@@ -102,14 +101,15 @@ impl Memtable {
         }
     }
 
-    /// Prefetches the filter word of `key`.
-    pub fn prefetch(&self, key: &[u8]) {
-        prefetch(self.filter_bits(key).0);
+    /// Prefetches the filter word of the key whose [`Bloom::hash`] is `hash`.
+    pub fn prefetch(&self, hash: u64) {
+        prefetch(self.filter_bits(hash).0);
     }
 
     /// The last change to `key` up to `sequence`, where `Some(None)` is a removal.
-    pub fn get(&self, key: &[u8], sequence: u64) -> Option<Option<SharedSlice>> {
-        let (word, bits) = self.filter_bits(key);
+    #[inline]
+    pub fn get(&self, key: &[u8], hash: u64, sequence: u64) -> Option<Option<SharedSlice>> {
+        let (word, bits) = self.filter_bits(hash);
         if word.load(Relaxed) & bits != bits {
             return None;
         }
@@ -119,7 +119,7 @@ impl Memtable {
     /// The last change up to `sequence` of each key in `span`, which must not be empty.
     pub fn changes<'a>(&'a self, span: Span<'a>, direction: Direction, sequence: u64) -> MutationIter<'a> {
         let mut changes = MutationIter {
-            memtable: self,
+            recent: self,
             span,
             direction,
             sequence,
@@ -131,17 +131,15 @@ impl Memtable {
         changes
     }
 
-    /// Calls `read` with the number of keys and the last mutation of each, in key order. It blocks
-    /// inserts, so use it only on a frozen memtable.
-    pub fn with_latest<T>(&self, read: impl FnOnce(usize, &mut dyn Iterator<Item = Mutation<'_>>) -> T) -> T {
-        let keys = self.keys.read();
-        read(keys.len(), &mut keys.iter().map(|(key, history)| (&**key, history.latest.value.as_deref())))
+    /// Visits the last change of each key, in key order. It blocks inserts.
+    pub fn for_each_latest(&self, mut visit: impl FnMut(&[u8], Option<&SharedSlice>)) {
+        self.keys.read().iter().for_each(|(key, history)| visit(key, history.latest.value.as_ref()));
     }
 }
 
-/// Copies mutations out of the memtable in growing batches, so that a short scan copies few.
-pub(crate) struct MutationIter<'a> {
-    memtable: &'a Memtable,
+/// Copies mutations out of the map in growing batches, so that a short scan copies few.
+pub(in crate::wal) struct MutationIter<'a> {
+    recent: &'a Recent,
     span: Span<'a>,
     direction: Direction,
     sequence: u64,
@@ -170,7 +168,7 @@ impl Iterator for MutationIter<'_> {
 
 impl MutationIter<'_> {
     fn read_stride(&mut self, unread: Span<'_>) {
-        let keys = self.memtable.keys.read();
+        let keys = self.recent.keys.read();
         let mut range = keys.range(unread, self.direction);
         let mut last = None;
         for (key, history) in range.by_ref().take(self.stride) {

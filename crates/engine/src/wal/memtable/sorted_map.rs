@@ -5,16 +5,17 @@
 
 use std::cmp::Ordering;
 
-use super::shared_slice::SharedSlice;
+use crate::wal::shared_slice::SharedSlice;
 use crate::{Direction, Span, prefetch, prefetch_span};
 
 const SLOTS: usize = 32;
 const NO_NODE: u32 = u32::MAX;
 
 /// Sorts as the key does, except that different keys may tie.
-type KeyPrefix = u128;
+pub(super) type KeyPrefix = u128;
 
-fn prefix_of(key: &[u8]) -> KeyPrefix {
+#[inline]
+pub(super) fn prefix_of(key: &[u8]) -> KeyPrefix {
     KeyPrefix::from_be_bytes(key.first_chunk().copied().unwrap_or_else(|| {
         let mut padded = [0; 16];
         padded[..key.len()].copy_from_slice(key);
