@@ -45,8 +45,8 @@ export interface OpenOptions {
   /** How long an unused scan or transaction keeps its snapshot, before `SNAPSHOT_EXPIRED`. By default 5 minutes. */
   idleTimeout?: number
   /**
-   * One budget for the engine's pages and the cache of records, set by the first handle in the process.
-   * By default an eighth of the memory that the process may use, and at most 2 GiB.
+   * The memory for recent writes and cached records, set by the first handle in the process. Mapped files do not count.
+   * By default 64 MiB, or 256 MiB on `'lsm'` and with `mmap: false`, and at most an eighth of what the process may use.
    */
   cache?: { maxBytes?: number }
   /**
@@ -86,7 +86,8 @@ export interface OpenedHandle {
   isRemote: boolean
 }
 
-const MAX_DEFAULT_CACHE_BYTES = 2 ** 31
+/** The operating system caches a mapped file, so only an engine with a page cache of its own needs the larger default. */
+const DEFAULT_CACHE_BYTES = { mapped: 64 << 20, unmapped: 256 << 20 }
 
 /** Opens a handle in the addon. With `restoring`, a database that it makes is refused to others from the start. */
 export async function connect(options: OpenOptions, restoring = false): Promise<OpenedHandle> {
@@ -103,7 +104,8 @@ export async function connect(options: OpenOptions, restoring = false): Promise<
     relaxed: options.durability === 'relaxed',
     lockTimeout: wholeMs(options.lockTimeout),
     idleTimeout: wholeMs(options.idleTimeout),
-    cacheBytes: options.cache?.maxBytes ?? defaultCacheBytes(),
+    cacheBytes: options.cache?.maxBytes ?? withinMemoryLimit(DEFAULT_CACHE_BYTES.unmapped),
+    mappedCacheBytes: options.cache?.maxBytes ?? withinMemoryLimit(DEFAULT_CACHE_BYTES.mapped),
     mmap: options.mmap,
   }
   const instanceId = await sendForNumber(
@@ -147,7 +149,7 @@ function wholeMs(duration: number | undefined): number | undefined {
   return duration === undefined ? undefined : Math.min(Math.ceil(duration), Number.MAX_SAFE_INTEGER)
 }
 
-function defaultCacheBytes(): number {
+function withinMemoryLimit(bytes: number): number {
   const memory = Math.min(totalmem(), process.constrainedMemory?.() || Infinity)
-  return Math.min(Math.floor(memory / 8), MAX_DEFAULT_CACHE_BYTES)
+  return Math.min(Math.floor(memory / 8), bytes)
 }
