@@ -5,32 +5,52 @@
 // can be shared by the whole module.
 
 import limits from '../../../../limits.json'
+import * as short from '../short-strings.js'
 import * as text from '../text.js'
 import * as tagged from './tagged.js'
 
 const { readText } = text
+const { readShortest, SHORTEST_TEXT } = short
 const { MARK, BAD_PAYLOAD, untag } = tagged
 /** An object with no prototype takes two levels, and a tagged leaf one more. */
 const MAX_DEPTH = 2 * limits.valueDepth + 1
 const NOTHING: Buffer = Buffer.alloc(0)
-const word = new DataView(new ArrayBuffer(8))
-const cursor = { source: NOTHING, start: 0, at: 0, end: 0, shapes: [] as ShapeReader[] }
+/** A larger source must not be kept alive after its parse. */
+const MAX_KEPT_BYTES = 1 << 20
+const cursor = {
+  source: NOTHING,
+  view: viewOf(NOTHING),
+  isKept: true,
+  start: 0,
+  at: 0,
+  end: 0,
+  shapes: [] as ShapeReader[],
+}
 
 /** Reads the fields of one shape, calling `readValue(depth)` for each. */
 export type ShapeReader = (depth: number) => object
 
 export function parse(source: Buffer, start: number, end: number, shapes: ShapeReader[]): unknown {
-  cursor.source = source
-  cursor.shapes = shapes
+  if (source !== cursor.source) setSource(source)
+  if (shapes !== cursor.shapes) cursor.shapes = shapes
   cursor.start = cursor.at = start
   cursor.end = end
   if (start < 0 || start >= end || end > source.length) throw malformed('it is empty or outside its buffer')
   if (source[start] === MARK) cursor.at++
   const value = readValue(0)
   if (cursor.at !== end) throw malformed('bytes are left over')
-  // The source may be huge, and must not be kept alive.
-  cursor.source = NOTHING
+  if (!cursor.isKept) setSource(NOTHING)
   return value
+}
+
+function viewOf(source: Buffer): DataView {
+  return new DataView(source.buffer, source.byteOffset, source.length)
+}
+
+function setSource(source: Buffer): void {
+  cursor.source = source
+  cursor.view = viewOf(source)
+  cursor.isKept = source.buffer.byteLength <= MAX_KEPT_BYTES
 }
 
 export function readValue(depth: number): unknown {
@@ -55,8 +75,7 @@ export function readValue(depth: number): unknown {
     case 0xc6:
       return readBinary(int32() >>> 0)
     case 0xcb:
-      loadWord()
-      return word.getFloat64(0)
+      return cursor.view.getFloat64(take(8))
     case 0xcc:
       return uint8()
     case 0xcd:
@@ -70,8 +89,7 @@ export function readValue(depth: number): unknown {
     case 0xd2:
       return int32()
     case 0xd3:
-      loadWord()
-      return word.getBigInt64(0)
+      return cursor.view.getBigInt64(take(8))
     case 0xd9:
       return readString(uint8())
     case 0xda:
@@ -110,23 +128,11 @@ function uint8(): number {
 }
 
 function uint16(): number {
-  const at = take(2)
-  return (cursor.source[at] << 8) | cursor.source[at + 1]
+  return cursor.view.getUint16(take(2))
 }
 
 function int32(): number {
-  return wordAt(cursor.source, take(4))
-}
-
-function wordAt(source: Buffer, at: number): number {
-  return (source[at] << 24) | (source[at + 1] << 16) | (source[at + 2] << 8) | source[at + 3]
-}
-
-/** Copying eight bytes spares us a DataView for each source. */
-function loadWord(): void {
-  const at = take(8)
-  word.setInt32(0, wordAt(cursor.source, at))
-  word.setInt32(4, wordAt(cursor.source, at + 4))
+  return cursor.view.getInt32(take(4))
 }
 
 function deeper(depth: number): number {
@@ -136,7 +142,11 @@ function deeper(depth: number): number {
 
 function readString(size: number): string {
   const at = take(size)
-  const string = readText(cursor.source, at, at + size)
+  const { source } = cursor
+  const string =
+    size <= SHORTEST_TEXT && at + 8 <= source.length
+      ? readShortest(source, cursor.view, at, size)
+      : readText(source, at, at + size)
   if (string === undefined) throw malformed('a string is not UTF-8')
   return string
 }
@@ -187,7 +197,7 @@ function readItems(count: number, depth: number): unknown[] {
 }
 
 function malformed(problem: string): Error {
-  cursor.source = NOTHING
+  setSource(NOTHING)
   const { start, at, end } = cursor
   return new Error(`the value is malformed at byte ${at - start} of ${end - start}: ${problem}`)
 }
