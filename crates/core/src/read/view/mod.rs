@@ -116,6 +116,10 @@ impl<'a> View<'a> {
             return Ok(stopped_at.is_none().then_some(count));
         }
         let store = self.store(store)?;
+        // The records of a cleared range may have yet to be counted, however many they are.
+        if max_rows != u64::MAX && !store.cleared.is_empty() {
+            return Ok(None);
+        }
         self.note_count(store)?;
         self.count_store(store).map(Some)
     }
