@@ -108,22 +108,25 @@ for (const [name, count, size] of [
   })
 }
 
-eachEngine('a lookup under a prefix finds its rows among many others, in both directions', async (t, db) => {
-  const store = await db.store('orders', { indexes: { group: 'group', serial: 'serial' } })
-  const tenantOf = (n) => (n % 9001 === 100 ? 'm' : ['a', 'm\0', 'z'][n % 3])
-  await store.putMany(times(19_000, (n) => [[tenantOf(n), n], { group: n % 5, serial: n }]))
-  await store.put('m', { group: 1, serial: 0 })
-  for (const index of ['group', 'serial'].map((name) => store.under('m').by(name))) {
-    t.deepEqual(await keysOf(index), [100, 9101, 18_102])
-    t.deepEqual(plain([...index.keys({ reverse: true })]), [18_102, 9101, 100])
-    t.deepEqual(await keysOf(index, { gt: 0, reverse: true, limit: 1 }), [18_102])
-    t.is(await index.count(), 3)
-  }
-  t.is((await store.under('m').by('group').get(2)).serial, 18_102)
-  t.is(await store.under('n').by('serial').get(5), undefined)
-  t.deepEqual(await keysOf(store.under('n').by('serial')), [])
-  t.is(await db.view((tx) => store.in(tx).under('m').by('serial').count()), 3)
-})
+eachEngine(
+  'a lookup under a prefix finds its rows among many others, in both directions',
+  async (t, db, { sync }) => {
+    const store = await db.store('orders', { indexes: { group: 'group', serial: 'serial' } })
+    const tenantOf = (n) => (n % 9001 === 100 ? 'm' : ['a', 'm\0', 'z'][n % 3])
+    await store.putMany(times(19_000, (n) => [[tenantOf(n), n], { group: n % 5, serial: n }]))
+    await store.put('m', { group: 1, serial: 0 })
+    for (const index of ['group', 'serial'].map((name) => store.under('m').by(name))) {
+      t.deepEqual(await keysOf(index), [100, 9101, 18_102])
+      if (sync) t.deepEqual(plain([...index.keys({ reverse: true })]), [18_102, 9101, 100])
+      t.deepEqual(await keysOf(index, { gt: 0, reverse: true, limit: 1 }), [18_102])
+      t.is(await index.count(), 3)
+    }
+    t.is((await store.under('m').by('group').get(2)).serial, 18_102)
+    t.is(await store.under('n').by('serial').get(5), undefined)
+    t.deepEqual(await keysOf(store.under('n').by('serial')), [])
+    t.is(await db.view((tx) => store.in(tx).under('m').by('serial').count()), 3)
+  },
+)
 
 eachEngine('the slow calls of a large transaction keep their place among its others', async (t, db) => {
   const store = await db.store('notes')

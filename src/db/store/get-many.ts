@@ -7,7 +7,9 @@ import { isTurnDue, nextTurn } from '../../util/event-loop.js'
 import { TransactionSession } from '../transaction/session.js'
 import type { Scope } from './scope.js'
 
+/** Up to this many need no snapshot of their own. */
 const KEYS_PER_CALL = 4096
+const KEYS_PER_PIECE = 1024
 /** In place of a store's name in the call order, where a read holds up no write. */
 const READS = ''
 
@@ -47,7 +49,9 @@ function getInPieces(scope: Scope, keys: Key[]): Promise<unknown[]> {
 
 async function readPieces(scope: Scope, keys: Key[]): Promise<unknown[]> {
   const values: unknown[] = []
-  let [bytes, count] = [0, KEYS_PER_CALL]
+  // A remote piece is a round trip, during which the loop turns anyway.
+  const most = scope.session.connection.isRemote ? KEYS_PER_CALL : KEYS_PER_PIECE
+  let [bytes, count] = [0, most]
   while (values.length < keys.length) {
     if (isTurnDue()) await nextTurn()
     const piece = await scope.getFirst(keys.slice(values.length, values.length + count))
@@ -57,7 +61,7 @@ async function readPieces(scope: Scope, keys: Key[]): Promise<unknown[]> {
     }
     values.push(...piece.values)
     // Large values end a piece early, and the keys beyond it were encoded in vain.
-    count = Math.min(2 * piece.values.length, KEYS_PER_CALL)
+    count = Math.min(2 * piece.values.length, most)
   }
   return values
 }
