@@ -39,6 +39,8 @@ struct State {
     read_check: ReadCheck,
     written_bytes: u64,
     is_compacting: bool,
+    /// Whether the file is being made. Nobody relies on it until its maker has synced it.
+    is_new: bool,
     failure: Option<Error>,
 }
 
@@ -47,7 +49,7 @@ struct State {
 pub(super) struct Backend(Arc<Mutex<State>>);
 
 impl Backend {
-    pub fn new(tree_file: &TreeFile) -> Result<Self> {
+    pub fn new(tree_file: &TreeFile, is_new: bool) -> Result<Self> {
         let file = tree_file.file()?;
         Ok(Self(Arc::new(Mutex::new(State {
             tree_file: tree_file.clone(),
@@ -58,6 +60,7 @@ impl Backend {
             file,
             written_bytes: 0,
             is_compacting: false,
+            is_new,
             failure: None,
         }))))
     }
@@ -92,6 +95,10 @@ impl Backend {
 }
 
 impl State {
+    fn sync(&self) -> Result<()> {
+        if self.is_new { Ok(()) } else { Ok(self.file.sync()?) }
+    }
+
     fn set_header(&mut self, header: Header) {
         self.read_check.set_commit(header.primary());
         self.header = Some(header);
@@ -103,7 +110,7 @@ impl State {
         // redb does not sync the write that shows a commit to readers. After a power cut they would take the
         // commit before it, whose log may be gone by then.
         if self.header.as_ref().is_some_and(Header::is_unflushed) && !header.is_unflushed() {
-            self.file.sync()?;
+            self.sync()?;
         }
         self.set_header(header);
         Ok(())
@@ -153,7 +160,7 @@ impl StorageBackend for Backend {
     }
 
     fn sync_data(&self) -> Outcome<()> {
-        self.attempt(|state| Ok(state.file.sync()?))
+        self.attempt(|state| state.sync())
     }
 
     fn try_lock_range(&self, _: Bound<u64>, _: Bound<u64>) -> Outcome<bool> {

@@ -30,21 +30,22 @@ pub(crate) struct Tree {
 }
 
 impl Tree {
-    /// Makes an empty tree in an empty file, and closes it.
+    /// Makes an empty tree in an empty file, and closes it. Only then is it synced.
     pub fn create(file: Arc<dyn File>) -> Result<()> {
-        let mut tree = Self::open_redb(&TreeFile::new(file, false, 0)?, CREATION_CACHE_BYTES)?;
+        let mut tree = Self::open_redb(&TreeFile::new(file.clone(), false, 0)?, CREATION_CACHE_BYTES, true)?;
         tree.apply(&[], CheckpointProgress::default())?;
-        tree.close()
+        tree.close()?;
+        Ok(file.sync()?)
     }
 
     /// Repairs what a crash or a failure left. Snapshots stay valid.
     pub fn open(file: &TreeFile, cache_bytes: usize) -> Result<Self> {
         make_durable(&file.file()?)?;
-        Self::open_redb(file, cache_bytes)
+        Self::open_redb(file, cache_bytes, false)
     }
 
-    fn open_redb(file: &TreeFile, cache_bytes: usize) -> Result<Self> {
-        let backend = Backend::new(file)?;
+    fn open_redb(file: &TreeFile, cache_bytes: usize, is_new: bool) -> Result<Self> {
+        let backend = Backend::new(file, is_new)?;
         let mut builder = Builder::new();
         // In this mode every commit is two-phase, and redb asks for pins before it reuses pages.
         builder.set_cache_size(cache_bytes).set_concurrency_mode(ConcurrencyMode::SingleWriter);
