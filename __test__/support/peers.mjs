@@ -28,6 +28,10 @@ class Peer {
     this.#child.on('message', ({ id, ...answer }) => this.#answers.get(id)?.(answer))
   }
 
+  get pid() {
+    return this.#child.pid
+  }
+
   /** Runs an action of the fixture `peer`. Only a `CairnError` there gives the rejection a `code`. */
   async call(...request) {
     const id = this.#calls++

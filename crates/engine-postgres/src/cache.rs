@@ -15,11 +15,25 @@ pub const ENTRY_OVERHEAD_BYTES: usize = 80;
 pub type CachedValue = (Bytes, Option<Bytes>);
 
 /// The first rows of a span.
+#[derive(Default)]
 pub struct Page {
     pub rows: Vec<(Bytes, Bytes)>,
     pub bytes: usize,
     /// Whether the span has no more.
     pub complete: bool,
+}
+
+impl Page {
+    /// The first rows of a span, from those of each of its pieces.
+    pub fn joined(pieces: impl Iterator<Item = Self>) -> Self {
+        pieces.fold(Self { complete: true, ..Self::default() }, |mut page, piece| {
+            if page.complete {
+                page.rows.extend(piece.rows);
+                (page.bytes, page.complete) = (page.bytes + piece.bytes, piece.complete);
+            }
+            page
+        })
+    }
 }
 
 #[derive(PartialEq, Eq, Hash)]

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::commit::{Committer, PostgresWrite};
+use crate::gaps::FollowedGaps;
 use crate::gc::{self, Lease, Step};
 use crate::head::Head;
 use crate::server::Server;
@@ -90,6 +91,7 @@ impl Postgres {
         let head = Head::new(Arc::new(Shared {
             server,
             database: found.id,
+            gaps: FollowedGaps::default(),
             hot_keys: Mutex::default(),
             pins: Mutex::default(),
             first_valid_serial: AtomicU64::new(0),

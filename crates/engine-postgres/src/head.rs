@@ -100,6 +100,7 @@ impl Head {
     /// Makes our own commit the latest snapshot. Its cache starts with the hot keys of `base` and the
     /// batch, so no query is needed.
     pub fn advance(&self, base: &PostgresSnapshot, commit_id: CommitId, batch: &Batch) {
+        self.shared.gaps.commit(&base.commit_id, &commit_id, batch);
         let hot_keys = self.shared.hot_keys.lock().keys(base.serial);
         let cache = base.cache.lock();
         let carry =

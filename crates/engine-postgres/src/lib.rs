@@ -10,6 +10,7 @@ mod commit;
 mod connection;
 mod engine;
 mod failure;
+mod gaps;
 mod gc;
 mod head;
 mod hot_keys;

@@ -3,6 +3,7 @@
 use std::future::poll_fn;
 use std::task::Poll;
 
+use cairnkv_engine::gaps::between;
 use cairnkv_engine::{Bytes, Direction, Result, ScanHint};
 use futures_util::future::{maybe_done, try_join3};
 use tokio_postgres::Row;
@@ -17,6 +18,8 @@ use crate::sql::Query;
 
 const KEYS_PER_STATEMENT: usize = 4096;
 pub const MAX_PAGE_ROWS: usize = 8192;
+/// Passing this many removed keys costs about as much as a statement.
+const MIN_GAP_KEYS: i64 = 64;
 
 /// The oldest readable commit, as read after a fetch. Garbage collection raises the floor in the same
 /// transaction that removes versions, so a fetch at or above the floor has missed none.
@@ -36,6 +39,8 @@ impl Floor {
 pub struct Fetched {
     pub values: Vec<CachedValue>,
     pub pages: Vec<Page>,
+    /// The start and end of each stretch in which a page passed many removed keys.
+    pub gaps: Vec<(Bytes, Bytes)>,
 }
 
 fn value_in(row: &Row, column: usize) -> Attempt<Option<Bytes>> {
@@ -73,7 +78,8 @@ pub fn fetch(
             connection.query_one(Query::Floor, &[]),
         )
         .await?;
-        Ok((Fetched { values: values.concat(), pages }, Floor::of(&floor, connection)?))
+        let (pages, gaps): (Vec<_>, Vec<_>) = pages.into_iter().unzip();
+        Ok((Fetched { values: values.concat(), pages, gaps: gaps.concat() }, Floor::of(&floor, connection)?))
     })
 }
 
@@ -111,18 +117,35 @@ async fn get_many(
     Ok(values)
 }
 
-async fn page(connection: &Connection, version: i64, hint: &ScanHint<'_>, max_bytes: usize) -> Attempt<Page> {
+async fn page(
+    connection: &Connection,
+    version: i64,
+    hint: &ScanHint<'_>,
+    max_bytes: usize,
+) -> Attempt<(Page, Vec<(Bytes, Bytes)>)> {
     let ((start, start_tail), (end, end_tail)) = (split(hint.span.start), split(hint.span.end));
     let query = if hint.direction == Direction::Forward { Query::Forward } else { Query::Reverse };
     let limit = hint.rows.clamp(1, MAX_PAGE_ROWS);
     let found = connection
         .query(query, &[&start, &start_tail, &end, &end_tail, &version, &(limit as i64), &(max_bytes as i64)])
         .await?;
-    let (mut rows, mut bytes) = (Vec::with_capacity(found.len()), 0);
+    let mut page = Page { rows: Vec::with_capacity(found.len()), ..Page::default() };
+    let (mut gaps, mut last_place) = (Vec::new(), 0);
     for row in found {
-        let (key, value): (&[u8], &[u8]) = (row.try_get(0)?, row.try_get(1)?);
-        bytes += key.len() + value.len();
-        rows.push((key.into(), value.into()));
+        let (key, value, place): (&[u8], Option<&[u8]>, i64) =
+            (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
+        if place - std::mem::replace(&mut last_place, place) > MIN_GAP_KEYS {
+            let last = page.rows.last().map(|(key, _)| &**key);
+            gaps.push(between(hint.span, hint.direction, last, value.map(|_| key)));
+        }
+        match value {
+            Some(value) => {
+                page.bytes += key.len() + value.len();
+                page.rows.push((key.into(), value.into()));
+            }
+            None => page.complete = true,
+        }
     }
-    Ok(Page { complete: rows.len() < limit && bytes < max_bytes, rows, bytes })
+    page.complete |= page.rows.len() < limit && page.bytes < max_bytes;
+    Ok((page, gaps))
 }

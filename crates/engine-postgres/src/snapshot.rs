@@ -8,6 +8,7 @@ use cairnkv_engine::{Direction, Error, Result, ScanHint, Snapshot, Span, Visitor
 use parking_lot::Mutex;
 
 use crate::cache::{Cache, CachedValue, ENTRY_OVERHEAD_BYTES, Page, ScanKey};
+use crate::gaps::{FollowedGaps, GapsAt};
 use crate::hot_keys::HotKeys;
 use crate::read::{self, Floor, MAX_PAGE_ROWS};
 use crate::server::Server;
@@ -24,6 +25,7 @@ pub struct Shared {
     pub server: Server,
     /// Tells this database from a later one of the same name.
     pub database: Vec<u8>,
+    pub gaps: FollowedGaps,
     pub hot_keys: Mutex<HotKeys>,
     /// The commit number of each live snapshot, by its serial number.
     pub pins: Mutex<BTreeMap<u64, i64>>,
@@ -65,15 +67,41 @@ impl PostgresSnapshot {
             {
                 Ok(found)
             }
-            Ok(_) | Err(Error::Closed | Error::Missing(_)) => Err(Error::SnapshotExpired),
-            Err(error) => Err(error),
+            Ok(_) => Err(Error::SnapshotExpired),
+            Err(error) => Err(expired_if_gone(error)),
         }
     }
 
     fn page(&self, hint: ScanHint<'_>, bytes: usize) -> Result<Arc<Page>> {
-        let outcome = read::fetch(&self.shared.server, self.commit_id.number, &[], &[hint], bytes);
-        self.checked(outcome)?.pages.pop().map(Arc::new).ok_or(Error::SnapshotExpired)
+        self.fetch(&[], &[hint], bytes)?.1.pop().map(Arc::new).ok_or(Error::SnapshotExpired)
     }
+
+    /// Like [`read::fetch`], going round the known gaps.
+    fn fetch(
+        &self,
+        keys: &[&[u8]],
+        hints: &[ScanHint<'_>],
+        bytes: usize,
+    ) -> Result<(Vec<CachedValue>, Vec<Page>)> {
+        let gaps = GapsAt { shared: &self.shared, commit_id: &self.commit_id, serial: self.serial };
+        let pieces = hints.iter().map(|hint| gaps.pieces(hint)).collect::<Result<Vec<_>>>();
+        let pieces = pieces.map_err(expired_if_gone)?;
+        let narrowed = hints.iter().zip(&pieces).flat_map(|(hint, pieces)| {
+            pieces.iter().map(|(start, end)| ScanHint { span: Span { start, end }, ..*hint })
+        });
+        let narrowed: Vec<_> = narrowed.collect();
+        let fetched =
+            self.checked(read::fetch(&self.shared.server, self.commit_id.number, keys, &narrowed, bytes))?;
+        // The rows are here, so a failure to learn from them is not the caller's concern.
+        drop(fetched.gaps.iter().try_for_each(|(start, end)| gaps.learn(Span { start, end })));
+        let mut parts = fetched.pages.into_iter();
+        let pages = pieces.iter().map(|pieces| Page::joined(parts.by_ref().take(pieces.len())));
+        Ok((fetched.values, pages.collect()))
+    }
+}
+
+fn expired_if_gone(error: Error) -> Error {
+    if matches!(error, Error::Closed | Error::Missing(_)) { Error::SnapshotExpired } else { error }
 }
 
 impl Snapshot for PostgresSnapshot {
@@ -146,11 +174,9 @@ impl Snapshot for PostgresSnapshot {
         if wanted_keys.is_empty() && wanted_scans.is_empty() {
             return Ok(());
         }
-        let server = &self.shared.server;
-        let outcome = read::fetch(server, self.commit_id.number, &wanted_keys, &wanted_scans, PREFETCH_BYTES);
-        let fetched = self.checked(outcome)?;
+        let (values, pages) = self.fetch(&wanted_keys, &wanted_scans, PREFETCH_BYTES)?;
         let names = wanted_scans.iter().map(|scan| ScanKey::new(scan.span, scan.direction));
-        self.cache.lock().add(fetched.values, names.zip(fetched.pages.into_iter().map(Arc::new)));
+        self.cache.lock().add(values, names.zip(pages.into_iter().map(Arc::new)));
         Ok(())
     }
 }

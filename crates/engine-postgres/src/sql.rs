@@ -25,6 +25,7 @@ pub enum Query {
     GetMany,
     Forward,
     Reverse,
+    Puts,
     Lock,
     Write,
     Advance,
@@ -88,22 +89,38 @@ impl Tables {
                  ) sized WHERE value IS NULL OR total <= $4::int8",
                 value("k.prefix", "k.digest", "$3::int8")
             ),
-            // At most $6 rows, ending with the one that reaches $7 bytes.
+            // At most $6 rows, ending with the one that reaches $7 bytes. Each has its place among the keys, removed
+            // ones included, and the span's last key comes even if it was removed. That shows where the gaps are.
             Query::Forward | Query::Reverse => {
                 let order = if query == Query::Forward { "prefix, tail" } else { "prefix DESC, tail DESC" };
                 format!(
-                    "SELECT prefix || tail, value FROM (
+                    "SELECT prefix || tail, value, place FROM (
                        SELECT *, sum(size) OVER (ORDER BY {order} ROWS UNBOUNDED PRECEDING)::int8 AS total FROM (
-                         SELECT *, octet_length(prefix) + octet_length(tail) + octet_length(value) AS size FROM (
-                           SELECT DISTINCT ON (prefix, tail) prefix, tail, value FROM {rows}
-                           WHERE prefix >= $1::bytea AND (prefix > $1 OR tail >= $2::bytea)
-                             AND prefix <= $3::bytea AND (prefix < $3 OR tail < $4::bytea) AND version <= $5::int8
-                           ORDER BY {order}, version DESC
-                         ) newest WHERE value IS NOT NULL ORDER BY {order} LIMIT $6::int8
+                         SELECT *, octet_length(prefix) + octet_length(tail) + coalesce(octet_length(value), 0) AS size FROM (
+                           SELECT *, row_number() OVER keys AS place, lead(true) OVER keys IS NULL AS is_last FROM (
+                             SELECT DISTINCT ON (prefix, tail) prefix, tail, value FROM {rows}
+                             WHERE prefix >= $1::bytea AND (prefix > $1 OR tail >= $2::bytea)
+                               AND prefix <= $3::bytea AND (prefix < $3 OR tail < $4::bytea) AND version <= $5::int8
+                             ORDER BY {order}, version DESC
+                           ) newest WINDOW keys AS (ORDER BY {order} ROWS UNBOUNDED PRECEDING)
+                         ) placed WHERE value IS NOT NULL OR is_last ORDER BY {order} LIMIT $6::int8
                        ) page
                      ) sized WHERE total - size < $7::int8 ORDER BY {order}"
                 )
             }
+            // At most $5 of the keys that were put after commit ($1, $2) and up to commit ($3, $4). NULL if those
+            // commits have been collected or lost.
+            Query::Puts => format!(
+                "SELECT CASE WHEN {floor} <= $1::int8
+                   AND (SELECT token FROM {commits} WHERE number = $1 LIMIT 1) = $2::bytea
+                   AND (SELECT token FROM {commits} WHERE number = $3::int8 LIMIT 1) = $4::bytea
+                 THEN ARRAY(
+                   SELECT k.prefix || r.tail FROM {commits} c, unnest(c.prefixes, c.digests) AS k (prefix, digest), LATERAL (
+                     SELECT tail FROM {rows} WHERE prefix = k.prefix AND digest = k.digest AND version = c.number
+                       AND value IS NOT NULL OFFSET 0
+                   ) r WHERE c.number > $1 AND c.number <= $3 LIMIT $5::int8
+                 ) END"
+            ),
             Query::Lock => format!("SELECT number FROM {head} WHERE name = 'latest' FOR UPDATE"),
             Query::Write => format!(
                 "WITH noted AS (

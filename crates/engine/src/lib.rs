@@ -11,6 +11,7 @@
 //! | `disk`        | Files and directories, behind traits that tests can replace            |
 //! | `wal`         | The write-ahead log and the memtables, which `btree` and `lsm` share   |
 //! | `tree`        | The keyspace as a redb table                                           |
+//! | `gaps`        | The ranges known to be empty, which let scans skip removed rows        |
 //! | `btree`       | The default engine: `wal` in front of `tree`                           |
 //! | `lsm`         | `wal` in front of fjall's sorted tables                                |
 //! | `memory`      | `tree` in memory: the smallest example of an engine                    |
@@ -22,6 +23,7 @@ pub mod conformance;
 mod contract;
 pub mod disk;
 mod error;
+pub mod gaps;
 pub mod lsm;
 pub mod memory;
 mod prefetch;

@@ -135,6 +135,7 @@ impl Database {
 
     fn transaction(&self, view: &View<'_>, durability: Option<Durability>) -> Transaction {
         let pin = self.db.pins.pin(view.state.clone(), self.idle_timeout);
+        self.db.rest.rouse();
         let Self { halted, lock_timeout, .. } = self;
         let access = durability.map(|durability| WriteAccess {
             durability,
@@ -187,7 +188,9 @@ impl Database {
 
     /// A place in line for the transaction that was given `ticket` with its first conflict.
     pub fn retry(&self, ticket: u64) -> Retry {
-        self.db.retries.retry(ticket)
+        let retry = self.db.retries.retry(ticket);
+        self.db.rest.rouse();
+        retry
     }
 
     /// A key that sorts after every key generated before, and that is never given out again.

@@ -12,6 +12,7 @@ use crate::options::{EngineKind, RecordCacheOptions};
 use crate::runtime::meters::Meters;
 use crate::runtime::observer::OtherProcesses;
 use crate::runtime::queue::Queue;
+use crate::runtime::rest::Rest;
 use crate::runtime::retries::RetryQueues;
 use crate::runtime::watchers::Watchers;
 use crate::state::context::Context;
@@ -34,6 +35,7 @@ pub struct DatabaseInner {
     pub keys: KeyGenerator,
     pub pins: Pins,
     pub queue: Arc<Queue<Self>>,
+    pub rest: Arc<Rest<Self>>,
     pub retries: RetryQueues,
     pub watchers: Arc<Watchers>,
     pub meters: Meters,
@@ -62,6 +64,7 @@ impl DatabaseInner {
         read_only: bool,
         cache: RecordCacheOptions,
     ) -> Self {
+        let queue = Arc::<Queue<Self>>::default();
         let db = Self {
             context: Context::new(engine.sharing(), cache),
             known_sequence: AtomicU64::new(0),
@@ -71,7 +74,8 @@ impl DatabaseInner {
             read_only,
             keys: KeyGenerator::new(),
             pins: Pins::default(),
-            queue: Arc::default(),
+            rest: Arc::new(Rest::new(queue.clone())),
+            queue,
             retries: RetryQueues::default(),
             watchers: Arc::default(),
             meters: Meters::default(),
@@ -86,6 +90,7 @@ impl DatabaseInner {
                 latest: db.latest.clone(),
                 watchers: db.watchers.clone(),
                 queue: db.queue.clone(),
+                rest: db.rest.clone(),
             }));
         }
         db
@@ -114,6 +119,8 @@ impl DatabaseInner {
         let state = self.load(self.engine.snapshot()?)?;
         self.remember(state.meta, &state.catalog);
         self.latest.set(revision, state.clone());
+        // The writer lets go of it again.
+        self.rest.rouse();
         Ok(state)
     }
 

@@ -9,6 +9,7 @@ pub mod meters;
 mod observer;
 pub mod queue;
 pub mod reply;
+pub mod rest;
 pub mod retries;
 pub mod watchers;
 pub mod writer;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use cairnkv_engine::{Mutation, Observer, Snapshot};
 
 use crate::runtime::queue::Queue;
+use crate::runtime::rest::Rest;
 use crate::runtime::watchers::Watchers;
 use crate::state::cache::RecordCache;
 use crate::state::latest::Latest;
@@ -16,6 +17,7 @@ pub struct OtherProcesses<C> {
     pub latest: Arc<Latest>,
     pub watchers: Arc<Watchers>,
     pub queue: Arc<Queue<C>>,
+    pub rest: Arc<Rest<C>>,
 }
 
 /// Without a meta row, as during a restore, nothing tells the cache which snapshots are out of date.
@@ -36,6 +38,8 @@ impl<C> Observer for OtherProcesses<C> {
 
     fn changed(&self) {
         self.latest.release();
+        // The other process may leave before its records expire.
+        self.rest.rouse();
         if !self.watchers.is_empty() {
             self.queue.nudge();
         }

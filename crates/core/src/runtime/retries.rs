@@ -58,6 +58,11 @@ impl RetryQueues {
         }
     }
 
+    /// Whether any [`Retry`] is alive.
+    pub fn are_in_use(&self) -> bool {
+        Arc::strong_count(&self.by_subject) > 1
+    }
+
     /// Passes on the turns that have lasted too long.
     pub fn expire_turns(&self, now: Instant) {
         for queue in self.by_subject.lock().values_mut().filter(|queue| now - queue.holder.1 >= LONGEST_TURN)

@@ -13,6 +13,7 @@ use crate::format::keyspace::{self, Key, Space};
 use crate::format::record::Record;
 use crate::format::space_stats::SpaceStats;
 use crate::state::pieces;
+use crate::state::removed::RemovedRanges;
 use crate::state::snapshot::{Meta, State};
 
 /// What a draft holds in parsed form. It is small, so a [`Mark`] simply copies it.
@@ -30,8 +31,11 @@ pub struct Summary {
 pub struct Draft {
     pub rows: Batch,
     pub summary: Summary,
+    pub removed: RemovedRanges,
     /// Each written row, with what `rows` held for it before.
     undo: Vec<(Bytes, Option<Option<Bytes>>)>,
+    /// The rows in which it may differ from its spare, if it has one. See [`Draft::unshare`].
+    since_spare: Option<Vec<Bytes>>,
 }
 
 /// A point that a draft can go back to.
@@ -48,17 +52,56 @@ impl Mark {
 }
 
 impl Draft {
-    pub fn new(state: &State) -> Self {
+    pub fn new(state: &Arc<State>) -> Self {
         let summary = Summary {
             meta: state.meta,
             catalog: state.catalog.clone(),
             space_stats: SmallVec::new(),
             expired: 0,
         };
-        Self { rows: Batch::new(), summary, undo: Vec::new() }
+        Self {
+            rows: Batch::new(),
+            summary,
+            removed: RemovedRanges::over(state),
+            undo: Vec::new(),
+            since_spare: None,
+        }
+    }
+
+    /// Lets `shared` be changed while open scans keep what it holds now. The copy that they keep becomes the
+    /// `spare`, which is brought up to date and used the next time, so that a loop of scans and writes does not
+    /// copy the whole draft in each turn.
+    pub fn unshare<'a>(shared: &'a mut Arc<Self>, spare: &mut Option<Arc<Self>>) -> &'a mut Self {
+        if Arc::get_mut(shared).is_none() {
+            let rows = match spare.take().and_then(Arc::into_inner).zip(shared.since_spare.as_ref()) {
+                Some((Self { mut rows, .. }, changed)) => {
+                    for row in changed {
+                        match shared.rows.get(row) {
+                            Some(sealed) => rows.insert(row.clone(), sealed.clone()),
+                            None => rows.remove(row),
+                        };
+                    }
+                    rows
+                }
+                None => shared.rows.clone(),
+            };
+            let (summary, removed, undo) =
+                (shared.summary.clone(), shared.removed.clone(), shared.undo.clone());
+            let copy = Self { rows, summary, removed, undo, since_spare: Some(Vec::new()) };
+            *spare = Some(std::mem::replace(shared, Arc::new(copy)));
+        }
+        Arc::make_mut(shared)
+    }
+
+    #[inline]
+    fn note_change(&mut self, row: &Bytes) {
+        // A copy is cheaper than catching up with more.
+        self.since_spare.take_if(|changed| changed.len() > self.rows.len());
+        self.since_spare.iter_mut().for_each(|changed| changed.push(row.clone()));
     }
 
     pub fn put(&mut self, row: &[u8], record: Record<'_>) {
+        self.removed.cut(row);
         let sealed = record.seal(row);
         if pieces::is_to_split(row, &sealed) {
             self.summary.meta.split_spaces |= pieces::space_bit(row);
@@ -72,6 +115,7 @@ impl Draft {
 
     fn set(&mut self, row: &[u8], sealed: Option<Bytes>) {
         let row = Bytes::from(row);
+        self.note_change(&row);
         self.undo.push((row.clone(), self.rows.insert(row, sealed)));
     }
 
@@ -96,7 +140,9 @@ impl Draft {
     }
 
     pub fn roll_back(&mut self, mark: Mark) {
-        for (row, before) in self.undo.drain(mark.undo_len..).rev() {
+        for (row, before) in self.undo.split_off(mark.undo_len).into_iter().rev() {
+            self.note_change(&row);
+            self.removed.cut(&row);
             match before {
                 Some(sealed) => self.rows.insert(row, sealed),
                 None => self.rows.remove(&row),

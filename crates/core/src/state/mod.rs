@@ -11,5 +11,6 @@ pub mod latest;
 pub mod pieces;
 pub mod pins;
 pub mod read_set;
+pub mod removed;
 pub mod snapshot;
 pub mod trainer;

@@ -29,8 +29,7 @@ struct PinEntry {
     state: Result<Arc<State>>,
     made: Instant,
     idle_timeout: Duration,
-    /// When `expire_idle` first found it unused; `None` again after each use.
-    idle_since: Option<Instant>,
+    used: Instant,
 }
 
 pub struct Pin {
@@ -40,20 +39,24 @@ pub struct Pin {
 
 impl Pins {
     pub fn pin(&self, state: Arc<State>, idle_timeout: Duration) -> Pin {
-        let entry = PinEntry { state: Ok(state), made: Instant::now(), idle_timeout, idle_since: None };
+        let made = Instant::now();
+        let entry = PinEntry { state: Ok(state), made, idle_timeout, used: made };
         Pin { list: Arc::downgrade(&self.0), slot: self.0.lock().insert(entry) }
     }
 
-    pub fn expire_idle(&self, now: Instant) {
+    /// Returns how soon the next pin may expire.
+    pub fn expire_idle(&self, now: Instant) -> Duration {
         let mut list = self.0.lock();
-        let mut expired = Vec::new();
+        let (mut expired, mut soonest) = (Vec::new(), Duration::MAX);
         for (_, pin) in list.iter_mut().filter(|(_, pin)| pin.state.is_ok()) {
-            if now - *pin.idle_since.get_or_insert(now) >= pin.idle_timeout {
-                expired.push(std::mem::replace(&mut pin.state, Err(Error::IdleTooLong)));
+            match pin.idle_timeout.saturating_sub(now - pin.used) {
+                Duration::ZERO => expired.push(std::mem::replace(&mut pin.state, Err(Error::IdleTooLong))),
+                left => soonest = soonest.min(left),
             }
         }
         // Letting go of a snapshot can free a lot of memory, so it happens outside the lock.
         drop(list);
+        soonest
     }
 
     pub fn stats(&self) -> SnapshotStats {
@@ -73,7 +76,7 @@ impl Pin {
     /// The snapshot. Asking for it counts as using it.
     pub fn state(&self) -> Result<Arc<State>> {
         self.with(|pin| {
-            pin.idle_since = None;
+            pin.used = Instant::now();
             pin.state.clone()
         })
     }

@@ -11,6 +11,8 @@ use crate::format::keyspace::{Bounds, Key, Space};
 use crate::{Error, Result, limits};
 
 const FEW_ROWS: usize = 3;
+/// A new range is compared with this many of the last ones.
+const RECENT_RANGES: usize = 8;
 
 #[derive(Default)]
 pub struct ReadSet {
@@ -50,8 +52,19 @@ impl ReadSet {
     }
 
     pub fn note_range(&mut self, owner: Space, bounds: Bounds, live_rows: u64) -> Result<()> {
-        let bytes = size_of::<Bounds>().max(bounds.start.len() + bounds.end.len());
-        self.ranges.push((owner, bounds, live_rows));
+        let size = |bounds: &Bounds| size_of::<Bounds>().max(bounds.start.len() + bounds.end.len());
+        let covers = |outer: &Bounds, inner: &Bounds| outer.start <= inner.start && inner.end <= outer.end;
+        let bytes = size(&bounds);
+        // A range that is unchanged has no part that changed, so of two that nest only the outer is kept.
+        let mut recent = self.ranges.iter_mut().rev().take(RECENT_RANGES);
+        match recent.find(|(_, known, _)| covers(known, &bounds) || covers(&bounds, known)) {
+            Some((_, known, _)) if covers(known, &bounds) => return Ok(()),
+            Some(inner) => {
+                self.bytes -= size(&inner.1);
+                *inner = (owner, bounds, live_rows);
+            }
+            None => self.ranges.push((owner, bounds, live_rows)),
+        }
         self.charge(bytes)
     }
 

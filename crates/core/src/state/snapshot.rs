@@ -75,9 +75,9 @@ impl Meta {
         Self::decode(Record::open(keyspace::META, mutations[at].1?).ok()?.value)
     }
 
-    /// Whether a row of the change log is no longer to be kept. A damaged one is not.
-    pub fn is_past_retention(&self, row: Option<&LogRow<'_>>, now: u64) -> bool {
-        self.log_keep_ms == 0 || row.is_none_or(|row| row.time.saturating_add(self.log_keep_ms) <= now)
+    /// Until when a row of the change log is to be kept. A damaged one is not kept.
+    pub fn kept_until(&self, row: Option<&LogRow<'_>>) -> u64 {
+        row.filter(|_| self.log_keep_ms > 0).map_or(0, |row| row.time.saturating_add(self.log_keep_ms))
     }
 
     pub fn load(snapshot: &dyn Snapshot) -> Result<Self> {

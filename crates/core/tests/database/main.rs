@@ -10,6 +10,7 @@ mod failing_disk;
 mod fuzz;
 mod lock_timeout;
 mod power_loss;
+mod removed_rows;
 mod seeds;
 mod several_writers;
 mod simulation;

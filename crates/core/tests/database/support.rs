@@ -1,10 +1,11 @@
 use std::ops::ControlFlow;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use cairnkv_core::*;
 use cairnkv_engine::memory::Memory;
-use cairnkv_engine::{Batch, Engine, Snapshot, WriteTransaction};
+use cairnkv_engine::{Batch, Engine, Snapshot, Visitor, WriteTransaction};
 
 use crate::encode::encode_op;
 
@@ -68,11 +69,47 @@ pub fn get(database: &Database, store: StoreId, key: &[u8]) -> Result<Option<Vec
 
 /// A memory engine that the test can reach behind the database's back.
 #[derive(Clone)]
-pub struct Exposed(Arc<Memory>);
+pub struct Exposed {
+    memory: Arc<Memory>,
+    /// How many rows scans have visited.
+    pub scanned: Arc<AtomicUsize>,
+}
+
+struct Counting(Arc<dyn Snapshot>, Arc<AtomicUsize>);
+
+impl Snapshot for Counting {
+    fn get(&self, key: &[u8], found: &mut dyn FnMut(&[u8])) -> cairnkv_engine::Result<()> {
+        self.0.get(key, found)
+    }
+
+    fn scan(
+        &self,
+        span: Span<'_>,
+        direction: Direction,
+        visit: &mut Visitor<'_>,
+    ) -> cairnkv_engine::Result<()> {
+        self.0.scan(span, direction, &mut |key, value| {
+            self.1.fetch_add(1, Relaxed);
+            visit(key, value)
+        })
+    }
+}
+
+struct CountingWrite<'a>(Box<dyn WriteTransaction + 'a>, Arc<AtomicUsize>);
+
+impl WriteTransaction for CountingWrite<'_> {
+    fn snapshot(&self) -> Arc<dyn Snapshot> {
+        Arc::new(Counting(self.0.snapshot(), self.1.clone()))
+    }
+
+    fn commit(self: Box<Self>, batch: Batch, durability: Durability) -> cairnkv_engine::Result<()> {
+        self.0.commit(batch, durability)
+    }
+}
 
 impl Exposed {
     pub fn database() -> (Database, Self) {
-        let engine = Self(Arc::new(Memory::new().unwrap()));
+        let engine = Self { memory: Arc::new(Memory::new().unwrap()), scanned: Arc::default() };
         let options = Options { cache_bytes: 0, ..Options::default() };
         (Database::with_engine(Box::new(engine.clone()), &options).unwrap(), engine)
     }
@@ -100,34 +137,34 @@ impl Exposed {
 
 impl Engine for Exposed {
     fn snapshot(&self) -> cairnkv_engine::Result<Arc<dyn Snapshot>> {
-        self.0.snapshot()
+        Ok(Arc::new(Counting(self.memory.snapshot()?, self.scanned.clone())))
     }
 
     fn revision(&self) -> u64 {
-        self.0.revision()
+        self.memory.revision()
     }
 
     fn begin_write(&self) -> cairnkv_engine::Result<Box<dyn WriteTransaction + '_>> {
-        self.0.begin_write()
+        Ok(Box::new(CountingWrite(self.memory.begin_write()?, self.scanned.clone())))
     }
 
     fn flush(&self) -> cairnkv_engine::Result<()> {
-        self.0.flush()
+        self.memory.flush()
     }
 
     fn verify(&self) -> cairnkv_engine::Result<Vec<String>> {
-        self.0.verify()
+        self.memory.verify()
     }
 
     fn compact(&self, patience: Duration) -> cairnkv_engine::Result<()> {
-        self.0.compact(patience)
+        self.memory.compact(patience)
     }
 
     fn size_on_disk(&self) -> cairnkv_engine::Result<u64> {
-        self.0.size_on_disk()
+        self.memory.size_on_disk()
     }
 
     fn close(&self) -> cairnkv_engine::Result<()> {
-        self.0.close()
+        self.memory.close()
     }
 }

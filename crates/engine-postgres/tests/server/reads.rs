@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cairnkv_engine::Direction::{Forward, Reverse};
 use cairnkv_engine::conformance::{EVERYTHING, Model, batch, read, rows, write};
-use cairnkv_engine::{Batch, Durability::Full, Engine, Error, ScanHint, Span};
+use cairnkv_engine::{Batch, Durability::Full, Engine, Error, ScanHint, Snapshot, Span};
 use fastrand::Rng;
 
 use crate::support::{Table, get, put};
@@ -106,5 +106,50 @@ fn a_key_read_from_every_snapshot_costs_no_request_of_its_own() {
     engine.close().unwrap();
     for snapshot in [after_theirs, after_ours] {
         assert_eq!(read(&*snapshot, b"often").unwrap().unwrap(), b"last");
+    }
+}
+
+#[test]
+fn a_scan_goes_round_removed_keys_and_finds_what_any_client_puts_among_them() {
+    for (direction, first) in [(Forward, 0), (Reverse, 3)] {
+        let table = Table::new();
+        let (engine, other) = (table.open(), table.open());
+        let keys = |snapshot: &dyn Snapshot| -> Vec<_> {
+            let found = rows(snapshot, EVERYTHING, direction, usize::MAX).unwrap();
+            let mut keys: Vec<_> =
+                found.into_iter().map(|(key, _)| String::from_utf8(key).unwrap()).collect();
+            keys.sort();
+            keys
+        };
+        let jobs = |value: Option<&[u8]>| -> Batch {
+            (100..400).map(|n| (format!("k{n}").as_bytes().into(), value.map(Into::into))).collect()
+        };
+        write(&engine, Full, &jobs(Some(b""))).unwrap();
+        let full = engine.snapshot().unwrap();
+        write(&engine, Full, &jobs(None)).unwrap();
+        put(&engine, "k200", "").unwrap();
+        assert_eq!(keys(&*engine.snapshot().unwrap()), ["k200"]);
+        // No commit lists these rows, so only a scan that crosses a gap would meet them.
+        table.sql(
+            "INSERT INTO @ SELECT key::bytea, '', 1, '', '' FROM unnest('{k150x,k350x}'::text[]) AS key",
+        );
+        put(&other, "k120", "").unwrap();
+        put(&engine, "k380", "").unwrap();
+        let before = engine.snapshot().unwrap();
+        assert_eq!(keys(&*before), ["k120", "k200", "k380"]);
+        put(&engine, "k390", "").unwrap();
+        let (latest, all) = (engine.snapshot().unwrap(), ["k120", "k200", "k380", "k390"]);
+        latest.prefetch(&[], &[ScanHint { span: EVERYTHING, direction, rows: 1 }]).unwrap();
+        assert_eq!(rows(&*latest, EVERYTHING, direction, 1).unwrap()[0].0, all[first].as_bytes());
+        assert_eq!(keys(&*latest), all);
+        table.sql("DELETE FROM @ WHERE length(prefix) = 5");
+        assert_eq!(keys(&*full).len(), 300);
+
+        // Once the list of another client's keys has been collected, nothing is known to be empty.
+        drop((full, before, latest));
+        put(&other, "k130", "").unwrap();
+        put(&other, "k330", "").unwrap();
+        table.sql("UPDATE \"@$head\" SET number = 7 WHERE name = 'floor'; DELETE FROM \"@$commits\" WHERE number = 7");
+        assert_eq!(keys(&*engine.snapshot().unwrap()), ["k120", "k130", "k200", "k330", "k380", "k390"]);
     }
 }

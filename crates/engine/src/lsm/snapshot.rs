@@ -9,6 +9,7 @@ use parking_lot::RwLock;
 
 use super::guard::guarded;
 use crate::disk::OsDisk;
+use crate::gaps::Gaps;
 use crate::wal::BaseSnapshot;
 use crate::{Direction, Error, Result, Snapshot, Span, Visitor};
 
@@ -24,6 +25,8 @@ pub(super) struct TablesSnapshot {
     pub disk: Weak<OsDisk>,
     pub pin: Arc<Pin>,
     pub rows: usize,
+    /// Of the tables alone, whose removed rows a scan must pass even where a memtable has new ones.
+    pub gaps: Gaps,
 }
 
 type Bounds<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
@@ -67,11 +70,10 @@ impl Snapshot for TablesSnapshot {
     }
 
     fn scan(&self, span: Span<'_>, direction: Direction, visit: &mut Visitor<'_>) -> Result<()> {
-        if span.is_empty() {
-            return Ok(());
-        }
-        let start = if span.start.is_empty() { Bound::Unbounded } else { Bound::Included(span.start) };
-        self.walk((start, Bound::Excluded(span.end)), direction, visit).map(drop)
+        self.gaps.scan(0, span, direction, visit, &|Span { start, end }, visit| {
+            let start = if start.is_empty() { Bound::Unbounded } else { Bound::Included(start) };
+            self.walk((start, Bound::Excluded(end)), direction, visit).map(drop)
+        })
     }
 }
 

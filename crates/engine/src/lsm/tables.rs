@@ -23,6 +23,7 @@ use super::files::{
 use super::guard::guarded;
 use super::snapshot::{Pin, TablesSnapshot};
 use crate::disk::OsDisk;
+use crate::gaps::Gaps;
 use crate::wal::files::missing_file_error;
 use crate::wal::{BaseTree, Changes, Mutation};
 use crate::{Error, Result};
@@ -315,6 +316,7 @@ impl BaseTree for Tables {
                     disk: Arc::downgrade(&self.disk),
                     pin,
                     rows,
+                    gaps: Gaps::new(0),
                 });
             }
         }

@@ -19,6 +19,8 @@ use crate::{Error, Result};
 
 /// A killed process wakes nobody, so whoever waits for another looks again this often.
 pub(super) const POLL: Duration = Duration::from_millis(2);
+/// Followers hear of a writer at least this shortly before each of its commits.
+pub(super) const WARNING_INTERVAL: Duration = Duration::from_millis(250);
 /// Far beyond any data, since on Windows a lock also keeps reads out.
 const FIRST_LOCK_BYTE: u64 = 1 << 61;
 
@@ -47,6 +49,7 @@ pub(crate) struct Peers {
     private: SharedHeader,
     /// Set for a reader that has yet to find the header file, which any writer would make.
     awaited_on: Mutex<Option<Arc<dyn Disk>>>,
+    last_warning: Mutex<Option<Instant>>,
     has_locks: bool,
     has_other_writers: bool,
 }
@@ -68,6 +71,7 @@ impl Peers {
             shared: OnceLock::new(),
             private: SharedHeader(SharedMemory::private()),
             awaited_on: Mutex::default(),
+            last_warning: Mutex::default(),
             has_locks: disk.is_some(),
             has_other_writers: disk.is_some() && (options.multi_process || options.read_only),
         };
@@ -150,6 +154,21 @@ impl Peers {
     /// Wakes the processes that follow the log, if any can.
     pub fn announce(&self) {
         self.shared.get().into_iter().for_each(|header| header.signal(Event::Changed));
+    }
+
+    /// Comes before a commit, so that resting followers find it even if this process dies before it announces it.
+    pub fn warn_of_commit(&self) {
+        let mut last = self.last_warning.lock();
+        if last.is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
+            *last = Some(Instant::now());
+            self.announce();
+        }
+    }
+
+    /// Whether a writer would signal on `header`. It would not on that of a reader which awaits the file.
+    pub fn signals_reach(&self, header: &SharedHeader) -> bool {
+        !std::ptr::eq(header, &self.private)
+            || self.awaited_on.lock().is_none() && self.shared.get().is_none()
     }
 
     /// Whether another process holds `lock`.

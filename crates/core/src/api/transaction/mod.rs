@@ -37,6 +37,7 @@ pub struct Transaction {
     reads: Option<Arc<Mutex<ReadSet>>>,
     /// Shared with forks, and copied when it is written to while one is open.
     preview: Option<Arc<Draft>>,
+    spare_preview: Option<Arc<Draft>>,
     writes: Option<Writes>,
     /// The savepoint depth of the current call. See [`Savepoints`].
     depth: usize,
@@ -80,6 +81,7 @@ impl Transaction {
             now: view.now(),
             reads,
             preview: None,
+            spare_preview: None,
             writes,
             depth: usize::MAX,
             failure: None,
@@ -155,7 +157,18 @@ impl Transaction {
         let Self { db, pin, now, reads, preview, .. } = self;
         let (db, pin, reads, preview) = (db.clone(), pin.clone(), reads.clone(), preview.clone());
         let (sequence, now) = (self.sequence, *now);
-        Ok(Self { db, pin, sequence, now, reads, preview, writes: None, depth: 0, failure: None })
+        Ok(Self {
+            db,
+            pin,
+            sequence,
+            now,
+            reads,
+            preview,
+            spare_preview: None,
+            writes: None,
+            depth: 0,
+            failure: None,
+        })
     }
 
     /// Hands the writes to the writer, which answers through `reply`. Returns false when there are

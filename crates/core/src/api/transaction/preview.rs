@@ -75,7 +75,8 @@ impl Transaction {
         if !self.is_remote() {
             return Ok(());
         }
-        let draft = Arc::make_mut(self.preview.get_or_insert_with(|| Arc::new(Draft::new(state))));
+        let preview = self.preview.get_or_insert_with(|| Arc::new(Draft::new(state)));
+        let draft = Draft::unshare(preview, &mut self.spare_preview);
         let mark = draft.mark();
         let rehearsed = dry_run(state, |recording| {
             draft.roll_back(mark.clone());
@@ -86,7 +87,8 @@ impl Transaction {
     }
 
     pub(super) fn apply_to_preview(&mut self, state: &Arc<State>, ops: &[u8]) -> Result<f64> {
-        let draft = Arc::make_mut(self.preview.get_or_insert_with(|| Arc::new(Draft::new(state))));
+        let preview = self.preview.get_or_insert_with(|| Arc::new(Draft::new(state)));
+        let draft = Draft::unshare(preview, &mut self.spare_preview);
         let mark = draft.mark();
         let mut editor = Editor::new(&self.db.context, state, draft, self.now, None);
         let result = crate::catch_panic(|| editor.apply_all(ops));

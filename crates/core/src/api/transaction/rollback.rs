@@ -32,7 +32,7 @@ impl Transaction {
     fn undo_savepoint(&mut self) -> Result<()> {
         let (Some(writes), Some(preview)) = (&mut self.writes, &mut self.preview) else { return Ok(()) };
         let Some((savepoint, outer_writes)) = writes.savepoints.undo() else { return Ok(()) };
-        Arc::make_mut(preview).roll_back(savepoint.mark);
+        Draft::unshare(preview, &mut self.spare_preview).roll_back(savepoint.mark);
         writes.previewed = savepoint.ops_len;
         let (ops, ends) =
             (writes.ops.split_off(savepoint.ops_len), writes.ends.split_off(savepoint.ends_len));

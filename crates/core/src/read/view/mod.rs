@@ -10,6 +10,7 @@ mod edges;
 mod log;
 mod lookups;
 mod prefetch;
+mod removals;
 mod scan;
 
 use std::cell::OnceCell;

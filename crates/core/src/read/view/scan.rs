@@ -2,9 +2,11 @@
 
 use std::ops::{Bound, ControlFlow};
 
+use cairnkv_engine::gaps::Pieces;
 use cairnkv_engine::{Bytes, Direction, Span};
 
 use super::View;
+use super::removals::Removals;
 use crate::Result;
 use crate::format::catalog::{Kind, Store};
 use crate::format::ids::StoreId;
@@ -54,13 +56,13 @@ impl View<'_> {
         direction: Direction,
         mut visit: impl FnMut(&[u8], Record<'_>) -> Result<ControlFlow<()>>,
     ) -> Result<Option<Key>> {
-        let mut bounds = Bounds::within(space, span);
+        let (bounds, reads) = (Bounds::within(space, span), self.reads_of(space));
         let prefix_len = bounds.start.len() - span.start.len();
-        let (mut committed_rows, mut stopped_at, hiding) = (0, None, self.may_hide(owner)?);
+        let (mut stopped_at, hiding) = (None, self.may_hide(owner)?);
         // The draft may have changed what is hidden.
         let has_two_answers = (owner.definition.kind == Kind::Relation || !owner.cleared.is_empty())
             && self.draft.is_some()
-            && self.reads_of(space).is_some();
+            && reads.is_some();
         let before = has_two_answers.then(|| self.committed());
         // The read set counts the snapshot's rows, so a range that only the draft has cleared is not skipped.
         let owner_before = before.as_ref().and_then(|before| before.catalog().in_space(owner.space));
@@ -69,34 +71,49 @@ impl View<'_> {
             None => None,
         };
         let skipping = owner_before.map_or(owner, |owner| owner);
-        self.merge_uncleared(skipping, bounds.span(), direction, |row, committed, drafted| {
-            let committed = committed.map(|sealed| Record::open(row, sealed)).transpose()?;
-            let (mut record, mut is_visible) = (committed, self.shows(hiding, row, committed)?);
-            committed_rows += u64::from(match &before {
-                Some(before) => before.shows(hiding_before, row, committed)?,
-                None => is_visible,
-            });
-            if let Some(drafted) = drafted {
-                record = drafted.as_deref().map(|sealed| Record::reopen(row, sealed)).transpose()?;
-                is_visible = self.shows(hiding, row, record)?;
+        let mut pieces = Pieces::of(bounds.span(), direction);
+        let mut removals = Removals::new(self, bounds.span(), direction, reads.is_some());
+        while stopped_at.is_none()
+            && let Some(piece) = pieces.next(|rest| removals.first(rest))
+        {
+            let mut committed_rows = 0;
+            self.merge_uncleared(skipping, piece, direction, |row, committed, drafted| {
+                removals.pass(row, drafted);
+                let committed = committed.map(|sealed| Record::open(row, sealed)).transpose()?;
+                let (mut record, mut is_visible) = (committed, self.shows(hiding, row, committed)?);
+                committed_rows += u64::from(match &before {
+                    Some(before) => before.shows(hiding_before, row, committed)?,
+                    None => is_visible,
+                });
+                if let Some(drafted) = drafted {
+                    record = drafted.as_deref().map(|sealed| Record::reopen(row, sealed)).transpose()?;
+                    is_visible = self.shows(hiding, row, record)?;
+                }
+                let Some(record) = record.filter(|_| is_visible) else {
+                    return Ok(ControlFlow::Continue(()));
+                };
+                let key = row.get(prefix_len..).ok_or_else(|| damaged(row))?;
+                let flow = visit(key, record)?;
+                if flow.is_break() {
+                    stopped_at = Some(Key::from_slice(key));
+                }
+                Ok(flow)
+            })?;
+            if let Some(reads) = reads.filter(|_| !piece.is_empty()) {
+                let mut bounds = Bounds { start: piece.start.into(), end: piece.end.into() };
+                match (&stopped_at, direction) {
+                    (Some(key), Direction::Forward) => {
+                        bounds.end = keyspace::after(&keyspace::row(space, key))
+                    }
+                    (Some(key), Direction::Reverse) => bounds.start = keyspace::row(space, key),
+                    (None, _) => {}
+                }
+                reads.lock().note_range(owner.space, bounds, committed_rows)?;
             }
-            let Some(record) = record.filter(|_| is_visible) else {
-                return Ok(ControlFlow::Continue(()));
-            };
-            let key = row.get(prefix_len..).ok_or_else(|| damaged(row))?;
-            let flow = visit(key, record)?;
-            if flow.is_break() {
-                stopped_at = Some(Key::from_slice(key));
-            }
-            Ok(flow)
-        })?;
-        if let Some(reads) = self.reads_of(space) {
-            match (&stopped_at, direction) {
-                (Some(key), Direction::Forward) => bounds.end = keyspace::after(&keyspace::row(space, key)),
-                (Some(key), Direction::Reverse) => bounds.start = keyspace::row(space, key),
-                (None, _) => {}
-            }
-            reads.lock().note_range(owner.space, bounds, committed_rows)?;
+        }
+        // A run may span a cleared range, whose rows a walk must still meet.
+        if reads.is_some() || skipping.cleared.is_empty() {
+            removals.finish();
         }
         Ok(stopped_at)
     }
@@ -112,12 +129,21 @@ impl View<'_> {
         span: Span<'_>,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        self.merge(span, Direction::Forward, |row, committed, drafted| {
-            match drafted.map_or(committed, Option::as_deref) {
-                Some(sealed) => visit(row, sealed),
-                None => Ok(ControlFlow::Continue(())),
-            }
-        })
+        let (mut pieces, mut flow) = (Pieces::of(span, Direction::Forward), ControlFlow::Continue(()));
+        let mut removals = Removals::new(self, span, Direction::Forward, false);
+        while flow.is_continue()
+            && let Some(piece) = pieces.next(|rest| removals.first(rest))
+        {
+            self.merge(piece, Direction::Forward, |row, committed, drafted| {
+                removals.pass(row, drafted);
+                if let Some(sealed) = drafted.map_or(committed, Option::as_deref) {
+                    flow = visit(row, sealed)?;
+                }
+                Ok(flow)
+            })?;
+        }
+        removals.finish();
+        Ok(())
     }
 
     /// Visits each row that the snapshot or the draft has, with what each of them says of it.

@@ -3,6 +3,7 @@
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
+use super::LONGEST_SLEEP;
 use crate::format::change::ChangeEntry;
 use crate::format::ids::Position;
 use crate::read::view::View;
@@ -17,8 +18,7 @@ const READ_BYTES: usize = 8 << 20;
 const REMOTE_INTERVAL: Duration = Duration::from_millis(25);
 /// How soon a read is repeated that would have had to wait for another process.
 const BLOCKED_INTERVAL: Duration = Duration::from_millis(5);
-/// Other processes' commits wake the writer, so this only repeats a read that failed.
-const IDLE_INTERVAL: Duration = Duration::from_millis(100);
+const INTERVAL_AFTER_FAILURE: Duration = Duration::from_millis(100);
 
 pub struct Follower {
     due: Instant,
@@ -48,7 +48,9 @@ impl Follower {
             Some(Ok(true)) => Duration::ZERO,
             Some(_) if db.is_remote() => REMOTE_INTERVAL,
             Some(Err(error)) if error.is_locked() => BLOCKED_INTERVAL,
-            _ => IDLE_INTERVAL,
+            Some(Err(_)) => INTERVAL_AFTER_FAILURE,
+            // A new watcher wakes the writer, and so does another process's commit.
+            _ => LONGEST_SLEEP,
         };
         self.due = Instant::now() + wait;
     }

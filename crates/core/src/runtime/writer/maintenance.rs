@@ -2,6 +2,8 @@
 //!
 //! It takes one small step at a time, so a backlog of any size delays a write by one step. Of
 //! several processes, the one that took the last step goes on, and the others leave the work to it.
+//!
+//! While a database is in use the writer looks every [`INTERVAL`]. Otherwise it rests until the next thing is due.
 
 use std::hash::{BuildHasher, RandomState};
 use std::ops::ControlFlow;
@@ -10,7 +12,7 @@ use std::time::{Duration, Instant};
 use cairnkv_engine::{Durability, Span};
 
 use super::batch::{OpenWrite, commit_one};
-use super::lock_wait;
+use super::{LONGEST_SLEEP, lock_wait};
 use crate::format::change_log::LogRow;
 use crate::format::keyspace::{self, Bounds, Key};
 use crate::read::view::View;
@@ -21,19 +23,20 @@ use crate::{Error, Result, catch_panic};
 
 const INTERVAL: Duration = Duration::from_millis(100);
 const REMOTE_INTERVAL: Duration = Duration::from_millis(500);
-/// A record can be written with an expiry that has passed, which lies behind the sweep.
-const FULL_SWEEP_INTERVAL: Duration = Duration::from_secs(2);
+/// A sleep is not measured by the wall clock, which may be set meanwhile, or run on while the machine is suspended.
+const LONGEST_WAIT_FOR_CLOCK: Duration = Duration::from_secs(600);
 const INTERVAL_AFTER_FAILURE: Duration = Duration::from_secs(1);
 /// How long a step that nobody asked for waits for another process.
 const PATIENCE: Duration = Duration::from_millis(5);
 
 pub struct Maintenance {
     due: Instant,
+    /// Whether `due` holds only until the writer is roused.
+    has_rested: bool,
     /// Its name in the lease that keeps processes from taking the same steps. `None` if a caller waits for it.
     holder: Option<u16>,
-    /// Where the sweep stands, so that it need not step over what it has removed, and since when.
-    sweep_from: Key,
-    swept_at: Instant,
+    /// Where the sweep under way stands.
+    sweep_from: Option<Key>,
     /// Where trimming of the change log stands. The log grows only at its other end.
     trim_from: Key,
 }
@@ -42,9 +45,9 @@ impl Maintenance {
     pub fn new() -> Self {
         Self {
             due: Instant::now(),
+            has_rested: false,
             holder: Some(RandomState::new().hash_one(()) as u16),
-            sweep_from: keyspace::EXPIRIES.start.into(),
-            swept_at: Instant::now(),
+            sweep_from: None,
             trim_from: keyspace::CHANGES.start.into(),
         }
     }
@@ -55,50 +58,64 @@ impl Maintenance {
 
     pub fn run_if_due(&mut self, db: &DatabaseInner) {
         let now = Instant::now();
+        if self.has_rested && !db.rest.is_resting() {
+            self.due = self.due.min(now + INTERVAL);
+        }
         if now < self.due {
             return;
         }
-        db.pins.expire_idle(now);
         db.retries.expire_turns(now);
+        let revision = db.engine.revision();
         // Nobody waits for this work, and the next write will report whatever made it fail.
-        self.due = match catch_panic(|| self.free_space(db)) {
-            Ok(true) => now,
-            Ok(false) if db.is_remote() => now + REMOTE_INTERVAL,
-            Err(error) if !error.is_locked() => Instant::now() + INTERVAL_AFTER_FAILURE,
-            _ => now + INTERVAL,
+        let outcome = catch_panic(|| self.free_space(db));
+        self.has_rested = !db.is_remote() && outcome.as_ref().is_ok_and(|wait| *wait > INTERVAL);
+        let mut wait = match outcome {
+            Ok(Duration::ZERO) => Duration::ZERO,
+            Ok(_) if db.is_remote() => REMOTE_INTERVAL,
+            Ok(wait) => wait,
+            Err(error) if error.is_locked() => INTERVAL,
+            Err(_) => now.elapsed() + INTERVAL_AFTER_FAILURE,
         };
+        db.rest.set(self.has_rested);
+        wait = wait.min(db.pins.expire_idle(now).max(INTERVAL));
+        if self.has_rested && (db.retries.are_in_use() || db.engine.revision() != revision) {
+            db.rest.set(false);
+            wait = INTERVAL;
+        }
         db.release_latest();
+        self.due = now + wait;
     }
 
-    /// Returns whether there may be more to free.
-    fn free_space(&mut self, db: &DatabaseInner) -> Result<bool> {
-        if self.swept_at.elapsed() >= FULL_SWEEP_INTERVAL {
-            (self.sweep_from, self.swept_at) = (keyspace::EXPIRIES.start.into(), Instant::now());
-        }
+    /// Takes a step of each kind that is due, and returns how soon another may be.
+    fn free_space(&mut self, db: &DatabaseInner) -> Result<Duration> {
         // A read-only handle looks too, which tells it how far the others have come.
         let state = db.latest_for_writer()?;
         if db.read_only {
-            return Ok(false);
+            return Ok(LONGEST_SLEEP);
         }
         let view = View::of(&db.context, &state);
-        let due = Bounds { start: self.sweep_from.clone(), ..Bounds::due(view.now()) };
-        let expired = first_row(&view, due.span(), |_, _| ())?.map(|(entry, ())| entry);
+        let (now, meta) = (view.now(), state.meta);
+        // Each sweep starts from the beginning, since a record can be written with an expiry that has passed.
+        let sweep_from = self.sweep_from.take();
+        let expiries =
+            Span { start: sweep_from.as_deref().unwrap_or(keyspace::EXPIRIES.start), ..keyspace::EXPIRIES };
+        let due = Bounds::due(now);
+        let expiring = first_row(&view, expiries, |entry, _| match keyspace::split_expiry(entry) {
+            _ if *entry < *due.end => now,
+            Some((at, _)) => at,
+            None => clock::END_OF_TIME,
+        })?;
         let retired = first_row(&view, keyspace::RETIRED, |_, _| ())?.map(|(marker, ())| marker);
         let log = Span { start: &self.trim_from, ..keyspace::CHANGES };
-        let oldest = first_row(&view, log, |row, sealed| {
-            state.meta.is_past_retention(LogRow::open(row, sealed).ok().as_ref(), view.now())
-        })?;
+        let oldest =
+            first_row(&view, log, |row, sealed| meta.kept_until(LogRow::open(row, sealed).ok().as_ref()))?;
         let is_unswept = state.catalog.next_unswept().is_some();
         drop(state);
-        let mut past_retention = false;
-        // Another process may have trimmed what lay before it.
-        if let Some(oldest) = oldest {
-            (self.trim_from, past_retention) = oldest;
-        }
-        let mut unswept = None;
-        if let Some(entry) = expired {
-            unswept = self.step(db, |editor| editor.sweep(&entry))?;
-            self.sweep_from = unswept.clone().unwrap_or(entry);
+
+        let next = [&expiring, &oldest].into_iter().flatten().map(|(_, at)| *at).min();
+        let wait = next.map(|at| Duration::from_millis(at.saturating_sub(now)).min(LONGEST_WAIT_FOR_CLOCK));
+        if let Some((entry, _)) = expiring.filter(|(_, at)| *at <= now) {
+            self.sweep_from = self.step(db, |editor| editor.sweep(&entry))?;
         }
         if let Some(marker) = &retired {
             self.step(db, |editor| editor.reclaim(marker))?;
@@ -106,10 +123,22 @@ impl Maintenance {
         if is_unswept {
             self.step(db, |editor| editor.sweep_cleared())?;
         }
-        if past_retention {
+        let is_trimming = oldest.as_ref().is_some_and(|(_, kept_until)| *kept_until <= now);
+        // Another process may have trimmed what lay before it.
+        if let Some((row, _)) = oldest {
+            self.trim_from = row;
+        }
+        if is_trimming {
             self.trim_from = self.step(db, |editor| editor.trim_log(&self.trim_from))?;
         }
-        Ok(unswept.is_some() || retired.is_some() || is_unswept || past_retention)
+        let has_more = self.sweep_from.is_some() || retired.is_some() || is_unswept || is_trimming;
+        Ok(match wait {
+            _ if has_more => Duration::ZERO,
+            // A sweep has ended, and what expires next is not known yet.
+            _ if sweep_from.is_some() => INTERVAL,
+            Some(wait) => wait.max(INTERVAL),
+            None => LONGEST_SLEEP,
+        })
     }
 
     fn step<T>(&self, db: &DatabaseInner, edit: impl Fn(&mut Editor<'_>) -> Result<T>) -> Result<T> {
@@ -127,7 +156,7 @@ impl Maintenance {
     /// Frees everything that can be freed now. If another process is in the way, a later call goes on.
     pub fn finish(db: &DatabaseInner) -> Result<()> {
         let mut maintenance = Self { holder: None, ..Self::new() };
-        while maintenance.free_space(db)? {}
+        while maintenance.free_space(db)?.is_zero() {}
         Ok(())
     }
 }

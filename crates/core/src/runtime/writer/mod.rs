@@ -33,6 +33,8 @@ use crate::{Result, catch_panic};
 
 /// Long enough for a watcher to outlast a pause of its process, or a restart of the server.
 const SHARED_LOG_KEEP_MS: u64 = 60_000;
+/// Stands for never.
+const LONGEST_SLEEP: Duration = Duration::from_secs(365 * 86_400);
 
 /// Starts the thread. It ends once the queue is closed and empty.
 pub fn spawn(db: Arc<DatabaseInner>) -> Result<JoinHandle<()>> {
@@ -72,11 +74,15 @@ fn run(db: &Arc<DatabaseInner>) {
                 }));
                 follower.hurry();
                 compression::train_if_wanted(db);
+                db.rest.set(false);
             }
-            Work::Task(task) => drop(catch_panic(|| {
-                task(Ok(db));
-                Ok(())
-            })),
+            Work::Task(task) => {
+                drop(catch_panic(|| {
+                    task(Ok(db));
+                    Ok(())
+                }));
+                db.rest.set(false);
+            }
             Work::Nothing => {}
             Work::Stop => return,
         }

@@ -78,7 +78,7 @@ impl Editor<'_> {
         let (mut rows, mut drops, mut bytes) = (Vec::new(), Vec::new(), 0);
         self.view().walk(Span { start: from, ..keyspace::CHANGES }, |row, sealed| {
             let opened = LogRow::open(row, sealed).ok();
-            if !meta.is_past_retention(opened.as_ref(), now) {
+            if meta.kept_until(opened.as_ref()) > now {
                 return Ok(ControlFlow::Break(()));
             }
             rows.push(Key::from_slice(row));

@@ -109,6 +109,7 @@ impl Shared {
                 io::Error::new(io::ErrorKind::InvalidInput, "a key or value is 2 GiB or longer").into()
             );
         }
+        self.peers.warn_of_commit();
         let header = self.header();
         let tail = header.tail();
         let log = &self.logs[tail.active_log()];

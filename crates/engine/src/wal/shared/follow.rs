@@ -11,6 +11,7 @@ use std::time::Instant;
 
 use super::reload::Reloads;
 use super::{Cursor, Shared};
+use crate::gaps::{Gaps, SkippingSnapshot};
 use crate::wal::base_tree::CheckpointProgress;
 use crate::wal::header::Tail;
 use crate::wal::log::{Entry, FIRST_ENTRY, LogReader};
@@ -49,12 +50,16 @@ impl Shared {
             if let Some(latest) = state.latest.clone().filter(|_| sequence == memtables.sequence) {
                 return Ok(latest);
             }
+            let over = |tree| -> Arc<dyn Snapshot> {
+                let (base, gaps) = (memtables.over(tree, sequence), self.gaps.lock().clone());
+                Arc::new(SkippingSnapshot { base, gaps, sequence })
+            };
             match (&state.tree, state.tree.pinned()) {
                 (TreeView::Ready(_), Some(tree)) if sequence == memtables.sequence => {
-                    let latest = memtables.over(tree, sequence);
+                    let latest = over(tree);
                     return Ok(state.latest.insert(latest).clone());
                 }
-                (_, Some(tree)) => return Ok(memtables.over(tree, sequence)),
+                (_, Some(tree)) => return Ok(over(tree)),
                 (TreeView::Failed(error), _) => return Err(error.clone()),
                 (TreeView::Suspended, _) => self.state_changed.wait(&mut state),
                 _ => {
@@ -211,11 +216,11 @@ impl Shared {
     }
 
     pub(in crate::wal) fn add_entry(&self, entry: Arc<Entry>) {
-        let memtables = &mut self.state.lock().memtables;
-        if memtables.is_empty() {
-            self.work.raise();
-        }
-        memtables.push(entry);
+        let gaps = self.gaps.lock().clone();
+        let puts = entry.mutations.iter().filter(|(_, value)| value.is_some());
+        gaps.commit(entry.head.sequence, puts.map(|(key, _)| &**key));
+        self.state.lock().memtables.push(entry);
+        self.work.stir();
     }
 
     fn show(&self, sequence: u64) {
@@ -236,6 +241,7 @@ impl Shared {
             cursor.position = first.start;
         }
         let visible = memtables.sequence;
+        *self.gaps.lock() = Arc::new(Gaps::new(visible));
         for entries in [&mut memtables.entries, &mut memtables.unsynced] {
             entries.retain(|entry| entry.head.sequence <= visible);
         }

@@ -4,26 +4,32 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Shared;
 use super::follow::Until;
 use crate::wal::header::Event;
-use crate::wal::peers::POLL;
+use crate::wal::peers::{POLL, WARNING_INTERVAL};
 use crate::wal::state::TreeView;
 
 /// The pause after each step. Commits that come meanwhile are read together, and wake nobody.
 const PAUSE: Duration = Duration::from_millis(1);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
-/// A process that is killed between a commit and its signal wakes nobody.
-const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+/// A process that is killed between a commit and its signal wakes nobody. So a writer also signals before a
+/// commit that follows a pause, and the thread looks once more this long after the last signal.
+const LAST_LOOK: Duration = WARNING_INTERVAL.saturating_mul(4);
 
 /// Runs until the engine is closed. Reads meet and report whatever fails here.
 pub(in crate::wal) fn run(shared: &Shared) {
     let mut tree_version = shared.header().tree_version().load(SeqCst);
+    let mut last_signal = (shared.header().count(Event::Changed), Instant::now());
     loop {
         let header = shared.header();
         let seen = header.count(Event::Changed);
+        if seen != last_signal.0 {
+            last_signal = (seen, Instant::now());
+        }
+        let is_quiet = last_signal.1.elapsed() >= LAST_LOOK;
         if shared.check_open().is_err() {
             return;
         }
@@ -38,9 +44,11 @@ pub(in crate::wal) fn run(shared: &Shared) {
         }
         if has_followed {
             std::thread::sleep(PAUSE);
-            header.wait(Event::Changed, seen, LONGEST_SLEEP);
+            let is_unsynced = || header.tail().end.sequence > header.durable();
+            let may_rest = is_quiet && !is_unsynced() && shared.peers.signals_reach(header);
+            header.wait(Event::Changed, seen, if may_rest { Duration::MAX } else { LAST_LOOK });
             // Its writer may have died before the sync.
-            if header.count(Event::Changed) == seen && header.tail().end.sequence > header.durable() {
+            if header.count(Event::Changed) == seen && is_unsynced() {
                 shared.work.raise();
             }
         } else {

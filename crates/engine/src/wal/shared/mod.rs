@@ -2,7 +2,7 @@
 //! the methods that follow the log, commit, sync and checkpoint.
 //!
 //! Locks are taken in this order: the checkpointer, the write lock, the sync lock, the cursor, the insert
-//! lock, the state.
+//! lock, the state, the gaps.
 
 mod checkpoint;
 pub(super) mod commit;
@@ -27,6 +27,7 @@ use super::peers::{Lock, Peers};
 use super::signal::Signal;
 use super::state::{Memtables, State, TreeView};
 use super::{Opened, Options};
+use crate::gaps::Gaps;
 use crate::{Error, Observer, Result, Snapshot};
 
 /// How far this process has read the log.
@@ -62,6 +63,8 @@ pub(crate) struct Shared {
     pub insert_lock: Mutex<()>,
     pub state: Mutex<State>,
     pub state_changed: Condvar,
+    /// Of the commits that the state holds. It is replaced only under the cursor's lock and the state's.
+    pub gaps: Mutex<Arc<Gaps>>,
     /// Counts the changes to the state that the header's revision does not show.
     pub own_revision: AtomicU64,
     pub observer: OnceLock<Arc<dyn Observer>>,
@@ -101,6 +104,7 @@ impl Shared {
                 closed: false,
             }),
             state_changed: Condvar::new(),
+            gaps: Mutex::new(Arc::new(Gaps::new(0))),
             own_revision: AtomicU64::new(0),
             observer: OnceLock::new(),
             work,

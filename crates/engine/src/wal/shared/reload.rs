@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::{Release, SeqCst};
 use std::time::Instant;
 
 use super::{Cursor, Shared};
+use crate::gaps::Gaps;
 use crate::wal::base_tree::CheckpointProgress;
 use crate::wal::header::Recovered;
 use crate::wal::log::{Log, LogReader, Position};
@@ -151,6 +152,7 @@ impl Shared {
         }
         let _inserting = self.insert_lock.lock();
         self.publish(|state| {
+            *self.gaps.lock() = Arc::new(Gaps::new(memtables.sequence));
             std::mem::swap(&mut state.memtables, &mut memtables);
             (state.tree, state.applied) = (TreeView::Ready(tree), progress.applied);
         });
