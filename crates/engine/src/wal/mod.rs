@@ -14,6 +14,8 @@ mod key_filter;
 mod layered;
 mod log;
 mod memtable;
+#[cfg(test)]
+mod memtable_tests;
 mod options;
 mod peers;
 mod recovery;

@@ -13,8 +13,6 @@ mod recent;
 mod run;
 mod run_writer;
 mod sorted_map;
-#[cfg(test)]
-mod tests;
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;

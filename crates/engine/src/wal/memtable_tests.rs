@@ -1,13 +1,29 @@
+//! A memtable against a model, read as snapshots and checkpoints read it.
+
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::ControlFlow;
+use std::sync::{Arc, Weak};
 
-use super::*;
-use crate::disk::{Access, OsDisk};
-use crate::memory::Memory;
-use crate::wal::layered::MemtableSnapshot;
-use crate::wal::shared_slice::pack;
-use crate::{Batch, Bytes, Direction, Engine, Snapshot, Span};
+use parking_lot::Mutex;
+
+use super::layered::MemtableSnapshot;
+use super::memtable::{Memtable, MemtableOptions};
+use super::shared_slice::pack;
+use crate::disk::{Access, Disk, File, OsDisk};
+use crate::{Batch, Bytes, Direction, Result, Snapshot, Span, Visitor};
+
+struct EmptyTree;
+
+impl Snapshot for EmptyTree {
+    fn get(&self, _: &[u8], _: &mut dyn FnMut(&[u8])) -> Result<()> {
+        Ok(())
+    }
+
+    fn scan(&self, _: Span<'_>, _: Direction, _: &mut Visitor<'_>) -> Result<()> {
+        Ok(())
+    }
+}
 
 /// Keeps its scratch files, so that a test can damage them. Every `failing`th one is full.
 struct Scratch {
@@ -78,7 +94,7 @@ impl Subject {
     }
 
     fn snapshot(&self) -> Arc<dyn Snapshot> {
-        MemtableSnapshot::over(Memory::new().unwrap().snapshot().unwrap(), &self.memtable, self.sequence)
+        MemtableSnapshot::over(Arc::new(EmptyTree), &self.memtable, self.sequence)
     }
 
     fn changes(&self) -> Result<BTreeMap<Bytes, Option<Bytes>>> {
@@ -113,7 +129,8 @@ fn snapshots_keep_their_answers_through_spills_merges_and_failing_scratch_files(
                 kept.push((subject.snapshot(), subject.model.clone()));
             }
         }
-        assert!(subject.memtable.merging.lock().merged_runs >= 2);
+        let spills = subject.memtable.bytes() / (110 << 10);
+        assert!(spills > 30 && subject.memtable.parts().runs.len() < spills / 2);
         assert_eq!(subject.changes().unwrap(), subject.model);
         for (snapshot, model) in kept.iter().cycle().take(kept.len() * 20) {
             let (start, end) = (subject.key(), subject.key());
