@@ -194,7 +194,7 @@ export const ROWS: Record<string, Row> = {
   'values-100k': large(100, 64),
   json: standalone({
     metrics: {
-      size: cost('JSON of 1 to 10 KB, size', 'MiB'),
+      size: cost('JSON of 1 to 10 KB, compacted size', 'MiB'),
       compressedSize: cost('  with our compression on', 'MiB'),
       gets: speed('JSON of 1 to 10 KB, uniform get'),
       compressedGets: share('  compression on / off'),

@@ -22,9 +22,9 @@ async function loadDocuments(subject: Subject, texts: string[]): Promise<number>
       order.slice(first, first + BATCH).map((id): Entry => [keyOf(id), JSON.parse(texts[id])]),
     )
   }
-  // This much data fits LevelDB's write buffer, which is compressed only when the next open writes it out.
+  // This little data fits LevelDB's write buffer, and most of it comes before our dictionary is trained.
   await subject.close()
-  await subject.connect()
+  await subject.adapter.compact?.(subject.directory)
   const result = await size(subject)
   const found = await getEach(await subject.connect(), order.map(keyOf))
   order.forEach((id, at) => check(texts[id], found[at]))

@@ -18,6 +18,7 @@
 //! | `conformance` | The checks that every engine must pass, behind the `testing` feature   |
 
 pub mod btree;
+mod checksum;
 #[cfg(feature = "testing")]
 pub mod conformance;
 mod contract;
@@ -30,6 +31,7 @@ mod prefetch;
 mod tree;
 mod wal;
 
+pub use checksum::checksum;
 pub use contract::{
     Batch, Bytes, Direction, Durability, Engine, Mutation, Observer, ScanHint, Sharing, Snapshot, Span,
     Visitor, WriteTransaction,

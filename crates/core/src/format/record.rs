@@ -4,7 +4,6 @@
 
 use cairnkv_engine::Bytes;
 use smallvec::SmallVec;
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::format::key_text;
 use crate::format::wire::{PutBytes, Reader};
@@ -147,7 +146,7 @@ pub(crate) fn is_stub(sealed: &[u8]) -> bool {
 
 #[inline]
 fn checksum(row: &[u8], body: &[u8]) -> [u8; CHECKSUM_BYTES] {
-    (xxh3_64_with_seed(body, xxh3_64_with_seed(row, 0)) as u32).to_le_bytes()
+    (cairnkv_engine::checksum(body, cairnkv_engine::checksum(row, 0)) as u32).to_le_bytes()
 }
 
 #[cold]

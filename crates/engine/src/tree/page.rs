@@ -3,9 +3,8 @@
 use std::cmp::Ordering;
 use std::hint::select_unpredictable;
 
-use xxhash_rust::xxh3::xxh3_128;
-
 use super::row_key::{head_of, order};
+use crate::checksum::wide_checksum;
 use crate::{Error, prefetch_span};
 
 pub(super) const PAGE_BYTES: usize = 4096;
@@ -68,7 +67,7 @@ impl Pointer {
 
     /// The part of `page` that is in use, if it has this checksum.
     pub fn check<'a>(&self, page: &'a [u8], widths: Widths) -> Option<&'a [u8]> {
-        page.get(..used_bytes(page, widths)?).filter(|used| xxh3_128(used) == self.checksum)
+        page.get(..used_bytes(page, widths)?).filter(|used| wide_checksum(used) == self.checksum)
     }
 
     #[cold]

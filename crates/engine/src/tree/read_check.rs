@@ -7,14 +7,12 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use xxhash_rust::xxh3::xxh3_64;
-
 use super::header::{Commit, damaged_header};
 use super::page::{MAX_DEPTH, Node, Pointer, Widths, damaged_page};
 use super::pages::Pages;
 use super::tables::{ROWS, Tables};
-use crate::Result;
 use crate::disk::File;
+use crate::{Result, checksum};
 
 /// It holds branches only, and redb works in key order.
 const CACHE_BYTES: usize = 1 << 20;
@@ -52,12 +50,12 @@ impl ReadCheck {
     }
 
     pub fn note_write(&mut self, offset: u64, page: &[u8]) {
-        self.written.insert(offset, xxh3_64(page));
+        self.written.insert(offset, checksum(page, 0));
     }
 
     pub fn check(&mut self, offset: u64, page: &[u8]) -> Result<()> {
         let is_sound = match self.written.get(&offset) {
-            Some(hash) => *hash == xxh3_64(page),
+            Some(hash) => *hash == checksum(page, 0),
             None => self
                 .find(offset, page)?
                 .is_some_and(|(pointer, widths)| pointer.check(page, widths).is_some()),

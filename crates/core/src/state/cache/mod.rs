@@ -5,6 +5,7 @@
 //! one back. So an entry answers any snapshot that is not older than its version, and no other.
 //! Other processes' commits are written through in the same way, as the engine announces them.
 
+mod doorkeeper;
 mod index;
 mod shard;
 
@@ -117,8 +118,13 @@ impl RecordCache {
         let (hash, shard, fence) = self.locate(row);
         let counts = u64::from(caller == Caller::User);
         let mut locked = shard.lock();
-        let is_probed = !self.is_miss_cheap || locked.probes_next();
-        if is_probed && let Some(sealed) = locked.touch(hash, row) {
+        // The writer reads each record that it changes several times, which says nothing of later reads.
+        let admits =
+            |shard: &mut Shard| if caller == Caller::User { shard.admits(hash) } else { !shard.is_full() };
+        let recurs = (self.is_miss_cheap && locked.seldom_hits()).then(|| admits(&mut locked));
+        if recurs != Some(false)
+            && let Some(sealed) = locked.touch(hash, row)
+        {
             let record = Record::reopen(row, sealed)?;
             if record.version <= state.meta.sequence && record.version < self.unconfirmed_from.load(Acquire) {
                 let result = found(record);
@@ -127,7 +133,7 @@ impl RecordCache {
             }
         }
         locked.misses += counts;
-        let is_admitted = is_probed && locked.admits_next();
+        let is_admitted = recurs.unwrap_or_else(|| admits(&mut locked));
         drop(locked);
         snapshot::read(&*state.snapshot, row, |record, sealed| {
             if is_admitted && !is_stub(sealed) {

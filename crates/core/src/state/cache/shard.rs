@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 
 use cairnkv_engine::prefetch_span;
 
+use super::doorkeeper::Doorkeeper;
 use super::index::{Index, Place};
 
 const ALIGNMENT: usize = 8;
@@ -21,12 +22,10 @@ const HEADER_BYTES: usize = 9;
 const STATE: usize = 8;
 /// How many bytes from the start of an entry are prefetched.
 const FETCHED_BYTES: usize = 192;
-/// A full shard admits one missed record in this many. Evicting costs more than the miss itself, and a
-/// record that is read often soon gets its turn.
-const MISSES_PER_ADMISSION: u64 = 8;
+/// The doorkeeper has a slot for this much of the shard, so a row must recur within a fraction of its turnover.
+const BYTES_PER_DOORKEEPER_SLOT: usize = 256;
 /// A lookup that misses costs about a quarter of what a hit saves over a mapped tree. So a full shard that
-/// hits less often than that is asked for one read in this many, which is enough to notice a change.
-const READS_PER_PROBE: u64 = 16;
+/// hits less often than that is searched only for rows that recur.
 const MIN_HIT_RATE: f32 = 0.25;
 /// The weight of the last lookup in the hit rate.
 const HIT_RATE_WEIGHT: f32 = 1.0 / 256.0;
@@ -43,8 +42,7 @@ pub struct Shard {
     live_bytes: usize,
     segment_bytes: usize,
     max_bytes: usize,
-    /// Decides which reads a full shard looks up, and which records it admits.
-    lottery: u64,
+    doorkeeper: Doorkeeper,
     /// Of the recent lookups.
     hit_rate: f32,
     pub hits: u64,
@@ -89,7 +87,7 @@ impl Shard {
             live_bytes: 0,
             segment_bytes,
             max_bytes,
-            lottery: 1,
+            doorkeeper: Doorkeeper::new(max_bytes / BYTES_PER_DOORKEEPER_SLOT),
             hit_rate: 1.0,
             hits: 0,
             misses: 0,
@@ -177,28 +175,21 @@ impl Shard {
     }
 
     #[inline]
-    fn is_full(&self) -> bool {
+    pub fn is_full(&self) -> bool {
         let allocated = self.segments.len() * self.segment_bytes;
         self.bytes() + self.segment_bytes > self.max_bytes && 4 * self.live_bytes >= 3 * allocated
     }
 
-    /// The choice is pseudo-random, since a program that reads in a cycle would keep missing a fixed turn.
+    /// Whether a lookup is likely to cost more than it saves, where a miss is cheap.
     #[inline]
-    fn wins_one_in(&mut self, chances: u64) -> bool {
-        self.lottery = self.lottery.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
-        (self.lottery >> 32).is_multiple_of(chances)
+    pub fn seldom_hits(&self) -> bool {
+        self.hit_rate < MIN_HIT_RATE && self.is_full()
     }
 
-    /// Whether the next read is worth a lookup, where a miss is cheap.
+    /// Whether to insert the record of a user's read, if it is missing. Evicting costs more than the miss itself.
     #[inline]
-    pub fn probes_next(&mut self) -> bool {
-        self.hit_rate >= MIN_HIT_RATE || !self.is_full() || self.wins_one_in(READS_PER_PROBE)
-    }
-
-    /// Whether the record that was just missed should be inserted.
-    #[inline]
-    pub fn admits_next(&mut self) -> bool {
-        !self.is_full() || self.wins_one_in(MISSES_PER_ADMISSION)
+    pub fn admits(&mut self, hash: u32) -> bool {
+        !self.is_full() || self.doorkeeper.note(hash)
     }
 
     /// Admits a record, unless it is large: then a copy would save little, and push out much.
@@ -314,43 +305,27 @@ mod tests {
         assert!(shard.touch(hash_of(1), b"cold").is_none());
     }
 
-    #[test]
-    fn it_admits_every_record_until_it_is_full_and_then_a_few() {
-        let mut shard = Shard::new(64 << 10);
-        let mut offer = |keys: std::ops::Range<u32>| {
-            let admit = |key: &u32| {
-                shard
-                    .admits_next()
-                    .then(|| shard.insert(hash_of(*key), &key.to_le_bytes(), &[0; 100]))
-                    .is_some()
-            };
-            keys.filter(admit).count()
+    /// Reads as the cache does, and gives the number of hits.
+    fn read_all(shard: &mut Shard, keys: impl Iterator<Item = u32>) -> usize {
+        let read = |key: &u32| {
+            let is_hit = shard.touch(hash_of(*key), &key.to_le_bytes()).is_some();
+            if !is_hit && shard.admits(hash_of(*key)) {
+                shard.insert(hash_of(*key), &key.to_le_bytes(), &[0; 100]);
+            }
+            is_hit
         };
-        assert_eq!(offer(0..300), 300);
-        offer(300..1000);
-        let admitted = offer(1000..9000);
-        assert!((800..2000).contains(&admitted), "{admitted} of 8000");
+        keys.filter(read).count()
     }
 
     #[test]
-    fn it_is_seldom_asked_while_it_seldom_hits_and_recovers_when_reads_are_skewed() {
-        let (mut shard, mut random) = (Shard::new(64 << 10), fastrand::Rng::with_seed(1));
-        let mut count_probes = |keys: u32, reads: usize| {
-            let read = |_: &usize| {
-                let key = random.u32(..keys);
-                let is_probed = shard.probes_next();
-                if is_probed && shard.touch(hash_of(key), &key.to_le_bytes()).is_none() && shard.admits_next()
-                {
-                    shard.insert(hash_of(key), &key.to_le_bytes(), &[0; 100]);
-                }
-                is_probed
-            };
-            (0..reads).filter(read).count()
-        };
-        count_probes(100_000, 5000);
-        assert!(count_probes(100_000, 10_000) < 1000);
-        count_probes(100, 30_000);
-        assert_eq!(count_probes(100, 10_000), 10_000);
+    fn it_admits_every_record_until_it_is_full_and_then_those_that_recur() {
+        let mut shard = Shard::new(64 << 10);
+        assert_eq!(read_all(&mut shard, (0..300).chain(0..300)), 300);
+        read_all(&mut shard, 300..100_000);
+        assert!(shard.seldom_hits());
+        assert!(read_all(&mut shard, 0..300) > 280);
+        assert!(read_all(&mut shard, (200_000..200_020).cycle().take(400)) > 300);
+        assert!(!shard.seldom_hits());
     }
 
     #[test]

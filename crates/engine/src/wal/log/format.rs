@@ -1,10 +1,10 @@
 //! The bytes of a log file, as laid out in `docs/internals/btree.md`.
 
+use std::hash::Hasher as _;
 use std::io;
 
-use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
-
 use crate::Bytes;
+use crate::checksum::Hasher;
 use crate::disk::File;
 use crate::wal::shared_slice::{OwnedMutation, SharedSlice};
 
@@ -27,7 +27,7 @@ const WRITE_CHUNK_BYTES: usize = 1 << 20;
 fn with_checksum(words: [u64; 3], seed: u64) -> [u8; HEADER_BYTES] {
     let mut bytes = [0; HEADER_BYTES];
     bytes[..24].copy_from_slice(words.map(u64::to_le_bytes).as_flattened());
-    let checksum = xxh3_64_with_seed(&bytes[..24], seed);
+    let checksum = crate::checksum(&bytes[..24], seed);
     bytes[24..].copy_from_slice(&checksum.to_le_bytes());
     bytes
 }
@@ -148,10 +148,10 @@ impl Entry {
         let Self { start, head, .. } = *self;
         let capacity = start.entry_bytes(head).min(2 * WRITE_CHUNK_BYTES as u64) as usize;
         let mut buffer = Vec::with_capacity(capacity);
-        let (mut offset, mut checksum) = (start.offset, Xxh3::with_seed(start.seed()));
+        let (mut offset, mut checksum) = (start.offset, Hasher::with_seed(start.seed()));
         let mut write_if_full = |buffer: &mut Vec<u8>| -> io::Result<()> {
             if buffer.len() >= WRITE_CHUNK_BYTES {
-                checksum.update(buffer);
+                checksum.write(buffer);
                 file.write(offset, buffer)?;
                 offset += buffer.len() as u64;
                 buffer.clear();
@@ -174,8 +174,8 @@ impl Entry {
         if start.format == FORMAT {
             buffer.extend(self.nonce.to_le_bytes());
         }
-        checksum.update(&buffer);
-        let checksum = checksum.digest();
+        checksum.write(&buffer);
+        let checksum = checksum.finish();
         buffer.extend(checksum.to_le_bytes());
         file.write(offset, &buffer).map(|()| start.after(head, checksum))
     }
@@ -184,7 +184,7 @@ impl Entry {
     pub fn check(start: Position, head: EntryHead, bytes: &[u8]) -> Option<Position> {
         let (covered, checksum) = bytes.split_last_chunk()?;
         let checksum = u64::from_le_bytes(*checksum);
-        (xxh3_64_with_seed(covered, start.seed()) == checksum).then(|| start.after(head, checksum))
+        (crate::checksum(covered, start.seed()) == checksum).then(|| start.after(head, checksum))
     }
 
     /// Parses checked bytes, which its keys and values then share.

@@ -108,7 +108,7 @@ pub(super) struct Merge {
 impl Merge {
     /// `inputs` are newest first. Without a file, the merged run stays in memory.
     pub fn new(inputs: Vec<Arc<Run>>, file: Option<Arc<dyn File>>) -> Self {
-        let writer = RunWriter::new(inputs.iter().map(|run| run.keys).sum());
+        let writer = RunWriter::new(inputs.iter().map(|run| run.keys).sum(), 2 * FLUSH_BYTES);
         Self { inputs, next_key: Vec::new(), writer, file, has_failed: false }
     }
 

@@ -137,7 +137,7 @@ impl Memtable {
         if recent.bytes() == 0 {
             return;
         }
-        let mut writer = RunWriter::new(recent.keys());
+        let mut writer = RunWriter::new(recent.keys(), recent.bytes().min(self.options.recent_bytes) / 2);
         recent.for_each_latest(|key, value| writer.push(key, Value::of(value)));
         let file = self.scratch_file(writer.bytes());
         let runs: Arc<[_]> =

@@ -9,8 +9,6 @@ use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use xxhash_rust::xxh3::xxh3_64;
-
 use super::sorted_map::{KeyPrefix, prefix_of};
 use crate::disk::Map;
 use crate::wal::bloom::Bloom;
@@ -95,7 +93,8 @@ impl Run {
 
     /// Checks all its bytes, before they are copied to a place where the log cannot correct them.
     pub(super) fn verify(&self) -> Result<()> {
-        if matches!(&self.storage, Storage::Mapped { checksum, .. } if *checksum != xxh3_64(self.data())) {
+        if matches!(&self.storage, Storage::Mapped { checksum, .. } if *checksum != crate::checksum(self.data(), 0))
+        {
             self.is_malformed.store(true, Relaxed);
         }
         self.check()

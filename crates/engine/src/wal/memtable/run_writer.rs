@@ -1,12 +1,12 @@
 //! Packs changes that come in key order into a [`Run`].
 
+use std::hash::Hasher as _;
 use std::io;
 use std::sync::Arc;
 
-use xxhash_rust::xxh3::Xxh3;
-
 use super::run::{FIRST_LARGE, KEYS_PER_FENCE, REMOVAL, Run, Storage, Value};
 use super::sorted_map::{KeyPrefix, prefix_of};
+use crate::checksum::Hasher;
 use crate::disk::File;
 use crate::wal::bloom::Bloom;
 use crate::wal::shared_slice::SharedSlice;
@@ -18,7 +18,7 @@ pub(super) struct RunWriter {
     /// The bytes after the `flushed` ones.
     buffer: Vec<u8>,
     flushed: usize,
-    checksum: Xxh3,
+    checksum: Hasher,
     offsets: Vec<u64>,
     fences: Vec<KeyPrefix>,
     filter: Bloom,
@@ -26,11 +26,11 @@ pub(super) struct RunWriter {
 }
 
 impl RunWriter {
-    pub fn new(most_keys: usize) -> Self {
+    pub fn new(most_keys: usize, buffer_bytes: usize) -> Self {
         Self {
-            buffer: Vec::new(),
+            buffer: Vec::with_capacity(buffer_bytes),
             flushed: 0,
-            checksum: Xxh3::new(),
+            checksum: Hasher::new(),
             offsets: Vec::with_capacity(most_keys),
             fences: Vec::with_capacity(most_keys.div_ceil(KEYS_PER_FENCE)),
             filter: Bloom::new((most_keys as f64 * FILTER_ROOM) as usize),
@@ -69,7 +69,7 @@ impl RunWriter {
     /// Moves the buffer to `file`, after which only [`RunWriter::finish_in`] can end the run.
     pub fn flush(&mut self, file: &dyn File) -> io::Result<()> {
         file.write(self.flushed as u64, &self.buffer)?;
-        self.checksum.update(&self.buffer);
+        self.checksum.write(&self.buffer);
         self.flushed += self.buffer.len();
         self.buffer.clear();
         Ok(())
@@ -98,9 +98,9 @@ impl RunWriter {
     /// The map outlives the handle, so a run takes no descriptor.
     fn store_in(&mut self, file: &dyn File) -> io::Result<Storage> {
         file.write(self.flushed as u64, &self.buffer)?;
-        self.checksum.update(&self.buffer);
+        self.checksum.write(&self.buffer);
         let bytes = self.bytes();
-        Ok(Storage::Mapped { map: file.map(bytes as u64)?, bytes, checksum: self.checksum.digest() })
+        Ok(Storage::Mapped { map: file.map(bytes as u64)?, bytes, checksum: self.checksum.finish() })
     }
 
     fn into_run(self, storage: Storage) -> Run {

@@ -74,7 +74,10 @@ impl Shared {
         }
         let sealed_log = tail.active_log() ^ 1;
         self.logs[sealed_log].reset(tail.sealed.sequence, header.weak_copy(sealed_log))?;
-        self.logs[sealed_log].shrink(2 * self.memtable_limit() as u64)?;
+        // The log keeps room for as much again, since growing costs syncs, unless a huge commit had stretched it.
+        let used = Some(tail.sealed.offset).filter(|used| *used <= self.memtable_limit() as u64);
+        self.logs[sealed_log]
+            .shrink(used.map_or(0, |used| 2 * used).max(self.options.memtable_memory() as u64))?;
         header.mark_checkpointed(tail.segment);
         Ok(())
     }

@@ -165,10 +165,11 @@ impl Shared {
             let mut state = self.state.lock();
             let fill = self.fill(&state);
             if fill < MAX_FILL && !tail.is_closed {
-                drop(state);
                 let lead = fill - (0.5 + 0.5 * header.checkpoint_done());
-                if lead > 0.0 {
-                    std::thread::sleep(FULL_DELAY.mul_f64(lead));
+                let until = Instant::now() + FULL_DELAY.mul_f64(lead.max(0.0));
+                // A checkpoint of a few large values may well end sooner.
+                while Instant::now() < until && header.needs_checkpoint(tail.segment) {
+                    self.state_changed.wait_until(&mut state, until);
                 }
                 return Ok(());
             }
