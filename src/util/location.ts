@@ -47,6 +47,8 @@ export function placeOf({ path: given, engine, table, poolSize }: Given): Place 
 /** The absolute form of a path or `file:` URL. `wanted` is what an error says to pass instead. */
 export function pathOf(location: unknown, wanted = PATH): string {
   const given = isUrl(location) ? location.href : location
+  // Options given in place of a path may hold a URL with a password.
+  if (isObject(given)) throw invalidPath('the path is an object', wanted)
   if (typeof given !== 'string' || given === '') throw invalidPath(`the path is ${show(given)}`, wanted)
   const path = given.startsWith('file:') ? pathOfUrl(given, wanted) : given
   const scheme = /^\s*([a-z][a-z\d+.-]+):\/\//i.exec(path)?.[1]
