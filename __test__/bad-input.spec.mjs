@@ -186,3 +186,8 @@ eachEngine('open refuses bad options', async (t, _db, mode) => {
     await rejects(t, 'INVALID_OPTION', () => open({ ...mode.target, ...options }))
   }
 })
+
+inMode('memory', 'options given in place of a path do not show their password', async (t) => {
+  const error = await rejects(t, 'INVALID_PATH', () => destroy({ path: 'postgres://ann:secret@127.0.0.1/shop' }))
+  t.notRegex(error.message, /secret/)
+})

@@ -138,7 +138,7 @@ inMode('memory', 'a spoiled dump is CORRUPTED, or split into whole frames that l
     const input = run % 10 === 0 ? dump : mutate(random, dump)
     const frames = []
     try {
-      for await (const frame of splitFrames(inChunks(random, input))) frames.push(frame)
+      for await (const frame of splitFrames(inChunks(random, input))) frames.push(Buffer.from(frame))
     } catch (error) {
       t.true(error.code === 'CORRUPTED' && input !== dump, `${error.stack} ${at(input)}`)
       continue

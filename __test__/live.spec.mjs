@@ -305,11 +305,18 @@ check(
   async (t, { db, store, people, errors }) => {
     const [p, q] = [await people.add({ id: 'p' }), await people.add({ id: 'q' })]
     const heard = changesOf(p)
-    await Promise.all([
+    // A watcher overflows only if a second group of commits comes before the event loop has taken the first.
+    const holdEventLoop = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 150)
+    const first = store.put('p', { id: 'p', n: -1 })
+    holdEventLoop()
+    const writes = Promise.all([
+      first,
       ...Array.from({ length: 200 }, (_, n) => db.transaction((tx) => store.in(tx).put(n, { id: n }))),
       ...Array.from({ length: 200 }, (_, n) => store.put('p', { id: 'p', n })),
       store.delete('q'),
     ])
+    holdEventLoop()
+    await writes
     await until(() => p.n === 199)
     await until(() => {
       try {

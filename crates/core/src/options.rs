@@ -9,6 +9,8 @@ use crate::limits;
 
 /// With this much, an engine's memtables are large enough for its full write rate.
 const FULL_SPEED_ENGINE_BYTES: usize = 48 << 20;
+/// A smaller record cache could hold only tiny records.
+const SMALL_RECORD_CACHE_BYTES: usize = 4 << 20;
 
 /// The engines that [`Options::engine`] can name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -109,7 +111,8 @@ impl Options {
     /// Half of the budget, or up to three quarters of a small one.
     pub(crate) fn engine_cache_bytes(&self, kind: EngineKind) -> usize {
         let budget = self.budget(kind);
-        FULL_SPEED_ENGINE_BYTES.clamp(budget.div_ceil(2), budget - budget / 4)
+        let for_records = (budget / 4).max(SMALL_RECORD_CACHE_BYTES).min(budget / 2);
+        FULL_SPEED_ENGINE_BYTES.clamp(budget.div_ceil(2), budget - for_records)
     }
 
     pub(crate) fn record_cache(&self, kind: EngineKind) -> RecordCacheOptions {

@@ -14,6 +14,7 @@ use futures_util::future::{join3, try_join3};
 use parking_lot::MutexGuard;
 use tokio::time::Instant;
 
+use crate::commit_id::CommitId;
 use crate::connection::Connection;
 use crate::failure::{Attempt, Failure};
 use crate::head::Head;
@@ -21,7 +22,7 @@ use crate::key::Columns;
 use crate::options::milliseconds;
 use crate::schema::new_token;
 use crate::server::RetryBudget;
-use crate::snapshot::{CommitId, PostgresSnapshot};
+use crate::snapshot::PostgresSnapshot;
 use crate::sql::{BEGIN, Query};
 
 /// A batch goes in parts, which bound both a statement and a step of the collector.

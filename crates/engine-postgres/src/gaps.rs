@@ -4,13 +4,14 @@
 //! could use a gap, so a client that has met no removed rows never asks.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use cairnkv_engine::gaps::{Gaps, Pieces};
 use cairnkv_engine::{Batch, Bytes, Result, ScanHint, Span};
 use parking_lot::Mutex;
 
-use crate::snapshot::{CommitId, Shared};
+use crate::commit_id::CommitId;
+use crate::server::Server;
 use crate::sql::Query;
 
 /// Each piece is a statement. The last takes the rest of the span, with whatever gaps it has.
@@ -32,7 +33,9 @@ struct Followed {
 
 /// A snapshot's use of the gaps.
 pub struct GapsAt<'a> {
-    pub shared: &'a Shared,
+    pub followed: &'a FollowedGaps,
+    pub server: &'a Server,
+    pub first_valid_serial: &'a AtomicU64,
     pub commit_id: &'a CommitId,
     pub serial: u64,
 }
@@ -73,7 +76,7 @@ impl GapsAt<'_> {
     pub fn learn(&self, span: Span<'_>) -> Result<()> {
         let caught_up = self.followed().map(|followed| self.catch_up(followed)).transpose()?.flatten();
         let gaps = caught_up.or_else(|| {
-            let mut followed = self.shared.gaps.0.lock();
+            let mut followed = self.followed.0.lock();
             followed.is_none().then(|| {
                 let gaps = Arc::new(Gaps::new(self.commit_id.number as u64));
                 followed
@@ -87,8 +90,8 @@ impl GapsAt<'_> {
     }
 
     fn followed(&self) -> Option<Followed> {
-        let mut followed = self.shared.gaps.0.lock();
-        followed.take_if(|followed| followed.first_serial < self.shared.first_valid_serial.load(SeqCst));
+        let mut followed = self.followed.0.lock();
+        followed.take_if(|followed| followed.first_serial < self.first_valid_serial.load(SeqCst));
         followed.clone().filter(|followed| followed.first_serial <= self.serial)
     }
 
@@ -99,7 +102,7 @@ impl GapsAt<'_> {
             return Ok(Some(gaps));
         }
         let limit = MAX_MISSED_PUTS as i64;
-        let puts = self.shared.server.call(async |connection| {
+        let puts = self.server.call(async |connection| {
             let row = connection
                 .query_one(
                     Query::Puts,
@@ -108,7 +111,7 @@ impl GapsAt<'_> {
                 .await?;
             Ok(row.try_get::<_, Option<Vec<Vec<u8>>>>(0)?)
         })?;
-        let mut slot = self.shared.gaps.0.lock();
+        let mut slot = self.followed.0.lock();
         let Some(followed) = slot.as_mut().filter(|followed| Arc::ptr_eq(&followed.gaps, &gaps)) else {
             return Ok(None);
         };

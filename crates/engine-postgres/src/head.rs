@@ -10,11 +10,12 @@ use cairnkv_engine::{Batch, Bytes, Result};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use crate::cache::CachedValue;
+use crate::commit_id::CommitId;
 use crate::connection::Connection;
 use crate::failure::{Attempt, destroyed};
 use crate::key::Columns;
 use crate::schema::database_id;
-use crate::snapshot::{CommitId, PostgresSnapshot, Shared};
+use crate::snapshot::{PostgresSnapshot, Shared};
 use crate::sql::Query;
 
 /// Longer values are not worth sending to a snapshot that may never ask.

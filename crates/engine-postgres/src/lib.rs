@@ -7,6 +7,7 @@
 mod address;
 mod cache;
 mod commit;
+mod commit_id;
 mod connection;
 mod engine;
 mod failure;

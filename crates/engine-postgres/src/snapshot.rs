@@ -8,6 +8,7 @@ use cairnkv_engine::{Direction, Error, Result, ScanHint, Snapshot, Span, Visitor
 use parking_lot::Mutex;
 
 use crate::cache::{Cache, CachedValue, ENTRY_OVERHEAD_BYTES, Page, ScanKey};
+use crate::commit_id::CommitId;
 use crate::gaps::{FollowedGaps, GapsAt};
 use crate::hot_keys::HotKeys;
 use crate::read::{self, Floor, MAX_PAGE_ROWS};
@@ -31,13 +32,6 @@ pub struct Shared {
     pub pins: Mutex<BTreeMap<u64, i64>>,
     /// Snapshots with a lower serial number saw commits that the server has since lost.
     pub first_valid_serial: AtomicU64,
-}
-
-/// Identifies a commit. After a failover two commits may share a number, so the token tells them apart.
-#[derive(Clone, PartialEq, Eq)]
-pub struct CommitId {
-    pub number: i64,
-    pub token: Vec<u8>,
 }
 
 pub struct PostgresSnapshot {
@@ -83,7 +77,13 @@ impl PostgresSnapshot {
         hints: &[ScanHint<'_>],
         bytes: usize,
     ) -> Result<(Vec<CachedValue>, Vec<Page>)> {
-        let gaps = GapsAt { shared: &self.shared, commit_id: &self.commit_id, serial: self.serial };
+        let gaps = GapsAt {
+            followed: &self.shared.gaps,
+            server: &self.shared.server,
+            first_valid_serial: &self.shared.first_valid_serial,
+            commit_id: &self.commit_id,
+            serial: self.serial,
+        };
         let pieces = hints.iter().map(|hint| gaps.pieces(hint)).collect::<Result<Vec<_>>>();
         let pieces = pieces.map_err(expired_if_gone)?;
         let narrowed = hints.iter().zip(&pieces).flat_map(|(hint, pieces)| {

@@ -153,6 +153,11 @@ impl DatabaseInner {
         }
     }
 
+    /// The last commit that is known to have changed the catalog.
+    pub fn catalog_changed(&self) -> u64 {
+        self.catalog.lock().0
+    }
+
     /// `None` if taking a snapshot now could mean a long wait.
     #[inline]
     pub fn ready(&self) -> Option<Ready> {

@@ -33,6 +33,8 @@ pub struct Maintenance {
     due: Instant,
     /// Whether `due` holds only until the writer is roused.
     has_rested: bool,
+    /// The last change to the catalog that it has seen.
+    catalog_changed: u64,
     /// Its name in the lease that keeps processes from taking the same steps. `None` if a caller waits for it.
     holder: Option<u16>,
     /// Where the sweep under way stands.
@@ -46,6 +48,7 @@ impl Maintenance {
         Self {
             due: Instant::now(),
             has_rested: false,
+            catalog_changed: 0,
             holder: Some(RandomState::new().hash_one(()) as u16),
             sweep_from: None,
             trim_from: keyspace::CHANGES.start.into(),
@@ -61,7 +64,11 @@ impl Maintenance {
         if self.has_rested && !db.rest.is_resting() {
             self.due = self.due.min(now + INTERVAL);
         }
-        if now < self.due {
+        // What a clear or a drop has retired is freed at once, so that the writes that follow can reuse its space.
+        let catalog_changed = db.catalog_changed();
+        let may_have_retired =
+            std::mem::replace(&mut self.catalog_changed, catalog_changed) != catalog_changed;
+        if now < self.due && (db.is_remote() || !may_have_retired) {
             return;
         }
         db.retries.expire_turns(now);

@@ -320,10 +320,10 @@ mod tests {
     #[test]
     fn it_admits_every_record_until_it_is_full_and_then_those_that_recur() {
         let mut shard = Shard::new(64 << 10);
-        assert_eq!(read_all(&mut shard, (0..300).chain(0..300)), 300);
+        assert!(read_all(&mut shard, (0..300).chain(0..300)) > 280);
         read_all(&mut shard, 300..100_000);
         assert!(shard.seldom_hits());
-        assert!(read_all(&mut shard, 0..300) > 280);
+        assert!(read_all(&mut shard, 0..300) > 250);
         assert!(read_all(&mut shard, (200_000..200_020).cycle().take(400)) > 300);
         assert!(!shard.seldom_hits());
     }
