@@ -1,6 +1,6 @@
-import { open } from 'cairnkv'
+import { destroy, open } from 'cairnkv'
 import { contents, limits, outcome, rejects, storeWith, throws, times } from './support/checks.mjs'
-import { eachEngine, openForTest } from './support/modes.mjs'
+import { eachEngine, inMode, openForTest } from './support/modes.mjs'
 
 const badKeys = [undefined, null, NaN, [], [[]], ['a', ['b']], ['a', null], {}, new Date(), Symbol('s')]
 badKeys.push('\ud800', 'a\udc00b', Uint16Array.of(1), () => {})
@@ -188,6 +188,8 @@ eachEngine('open refuses bad options', async (t, _db, mode) => {
 })
 
 inMode('memory', 'options given in place of a path do not show their password', async (t) => {
-  const error = await rejects(t, 'INVALID_PATH', () => destroy({ path: 'postgres://ann:secret@127.0.0.1/shop' }))
+  const error = await rejects(t, 'INVALID_PATH', () =>
+    destroy({ path: 'postgres://ann:secret@127.0.0.1/shop' }),
+  )
   t.notRegex(error.message, /secret/)
 })
