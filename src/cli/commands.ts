@@ -33,7 +33,7 @@ const maintenance = () => import('./maintenance.js')
 
 export const commands: Record<string, Command> = {
   stores: {
-    description: 'List stores, counters and relations',
+    description: 'List stores, counters, relations and applied migrations',
     positionalNames: ['db'],
     examples: ['./data', 'postgres://app@localhost/app --table sessions --json'],
     run: async (call) => (await records()).stores(call),

@@ -34,9 +34,10 @@ function missing(call: Invocation, key: Key): CairnError {
 }
 
 export async function stores(call: Invocation): Promise<void> {
-  const all = await withDatabase(call, 'read', async (db) => {
+  const [all, steps] = await withDatabase(call, 'read', async (db) => {
     const counts = new Map((await db.stats()).stores.map(({ name, records }) => [name, records]))
-    return (await db.describe()).map((each) => ({ ...each, records: counts.get(each.name) ?? 0 }))
+    const counted = (await db.describe()).map((each) => ({ ...each, records: counts.get(each.name) ?? 0 }))
+    return [counted, await db.migrations()] as const
   })
   if (call.output.isJson) {
     // Only the prefixes of a relation's ends can hold what JSON lacks.
@@ -44,12 +45,22 @@ export async function stores(call: Invocation): Promise<void> {
       ...each,
       indexes: each.indexes.map((index) => ({ ...index, on: index.on ?? null })),
     }))
-    return call.output.lines([printExact(defined)])
+    // A step has the fields of a store too, for scripts that read them from every entry.
+    const applied = steps.map(({ name, appliedAt }) => {
+      return { name, kind: 'migration', codec: null, indexes: [], records: 0, appliedAt }
+    })
+    return call.output.lines([printExact([...defined, ...applied])])
   }
   const rows = all.map(({ name, kind, codec, records, indexes }) => {
     return [name, kind, codec, String(records), indexes.map((index) => index.name).join(', ')]
   })
   await call.output.table(['NAME', 'KIND', 'CODEC', 'RECORDS', 'INDEXES'], rows)
+  if (steps.length === 0) return
+  if (call.output.isTerminal) await call.output.write('\n')
+  await call.output.table(
+    ['STEP', 'KIND', 'APPLIED'],
+    steps.map(({ name, appliedAt }) => [name, 'migration', new Date(appliedAt).toISOString()]),
+  )
 }
 
 export async function get(call: Invocation): Promise<void> {

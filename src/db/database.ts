@@ -12,6 +12,9 @@ import { changes, readChangeLogOptions, setChangeLog } from './changes/log.js'
 import type { ChangeLogOptions, ChangesOptions, LoggedChange } from './changes/types.js'
 import type { OpenedHandle, OpenOptions } from './connect.js'
 import { verifyComputedIndexes } from './indexes/verify.js'
+import { appliedSteps } from './migrations/ledger.js'
+import { migrate } from './migrations/migrate.js'
+import type { AppliedMigration, MigrateOptions, MigrationStep } from './migrations/types.js'
 import type { Compaction, Stats, Verification } from './reports.js'
 import { Connection } from './session/connection.js'
 import { transact, type TransactionOptions } from './transaction/run.js'
@@ -84,6 +87,23 @@ export class Database extends Catalog<number> implements AsyncDisposable {
   /** Sets for how long changes are logged, or with `false` turns the log off. The database remembers it. */
   async setChangeLog(options: ChangeLogOptions | false): Promise<void> {
     return setChangeLog(this.#connection, readChangeLogOptions(options))
+  }
+
+  /**
+   * Runs the steps that have not been applied, in the order they are written, and gives the names of those that
+   * this call ran. One caller at a time runs steps, across all threads, processes and machines, and the others wait.
+   *
+   * A step is not atomic, and runs again if it throws (`MIGRATION_FAILED`) or its process dies, so it must be safe
+   * to repeat. Once another caller has taken over from a stalled one, that one's step gets `MIGRATION_LOST` for
+   * every write, and so does its call.
+   */
+  migrate(steps: Readonly<Record<string, MigrationStep>>, options?: MigrateOptions): Promise<string[]> {
+    return migrate(this.#connection, steps, options)
+  }
+
+  /** The steps that `migrate` has applied, in the order they were applied. */
+  migrations(): Promise<AppliedMigration[]> {
+    return appliedSteps(this.#connection)
   }
 
   /** Resolves once every write made so far survives power loss. Only `durability: 'relaxed'` needs it. */

@@ -90,6 +90,11 @@ export function clear(message: Message, id: StoreId, span: Span): Message {
   return writeStoreId(message.u8(Tag.Clear), id).bytes(span.start).bytes(span.end)
 }
 
+/** Has the whole commit refused unless the record is there. */
+export function fence(message: Message, region: Region, key: unknown): Message {
+  return start(message, Tag.Fence, region, key)
+}
+
 export function create(message: Message, definition: Definition, presence: Presence): Message {
   return message.u8(Tag.Create).u8(presence).json(definition)
 }
@@ -161,6 +166,11 @@ export function* readRecordOps(ops: Buffer): Generator<RecordOp> {
     op.bytes = ops.subarray(first, at)
     yield op
   }
+}
+
+/** The size of the fence that `ops` start with, or 0. */
+export function fenceLength(ops: Buffer): number {
+  return ops[0] === Tag.Fence ? OP_HEAD_BYTES + 4 + ops.readUInt32LE(OP_HEAD_BYTES) : 0
 }
 
 /** Reads the span of a clear. */

@@ -92,6 +92,7 @@ export const enum ChangeLayout {
 
 /** The first byte of an op. */
 export const enum Tag {
+  Fence = 20,
   Put = 1,
   Delete = 2,
   Expire = 3,

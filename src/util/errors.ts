@@ -23,6 +23,8 @@ export type ErrorCode =
   | 'KEY_EXISTS'
   | 'KEY_TOO_LARGE'
   | 'LOCKED'
+  | 'MIGRATION_FAILED'
+  | 'MIGRATION_LOST'
   | 'MIRROR_INCOMPLETE'
   | 'MIRROR_MISMATCH'
   | 'NOT_FOUND'

@@ -31,7 +31,8 @@ pub fn run(kind: u8, view: &View<'_>, mut body: Reader<'_>, out: &mut Vec<u8>) -
             &view.find_store(&json_field(&mut body)?)?.map(|store| store.describe()).transpose()?,
         )?,
         kind::DESCRIBE => {
-            put_json(out, &view.stores().iter().map(|store| store.describe()).collect::<Result<Vec<_>>>()?)?
+            let stores = view.stores().into_iter().filter(|store| !store.is_internal());
+            put_json(out, &stores.map(|store| store.describe()).collect::<Result<Vec<_>>>()?)?
         }
         kind::CHANGES => changes(view, &mut body, out)?,
         kind::CHECK_INDEX => check_index(view, &mut body, out)?,

@@ -112,6 +112,15 @@ export class Rows<Row> {
     }
   }
 
+  /** Like `take` on a plan with values, but gives the encoded key and decodes nothing. Valid until the next `advance`. */
+  skip(): Buffer {
+    const { key, bytes } = this.peekRaw()
+    this.#rowsLeft--
+    this.#at += 4 + key.length + 4 + bytes.length + Layout.DetailBytes
+    this.bytesTaken += 4 + bytes.length
+    return key
+  }
+
   take(): Row {
     const { shape, scope } = this.plan
     const { buffer, view } = this.#batch

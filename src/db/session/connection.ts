@@ -13,6 +13,7 @@ import { closeHandle, type OpenedHandle, type OpenOptions } from '../connect.js'
 import type { Database } from '../database.js'
 import type { Table } from '../store/table.js'
 import type { TransactionSession } from '../transaction/session.js'
+import { currentFence } from './fence.js'
 import { LastCommit } from './last-commit.js'
 import { Resender } from './resend.js'
 import { Session } from './session.js'
@@ -54,6 +55,8 @@ export class Connection extends Session {
   readonly runningTransactions = new SlotSet<TransactionSession>()
   /** With `strictTransactions`, the transaction whose body is running. */
   readonly currentTransaction: AsyncLocalStorage<{ readonly finished: boolean } | undefined> | undefined
+  /** Called by a close once no write is held back, while `write` still works. They must not throw. */
+  readonly onClose = new Set<() => void>()
   /** Set from the call of `close` on. */
   closing: Promise<void> | undefined
   #barrier: Promise<void> | undefined
@@ -83,6 +86,11 @@ export class Connection extends Session {
     this.strict = options.strict ?? false
     this.currentTransaction =
       (options.strictTransactions ?? this.strict) ? new AsyncLocalStorage() : undefined
+  }
+
+  /** The same for all of this process's handles on the database. */
+  get instanceId(): number {
+    return this.#instance.id
   }
 
   check(): void {
@@ -115,6 +123,11 @@ export class Connection extends Session {
     // An empty one is how a handle waits for the others.
     if (waiters.count() + this.#resender.size >= limits.pendingWrites && message.length > Layout.HeaderBytes)
       throw tooManyWrites()
+    const fence = currentFence(this)
+    if (fence && message.length > Layout.HeaderBytes) {
+      const ops = message.copyBody()
+      this.beginWrite(message).raw(fence.op).raw(ops)
+    }
     this.#instance.writes++
     if (this.#resender.isActive) return this.#resender.hold(message.copyBody(), answer, table)
     return sendForNumber(message, answer, this.#resender, table)
@@ -155,6 +168,7 @@ export class Connection extends Session {
   async #close(): Promise<void> {
     const heldBack = this.order.drained()
     if (heldBack) await heldBack
+    for (const lastWrite of this.onClose) lastWrite()
     // A write that is handed back needs the handle to go out again.
     await this.pendingWrites()
     if (this.#pendingReads.size > 0) await Promise.all(this.#pendingReads)

@@ -2,6 +2,7 @@
 //
 // The writer hands back the first such write and every later one from the same handle. New writes
 // are held here meanwhile, so that all of them go out again in the order they were called.
+import { fenceLength } from '../../native/ops.js'
 import { asNothing, type NumberReader, scratch, send, sendForNumber } from '../../native/port.js'
 import { Mode, Request } from '../../native/protocol.js'
 import type { PendingRequest, StaleWriteHandler } from '../../native/waiters.js'
@@ -49,7 +50,7 @@ export class Resender implements StaleWriteHandler {
     const ready: Write[] = []
     const encode = (write: Write): void => {
       if (failures.has(write.subject)) throw failures.get(write.subject)
-      ready.push({ ...write, ops: write.subject?.encodeAgain(write.ops) ?? write.ops })
+      ready.push({ ...write, ops: encodeAgain(write) })
     }
     // An index's function may itself write, which adds to `#held` during the loop.
     for (const writes of [this.#handedBack, this.#held]) forEachOrReject(writes, encode)
@@ -66,6 +67,13 @@ export class Resender implements StaleWriteHandler {
       )
     })
   }
+}
+
+function encodeAgain({ ops, subject }: Write): Buffer {
+  if (!subject) return ops
+  const fence = fenceLength(ops)
+  const again = subject.encodeAgain(ops.subarray(fence))
+  return fence === 0 ? again : Buffer.concat([ops.subarray(0, fence), again])
 }
 
 function forEachOrReject(writes: Write[], work: (write: Write) => void): void {

@@ -28,6 +28,7 @@ import type { Transaction } from '../transaction/transaction.js'
 import { fireGet, fireGetSync } from '../triggers/reads.js'
 import type { BeforeEvent, TriggerEvent, TriggerOp, TriggerOptions } from '../triggers/types.js'
 import { batch, deleteMany, putMany } from './batch.js'
+import { clearInBatches, type ClearInBatchesOptions } from './clear-in-batches.js'
 import { conditionsOf, deleteRules, putRules, ttlRules } from './conditions.js'
 import { describe } from './description.js'
 import { getMany } from './get-many.js'
@@ -207,6 +208,14 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
   async clear(range?: KeyRange<K>): Promise<void> {
     this.#scope.session.check()
     return writes.clear(this.#scope, range)
+  }
+
+  /**
+   * Removes the records of a range in many small commits, between which other writers go on, and gives how many it
+   * removed. It is not atomic: if it is stopped, call it again for the rest.
+   */
+  clearInBatches(options?: ClearInBatchesOptions<K>): Promise<number> {
+    return clearInBatches(this.#scope, options)
   }
 
   /** Lets a record live for `ttl` milliseconds from now, or with `null` for ever. Says whether it was there. */

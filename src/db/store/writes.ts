@@ -79,13 +79,19 @@ export function remove(scope: Scope, given: unknown, presence: Presence, version
   )
 }
 
-export function clear(scope: Scope, range: KeyRange<Key> | undefined): Promise<void> {
-  const span = scope.span('clear', range)
+/** Refuses a range whose bounds are all `undefined`, which is more likely a slip than a wish to remove everything. */
+export function spanToClear(scope: Scope, call: string, range: KeyRange<Key> | undefined): ops.Span {
+  const span = scope.span(call, range)
   const given = Object.keys(rangeRules).filter((bound) => range && bound in range) as (keyof KeyRange<Key>)[]
   if (given.length > 0 && given.every((bound) => range?.[bound] === undefined)) {
-    const message = `clear got ${given.join(' and ')} as undefined, which would remove everything; to do that, call clear()`
+    const message = `${call} got ${given.join(' and ')} as undefined, which would remove everything; to do that, call ${call}()`
     throw about(invalidOption(message), { store: scope.table.name })
   }
+  return span
+}
+
+export function clear(scope: Scope, range: KeyRange<Key> | undefined): Promise<void> {
+  const span = spanToClear(scope, 'clear', range)
   return submit(scope, ops.clear(scope.session.beginWrite(), scope.id, span), asNothing, () => undefined)
 }
 

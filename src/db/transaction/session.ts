@@ -20,6 +20,7 @@ import { invalidOption, show } from '../../util/options.js'
 import { NOT_IN_SET } from '../../util/slot-set.js'
 import { WriteOrder } from '../../util/write-order.js'
 import type { Connection } from '../session/connection.js'
+import { currentFence, type Fence } from '../session/fence.js'
 import { Session } from '../session/session.js'
 import type { SnapshotHandle } from '../session/snapshot-handle.js'
 import type { Table } from '../store/table.js'
@@ -49,6 +50,9 @@ export class TransactionSession extends Session {
   #endedByCaller = false
   #afterCommit: (() => Promise<void>)[] | undefined
   #transaction: Transaction | undefined
+  /** Of the migration step that began it or wrote in it. */
+  #fence: Fence | undefined
+  #hasWritten = false
 
   private constructor(
     handle: number,
@@ -62,6 +66,7 @@ export class TransactionSession extends Session {
   ) {
     super(handle, order)
     this.connection = source.connection
+    this.#fence = currentFence(this.connection)
   }
 
   get readOnly(): boolean {
@@ -103,6 +108,7 @@ export class TransactionSession extends Session {
 
   write<T>(message: Message, answer: NumberReader<T>, table?: Table): Promise<T> {
     this.checkOpen()
+    this.#noteWrite()
     const { buffer, length } = message
     const copyOps = (): Buffer => Buffer.from(buffer.subarray(Layout.HeaderBytes, length))
     // Afterwards the message may have been written over.
@@ -116,6 +122,12 @@ export class TransactionSession extends Session {
     }
     if (ops && table) answered = answered.catch((error: unknown) => this.#amend(error, table, ops, answer))
     return paced(answered) as Promise<T>
+  }
+
+  #noteWrite(): void {
+    if (this.outer) return this.outer.#noteWrite()
+    this.#hasWritten = true
+    this.#fence = currentFence(this.connection) ?? this.#fence
   }
 
   /** The addon holds this transaction's later requests until it gets the write again, even if that is empty. */
@@ -230,6 +242,8 @@ export class TransactionSession extends Session {
   commit(retry?: number): Promise<void> {
     try {
       this.checkOpen()
+      if (this.#fence && this.#hasWritten && !this.readOnly)
+        send(scratch.begin(Request.Write, Mode.Unanswered, this.handle).raw(this.#fence.op))
     } catch (error) {
       this.discard()
       throw error

@@ -74,7 +74,7 @@ impl CompressionStats {
 
 impl Stats {
     pub(crate) fn of(db: &DatabaseInner, view: &View<'_>, multi_process: bool) -> Result<Self> {
-        let stores = view.stores().into_iter().map(|store| {
+        let stores = view.stores().into_iter().filter(|store| !store.is_internal()).map(|store| {
             Ok(StoreStats {
                 name: store.definition.name.clone(),
                 records: view.count_store(store)?,

@@ -84,8 +84,8 @@ impl Verification {
         self.check_rows(view, rows.span(), Some(store), check, |found, row, record| {
             records += 1;
             let Some(record) = record else { return };
-            found.records +=
-                u64::from(view.is_live(&record) && !store.cleared.hides(key_of(row), record.version));
+            let is_visible = view.is_live(&record) && !store.cleared.hides(key_of(row), record.version);
+            found.records += u64::from(is_visible && !store.is_internal());
             expiring += u64::from(record.expires_at.is_some());
             for (number, _) in index::unpack(record.entries) {
                 store

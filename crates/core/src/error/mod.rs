@@ -90,6 +90,10 @@ pub enum Error {
          await the savepoint first, or use its own tx"
     )]
     SawUndoneWrites,
+    #[error(
+        "the migration step that made this write has lost its turn, so nothing was written; call migrate again"
+    )]
+    TurnLost,
     #[error("this transaction is read-only; write in transaction() or begin() instead")]
     ReadOnlyTransaction,
     #[error("the transaction has been committed or discarded; start a new one")]
@@ -155,6 +159,7 @@ impl Error {
             Self::TransactionTooLarge => "TRANSACTION_TOO_LARGE",
             Self::Overloaded { .. } => "OVERLOADED",
             Self::Conflict { .. } | Self::SawUndoneWrites => "CONFLICT",
+            Self::TurnLost => "MIGRATION_LOST",
             Self::TransactionFinished => "TRANSACTION_FINISHED",
             Self::InvalidPath { .. } | Self::NotEmpty => "INVALID_PATH",
             Self::Engine(EngineError::Unfinished) | Self::Unfinished | Self::BadDump(_) => "CORRUPTED",

@@ -134,6 +134,12 @@ impl Store {
         Ok(entry)
     }
 
+    /// Whether it is the ledger of migrations, which users never see. No store of theirs can have an empty name.
+    #[inline]
+    pub fn is_internal(&self) -> bool {
+        self.definition.name.is_empty()
+    }
+
     pub(crate) fn index(&self, name: &str) -> Result<&Index> {
         let found = self.indexes.iter().find(|index| index.definition.name == name);
         found.ok_or_else(|| Error::IndexNotFound { index: self.show_index(name) })

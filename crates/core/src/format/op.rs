@@ -124,6 +124,8 @@ pub enum Op<'a> {
     Add { store: StoreId, key: &'a [u8], amount: f64, ttl: Ttl },
     /// Removes every record of a span. Yields 0.
     Clear { store: StoreId, span: Span<'a> },
+    /// Refuses the commit unless the record is there, which stands for a migration step's turn. Yields 0.
+    Fence { store: StoreId, key: &'a [u8] },
     /// Makes a store unless it exists. Yields 0.
     Create { definition: Definition, presence: Presence },
     /// Removes a store of any kind. Yields 1 if it was there.
@@ -206,6 +208,7 @@ impl<'a> Op<'a> {
             tag::EXPIRE => Self::Expire { store, key, ttl: ttl(reader)? },
             tag::ADD => Self::Add { store, key, amount: reader.f64()?, ttl: ttl(reader)? },
             tag::CLEAR => Self::Clear { store, span: Span { start: key, end: reader.bytes()? } },
+            tag::FENCE => Self::Fence { store, key },
             tag::BACKFILL => {
                 let (dictionary, value, index) = (reader.u32()?, reader.bytes()?, reader.u32()?);
                 Self::Backfill { store, key, dictionary, value, index, values: index_values(reader)? }

@@ -68,7 +68,9 @@ impl Frames {
         let whole = |space: Space| Bounds::within(space, keyspace::WHOLE);
         for store in view.stores() {
             let records = view.space_stats(store.space)?.records;
-            self.progress.total += records.saturating_sub(view.count_cleared(store)?);
+            if !store.is_internal() {
+                self.progress.total += records.saturating_sub(view.count_cleared(store)?);
+            }
             parts.push_back((whole(store.space), Some(records)));
             parts.extend(store.indexes.iter().map(|index| (whole(index.space), None)));
             parts.extend(store.cleared.spaces().into_iter().map(|space| (whole(space), None)));
@@ -91,7 +93,7 @@ impl Frames {
             view.walk(Span { start: &bounds.start, end: &bounds.end }, |row, sealed| {
                 let version = Record::open(row, sealed)?.version;
                 if let Some((store, (_, key))) = store.zip(keyspace::split(row)) {
-                    hidden += u64::from(store.cleared.hides(key, version));
+                    hidden += u64::from(store.is_internal() || store.cleared.hides(key, version));
                 }
                 let owner = keyspace::owner_of(row).and_then(keyspace::split);
                 if owner.is_none_or(|(space, _)| space == 0 || is_kept(space)) {

@@ -25,7 +25,7 @@ impl Transaction {
                 put.condition == Condition::default()
                     && catalog.get(store).is_none_or(|store| store.definition.kind != Kind::Relation)
             }
-            op => matches!(op, Op::Add { .. } | Op::Clear { .. } | Op::Backfill { .. }),
+            op => matches!(op, Op::Add { .. } | Op::Clear { .. } | Op::Backfill { .. } | Op::Fence { .. }),
         })
     }
 
@@ -79,6 +79,7 @@ impl Transaction {
                 Op::Add { store, .. } | Op::Clear { store, .. } | Op::Backfill { store, .. } => {
                     view.catalog().get(*store).map(|_| false).ok_or(Error::StoreGone(store.0))?
                 }
+                Op::Fence { .. } => false,
                 Op::Create { definition, .. } => view.find_store(definition).map(|_| true)?,
                 Op::Alter(id, alteration) => {
                     // An earlier op of this list may be the one that creates the store.

@@ -178,7 +178,7 @@ impl PendingChange {
 impl Editor<'_> {
     #[inline]
     fn recorder_for(&mut self, store: &Store) -> Option<&mut ChangeRecorder> {
-        let is_logged = self.draft.summary.meta.log_keep_ms > 0;
+        let is_logged = self.draft.summary.meta.log_keep_ms > 0 && !store.is_internal();
         self.recorder.as_mut().filter(|recorder| is_logged || recorder.watched.contains(&store.id))
     }
 

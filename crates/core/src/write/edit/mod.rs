@@ -109,6 +109,7 @@ impl<'a> Editor<'a> {
             Op::Expire { store, key, ttl } => return self.expire(*store, key, *ttl).map(f64::from),
             Op::Add { store, key, amount, ttl } => return self.add(*store, key, *amount, *ttl),
             Op::Clear { store, span } => self.clear(*store, *span),
+            Op::Fence { store, key } => self.view().has(*store, key)?.then_some(()).ok_or(Error::TurnLost),
             Op::Create { definition, presence } => self.create(definition, *presence),
             Op::Drop { name } => return self.drop_store(name).map(f64::from),
             Op::Backfill { store, key, dictionary, value, index, values } => {
