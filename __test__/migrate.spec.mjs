@@ -3,10 +3,12 @@ import { on as messagesOf, once } from 'node:events'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
+import { Worker } from 'node:worker_threads'
 import { open, restore } from 'cairnkv'
 import { contents, gate, HOUR, keysOf, outcome, rejects, times } from './support/checks.mjs'
 import { cli, on } from './support/cli.mjs'
 import { eachEngine, inMode, openForTest, temporaryDirectory } from './support/modes.mjs'
+import { temporaryTable } from './support/postgres.mjs'
 
 const namesOf = async (db) => (await db.migrations()).map(({ name }) => name)
 const nothing = () => {}
@@ -328,3 +330,38 @@ if (process.platform !== 'win32') {
     { needs: ['shared'] },
   )
 }
+
+eachEngine(
+  'a dump taken during a step of a process that lives on is restored without its turn',
+  async (t, db, { target, remote }) => {
+    const holder = startMigrator(t, { target, lease: HOUR })
+    t.is(await holder.next(), 'holding')
+    const [file, path] = ['dump', 'restored'].map((name) => join(temporaryDirectory(t), name))
+    await db.dump(file)
+    const copy = await restore(file, remote ? await temporaryTable(t) : { path, multiProcess: true })
+    t.teardown(() => copy.close())
+    t.deepEqual(await copy.migrate(noting([], 'first', 'second')), ['second'])
+  },
+  { needs: ['shared'] },
+)
+
+eachEngine(
+  'a worker thread waits for a step of the main thread',
+  async (t, db, { target }) => {
+    const held = await hold(db, 'a', { lease: HOUR })
+    const code = `
+      const { parentPort, workerData } = require('node:worker_threads')
+      require('cairnkv').open(workerData).then(async (db) => {
+        const applied = db.migrate({ a() {}, b() {} })
+        setTimeout(() => parentPort.postMessage('waiting'), 100)
+        parentPort.postMessage(await applied.finally(() => db.close()))
+      })`
+    const worker = new Worker(code, { eval: true, workerData: target })
+    t.teardown(() => worker.terminate())
+    const messages = messagesOf(worker, 'message')
+    t.deepEqual((await messages.next()).value, ['waiting'])
+    t.deepEqual(await held.finish(), ['a'])
+    t.deepEqual((await messages.next()).value, [['b']])
+  },
+  { needs: ['durable'] },
+)

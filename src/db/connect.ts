@@ -84,6 +84,8 @@ export interface OpenedHandle {
   /** The same for all handles on one database. */
   instanceId: number
   isRemote: boolean
+  /** The absolute path of its directory, if it has one. */
+  directory: string | undefined
 }
 
 /** The operating system caches a mapped file, so only an engine with a page cache of its own needs the larger default. */
@@ -113,7 +115,7 @@ export async function connect(options: OpenOptions, restoring = false): Promise<
     asNumber,
   )
   reserveHandle(handle)
-  return { handle, instanceId, isRemote: place.engine === 'postgres' }
+  return { handle, instanceId, isRemote: place.engine === 'postgres', directory: place.path }
 }
 
 export async function closeHandle(handle: number): Promise<void> {

@@ -6,7 +6,7 @@ import { sleep } from '../../util/event-loop.js'
 import { interruptible } from '../../util/interruptible.js'
 import type { Connection } from '../session/connection.js'
 import { type Holder, isApplied, type Ledger, readLedger, type UnfinishedRun } from './ledger.js'
-import { isGone, ownerOf } from './owner.js'
+import { goneTest, ownerOf } from './owner.js'
 import type { Step } from './steps.js'
 import type { AppliedMigration } from './types.js'
 
@@ -68,10 +68,11 @@ async function outlast(
   first: Holder,
   signal: AbortSignal | undefined,
 ): Promise<(Holder & { isSilent: boolean }) | undefined> {
+  const isGone = await goneTest(connection, first.value.owner)
   let [holder, silence] = [first, 0]
   for (let pause = FIRST_PAUSE_MS; ; pause = Math.min(2 * pause, LONGEST_PAUSE_MS)) {
     checkSignal(signal)
-    if (await isGone(connection, holder.value.owner)) return { ...holder, isSilent: false }
+    if (isGone()) return { ...holder, isSilent: false }
     if (silence >= holder.value.lease) return { ...holder, isSilent: true }
     const before = now()
     await interruptible(sleep(pause), { signal })

@@ -26,6 +26,8 @@ interface Instance {
   writes: number
 }
 
+const DEFAULT_TABLE = 'cairnkv'
+
 const instances = new Map<number, Instance>()
 
 let overload: CairnError | undefined
@@ -47,6 +49,8 @@ export class Connection extends Session {
   readonly strict: boolean
   /** Whether reads wait for the network. */
   readonly isRemote: boolean
+  /** Where the data is: in a directory, in a table of a server, or with neither in memory. */
+  readonly place: { directory: string | undefined; table: string | undefined }
   /** Passes on an error that has no caller to go to. */
   readonly report: Report
   /** A table of each store that has been opened, for its triggers and to decode its logged changes. */
@@ -68,7 +72,7 @@ export class Connection extends Session {
 
   constructor(
     readonly database: Database,
-    { handle, instanceId, isRemote }: OpenedHandle,
+    { handle, instanceId, isRemote, directory }: OpenedHandle,
     options: OpenOptions,
   ) {
     const instance = instances.get(instanceId) ?? {
@@ -82,6 +86,7 @@ export class Connection extends Session {
     instance.handles++
     this.readOnly = options.readOnly ?? false
     this.isRemote = isRemote
+    this.place = { directory, table: isRemote ? (options.table ?? DEFAULT_TABLE) : undefined }
     this.report = reporter(options.onError)
     this.strict = options.strict ?? false
     this.currentTransaction =
