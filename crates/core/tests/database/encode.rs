@@ -36,6 +36,7 @@ pub fn encode_op(op: &Op<'_>, out: &mut Vec<u8>) {
             start(tag::CLEAR, store, span.start);
             out.put_bytes(span.end);
         }
+        Op::Fence { store, key } => start(tag::FENCE, store, key),
         Op::Create { definition, presence } => {
             out.put(&[tag::CREATE, *presence as u8]);
             out.put_bytes(&serde_json::to_vec(definition).unwrap_or_default());
