@@ -130,6 +130,26 @@ eachEngine('watchers and the change log hear of each cleared record once, with i
 })
 
 eachEngine(
+  'a record that two clears cover is heard to go once, and comes back as an insert',
+  async (t, db) => {
+    const store = await filled(db)
+    const feed = store.watch({ gte: 1990, lt: 1991 })
+    await store.clear({ gte: 0, lt: 2000 })
+    await db.transaction(async (tx) => {
+      await store.in(tx).clear({ gte: 1000, lt: SIZE })
+      await store.in(tx).put(1990, { tag: -1 })
+    })
+    await store.put(1990.75, { tag: 'end' })
+    const heard = []
+    for await (const { op, key } of feed) {
+      if (key === 1990.75) break
+      if (key === 1990) heard.push(op)
+    }
+    t.deepEqual(heard, ['delete', 'insert'])
+  },
+)
+
+eachEngine(
   'a range that has not been swept stays cleared in a backup and after a reopen',
   async (t, db, { reopen }) => {
     const store = await filled(db)

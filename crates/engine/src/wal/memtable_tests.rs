@@ -173,3 +173,21 @@ fn a_scratch_file_that_comes_back_wrong_never_reaches_a_checkpoint() {
         assert!(rows(&*subject.snapshot(), everything, Direction::Forward).is_err());
     }
 }
+
+#[cfg(unix)]
+#[test]
+fn a_scratch_page_that_comes_back_as_zeros_hides_no_change() {
+    let mut subject = Subject::new(usize::MAX);
+    (0..80).for_each(|_| subject.commit(false));
+    let snapshot = subject.snapshot();
+    subject.scratch.files.lock()[0].write(4096, &[0; 4096]).unwrap();
+    let mut refusals = 0;
+    for (key, value) in &subject.model {
+        let mut found = None;
+        match snapshot.get(key, &mut |value| found = Some(Bytes::from(value))) {
+            Ok(()) => assert_eq!(found.map(|it| it.len()), value.as_ref().map(|it| it.len())),
+            Err(_) => refusals += 1,
+        }
+    }
+    assert!(refusals > 0);
+}

@@ -127,9 +127,8 @@ impl Maintenance {
         if let Some(marker) = &retired {
             self.step(db, |editor| editor.reclaim(marker))?;
         }
-        if is_unswept {
-            self.step(db, |editor| editor.sweep_cleared())?;
-        }
+        // Damage can stop this sweep for good, which must not keep the log from being trimmed.
+        let swept = if is_unswept { self.step(db, |editor| editor.sweep_cleared()) } else { Ok(()) };
         let is_trimming = oldest.as_ref().is_some_and(|(_, kept_until)| *kept_until <= now);
         // Another process may have trimmed what lay before it.
         if let Some((row, _)) = oldest {
@@ -138,7 +137,11 @@ impl Maintenance {
         if is_trimming {
             self.trim_from = self.step(db, |editor| editor.trim_log(&self.trim_from))?;
         }
-        let has_more = self.sweep_from.is_some() || retired.is_some() || is_unswept || is_trimming;
+        let has_others = self.sweep_from.is_some() || retired.is_some() || is_trimming;
+        let has_more = match swept {
+            Err(error) if has_others && error.is_corruption() => true,
+            swept => swept.map(|()| has_others || is_unswept)?,
+        };
         Ok(match wait {
             _ if has_more => Duration::ZERO,
             // A sweep has ended, and what expires next is not known yet.

@@ -31,6 +31,8 @@ pub type WatchedStores = Arc<HashSet<StoreId>>;
 pub struct ChangeRecorder {
     watched: WatchedStores,
     pending: Vec<PendingChange>,
+    /// Each store as it was before a pending clear of a range.
+    before_clears: Vec<Arc<Store>>,
     /// The records that the pending changes replace, end to end.
     replaced: Vec<u8>,
     touched_rows: HashSet<Key>,
@@ -77,6 +79,7 @@ impl ChangeRecorder {
 
     pub(super) fn discard_pending(&mut self) {
         self.pending.clear();
+        self.before_clears.clear();
         self.replaced.clear();
         self.touched_rows.clear();
         self.touched_rows.shrink_to(KEPT_ROWS);
@@ -250,6 +253,7 @@ impl Editor<'_> {
     /// To be called before the range is hidden.
     pub(super) fn note_range(&mut self, store: &Arc<Store>, span: Span<'_>) {
         if let Some(recorder) = self.recorder_for(store) {
+            recorder.before_clears.push(store.clone());
             let (store, range) = (store.clone(), Some(Box::new(Bounds::within(store.space, span))));
             recorder.pending.push(PendingChange {
                 store,
@@ -259,6 +263,14 @@ impl Editor<'_> {
                 range,
             });
         }
+    }
+
+    /// Whether an earlier commit had cleared the record already, though a range of this one may have replaced its range.
+    pub(super) fn was_cleared_earlier(&mut self, store: &Arc<Store>, key: &[u8], version: u64) -> bool {
+        let recorder = self.recorder_for(store);
+        let first =
+            recorder.and_then(|it| it.before_clears.iter().find(|before| before.space == store.space));
+        first.is_some_and(|before| before.cleared.hides(key, version))
     }
 
     /// Records the commit's pending changes, for the change log if that is on and for watchers.

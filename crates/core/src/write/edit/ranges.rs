@@ -152,7 +152,9 @@ impl Editor<'_> {
     pub(super) fn purge(&mut self, store: &Arc<Store>, key: &[u8], old: OldRecord) -> Result<()> {
         let range = store.cleared.covering(key).filter(|range| range.hides(old.version));
         // A key has one change for each commit, so a write after the clear must know what the clear took.
-        if range.is_some_and(|range| range.through + 1 == self.version) {
+        if range.is_some_and(|range| range.through + 1 == self.version)
+            && !self.was_cleared_earlier(store, key, old.version)
+        {
             self.note_write(
                 store,
                 key,

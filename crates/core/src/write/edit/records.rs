@@ -64,8 +64,8 @@ impl Editor<'_> {
         let store = self.store(id)?;
         let Some(old) = self.load_live(&store, key)? else { return Ok(false) };
         let row = keyspace::row(store.space, key);
-        // The cache may hold the value decompressed.
-        let kept = match store.compression.on {
+        // The cache may hold the value decompressed, or compressed with a dictionary that a transaction's snapshot lacks.
+        let kept = match store.compression.on || self.is_preview() {
             true => self.view().peek(&row, OwnedRecord::of)?,
             false => self.view().peek_cached(&row, OwnedRecord::of)?,
         };

@@ -1,7 +1,7 @@
 //! A sorted run: the last change of each of its keys, packed in memory or in a mapped scratch file.
 //!
 //! Its bytes are the entries in key order, and then the offset of each as a `u64`. An entry is the length of its
-//! key and a tag, both `u32`, followed by the key and an inline value. No other process reads them, and after a
+//! key, a tag and a checksum, each a `u32`, followed by the key and an inline value. No other process reads them, and after a
 //! crash the log replaces them.
 
 use std::io;
@@ -111,8 +111,15 @@ impl Run {
     fn parse(&self, index: usize) -> Option<(&[u8], Value<'_>)> {
         let (key_bytes, rest) = self.tail_at(index)?.split_first_chunk()?;
         let (tag, rest) = rest.split_first_chunk()?;
+        let (checksum, rest) = rest.split_first_chunk()?;
         let (key, rest) = rest.split_at_checked(u32::from_ne_bytes(*key_bytes) as usize)?;
-        let value = match u32::from_ne_bytes(*tag) {
+        let tag = u32::from_ne_bytes(*tag);
+        if matches!(self.storage, Storage::Mapped { .. })
+            && *checksum != entry_checksum(index, key, tag).to_ne_bytes()
+        {
+            return None;
+        }
+        let value = match tag {
             REMOVAL => Value::Removed,
             tag @ FIRST_LARGE.. => Value::Large(self.large_values.get((tag - FIRST_LARGE) as usize)?),
             length => Value::Inline(rest.get(..length as usize)?),
@@ -164,6 +171,12 @@ impl Run {
         let value = entry.filter(|(found, _)| *found == key).map(|(_, value)| value);
         self.check().map(|()| value)
     }
+}
+
+/// A wrong key or tag would let an older value of the tree show through. A value has its record's own checksum.
+#[inline]
+pub(super) fn entry_checksum(index: usize, key: &[u8], tag: u32) -> u32 {
+    crate::checksum(key, (index as u64) << 32 | u64::from(tag)) as u32 | 1
 }
 
 #[cold]

@@ -4,7 +4,7 @@ use std::hash::Hasher as _;
 use std::io;
 use std::sync::Arc;
 
-use super::run::{FIRST_LARGE, KEYS_PER_FENCE, REMOVAL, Run, Storage, Value};
+use super::run::{FIRST_LARGE, KEYS_PER_FENCE, REMOVAL, Run, Storage, Value, entry_checksum};
 use super::sorted_map::{KeyPrefix, prefix_of};
 use crate::checksum::Hasher;
 use crate::disk::File;
@@ -61,7 +61,8 @@ impl RunWriter {
                 (FIRST_LARGE + (self.large_values.len() - 1) as u32, &[][..])
             }
         };
-        self.buffer.extend_from_slice([key.len() as u32, tag].map(u32::to_ne_bytes).as_flattened());
+        let checksum = entry_checksum(self.offsets.len() - 1, key, tag);
+        self.buffer.extend_from_slice([key.len() as u32, tag, checksum].map(u32::to_ne_bytes).as_flattened());
         self.buffer.extend_from_slice(key);
         self.buffer.extend_from_slice(inline);
     }
