@@ -170,7 +170,9 @@ eachEngine('a changed definition is rebuilt only for a higher version', async (t
   await declare({ on: 'age', version: 2 })
   await people.put('eve', { city: 'Acle', age: 3 })
   t.deepEqual(await keysOf(people.by('city')), ['ada', 'bob', 'eve'])
-  await rejects(t, 'INDEX_MISMATCH', () => declare({ on: 'age', version: 1 }))
+  const older = await declare({ on: 'city', version: 1 })
+  t.deepEqual(await keysOf(older.by('city')), ['eve', 'bob', 'ada'])
+  t.like(await older.indexes(), [{ on: ['age'], version: 2 }])
 })
 
 eachEngine('a higher version rebuilds a computed index with its new function', async (t, db) => {
@@ -253,9 +255,9 @@ eachEngine(
 )
 
 eachEngine(
-  'a handle that lacks the function of an index can read and delete, but not put',
+  'a handle that lacks the function of a unique index can read and delete, but not put',
   async (t, db, { reopen }) => {
-    await storeWith(db, 'people', pair, byInitial)
+    await storeWith(db, 'people', pair, { indexes: { initial: { on: ({ city }) => city[0], unique: true } } })
     const people = await (await reopen()).store('people')
     t.regex((await rejects(t, 'INDEX_MISMATCH', () => people.put('eve', pair.ada))).message, /initial/)
     t.true(await people.delete('ada'))
@@ -267,11 +269,13 @@ eachEngine(
 )
 
 eachEngine(
-  'a handle whose index function is out of date may not put',
+  'a handle whose function for a unique index is out of date may not put',
   async (t, db, { target }) => {
     const outdated = await storeWith(db, 'people', pair, byInitial)
     const other = await openForTest(t, target)
-    await other.store('people', { indexes: { initial: { on: ({ city }) => city[1], version: 1 } } })
+    await other.store('people', {
+      indexes: { initial: { on: ({ city }) => city[1], unique: true, version: 1 } },
+    })
     await rejects(t, 'INDEX_MISMATCH', () => outdated.put('eve', pair.ada))
   },
   durable,

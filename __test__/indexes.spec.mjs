@@ -324,7 +324,7 @@ eachEngine('a bad index definition is refused and makes no store', async (t, db)
     { a: { on: [] } },
     { a: { on: 'a', uniq: true } },
     { a: { on: 'a', version: -1 } },
-    { a: { on: ['a', 'b'], multi: true } },
+    { a: { on: ['a', 'b'], multi: 'c' } },
     many(limits.indexes + 1),
   ]) {
     t.is(await outcome(db.store('cars', { indexes })), 'INVALID_OPTION', JSON.stringify(indexes))

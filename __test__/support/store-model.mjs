@@ -9,6 +9,9 @@ export const STORE = 'people'
 const refusal = (code, fields) => ({ code, store: STORE, ...fields })
 const isComputed = ({ on }) => typeof on === 'function'
 
+/** Whether records may be pending in `index` that a handle which has declared those in `known` cannot work out. */
+export const mayBeUnready = (index, known) => isComputed(index) && !index.unique && !known.has(index)
+
 /** The values under which `index` files a record. Throws if its function does. */
 function valuesOf(index, value) {
   const { on, multi } = index
@@ -60,6 +63,14 @@ export class StoreModel {
       .toSorted(([a], [b]) => compareKeys(a, b))
   }
 
+  /** The version of an index that answers a handle which has declared those in `known`. */
+  meant(name, known) {
+    const current = this.indexes.get(name)
+    const own = [...known].filter((index) => index.name === name).toSorted((a, b) => b.version - a.version)
+    if (!current || own.includes(current)) return current
+    return own.find(({ version }) => version < current.version) ?? current
+  }
+
   /** Why these records cannot have `index`. */
   objectionsTo(index) {
     const rows = index.unique ? this.rowsOf(index) : []
@@ -76,6 +87,7 @@ export class StoreModel {
   /** Why the records that have been written cannot be committed. */
   violations() {
     return [...this.indexes.values()]
+      .filter(({ unique }) => unique)
       .flatMap((index) => this.objectionsTo(index))
       .filter(({ key }) => this.records.get(key).version === undefined)
   }
@@ -98,9 +110,9 @@ export class StoreModel {
       case 'get':
         return { answer: record?.value }
       case 'lookup': {
-        const index = this.indexes.get(op.index)
+        const index = this.meant(op.index, known)
         if (!index) return { errors: [refusal('INDEX_NOT_FOUND', { index: op.index })] }
-        return { answer: this.rowsOf(index).map((row) => row[1]) }
+        return { answer: this.rowsOf(index).map((row) => row[1]), mayBeUnready: mayBeUnready(index, known) }
       }
       case 'put':
         return put([[key, op.value]], stale)
@@ -140,7 +152,7 @@ export class StoreModel {
 
   #refusalsOf([key, value], known) {
     return [...this.indexes.values()].filter(isComputed).flatMap((index) => {
-      if (!known.has(index)) return [refusal('INDEX_MISMATCH', { index: index.name })]
+      if (!known.has(index)) return index.unique ? [refusal('INDEX_MISMATCH', { index: index.name })] : []
       return canIndex(index, value) ? [] : [refusal('INVALID_VALUE', { index: index.name, key })]
     })
   }
@@ -156,6 +168,8 @@ export class TransactionModel {
   /** The commit is allowed to be a conflict: a transaction may count more as read than its answers rested on. */
   mayConflict = false
   mustConflict = false
+  /** A handle may be building, in the background, an older version of an index that it needs. */
+  mayBeDisturbed = false
 
   constructor(committed, known) {
     this.draft = committed.copy()
@@ -208,7 +222,9 @@ export class TransactionModel {
     if (this.mustConflict) return [conflict]
     const errors = this.draft.violations()
     const own = errors.length > 0 ? { errors, next: committed } : { answer: undefined, next: this.draft }
-    return this.mayConflict ? [own, conflict] : [own]
+    // A repair changes the rows that a lookup has read.
+    const mayBeRepaired = this.#ops.some(({ kind }) => kind === 'lookup')
+    return this.mayConflict || this.mayBeDisturbed || mayBeRepaired ? [own, conflict] : [own]
   }
 
   /** An answer that would now be another was a wrong one to act on. */

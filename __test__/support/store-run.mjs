@@ -5,7 +5,7 @@ import { open } from 'cairnkv'
 import { HOUR, times } from './checks.mjs'
 import { assertSound } from './modes.mjs'
 import { INDEX_NAMES } from './store-draws.mjs'
-import { STORE, StoreModel, TransactionModel } from './store-model.mjs'
+import { mayBeUnready, STORE, StoreModel, TransactionModel } from './store-model.mjs'
 
 /** Records that no index holds. They sort amid the others, and stretch a build over three batches. */
 const BALLAST = times(2060, (at) => [['m', at], {}])
@@ -32,6 +32,7 @@ const settle = (promise) =>
   )
 
 function fits({ answer, error }, expected) {
+  if (error?.code === 'INDEX_NOT_READY' && expected.mayBeUnready) return true
   if (!error) return !expected.errors && isDeepStrictEqual(answer, expected.answer)
   return (expected.errors ?? []).some((fields) =>
     Object.entries(fields).every(([name, value]) => error[name] === value),
@@ -132,6 +133,9 @@ export class Run {
     const byName = draw.below(3) === 0
     this.#note(handle.name, byName ? 'begins, with tx.store' : 'begins')
     const model = new TransactionModel(this.#model, handle.declared)
+    model.mayBeDisturbed = this.#handles.some(({ declared }) =>
+      [...this.#model.indexes].some(([name, index]) => this.#model.meant(name, declared) !== index),
+    )
     const favourite = draw.key()
 
     const run = async (tx, outer) => {
@@ -199,11 +203,12 @@ export class Run {
     const op = draw.below(3) > 0 && draw.pick([draw.put(), draw.put(), { kind: 'delete', key: draw.key() }])
     this.#note(handle.name, 'builds', index, ...(op ? [`while ${name} does`, op] : ['and abandons it']))
 
+    const expected = before.apply({ kind: 'lookup', index: index.name }, declared)
     let writing, written, wroteInTime, seen
     const onProgress = ({ done, total }) => {
       if (written && done < total) wroteInTime = true
       if (writing) return
-      if (this.mode.sync) seen = [...store.by(index.name).keys()]
+      if (this.mode.sync && !expected.mayBeUnready) seen = [...store.by(index.name).keys()]
       if (!op) throw ABANDON
       writing = settle(perform(store, op)).then((outcome) => (written = outcome))
     }
@@ -211,7 +216,7 @@ export class Run {
       const built = await this.#declareOneMore(handle, index, onProgress)
       await writing
       const alone = before.build(index)
-      if (seen) oneOf({ answer: seen }, before.apply({ kind: 'lookup', index: index.name }))
+      if (seen) oneOf({ answer: seen }, expected)
       handle.failed = built.error && index
       if (!op) return oneOf(built, { errors: [{ code: ABANDON.code }, ...(alone.errors ?? [])] })
       if (!written) return oneOf(built, { errors: alone.errors ?? [] })
@@ -257,9 +262,13 @@ export class Run {
     )
     if (!index) return
     this.#note(handle.name, 'declares the replaced', index)
-    oneOf(await this.#declareOneMore(handle, index), {
-      errors: [{ code: 'INDEX_MISMATCH', store: STORE, index: index.name }],
-    })
+    const { name, ...options } = index
+    const older = await handle.db.store(STORE, { indexes: { [name]: options } })
+    handle.declared.add(index)
+    assert.deepEqual(
+      await older.by(name).keys().toArray(),
+      this.#model.rowsOf(index).map(([, key]) => key),
+    )
   }
 
   async #reopen() {
@@ -292,7 +301,14 @@ export class Run {
         indexes.map(({ name, unique, version, ready = true }) => [name, { unique, version, ready }]),
       )
     assert.deepEqual(summary(await store.indexes()), summary([...model.indexes.values()]))
-    for (const index of model.indexes.values()) {
+    const { declared } = this.#handles[0]
+    for (const name of model.indexes.keys()) {
+      const index = model.meant(name, declared)
+      if (
+        mayBeUnready(index, declared) &&
+        (await settle(store.by(name).count())).error?.code === 'INDEX_NOT_READY'
+      )
+        continue
       const [rows, by] = [model.rowsOf(index), store.by(index.name)]
       assert.deepEqual(
         await by.keys().toArray(),

@@ -73,7 +73,7 @@ export async function describeForPut(call: Invocation, db: Database | undefined)
     )
   checkOneWay(found)
   const isCustom = hasCustomCodec(found)
-  const index = found.indexes.find(({ on }) => isCustom || !on)
+  const index = found.indexes.find(({ on, unique }) => isCustom || (unique && !on))
   if (!index) return { ...found, ...setting }
   throw new CairnError(
     'INDEX_MISMATCH',

@@ -11,7 +11,7 @@ import type { Feed } from './changes/feed.js'
 import { changes, readChangeLogOptions, setChangeLog } from './changes/log.js'
 import type { ChangeLogOptions, ChangesOptions, LoggedChange } from './changes/types.js'
 import type { OpenedHandle, OpenOptions } from './connect.js'
-import { verifyComputedIndexes } from './indexes/verify.js'
+import { verifyIndexValues } from './indexes/verify.js'
 import { appliedSteps } from './migrations/ledger.js'
 import { migrate } from './migrations/migrate.js'
 import type { AppliedMigration, MigrateOptions, MigrationStep } from './migrations/types.js'
@@ -128,7 +128,7 @@ export class Database extends Catalog<number> implements AsyncDisposable {
     const found = await this.#report<Verification>(this.#background(Request.Verify))
     // Damage would keep the records from being read.
     if (!found.ok) return found
-    const problems = await verifyComputedIndexes(this.#connection)
+    const problems = await verifyIndexValues(this.#connection)
     return { ...found, ok: problems.length === 0, problems }
   }
 

@@ -9,6 +9,9 @@ export interface IndexDefinition {
   on?: string[] | undefined
   unique: boolean
   multi: boolean
+  /** Of a compound `multi` index, the path that holds the list. Without it, any one may. */
+  multiPart?: string | undefined
+  fold?: 'case' | undefined
   version: number
   /** Whether `on` is read by `pathReader`. It is set only where that can differ from `ownPathReader`. */
   allFields?: true | undefined
@@ -33,6 +36,10 @@ export interface StoredIndex extends IndexDefinition {
   number: number
   /** While it is being built, the encoded key to go on from. */
   buildFrom?: number[]
+  /** Whether a record has been left pending in it. */
+  mayHavePending?: true
+  /** Of an older version that is kept beside a newer one: when it was replaced, or last declared. */
+  keptAt?: number
 }
 
 export interface StoredStore extends Definition {

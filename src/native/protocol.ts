@@ -20,6 +20,7 @@ export const enum Request {
   BeginImport = 16,
   Sequence = 17,
   BeginRetry = 18,
+  FoldCase = 39,
   Write = 20,
   Commit = 21,
   Release = 22,
@@ -103,6 +104,18 @@ export const enum Tag {
   Backfill = 8,
   Alter = 9,
   KeepChanges = 10,
+}
+
+/** Where the rows of a lookup come from. It follows the index's name. */
+export const enum LookupSource {
+  /** The index, if no record is pending in it. */
+  Index = 0,
+  /** The same, if it has the version and the folding that follow. */
+  Expected = 1,
+  /** The index, and the rows that follow for its pending records. */
+  Merged = 2,
+  /** The rows that follow, and no index. */
+  Given = 3,
 }
 
 /** What an op asks about the existence of its record or store. */

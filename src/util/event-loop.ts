@@ -3,7 +3,7 @@
 // All such work on a thread shares one time slice. It starts when someone first asks for the time, and ends
 // with the loop's next turn. So many tasks side by side hold the loop no longer than one does.
 import { performance } from 'node:perf_hooks'
-import { scheduler } from 'node:timers/promises'
+import { scheduler, setTimeout } from 'node:timers/promises'
 
 const SLICE_MS = 5
 /** Reading the clock would be a good part of a small call's cost. */
@@ -15,6 +15,13 @@ const immediate = scheduler.yield.bind(scheduler)
 
 /** Resolves after `ms` of real time, even if a test has since replaced the timers. */
 export const sleep: (ms: number) => Promise<void> = scheduler.wait.bind(scheduler)
+
+const realTimeout = setTimeout
+
+/** Like `sleep`, without keeping the process alive. */
+export function idle(ms: number): Promise<void> {
+  return realTimeout(ms, undefined, { ref: false })
+}
 
 /** Resolves at the end of the slice. */
 let turn: Promise<void> | undefined

@@ -23,7 +23,7 @@ pub fn dispatch(context: &Context, request: &[u8], out: &mut Vec<u8>) -> Result<
         is_deferred: false,
     };
     let mut object = match kind {
-        kind::OPEN | kind::DESTROY | kind::STORE_ID => None,
+        kind::OPEN | kind::DESTROY | kind::STORE_ID | kind::FOLD_CASE => None,
         kind::CLOSE => context.objects.remove(header.handle),
         kind::RELEASE => context.objects.get(header.handle).ok(),
         _ => Some(context.objects.get(header.handle)?),

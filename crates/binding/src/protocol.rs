@@ -4,7 +4,7 @@
 //! that a later reply would carry (4).
 
 use cairnkv_core::protocol::layout;
-pub use cairnkv_core::protocol::{mode, reply_status, request as kind, status, version};
+pub use cairnkv_core::protocol::{lookup_source, mode, reply_status, request as kind, status, version};
 use cairnkv_core::wire::{PutBytes, Reader};
 use cairnkv_core::{Error, Result, StoreId};
 use serde_json::json;

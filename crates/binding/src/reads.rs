@@ -4,10 +4,10 @@ use std::ops::ControlFlow;
 
 use cairnkv_core::wire::{PutBytes, Reader};
 use cairnkv_core::{
-    Direction, Error, IndexValues, Lookup, Position, Record, Result, Span, StoreId, View, limits,
+    Direction, Error, IndexValues, Lookup, Position, Record, Result, Source, Span, StoreId, View, limits,
 };
 
-use crate::protocol::{field, json_field, kind, put_json, store_id, version};
+use crate::protocol::{field, json_field, kind, lookup_source, put_json, store_id, version};
 
 /// A batch of changes ends once it is this large, which keeps it inside the port's output.
 const BATCH_BYTES: usize = 48 << 10;
@@ -170,8 +170,18 @@ fn lookup<'a>(
     if body.is_empty() {
         return Ok(None);
     }
-    let index = field(body.bytes().and_then(|name| str::from_utf8(name).ok()))?;
-    Ok(Some(Lookup { index, span, under: field(body.bytes())?, with_records, max_skipped }))
+    let mut address = Reader(field(body.bytes())?);
+    let index = field(address.bytes().and_then(|name| str::from_utf8(name).ok()))?;
+    let source = match field(address.u8())? {
+        lookup_source::INDEX => Source::Index,
+        lookup_source::EXPECTED => {
+            Source::Expected { version: field(address.f64())? as u64, folds: field(address.flag())? }
+        }
+        lookup_source::MERGED => Source::Merged(address.rest()),
+        lookup_source::GIVEN => Source::Given(address.rest()),
+        _ => return Err(Error::malformed()),
+    };
+    Ok(Some(Lookup { index, source, span, under: field(body.bytes())?, with_records, max_skipped }))
 }
 
 fn changes(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {

@@ -66,6 +66,9 @@ pub fn run(
         }
         (None, DESTROY) => cairnkv_core::destroy(&json_field(&mut body)?)?,
         (None, STORE_ID) => out.put_u64(json_field::<Definition>(&mut body)?.id().0),
+        (None, FOLD_CASE) => {
+            out.put(cairnkv_core::fold_case(field(str::from_utf8(body.rest()).ok())?).as_bytes())
+        }
         (None, _) => {}
     }
     Ok(Outcome::Answered)

@@ -44,7 +44,10 @@ export async function stage(
 ): Promise<Stage> {
   const unique = target.indexes.filter((index) => index.unique)
   const indexes = Object.fromEntries(
-    unique.map(({ name, on = [], multi }) => [name, { on, multi, unique: true }]),
+    unique.map(({ name, on = [], multi, multiPart, fold }) => [
+      name,
+      { on, multi: multiPart ?? multi, fold, unique: true },
+    ]),
   )
   const metadata = await scratch.store<StagedRecord>('facts')
   const values = await scratch.store<unknown>('values', { codec: codecForCommand(target), indexes })

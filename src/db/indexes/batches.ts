@@ -16,26 +16,24 @@ const BATCH_BYTES = 8 << 20
 /** Past every key of a store. */
 export const END: Buffer = Buffer.of(0xff)
 
-interface Visitor {
+export interface Visitor {
   extract: Extractor
   /** `raw` is valid only during the call. */
   visit(key: Buffer, values: Buffer, raw: RawValue): void
   /** Without it, a record that cannot be decoded or indexed ends the batch with its error. */
-  onFailure?(error: unknown): void
+  onFailure?(error: unknown, key: Buffer, raw: RawValue): void
 }
 
-/** Visits the first records of `span`, which is of `index` if that is given. `next` is `END` after the last. */
+/** Visits the first records of `span`, which is of the index at that address if one is given. `next` is a key, or `END`. */
 export async function visitBatch(
   scope: Scope,
   span: Span,
   visitor: Visitor,
-  index?: string,
+  index?: Buffer,
 ): Promise<{ count: number; next: Buffer }> {
   const order = { limit: BATCH_ROWS }
   // A snapshot for each batch, since one for a whole build would keep all the space that it frees.
-  const rows = new Rows<Entry<unknown>>(
-    planOf(scope, Shape.Entry, span, order, index ? Buffer.from(index) : undefined),
-  )
+  const rows = new Rows<Entry<unknown>>(planOf(scope, Shape.Entry, span, order, index))
   let [count, last] = [0, END]
   try {
     for (; rows.bytesTaken < BATCH_BYTES && (await rows.advance()); count++) {
@@ -45,7 +43,7 @@ export async function visitBatch(
         visitor.visit(last, valuesOf(scope, rows.take(), visitor.extract), raw)
       } catch (error) {
         if (!visitor.onFailure) throw error
-        visitor.onFailure(error)
+        visitor.onFailure(error, last, raw)
       }
     }
   } finally {

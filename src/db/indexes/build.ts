@@ -7,16 +7,19 @@ import type { IndexDefinition, StoredIndex, StoredStore } from '../../native/cat
 import { Bytes, Message } from '../../native/message.js'
 import * as ops from '../../native/ops.js'
 import { asBoolean, asNothing } from '../../native/port.js'
+import { LookupSource } from '../../native/protocol.js'
 import { CairnError, hasCode } from '../../util/errors.js'
 import { declaredName } from '../store/description.js'
 import type { Scope } from '../store/scope.js'
-import { END, visitBatch } from './batches.js'
-import { isSameIndex } from './declared.js'
-import { PENDING } from './indexer.js'
+import { addressWith } from './address.js'
+import { END, visitBatch, type Visitor } from './batches.js'
+import { standsFor } from './declared.js'
+import { NO_VALUES } from './indexer.js'
+import { isUnindexable, pendingRows } from './pending.js'
 import type { IndexProgress } from './types.js'
 
 /** The rows of an index that name its pending records. */
-const PENDING_ROWS: ops.Span = { start: PENDING, end: Buffer.of(...PENDING, 1) }
+const PENDING_ROWS: ops.Span = pendingRows({ start: Buffer.of(), end: END })
 /** Another builder may finish or abandon the same index, and this one then looks again at what there is to do. */
 const MAX_ATTEMPTS = 4
 /** An open waits for the upgrade of an index up to this size. A larger one goes on in the background. */
@@ -28,15 +31,16 @@ export async function ensureIndexes(scope: Scope, store: StoredStore, onProgress
   const { session, table } = scope
   const declared = table.indexer.declared.map(({ definition }) => definition)
   const answering = (wanted: IndexDefinition): StoredIndex | undefined =>
-    store.indexes.find(
-      (index) => index.name === wanted.name && isSameIndex(index, wanted) && !index.buildFrom,
-    )
+    store.indexes.find((index) => standsFor(index, wanted) && !index.buildFrom)
+  // Lookups can do without an older version that is gone, so a handle that cannot build it still opens.
+  const isOptional = ({ name, version }: IndexDefinition): boolean =>
+    session.readOnly && store.indexes.some((index) => index.name === name && index.version > version)
   const outdated = declared.filter(
-    (wanted) => wanted.allFields && answering(wanted) && !answering(wanted)?.allFields,
+    (wanted) => wanted.allFields && answering(wanted)?.name === wanted.name && !answering(wanted)?.allFields,
   )
   await createIndexes(
     scope,
-    declared.filter((wanted) => !answering(wanted)),
+    declared.filter((wanted) => !answering(wanted) && !isOptional(wanted)),
     onProgress,
   )
   if (outdated.length === 0 || session !== session.connection || session.connection.readOnly) return
@@ -55,7 +59,11 @@ async function upgradeIndexes(scope: Scope, outdated: IndexDefinition[]): Promis
   }
 }
 
-async function createIndexes(scope: Scope, wanted: IndexDefinition[], onProgress: OnProgress): Promise<void> {
+export async function createIndexes(
+  scope: Scope,
+  wanted: IndexDefinition[],
+  onProgress: OnProgress,
+): Promise<void> {
   for (let attempt = 1; wanted.length > 0; attempt++) {
     try {
       return await build(scope, await define(scope, wanted), onProgress)
@@ -73,7 +81,7 @@ async function define({ session, table }: Scope, wanted: IndexDefinition[]): Pro
   const { indexes } = await table.refresh(session)
   return wanted.flatMap((definition) => {
     const { name } = definition
-    const stored = indexes.filter((index) => name === declaredName(index) && isSameIndex(definition, index))
+    const stored = indexes.filter((index) => standsFor(index, definition))
     if (stored.length > 0) return stored.filter((index) => index.buildFrom)
     // Another builder has abandoned it since the write.
     throw new CairnError(
@@ -125,7 +133,7 @@ class Builder {
   }
 
   /**
-   * Enters the pending records until there are none. A `finishBuilds` that finds some holds back the puts that
+   * Enters the pending records. A `finishBuilds` that finds some in a unique index fails and holds back the puts that
    * would add more, so it is sent only once few are left, or when writers turn out to be as fast as the build.
    */
   async finish(indexes: StoredIndex[]): Promise<void> {
@@ -134,7 +142,11 @@ class Builder {
     for (let round = 0; ; round++) {
       let hasMore = false
       for (const index of indexes) {
-        const { count, next } = await this.#backfill(index, PENDING_ROWS, index.name)
+        const { count, next } = await this.#backfill(
+          index,
+          PENDING_ROWS,
+          addressWith(index.name, LookupSource.Index),
+        )
         if (count > 0) await this.#send()
         hasMore ||= next !== END
       }
@@ -143,15 +155,22 @@ class Builder {
     }
   }
 
-  #backfill(index: StoredIndex, span: ops.Span, through?: string): ReturnType<typeof visitBatch> {
+  #backfill(index: StoredIndex, span: ops.Span, through?: Buffer): ReturnType<typeof visitBatch> {
     const { session, table } = this.scope
     const message = session.beginWrite(this.#message)
+    const visit: Visitor['visit'] = (key, values, raw) =>
+      ops.backfill(message, table.id, key, raw, index.number, values)
     return visitBatch(
       this.scope,
       span,
       {
         extract: table.indexer.extractorOf(index)!,
-        visit: (key, values, raw) => ops.backfill(message, table.id, key, raw, index.number, values),
+        visit,
+        onFailure: (error, key, raw) => {
+          // Records that newer code has written must not keep older code from starting.
+          if (index.keptAt === undefined || !isUnindexable(error)) throw error
+          visit(key, NO_VALUES, raw)
+        },
       },
       through,
     )

@@ -1,6 +1,6 @@
 // Checks a store's `indexes` option, and brings each index into one form.
 import limits from '../../../limits.json'
-import type { IndexDefinition } from '../../native/catalog-entry.js'
+import type { IndexDefinition, StoredIndex } from '../../native/catalog-entry.js'
 import { isPath } from '../../util/field-path.js'
 import {
   boolean,
@@ -9,10 +9,12 @@ import {
   invalidOption,
   isObject,
   name as nameRule,
+  oneOf,
   rule,
   type Rules,
   whole,
 } from '../../util/options.js'
+import { declaredName } from '../store/description.js'
 import type { IndexOptions } from './types.js'
 
 export interface Declared {
@@ -27,7 +29,8 @@ const source = rule(
 const indexRules: Rules<IndexOptions<unknown>> = {
   on: source,
   unique: boolean,
-  multi: boolean,
+  multi: rule('true, false or a field path', (multi) => typeof multi === 'boolean' || isPath(multi)),
+  fold: oneOf('case'),
   version: whole,
 }
 
@@ -47,13 +50,16 @@ export function declareIndexes(option: object = {}, hasCustomCodec: boolean): De
     const options = (isObject(given) ? given : { on: given }) as IndexOptions<unknown>
     checkOptions(what, options, indexRules)
     checkArgument(`the option on of ${what}`, options.on, source)
-    const { on, unique = false, multi = false, version = 0 } = options
+    const { on, unique = false, multi = false, fold, version = 0 } = options
     const paths = typeof on === 'function' ? undefined : [on].flat()
-    if (multi && paths && paths.length > 1)
-      throw invalidOption(`${what} cannot be both multi and compound; compute its values with a function`)
+    if (typeof multi === 'string' && !paths?.includes(multi))
+      throw invalidOption(
+        `the option multi of ${what} names ${JSON.stringify(multi)}; name a path that is in on, or pass true`,
+      )
+    const multiPart = typeof multi === 'string' && paths!.length > 1 ? multi : undefined
     const allFields = needsAllFields(paths, hasCustomCodec) || undefined
     return {
-      definition: { name, on: paths, unique, multi, version, allFields },
+      definition: { name, on: paths, unique, multi: multi !== false, multiPart, fold, version, allFields },
       compute: typeof on === 'function' ? on : undefined,
     }
   })
@@ -64,11 +70,21 @@ export function needsAllFields(paths: string[] | undefined, hasCustomCodec: bool
   return paths?.some((path) => hasCustomCodec || path.includes('.')) ?? false
 }
 
-export function isSameIndex(a: IndexDefinition, b: IndexDefinition): boolean {
+/** Whether both give a record the same index values. A function is known only by its index's version. */
+export function hasSameValues(a: IndexDefinition, b: IndexDefinition): boolean {
   return (
-    a.unique === b.unique &&
     a.multi === b.multi &&
+    a.multiPart === b.multiPart &&
+    a.fold === b.fold &&
     a.version === b.version &&
     JSON.stringify(a.on) === JSON.stringify(b.on)
   )
+}
+
+/** Whether `stored` is the index that `wanted` declares: itself, its unfinished build, or its kept version. */
+export function standsFor(stored: StoredIndex, wanted: IndexDefinition): boolean {
+  if (declaredName(stored) !== wanted.name || !hasSameValues(stored, wanted)) return false
+  // Newer code may have made a computed index unique, and a kept version never is.
+  const isMadeUnique = stored.unique && !stored.on && stored.name === wanted.name
+  return stored.unique === wanted.unique || isMadeUnique || stored.keptAt !== undefined
 }

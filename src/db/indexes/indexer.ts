@@ -8,14 +8,16 @@ import type { StoredIndex, StoredStore } from '../../native/catalog-entry.js'
 import { about, CairnError, messageOf } from '../../util/errors.js'
 import { ownPathReader, pathReader } from '../../util/field-path.js'
 import { declaredName } from '../store/description.js'
-import { type Declared, isSameIndex } from './declared.js'
+import { type Declared, hasSameValues } from './declared.js'
 import type { IndexFunctions } from './functions.js'
+import { valuesReader } from './values.js'
+import { IndexVersions } from './versions.js'
 
 /** The index that every relation has on the second part of its keys. */
 const TO_INDEX = '$to'
 /** No store has an even layout other than 0, so a put with this one always comes back. */
 export const UNKNOWN_LAYOUT = 2
-/** In place of a record's values in an unfinished index, it leaves them to the builder. */
+/** In place of a record's values in an index, it leaves them to code that can work them out. */
 export const PENDING: Buffer = Buffer.of(0)
 export const NO_VALUES: Buffer = Buffer.alloc(0)
 
@@ -27,16 +29,20 @@ export class Indexer {
   /** Whether `pack` looks at the value, which must then be decoded. */
   needsValue = false
   #extractors: Extractor[] = []
-  /** An index whose function this handle lacks. */
+  /** A unique index whose function this handle lacks. */
   #missing: string | undefined
+  readonly versions: IndexVersions
 
   constructor(
     readonly store: string,
     readonly declared: readonly Declared[],
     readonly functions: IndexFunctions,
-  ) {}
+  ) {
+    this.versions = new IndexVersions(declared, functions)
+  }
 
   adopt({ layout, indexes }: StoredStore): void {
+    this.versions.stored = indexes
     const extractors = indexes.map((index) => this.#extractorForPuts(index))
     this.#missing = indexes.find((_, place) => !extractors[place])?.name
     const usable = this.#missing === undefined
@@ -54,7 +60,7 @@ export class Indexer {
     if (this.#missing === undefined) return
     throw new CairnError(
       'INDEX_MISMATCH',
-      `${this.#show(this.#missing)} is computed, and this handle lacks its function at that version; open the store with it in indexes, or drop it`,
+      `${this.#show(this.#missing)} is unique and computed, and this handle lacks its function at that version; open the store with it in indexes, or drop it`,
       { store: this.store, index: this.#missing },
     )
   }
@@ -77,10 +83,18 @@ export class Indexer {
     }
   }
 
-  /** An unfinished index needs no function, and a successor refuses no record: their builder sees to those. */
+  /**
+   * Only a finished unique index needs its function: in any other, the record is left pending. A successor or a
+   * kept version refuses no record either.
+   */
   #extractorForPuts(index: StoredIndex): Extractor | undefined {
     const extract = this.extractorOf(index)
-    if (!extract) return index.buildFrom && (() => [PENDING])
+    if (!extract && index.unique && !index.buildFrom) return undefined
+    if (!extract) {
+      // Another open on this database handle may yet bring the function.
+      return (value, key) =>
+        this.extractorOf(index) ? this.#extractorForPuts(index)!(value, key) : [PENDING]
+    }
     if (index.name === declaredName(index)) return extract
     return (value, key) => {
       try {
@@ -92,24 +106,15 @@ export class Indexer {
   }
 
   #valuesOf(index: StoredIndex): ((value: unknown) => (Buffer | undefined)[]) | undefined {
-    const readers = index.on?.map(index.allFields ? pathReader : ownPathReader)
-    if (readers && readers.length > 1)
-      return (value) => [encodeIndexValue(readers.map((read) => read(value)))]
-    const read = readers?.[0] ?? this.#function(index)
-    if (!read) return undefined
-    if (!index.multi) return (value) => [encodeValue(read(value))]
-    return (value) => {
-      const found = read(value)
-      return Array.isArray(found) || types.isSet(found)
-        ? Array.from(found as Iterable<unknown>, encodeValue)
-        : [encodeValue(found)]
-    }
+    if (index.on) return valuesReader(index, index.on.map(index.allFields ? pathReader : ownPathReader))
+    const compute = this.#function(index)
+    return compute && valuesReader(index, [compute])
   }
 
   #function(index: StoredIndex): ((value: unknown) => unknown) | undefined {
     const name = declaredName(index)
     const isIt = ({ definition }: Declared): boolean =>
-      definition.name === name && isSameIndex(definition, index)
+      definition.name === name && hasSameValues(definition, index)
     const compute = (this.declared.find(isIt) ?? this.functions.find(isIt))?.compute
     if (!compute) return undefined
     return (value) => {
@@ -128,11 +133,6 @@ export class Indexer {
   #show(index: string): string {
     return `index ${JSON.stringify(index)} of ${JSON.stringify(this.store)}`
   }
-}
-
-/** One part, or an array of them. Gives `undefined` for what no index holds. */
-export function encodeValue(value: unknown): Buffer | undefined {
-  return encodeIndexValue(Array.isArray(value) ? value : [value])
 }
 
 function edgeTarget(key: Buffer): Buffer | undefined {

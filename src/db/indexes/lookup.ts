@@ -1,4 +1,5 @@
 import { type Key, showKey, spanOf } from '../../encoding/key/index.js'
+import type { IndexDefinition, StoredIndex } from '../../native/catalog-entry.js'
 import type { Span } from '../../native/ops.js'
 import { about, CairnError } from '../../util/errors.js'
 import { paced } from '../../util/event-loop.js'
@@ -11,15 +12,20 @@ import {
   name as nameRule,
   type Rules,
 } from '../../util/options.js'
-import { orderRules, type Plan, planOf, type ScanOrder, Shape } from '../scan/plan.js'
-import { Rows } from '../scan/rows.js'
+import { orderRules, planOf, type ScanOrder, Shape } from '../scan/plan.js'
 import { Scan } from '../scan/scan.js'
 import { rangeRules, type Scope } from '../store/scope.js'
-import { encodeValue } from './indexer.js'
+import { Detour, type Question } from './detour.js'
+import { foldCase } from './fold.js'
+import { LookupRows, needsDetour } from './lookup-rows.js'
 import type { IndexRange } from './types.js'
+import { encodeValue } from './values.js'
+import { type Guess, guessOf } from './versions.js'
 
 /** Which records a lookup visits, and in what order. */
 export interface LookupOptions extends IndexRange, ScanOrder {}
+
+type Fold = IndexDefinition['fold']
 
 const indexRangeRules: Rules<IndexRange> = { ...rangeRules, eq: anything }
 const lookupRules: Rules<LookupOptions> = { ...indexRangeRules, ...orderRules }
@@ -37,9 +43,11 @@ const NOTHING = Buffer.alloc(0)
 export class Index<Value = unknown, K extends Key = Key> {
   readonly #scope: Scope
   readonly #name: string
+  readonly #chosen: StoredIndex | undefined
 
   /** @internal */
-  constructor(scope: Scope, name: string) {
+  constructor(scope: Scope, name: string, chosen?: StoredIndex) {
+    this.#chosen = chosen
     this.#scope = scope
     this.#name = name
   }
@@ -67,68 +75,89 @@ export class Index<Value = unknown, K extends Key = Key> {
 
   /** A lazy scan of `[key, value]` pairs. A `multi` index gives a record once for each element that matches. */
   entries(options?: LookupOptions): Scan<[K, Value]> {
-    return new Scan(this.#plan('entries', Shape.Pair, options))
+    return new Scan(this.#rows('entries', Shape.Pair, options))
   }
 
   /** A lazy scan of the records' keys. It reads only the index. */
   keys(options?: LookupOptions): Scan<K> {
-    return new Scan(this.#plan('keys', Shape.Key, options))
+    return new Scan(this.#rows('keys', Shape.Key, options))
   }
 
   /** A lazy scan of the records' values. */
   values(options?: LookupOptions): Scan<Value> {
-    return new Scan(this.#plan('values', Shape.Value, options))
+    return new Scan(this.#rows('values', Shape.Value, options))
   }
 
   /** The number of entries in `range`. It reads only the index. */
   async count(range: IndexRange = {}): Promise<number> {
-    return paced(this.#scope.countSpan(this.#span('count', range, indexRangeRules), this.#encodedName()))
-  }
-
-  #first(value: IndexValue): Rows<Value> {
-    if (value === undefined) throw this.#about(notAValue(value))
-    return new Rows(this.#plan('get', Shape.Value, { eq: value, limit: 1 }))
-  }
-
-  #plan(call: string, shape: Shape, options: LookupOptions = {}): Plan {
-    return planOf(this.#scope, shape, this.#span(call, options, lookupRules), options, this.#encodedName())
-  }
-
-  #span<Range extends IndexRange>(call: string, range: Range, rules: Rules<Range>): Span {
+    const { question, guess, span } = this.#ask('count', range, indexRangeRules)
     try {
-      checkOptions(call, range, rules)
-      return indexSpanOf(range)
+      return await paced(this.#scope.countSpan(span, guess.address))
+    } catch (error) {
+      if (!needsDetour(error, guess)) throw error
+    }
+    const detour = new Detour(question)
+    try {
+      const route = await detour.route()
+      return route.rows.length + (await route.scope.countSpan(route.span, route.address([])))
+    } finally {
+      detour.close()
+    }
+  }
+
+  #first(value: IndexValue): LookupRows<Value> {
+    if (value === undefined) throw this.#about(notAValue(value))
+    return this.#rows<Value>('get', Shape.Value, { eq: value, limit: 1 })()
+  }
+
+  /** Checks the options now, and gives the function that starts a pass over the rows. */
+  #rows<Row>(call: string, shape: Shape, options: LookupOptions = {}): () => LookupRows<Row> {
+    const { question, guess, span } = this.#ask(call, options, lookupRules)
+    const plan = planOf(this.#scope, shape, span, options, guess.address)
+    return () => new LookupRows(plan, question, guess)
+  }
+
+  #ask<Range extends IndexRange>(
+    call: string,
+    given: Range,
+    rules: Rules<Range>,
+  ): { question: Question; guess: Guess; span: Span } {
+    const [scope, name, chosen] = [this.#scope, this.#name, this.#chosen]
+    checkArgument("an index's name", name, nameRule)
+    const guess = chosen ? guessOf(chosen) : scope.table.indexer.versions.guess(name)
+    let span: Span
+    try {
+      checkOptions(call, given, rules)
+      span = indexSpanOf(given, guess.fold)
     } catch (error) {
       throw this.#about(error)
     }
+    const range = { ...given }
+    const spanFor = (fold: Fold): Span => (fold === guess.fold ? span : indexSpanOf(range, fold))
+    return { question: { scope, name, chosen, spanFor }, guess, span }
   }
 
   #about(error: unknown): unknown {
     return about(error, { store: this.#scope.table.name, index: this.#name })
   }
-
-  #encodedName(): Buffer {
-    checkArgument("an index's name", this.#name, nameRule)
-    return Buffer.from(this.#name)
-  }
 }
 
-function indexSpanOf(range: IndexRange): { start: Buffer; end: Buffer } {
+function indexSpanOf(range: IndexRange, fold: Fold): { start: Buffer; end: Buffer } {
   const { eq, gt, gte, lt, lte, prefix } = range
   if (eq === undefined && 'eq' in range)
     throw invalidOption('eq is undefined, which would select every record; pass a value, or leave eq out')
   let span = { start: NOTHING as Buffer, end: PAST_PARTS as Buffer }
   if (!Array.isArray(prefix)) {
-    if (prefix !== undefined) span = spanOf({ prefix: prefix as string }, NOTHING)
+    if (prefix !== undefined) span = spanOf({ prefix: (fold ? foldCase(prefix) : prefix) as string }, NOTHING)
   } else if (prefix.length > 0) {
-    span = { start: bound(prefix, PAST_ROWS), end: bound(prefix, PAST_PARTS) }
+    span = { start: bound(prefix, PAST_ROWS, fold), end: bound(prefix, PAST_PARTS, fold) }
   }
   const from = (value: unknown, suffix: Buffer): void => {
-    const start = value === undefined ? span.start : bound(value, suffix)
+    const start = value === undefined ? span.start : bound(value, suffix, fold)
     if (start !== span.start && start.compare(span.start) > 0) span.start = start
   }
   const to = (value: unknown, suffix: Buffer): void => {
-    const end = value === undefined ? span.end : bound(value, suffix)
+    const end = value === undefined ? span.end : bound(value, suffix, fold)
     if (end !== span.end && end.compare(span.end) < 0) span.end = end
   }
   from(eq, FIRST_ROW)
@@ -140,8 +169,8 @@ function indexSpanOf(range: IndexRange): { start: Buffer; end: Buffer } {
   return span
 }
 
-function bound(value: unknown, suffix: Buffer): Buffer {
-  const encoded = encodeValue(value)
+function bound(value: unknown, suffix: Buffer, fold: Fold): Buffer {
+  const encoded = encodeValue(value, fold)
   if (!encoded) throw notAValue(value)
   return Buffer.concat([encoded, suffix])
 }

@@ -10,8 +10,13 @@ export interface IndexOptions<Value> {
   on: IndexSource<Value>
   /** Refuse a commit that would give two records the same value, with `UNIQUE_VIOLATION`. */
   unique?: boolean
-  /** Index each element of an array or Set by itself. */
-  multi?: boolean
+  /**
+   * Index each element of an array or Set by itself. In a compound index that is the one part that is a list, or
+   * the part whose path is given here.
+   */
+  multi?: boolean | FieldPath<Value>
+  /** Ignore case, and how accents are composed, in the strings that are indexed and in those that are looked up. */
+  fold?: 'case'
   /** Raise it to have a changed index rebuilt. A change to a function can only be known by this. By default 0. */
   version?: number
 }
@@ -36,6 +41,10 @@ export interface IndexDescription {
   unique: boolean
   /** Whether each element of an array or Set has an entry. */
   multi: boolean
+  /** Present if its `multi` option names one of its paths. */
+  multiPart?: string
+  /** Present if it ignores case. */
+  fold?: 'case'
   /** Declaring a higher one has it rebuilt. */
   version: number
   /** False while it is being built. */

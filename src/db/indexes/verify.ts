@@ -1,46 +1,55 @@
-// Checks computed indexes against their functions, which the core cannot run.
+// Checks indexes against what their records give now. The core can neither decode a value nor run a function.
 import { hasCustomCodec } from '../../encoding/codec/index.js'
 import { readKey } from '../../encoding/key/index.js'
-import type { StoredIndex } from '../../native/catalog-entry.js'
+import type { StoredIndex, StoredStore } from '../../native/catalog-entry.js'
 import { writeStoreId } from '../../native/ops.js'
 import { asCopy, scratch } from '../../native/port.js'
 import { Mode, Request } from '../../native/protocol.js'
-import { hasCode, messageOf } from '../../util/errors.js'
 import type { Connection } from '../session/connection.js'
+import { readCatalog } from '../store/open.js'
 import { Scope } from '../store/scope.js'
+import { Table } from '../store/table.js'
+import type { StoreOptions } from '../store/types.js'
 import { openSnapshot } from '../transaction/snapshot.js'
 import { END, visitBatch } from './batches.js'
-import type { Extractor } from './indexer.js'
+import { type Extractor, NO_VALUES } from './indexer.js'
+import { isUnindexable } from './pending.js'
 
-/** One problem for each index that does not hold what this handle's function gives. */
-export async function verifyComputedIndexes(connection: Connection): Promise<string[]> {
-  const tables = [...connection.tables.values()].filter(
-    (table) => !table.indexer.functions.isEmpty && (table.hasTrueCodec || !hasCustomCodec(table.definition)),
-  )
-  if (tables.length === 0) return []
+/** One problem for each computed, folded or compound `multi` index that does not hold what this handle works out. */
+export async function verifyIndexValues(connection: Connection): Promise<string[]> {
   const problems: string[] = []
   const { session, close } = await openSnapshot(connection)
   try {
-    for (const table of tables) {
-      // The name may have been given to something else since.
-      const stored = await (async () => table.find(session))().catch((error: unknown) => {
-        if (!hasCode(error, 'CODEC_MISMATCH', 'STORE_EXISTS', 'RELATION_MISMATCH')) throw error
-      })
-      for (const index of stored?.indexes ?? []) {
-        const extract =
-          !index.on && !index.buildFrom && !index.name.startsWith('$') && table.indexer.extractorOf(index)
+    for (const store of await readCatalog(session)) {
+      const indexes = store.indexes.filter(isChecked)
+      const table = indexes.length > 0 && tableOf(connection, store)
+      if (!table) continue
+      await table.find(session)
+      for (const index of indexes) {
+        const extract = table.indexer.extractorOf(index)
         const problem = extract && (await firstDifference(new Scope(table, session), index, extract))
         if (!problem) continue
-        const name = `index ${JSON.stringify(index.name)} of ${JSON.stringify(table.name)}`
-        problems.push(
-          `${name} does not hold what its function gives (${problem}); raise its version to rebuild it`,
-        )
+        const name = `index ${JSON.stringify(index.name)} of ${JSON.stringify(store.name)}`
+        const source = index.on ? 'its fields give' : 'its function gives'
+        problems.push(`${name} does not hold what ${source} (${problem}); raise its version to rebuild it`)
       }
     }
   } finally {
     close()
   }
   return problems
+}
+
+function isChecked({ name, on, fold, multi, buildFrom }: StoredIndex): boolean {
+  return (!on || fold !== undefined || (multi && on.length > 1)) && !buildFrom && !name.startsWith('$')
+}
+
+/** A table that decodes the store's values, if this handle can. */
+function tableOf(connection: Connection, store: StoredStore): Table | undefined {
+  const { name, kind, codec } = store
+  const opened = connection.tables.get(Table.keyOf(store))
+  if (hasCustomCodec(store)) return opened?.hasTrueCodec ? opened : undefined
+  return opened ?? new Table(connection, { name, kind, codec }, { codec } as StoreOptions<unknown>)
 }
 
 async function firstDifference(
@@ -51,18 +60,18 @@ async function firstDifference(
   const { session, table } = scope
   for (let start: Buffer = Buffer.of(); start !== END;) {
     const records: { key: Buffer; values: Buffer }[] = []
-    let failure: string | undefined
     const batch = await visitBatch(
       scope,
       { start, end: END },
       {
         extract,
         visit: (key, values) => records.push({ key, values }),
-        // A value that does not decode says nothing about the function.
-        onFailure: (error) => (failure ??= hasCode(error, 'DECODE_FAILED') ? undefined : messageOf(error)),
+        // A value that does not decode says nothing about the index.
+        onFailure: (error, key) => {
+          if (isUnindexable(error)) records.push({ key, values: NO_VALUES })
+        },
       },
     )
-    if (failure !== undefined) return failure
     const message = writeStoreId(
       scratch.begin(Request.CheckIndex, Mode.HereIfQuick, session.handle),
       table.id,

@@ -3,10 +3,11 @@
 // Invariant: the lookups give every record that passes the conditions, and give such a record once. They may
 // give others too, since every condition is tested again on the rows.
 import { compare, successor } from '../../encoding/key-order.js'
+import type { StoredIndex } from '../../native/catalog-entry.js'
 import { hasCode } from '../../util/errors.js'
 import type { IndexPart } from '../../util/key-types.js'
-import { encodeValue } from '../indexes/indexer.js'
-import type { IndexDescription } from '../indexes/types.js'
+import { foldCase } from '../indexes/fold.js'
+import { encodeValue } from '../indexes/values.js'
 import { type Condition, copyOf, type Extent, type Interval } from './condition.js'
 import type { Step, Where } from './steps.js'
 import type { PlannedLookup } from './types.js'
@@ -15,7 +16,7 @@ import type { PlannedLookup } from './types.js'
 const MAX_COMBINATIONS = 1024
 
 export interface Access {
-  readonly index: string
+  readonly index: StoredIndex
   /** Disjoint and ascending. */
   readonly lookups: PlannedLookup[]
   /** The fields by which the rows that pass come in ascending order, with ties in key order. */
@@ -35,7 +36,7 @@ export function narrowingSteps(steps: readonly Step[]): Where[] {
 }
 
 export function chooseAccess(
-  indexes: readonly IndexDescription[],
+  indexes: readonly StoredIndex[],
   wheres: readonly Where[],
   sortPath: string | undefined,
 ): Access | undefined {
@@ -53,31 +54,43 @@ function isBetter(a: Access, b: Access): boolean {
 }
 
 function accessThrough(
-  { name, on, unique, multi, ready }: IndexDescription,
+  index: StoredIndex,
   wheres: readonly Where[],
   sortPath: string | undefined,
 ): Access | undefined {
-  if (!ready || on === undefined) return undefined
+  const { on, unique, multi, multiPart, fold, buildFrom } = index
+  if (buildFrom || on === undefined) return undefined
   const conditionsOn = (path: string): Condition[] =>
     wheres.filter((where) => where.path === path).map((where) => where.condition)
   // A multi index serves comparisons too: only a lone value can pass one, and that has a single entry.
-  const element = multi ? conditionsOn(on[0]).find((it) => it.element !== undefined)?.element : undefined
-  const extents = element === undefined ? on.map((path) => intersect(conditionsOn(path))) : [[element]]
+  const elementIn = (path: string): IndexPart | undefined =>
+    conditionsOn(path).find((it) => it.element !== undefined)?.element
+  const listPath = on.find((path) => multi && (multiPart ?? path) === path && elementIn(path) !== undefined)
+  const plain = on.map((path) => (path === listPath ? [elementIn(path)!] : intersect(conditionsOn(path))))
   // A record that lacks any part is not in the index, so each part needs a condition that it would fail.
+  if (!plain.every((extent) => extent !== undefined)) return undefined
+  const extents = fold ? plain.map(folded) : plain
   if (!extents.every((extent) => extent !== undefined)) return undefined
 
   const { lookups, pinned, isExact } = lookupsOf(extents)
+  // Where a long list of strings is read as a range, its upper bound would be folded once more.
+  if (fold && pinned < on.length && hasStrings(extents[pinned])) return undefined
+  // A record has an entry for each of its elements, and only a lookup that pins the element meets it once.
+  if (listPath !== undefined && on.indexOf(listPath) >= pinned) return undefined
   const isFixed = (extent: Extent): boolean => Array.isArray(extent) && extent.length === 1
-  const sortedBy =
-    element === undefined ? on.filter((_, at) => extents.every((it, i) => i === at || isFixed(it))) : []
+  const isInOrder = (at: number): boolean =>
+    on[at] !== listPath && (!fold || isFixed(plain[at]) || !hasStrings(plain[at]))
+  const sortedBy = on.filter((_, at) => isInOrder(at) && extents.every((it, i) => i === at || isFixed(it)))
   const isEquality = pinned === on.length
   return {
-    index: name,
+    index,
     lookups,
     sortedBy,
     // An index of one part files `['a']` under 'a' as well, so only a compound one can vouch for its rows.
     settled:
-      isExact && on.length > 1 ? wheres.filter((it) => on.includes(it.path) && it.condition.extent) : [],
+      isExact && on.length > 1 && !multi && !fold
+        ? wheres.filter((it) => on.includes(it.path) && it.condition.extent)
+        : [],
     merit: [
       lookups.length === 0,
       unique && isEquality,
@@ -87,6 +100,7 @@ function accessThrough(
       isEquality ? 0 : conditionsOn(on[pinned]).length,
       -lookups.length,
       !multi,
+      !fold,
     ].map(Number),
   }
 }
@@ -104,6 +118,18 @@ function intersect(conditions: Condition[]): Extent | undefined {
     if (high === undefined || (other.high !== undefined && compare(other.high, high) < 0)) high = other.high
   }
   return high !== undefined && compare(low, high) >= 0 ? [] : { low, high }
+}
+
+/** What `extent` becomes in an index that folds case. A range of strings does not stay a range there. */
+function folded(extent: Extent): Extent | undefined {
+  if (!Array.isArray(extent)) return hasStrings(extent) ? undefined : extent
+  const values = extent.map(foldCase).sort(compare)
+  return values.filter((value, at) => at === 0 || compare(values[at - 1], value) !== 0)
+}
+
+/** An interval holds values of one type. */
+function hasStrings(extent: Extent): boolean {
+  return (Array.isArray(extent) ? extent : [extent.low]).some((value) => typeof value === 'string')
 }
 
 /** Pins the leading parts to each of their values, and bounds the part after them. */

@@ -1,6 +1,10 @@
 // Decides what a query scans, and how much each of its steps has to hold.
-import { queryableIndexes } from '../store/description.js'
+import { hasCustomCodec } from '../../encoding/codec/index.js'
+import type { StoredIndex, StoredStore } from '../../native/catalog-entry.js'
+import { needsAllFields } from '../indexes/declared.js'
+import { declaredName } from '../store/description.js'
 import type { Scope } from '../store/scope.js'
+import type { Table } from '../store/table.js'
 import { type Access, chooseAccess, narrowingSteps } from './access.js'
 import { rowsHeldFor } from './sort.js'
 import type { Step } from './steps.js'
@@ -21,10 +25,21 @@ export async function planOf({ table, session }: Scope, steps: readonly Step[]):
   const access =
     wheres.length === 0
       ? undefined
-      : chooseAccess(queryableIndexes(await table.refresh(session)), wheres, path)
+      : chooseAccess(queryableIndexes(table, await table.refresh(session)), wheres, path)
   const isPresorted = path !== undefined && access?.sortedBy.includes(path)
   // Rows that a later `where` drops may be out of order, but only the order of those that pass shows.
   return { access, steps, presorted: isPresorted ? sort : undefined }
+}
+
+/** The indexes through which `table` is sure to find every record in which a query would find their fields. */
+function queryableIndexes({ indexer }: Table, store: StoredStore): StoredIndex[] {
+  return store.indexes.filter(
+    (index) =>
+      (!index.name.startsWith('$') ||
+        indexer.versions.choose(store.indexes, declaredName(index)) === index) &&
+      (index.allFields || !needsAllFields(index.on, hasCustomCodec(store))) &&
+      indexer.extractorOf(index) !== undefined,
+  )
 }
 
 /** Whether `step` gives exactly the rows that it is given, in their order. */
@@ -47,7 +62,7 @@ export function rowsWanted(plan: Plan, start: number): number {
 export function describePlan(plan: Plan): QueryPlan {
   const scanLimit = rowsWanted(plan, 0)
   return {
-    index: plan.access?.index,
+    index: plan.access && declaredName(plan.access.index),
     lookups: plan.access?.lookups ?? [],
     scanLimit: scanLimit === Infinity ? undefined : scanLimit,
     steps: plan.steps.map((step, at): PlannedStep => {

@@ -4,6 +4,7 @@ import { about } from '../../util/errors.js'
 import { Index } from '../indexes/lookup.js'
 import { planScan, Shape } from '../scan/plan.js'
 import { Scan } from '../scan/scan.js'
+import { declaredName } from '../store/description.js'
 import { isPromise } from '../store/schema.js'
 import type { Scope } from '../store/scope.js'
 import { digestOf } from './digest.js'
@@ -25,7 +26,7 @@ export async function countOf(scope: Scope, whole: Plan): Promise<number> {
     let total = 0
     for (const lookup of access.lookups) {
       if (total >= wanted) break
-      total += await new Index(scope, access.index).count(lookup)
+      total += await new Index(scope, declaredName(access.index), access.index).count(lookup)
     }
     return Math.min(wanted, total)
   }
@@ -50,7 +51,7 @@ function scan(scope: Scope, plan: Plan): AsyncIterable<Row> {
   const { access } = plan
   const limit = rowsWanted(plan, 0)
   if (!access) return new Scan<Row>(planScan(scope, 'entries', Shape.Pair, { limit }))
-  const index = new Index(scope, access.index)
+  const index = new Index(scope, declaredName(access.index), access.index)
   if (access.lookups.length === 1) return index.entries({ ...access.lookups[0], limit })
   return (async function* () {
     for (const lookup of access.lookups) yield* index.entries({ ...lookup, limit })

@@ -27,7 +27,7 @@ export const enum Shape {
 export interface Plan extends Span {
   readonly scope: Scope
   readonly shape: Shape
-  /** The name of the index that the span is of. */
+  /** The address of the index that the span is of. */
   readonly index: Buffer | undefined
   readonly reverse: boolean
   readonly limit: number

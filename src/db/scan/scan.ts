@@ -5,29 +5,32 @@ const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value:
 /** `advance` reads the clock, which is too slow to do for every row. */
 const ROWS_PER_ADVANCE = 64
 
+/** @internal */
+export type RowSource<Row> = Pick<Rows<Row>, 'advance' | 'advanceSync' | 'hasBuffered' | 'take' | 'close'>
+
 /**
  * The rows of a range, read as they are needed. Each pass over it reads one snapshot, taken at its first row.
  * `for await` lets the event loop run as it goes; `for...of` is faster and does not.
  */
 export class Scan<Row> implements Iterable<Row>, AsyncIterable<Row> {
-  readonly #plan: Plan
+  readonly #open: () => RowSource<Row>
 
   /** @internal */
-  constructor(plan: Plan) {
-    this.#plan = plan
+  constructor(source: Plan | (() => RowSource<Row>)) {
+    this.#open = typeof source === 'function' ? source : () => new Rows<Row>(source)
   }
 
   [Symbol.iterator](): IterableIterator<Row> {
-    return new RowIterator(new Rows<Row>(this.#plan))
+    return new RowIterator(this.#open())
   }
 
   [Symbol.asyncIterator](): AsyncIterableIterator<Row> {
-    return new AsyncRowIterator(new Rows<Row>(this.#plan))
+    return new AsyncRowIterator(this.#open())
   }
 
   /** Every row at once. */
   async toArray(): Promise<Row[]> {
-    const rows = new Rows<Row>(this.#plan)
+    const rows = this.#open()
     const all: Row[] = []
     try {
       for (let more = rows.advance(); more === true || (more && (await more)); more = rows.advance()) {
@@ -43,7 +46,7 @@ export class Scan<Row> implements Iterable<Row>, AsyncIterable<Row> {
 // These are written out because generators cost several times as much a row.
 
 class RowIterator<Row> implements IterableIterator<Row> {
-  constructor(readonly rows: Rows<Row>) {}
+  constructor(readonly rows: RowSource<Row>) {}
 
   next(): IteratorResult<Row, undefined> {
     try {
@@ -69,7 +72,7 @@ class AsyncRowIterator<Row> implements AsyncIterableIterator<Row> {
   /** A step that is under way, behind which further calls of `next` wait. */
   #waiting: Promise<unknown> | undefined
 
-  constructor(readonly rows: Rows<Row>) {}
+  constructor(readonly rows: RowSource<Row>) {}
 
   async next(): Promise<IteratorResult<Row, undefined>> {
     try {

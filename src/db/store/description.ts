@@ -1,8 +1,6 @@
 // Catalog entries as users see them.
-import { hasCustomCodec } from '../../encoding/codec/index.js'
 import { type KeyPart, partsOf } from '../../encoding/key/index.js'
 import type { StoredEnd, StoredIndex, StoredStore, StoreKind } from '../../native/catalog-entry.js'
-import { needsAllFields } from '../indexes/declared.js'
 import type { IndexDescription } from '../indexes/types.js'
 
 /** The records that one end of a relation's edges must name. */
@@ -43,24 +41,20 @@ export function describe(store: StoredStore): Description {
   return kind === 'relation' ? { ...description, twoWay } : description
 }
 
-/** The indexes that are sure to hold every record in which a query would find their fields. */
-export function queryableIndexes(store: StoredStore): IndexDescription[] {
-  const indexes = store.indexes.filter(
-    ({ on, allFields }) => allFields || !needsAllFields(on, hasCustomCodec(store)),
-  )
-  return describe({ ...store, indexes }).indexes
-}
-
-/** Before the name of an index, it names the one that is being built to replace it. */
-const SUCCESSOR_PREFIX = '$next:'
+/** It marks an index's successor, which is being built to replace it, or an older version that is kept. */
+const NAME_PREFIX = /^\$(?:next|v\d+):/
 
 /** The name that an index was declared by. */
-export function declaredName({ name }: StoredIndex): string {
-  return name.startsWith(SUCCESSOR_PREFIX) ? name.slice(SUCCESSOR_PREFIX.length) : name
+export function declaredName({ name }: Pick<StoredIndex, 'name'>): string {
+  return name.replace(NAME_PREFIX, '')
 }
 
-function describeIndex({ name, on, unique, multi, version, buildFrom }: StoredIndex): IndexDescription {
-  return { name, on, unique, multi, version, ready: buildFrom === undefined }
+function describeIndex(index: StoredIndex): IndexDescription {
+  const { name, on, unique, multi, multiPart, fold, version, buildFrom } = index
+  const description: IndexDescription = { name, on, unique, multi, version, ready: buildFrom === undefined }
+  if (multiPart !== undefined) description.multiPart = multiPart
+  if (fold) description.fold = fold
+  return description
 }
 
 function describeEnd({ store, prefix }: StoredEnd): EndDescription {

@@ -9,6 +9,7 @@ import { CairnError, hasCode } from '../../util/errors.js'
 import * as is from '../../util/options.js'
 import { checkArgument, checkOptions, copyOptions, invalidOption, type Rules } from '../../util/options.js'
 import { ensureIndexes } from '../indexes/build.js'
+import { repairAtOpen } from '../indexes/repair.js'
 import type { Session } from '../session/session.js'
 import { schemaRule } from './schema.js'
 import { Scope } from './scope.js'
@@ -125,6 +126,8 @@ async function open(
     forgetFunctions()
     throw error
   }
+  table.indexer.functions.noteOpen(table.indexer.declared)
+  await repairAtOpen(scope)
   return scope
 }
 

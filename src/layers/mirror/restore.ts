@@ -87,8 +87,10 @@ async function create(tx: Transaction, store: Description, all: Description[]): 
   if (kind === 'counters') return void (await tx.counters(name))
   // An index that needs a function or a custom codec is built when the program next declares it.
   const indexes = Object.fromEntries(
-    store.indexes.flatMap(({ name: index, on, unique, multi, version, ready }) =>
-      on && ready && !hasCustomCodec(store) ? [[index, { on, unique, multi, version }]] : [],
+    store.indexes.flatMap(({ name: index, on, unique, multi, multiPart, fold, version, ready }) =>
+      on && ready && !hasCustomCodec(store)
+        ? [[index, { on, unique, multi: multiPart ?? multi, fold, version }]]
+        : [],
     ),
   )
   const options = { codec: codecOf(store), compression: store.compression, indexes }

@@ -102,6 +102,7 @@ const indexRules: Rules<IndexOptions<unknown>> = {
   on: anything,
   unique: anything,
   multi: anything,
+  fold: anything,
   version: anything,
 }
 

@@ -34,7 +34,9 @@ pub enum Error {
     UniqueViolation { index: Box<Subject>, value: String, keys: Box<[String; 2]> },
     #[error("{index} does not exist; declare it in the store's indexes option")]
     IndexNotFound { index: Box<Subject> },
-    #[error("{index} is still being built; open the store with it declared, which waits for the build")]
+    #[error(
+        "{index} is still being built, or lacks records that were put without its function; open the store with it declared, which completes it"
+    )]
     IndexNotReady { index: Box<Subject> },
     #[error(
         "{index} is stored as {stored} but declared as {given}; declare it as stored, or raise its version"

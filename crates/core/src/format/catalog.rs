@@ -11,7 +11,7 @@ use crate::format::cleared::ClearedRanges;
 use crate::format::compression::Compression;
 use crate::format::edge::End;
 use crate::format::ids::StoreId;
-use crate::format::index::{Index, IndexDefinition, SUCCESSOR_PREFIX};
+use crate::format::index::{Index, IndexDefinition, declared_name};
 use crate::format::key_text;
 use crate::format::keyspace::Space;
 use crate::format::record::Record;
@@ -166,7 +166,7 @@ impl Store {
 
     /// Names one of its indexes in an error. A successor goes by the name that it will have.
     pub(crate) fn show_index(&self, name: &str) -> Box<Subject> {
-        let (store, name) = (&self.definition.name, name.strip_prefix(SUCCESSOR_PREFIX).unwrap_or(name));
+        let (store, name) = (&self.definition.name, declared_name(name));
         let mut subject = Subject::in_store(store, format!("index {name:?} of {store:?}"));
         subject.index = Some(name.into());
         subject

@@ -15,9 +15,24 @@ pub const TO_INDEX: &str = "$to";
 
 /// Prefixed to an index's name, it names the successor that is being built to replace that index.
 pub const SUCCESSOR_PREFIX: &str = "$next:";
-/// A record's only value in an unfinished index when its writer left the real ones to the builder.
+/// With a version, a colon and an index's name, it names an older version that is kept for older code.
+const KEPT_PREFIX: &str = "$v";
+/// A record's only value in an index when its writer left the real ones to code that can work them out.
 /// No encoded value starts with a zero, so these rows come first.
 pub const PENDING: &[u8] = &[0];
+
+/// The name that an index was declared by, which a successor and a kept version have behind a prefix.
+pub fn declared_name(name: &str) -> &str {
+    name.strip_prefix('$').and_then(|name| name.split_once(':')).map_or(name, |(_, declared)| declared)
+}
+
+/// How an index changes the strings in its values.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Fold {
+    /// Unicode case folding and normalisation.
+    Case,
+}
 
 /// What a caller declares about an index.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,6 +46,12 @@ pub struct IndexDefinition {
     pub unique: bool,
     /// Whether each element of a list is a value of its own.
     pub multi: bool,
+    /// Of a compound `multi` index: the path that holds the list. `None` when any one of them may.
+    #[serde(default, rename = "multiPart", skip_serializing_if = "Option::is_none")]
+    pub multi_part: Option<String>,
+    /// What is done to strings before they are entered or looked up.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fold: Option<Fold>,
     /// Only a higher one may replace this definition.
     pub version: u64,
     /// Whether its paths also reach fields with dots in their names, and a class's getters.
@@ -39,9 +60,17 @@ pub struct IndexDefinition {
 }
 
 impl IndexDefinition {
-    /// Whether this may replace `stored`: it has a higher version, or differs only by `all_fields`.
+    /// Whether this may replace `stored`: it has a higher version, or only adds `all_fields`, or only makes
+    /// a computed index unique. The version of that stands for its function, which older code then still has.
     pub(crate) fn may_replace(&self, stored: &Self) -> bool {
-        stored.version < self.version || *self == Self { all_fields: true, ..stored.clone() }
+        stored.version < self.version
+            || *self == Self { all_fields: true, ..stored.clone() }
+            || self.on.is_none() && *self == Self { unique: true, ..stored.clone() }
+    }
+
+    /// This definition as it is kept beside a newer version, which alone decides what is unique.
+    pub(crate) fn kept(&self) -> Self {
+        Self { name: format!("{KEPT_PREFIX}{}:{}", self.version, self.name), unique: false, ..self.clone() }
     }
 }
 
@@ -61,12 +90,23 @@ pub struct Index {
     /// When its builder last began to refuse puts that would add pending records.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fenced_at: Option<u64>,
+    /// Whether a record may be pending in it. Lookups search for pending records only if so.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub may_have_pending: bool,
+    /// Of an older version that is kept beside a newer: when it was replaced, or last declared.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kept_at: Option<u64>,
 }
 
 impl Index {
     /// The name of the index that it is being built to replace.
     pub fn replaces(&self) -> Option<&str> {
         self.definition.name.strip_prefix(SUCCESSOR_PREFIX)
+    }
+
+    /// Whether this is an older version of the index `name`.
+    pub fn is_kept_version_of(&self, name: &str) -> bool {
+        self.kept_at.is_some() && declared_name(&self.definition.name) == name
     }
 
     /// The value, a zero, and the record's key. No tuple part starts with a zero, so rows sort by value.

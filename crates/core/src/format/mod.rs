@@ -6,6 +6,7 @@ pub mod change_log;
 pub mod cleared;
 pub mod compression;
 pub mod edge;
+pub mod fold;
 pub mod ids;
 pub mod index;
 pub mod key_text;

@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 
 pub(crate) use self::compressed::OwnedRecord;
 pub(crate) use self::edges::rows_of_edges;
-pub use self::lookups::Lookup;
+pub use self::lookups::{Lookup, Source};
 pub(crate) use self::prefetch::PREFETCH_RECORDS;
 use crate::format::catalog::{Catalog, Definition, Store};
 use crate::format::ids::StoreId;

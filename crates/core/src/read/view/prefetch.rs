@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use cairnkv_engine::{Direction, ScanHint, Span};
 
-use super::{Lookup, View};
+use super::{Lookup, Source, View};
 use crate::Result;
 use crate::format::ids::StoreId;
 use crate::format::keyspace::{self, Bounds, Key};
@@ -58,10 +58,13 @@ impl View<'_> {
         rows: usize,
     ) -> Result<()> {
         let store = self.store(id)?;
-        let space =
-            lookup.map_or(Ok(store.space), |lookup| store.index(lookup.index).map(|index| index.space))?;
-        let bounds = Bounds::within(space, span);
-        if !span.is_empty() {
+        let space = match lookup {
+            Some(Lookup { source: Source::Given(_), .. }) => None,
+            Some(lookup) => Some(store.index(lookup.index)?.space),
+            None => Some(store.space),
+        };
+        if let Some(space) = space.filter(|_| !span.is_empty()) {
+            let bounds = Bounds::within(space, span);
             self.state.snapshot.prefetch(&[], &[ScanHint { span: bounds.span(), direction, rows }])?;
         }
         let Some(lookup) = lookup.filter(|lookup| lookup.with_records) else { return Ok(()) };

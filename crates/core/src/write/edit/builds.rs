@@ -1,9 +1,10 @@
 //! Defines, builds and drops indexes.
 //!
-//! An index that replaces another is built beside it, as its successor, and one commit swaps them.
+//! An index that replaces another is built beside it, as its successor, and one commit swaps them. The
+//! version that it replaces is kept under another name, so that older code still gets its own answers.
 //!
 //! Invariant: from an index's definition on, every put gives it the record's values or marks the record
-//! as pending, and it is finished only in a commit that finds none pending. So no record, and no
+//! as pending, and a unique index is finished only in a commit that finds none pending. So no record, and no
 //! duplicate, can pass between the old index and the new.
 
 use std::ops::ControlFlow;
@@ -27,6 +28,9 @@ const FENCE_MS: u64 = 1000;
 impl Editor<'_> {
     pub(super) fn define_index(&mut self, id: StoreId, wanted: &IndexDefinition) -> Result<()> {
         let mut store = Store::clone(&*self.store(id)?);
+        if store.index(&wanted.name).is_ok_and(|stored| stored.definition.version > wanted.version) {
+            return self.define_kept_version(store, wanted);
+        }
         let successor = IndexDefinition { name: successor_name(&wanted.name), ..wanted.clone() };
         if store.has_index(wanted)? || store.indexes.iter().any(|index| index.definition == successor) {
             return Ok(());
@@ -37,8 +41,9 @@ impl Editor<'_> {
             self.add_index(&mut store, successor, false);
             return self.save(store);
         }
-        self.remove_index(&mut store, &wanted.name);
-        if store.indexes.iter().filter(|index| index.replaces().is_none()).count() >= limits::INDEXES {
+        self.supersede(&mut store, &wanted.name, wanted.version);
+        let is_current = |index: &&Index| index.replaces().is_none() && index.kept_at.is_none();
+        if store.indexes.iter().filter(is_current).count() >= limits::INDEXES {
             return Err(Error::InvalidOption(format!(
                 "a store has at most {} indexes; drop one first",
                 limits::INDEXES
@@ -46,6 +51,43 @@ impl Editor<'_> {
         }
         self.add_index(&mut store, wanted.clone(), is_empty);
         self.save(store)
+    }
+
+    /// For code that declares an older version than the store has. If that is kept already, it is renewed.
+    fn define_kept_version(&mut self, mut store: Store, wanted: &IndexDefinition) -> Result<()> {
+        let kept = wanted.kept();
+        if !store.has_index(&kept)? {
+            self.remove_index(&mut store, &kept.name);
+            if store.indexes.iter().filter(|index| index.kept_at.is_some()).count() >= limits::INDEXES {
+                return Err(Error::InvalidOption(format!(
+                    "a store keeps at most {} older versions of its indexes; drop one first",
+                    limits::INDEXES
+                )));
+            }
+            let is_empty = self.view().space_stats(store.space)?.records == 0;
+            self.add_index(&mut store, kept.clone(), is_empty);
+        }
+        for index in store.indexes.iter_mut().filter(|index| index.definition == kept) {
+            index.kept_at = Some(self.now);
+        }
+        self.save(store)
+    }
+
+    /// Frees `name` for an index of `version`. A finished index of a lower version becomes the only kept one.
+    fn supersede(&mut self, store: &mut Store, name: &str, version: u64) {
+        if !store.index(name).is_ok_and(|old| old.build_from.is_none() && old.definition.version < version) {
+            self.remove_index(store, name);
+            return;
+        }
+        self.remove_kept_versions(store, name);
+        for old in store.indexes.iter_mut().filter(|index| index.definition.name == name) {
+            (old.definition, old.kept_at) = (old.definition.kept(), Some(self.now));
+        }
+    }
+
+    fn remove_kept_versions(&mut self, store: &mut Store, name: &str) {
+        let kept = store.indexes.extract_if(.., |index| index.is_kept_version_of(name));
+        kept.for_each(|index| self.retire(index.space));
     }
 
     pub(super) fn add_index(&mut self, store: &mut Store, definition: IndexDefinition, is_whole: bool) {
@@ -56,12 +98,15 @@ impl Editor<'_> {
             space: self.new_space(),
             build_from: (!is_whole).then(Vec::new),
             fenced_at: None,
+            may_have_pending: false,
+            kept_at: None,
         });
     }
 
     pub(super) fn drop_index(&mut self, id: StoreId, name: &str) -> Result<bool> {
         let mut store = Store::clone(&*self.store(id)?);
         self.remove_index(&mut store, &successor_name(name));
+        self.remove_kept_versions(&mut store, name);
         if self.remove_index(&mut store, name) { self.save(store).map(|()| true) } else { Ok(false) }
     }
 
@@ -151,23 +196,25 @@ impl Editor<'_> {
         self.save(store)
     }
 
-    /// Returns whether the indexes are now readable. If a record is pending in one, it fences them all instead.
+    /// Returns whether the indexes are now readable. If a record is pending in a unique one, it fences the
+    /// unique ones instead.
     pub(super) fn finish_builds(&mut self, id: StoreId, numbers: &[u32]) -> Result<bool> {
         let stored = self.store(id)?;
-        let mut is_whole = true;
-        for index in stored.indexes.iter().filter(|index| numbers.contains(&index.number)) {
-            is_whole &= !self.has_pending_records(&stored, index)?;
+        let (mut store, mut is_whole) = (Store::clone(&stored), true);
+        for index in store.indexes.iter_mut().filter(|index| numbers.contains(&index.number)) {
+            index.may_have_pending = self.has_pending_records(&stored, index)?;
+            is_whole &= !(index.may_have_pending && index.definition.unique);
         }
-        let mut store = Store::clone(&stored);
         for &number in numbers {
             let index = building(&mut store, number)?;
             if !is_whole {
-                index.fenced_at = Some(self.now);
+                index.fenced_at = index.definition.unique.then_some(self.now);
                 continue;
             }
             (index.build_from, index.fenced_at) = (None, None);
             if let Some(name) = index.replaces().map(String::from) {
-                self.remove_index(&mut store, &name);
+                let version = index.definition.version;
+                self.supersede(&mut store, &name, version);
                 building(&mut store, number)?.definition.name = name;
             }
         }

@@ -1,6 +1,7 @@
 //! Keeps index rows in step with records, and unique indexes unique.
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 use super::records::OldRecord;
 use super::{Editor, ROW_OVERHEAD};
@@ -41,6 +42,25 @@ impl Editor<'_> {
             self.defer_to_builder(index, key, &mut entries)?;
         }
         Ok(index::pack(entries))
+    }
+
+    /// Notes in the catalog the indexes in which `entries` leave a record pending. Gives the store as it then is.
+    pub(super) fn note_pending(&mut self, store: Arc<Store>, entries: &[u8]) -> Result<Arc<Store>> {
+        let mut noted: Option<Store> = None;
+        for (number, _) in index::unpack(entries).into_iter().filter(|(_, value)| *value == PENDING) {
+            let Some(place) = store.indexes.iter().position(|index| index.number == number) else { continue };
+            let index = &store.indexes[place];
+            if index.definition.unique && index.build_from.is_none() {
+                // The put was encoded while the index was being built.
+                return Err(Error::Stale(None));
+            }
+            if !index.may_have_pending {
+                noted.get_or_insert_with(|| Store::clone(&store)).indexes[place].may_have_pending = true;
+            }
+        }
+        let Some(noted) = noted else { return Ok(store) };
+        self.save(noted)?;
+        self.store(store.id)
     }
 
     /// Turns the index rows of `old` into those of `new`.

@@ -40,6 +40,7 @@ impl Editor<'_> {
     pub(super) fn put(&mut self, id: StoreId, put: &Put<'_>) -> Result<()> {
         let store = self.store(id)?;
         let entries = &self.pack_entries(&store, put.key, put.index_values)?;
+        let store = if entries.is_empty() { store } else { self.note_pending(store, entries)? };
         if store.definition.kind == Kind::Relation {
             self.check_ends(&store, put.key)?;
         }

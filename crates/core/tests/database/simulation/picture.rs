@@ -61,7 +61,14 @@ fn records(view: &View<'_>, store: StoreId) -> Result<u64> {
 
 fn entries(view: &View<'_>, store: StoreId, index: &str) -> Result<u64> {
     let mut hash = Xxh3::new();
-    let lookup = Lookup { index, span: WHOLE, under: &[], with_records: true, max_skipped: u64::MAX };
+    let lookup = Lookup {
+        index,
+        source: Default::default(),
+        span: WHOLE,
+        under: &[],
+        with_records: true,
+        max_skipped: u64::MAX,
+    };
     view.look_up(store, lookup, Direction::Reverse, |key, record| {
         add(&mut hash, key, record);
         Continue(())
