@@ -15,6 +15,7 @@ import {
   type TtlOptions,
 } from '../db/index.js'
 import { hasCustomCodec } from '../encoding/codec/index.js'
+import { findNamed } from '../layers/shared/aliases.js'
 import { codecOf } from '../layers/shared/open-described.js'
 import { invalidOption } from '../util/options.js'
 import type { Invocation } from './invocation.js'
@@ -41,7 +42,7 @@ export function codecForCommand(description: Description): CodecOption<unknown> 
 
 export async function findDescription(db: Database | Transaction, name: string): Promise<Description> {
   const all = await db.describe()
-  const found = all.find((each) => each.name === name)
+  const found = findNamed(all, name)
   if (found) return found
   const others = all.length > 0 ? `it has ${preview(all.map((each) => each.name))}` : 'it has none yet'
   throw new CairnError('STORE_NOT_FOUND', `the database has no store named ${preview(name)}; ${others}`, {
@@ -53,7 +54,7 @@ export async function findDescription(db: Database | Transaction, name: string):
 export async function describeForPut(call: Invocation, db: Database | undefined): Promise<Description> {
   const [name, codec, isCounters] = [call.args[1], call.text('codec'), call.flag('counters')]
   if (codec && isCounters) throw invalidOption('counters have no codec; give --codec or --counters')
-  const found = (await db?.describe())?.find((each) => each.name === name)
+  const found = db && findNamed(await db.describe(), name)
   const setting = call.flag('compress') && { compression: true as const }
   if (setting && (isCounters || found?.kind === 'counters'))
     throw invalidOption('counters are not compressed; leave out --compress')

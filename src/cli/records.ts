@@ -55,6 +55,11 @@ export async function stores(call: Invocation): Promise<void> {
     return [name, kind, codec, String(records), indexes.map((index) => index.name).join(', ')]
   })
   await call.output.table(['NAME', 'KIND', 'CODEC', 'RECORDS', 'INDEXES'], rows)
+  const aliases = all.flatMap((each) => (each.aliases ?? []).map((alias) => [alias, 'alias', each.name]))
+  if (aliases.length > 0) {
+    if (call.output.isTerminal) await call.output.write('\n')
+    await call.output.table(['ALIAS', 'KIND', 'OF'], aliases)
+  }
   if (steps.length === 0) return
   if (call.output.isTerminal) await call.output.write('\n')
   await call.output.table(

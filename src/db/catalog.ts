@@ -1,17 +1,20 @@
 import type { Key } from '../encoding/key/index.js'
+import type { Message } from '../native/message.js'
 import * as ops from '../native/ops.js'
 import { asBoolean } from '../native/port.js'
 import { checkArgument, name as nameRule } from '../util/options.js'
+import { checkIndexName } from './indexes/declared.js'
 import type { Session } from './session/session.js'
 import { Counters } from './store/counters.js'
 import { describe, type Description } from './store/description.js'
-import { type EdgeOptions, openCounters, openEdges, openStore, readCatalog } from './store/open.js'
+import { type EdgeOptions, openCounters, openEdges, openStore } from './store/open.js'
+import { readCatalog } from './store/read-catalog.js'
 import type { StandardSchema } from './store/schema.js'
 import { Store } from './store/store.js'
-import { submitAfterEarlier } from './store/submit.js'
+import { type Sent, submitAfterEarlier } from './store/submit.js'
 import type { DeepReadonly, StoreOptions } from './store/types.js'
 
-/** Opens, lists and drops stores. In a transaction, all of that commits or rolls back with it. */
+/** Opens, lists, renames and drops stores. In a transaction, all of that commits or rolls back with it. */
 export abstract class Catalog<CounterTotal = void> {
   /** @internal */
   abstract get session(): Session
@@ -71,22 +74,45 @@ export abstract class Catalog<CounterTotal = void> {
     return new Store(await openEdges(this.session, name, options))
   }
 
-  /** Removes a store, counters or a relation with all its records, instantly at any size. Says whether there was one. */
+  /**
+   * Removes a store, counters or a relation with all its records, instantly at any size. Says whether there was one.
+   * Given an alias, it removes only the alias.
+   */
   async dropStore(name: string): Promise<boolean> {
-    const session = this.session
     this.#checkName(name)
-    const dropped = submitAfterEarlier(
-      session,
-      name,
-      ops.drop(session.beginWrite(), name),
-      undefined,
-      (message, sent) => {
-        const answered = session.write(message, asBoolean)
-        sent()
-        return answered
-      },
-    )
-    return session.connection.traced(dropped)
+    const rememberDrop = { store: name, by: this.session.connection.id }
+    return this.#submit(name, ops.drop(this.#naming({ rememberDrop }), name))
+  }
+
+  /**
+   * Gives a store, counters or a relation another name, in one commit and instantly at any size. The old name stays
+   * as an alias, so code that uses it goes on working until `dropAlias`. Renaming back makes the alias the name again.
+   * Gives `false` if this rename has been done already. A name that something else has is `STORE_EXISTS`.
+   */
+  async renameStore(from: string, to: string): Promise<boolean> {
+    this.#checkName(from)
+    this.#checkName(to)
+    const message = this.#naming({ rename: { from, to } })
+    return this.#submit(from, message, from === to ? undefined : to)
+  }
+
+  /**
+   * Frees a name that `renameStore` left as an alias. Handles that have that name then get `STORE_NOT_FOUND`.
+   * It never removes a record: for a name that is not an alias, it does nothing and gives `false`.
+   */
+  async dropAlias(name: string): Promise<boolean> {
+    this.#checkName(name)
+    return this.#submit(name, this.#naming({ dropAlias: { name, by: this.session.connection.id } }))
+  }
+
+  /**
+   * Forgets that a store or an alias, or with `index` one of a store's indexes, was dropped. Any handle can then
+   * make it again, without `STORE_DROPPED` or `INDEX_DROPPED`.
+   */
+  async forgetDrop(store: string, index?: string): Promise<void> {
+    this.#checkName(store)
+    if (index !== undefined) checkIndexName(index)
+    await this.#submit(store, this.#naming({ forgetDrop: { store, index } }))
   }
 
   /** The names of the stores, in order. `describe` lists counters and relations too. */
@@ -98,6 +124,21 @@ export abstract class Catalog<CounterTotal = void> {
   async describe(): Promise<Description[]> {
     this.session.check()
     return (await readCatalog(this.session)).map(describe)
+  }
+
+  #naming(change: ops.Naming): Message {
+    return ops.naming(this.session.beginWrite(), change)
+  }
+
+  /** Sends `message` in call order with the writes under `name`, and with those under `other`. */
+  #submit(name: string, message: Message, other?: string): Promise<boolean> {
+    const { session } = this
+    const send = (again: Message, sent: Sent): Promise<boolean> => {
+      const answered = session.write(again, asBoolean)
+      sent()
+      return answered
+    }
+    return session.connection.traced(submitAfterEarlier(session, name, message, undefined, send, other))
   }
 
   #checkName(name: unknown): void {

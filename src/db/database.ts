@@ -9,7 +9,7 @@ import type { Copied, CopyOptions } from './backup/frames.js'
 import { Catalog } from './catalog.js'
 import type { Feed } from './changes/feed.js'
 import { changes, readChangeLogOptions, setChangeLog } from './changes/log.js'
-import type { ChangeLogOptions, ChangesOptions, LoggedChange } from './changes/types.js'
+import type { ChangeLogOptions, ChangesOptions, LoggedChange, LoggedRename } from './changes/types.js'
 import type { OpenedHandle, OpenOptions } from './connect.js'
 import { verifyIndexValues } from './indexes/verify.js'
 import { appliedSteps } from './migrations/ledger.js'
@@ -80,7 +80,10 @@ export class Database extends Catalog<number> implements AsyncDisposable {
    * Reads the change log, in commit order, and then waits for more. The log is written in the same commit as the
    * data, so a position that you keep resumes it after a restart. One that is too old is `POSITION_EXPIRED`.
    */
-  changes(options?: ChangesOptions): Feed<LoggedChange> {
+  changes(options?: ChangesOptions): Feed<LoggedChange>
+  /** With `renames`, the feed also tells of each `renameStore`, and a change has the name that its store had then. */
+  changes(options: ChangesOptions & { renames: boolean }): Feed<LoggedChange | LoggedRename>
+  changes(options?: ChangesOptions): Feed<LoggedChange | LoggedRename> {
     return changes(this.#connection, options)
   }
 

@@ -42,7 +42,20 @@ export interface StoredIndex extends IndexDefinition {
   keptAt?: number
 }
 
+/** A store, an alias or an index that was dropped, and has not been made again. */
+export interface Dropped {
+  name: string
+  /** The id of the handle that dropped it. */
+  by: string
+  /** Of an alias: the name that its store had then. */
+  aliasOf?: string
+}
+
 export interface StoredStore extends Definition {
+  aliases?: string[]
+  /** What tells it from other stores through all its renames, where that is not simply its name. */
+  origin?: string
+  droppedIndexes?: Dropped[]
   indexes: StoredIndex[]
   layout: number
   compression?: { on: boolean }

@@ -45,6 +45,12 @@ export type Alteration =
   | { abandonBuilds: number[] }
   | { setCompression: boolean }
 
+export type Naming =
+  | { rename: { from: string; to: string } }
+  | { dropAlias: { name: string; by: string } }
+  | { rememberDrop: { store: string; index?: string; by: string } }
+  | { forgetDrop: { store: string; index?: string | undefined } }
+
 export function expectedVersion(ifVersion: number | null | undefined): number {
   return ifVersion === undefined ? Version.Any : (ifVersion ?? Version.Absent)
 }
@@ -101,6 +107,10 @@ export function create(message: Message, definition: Definition, presence: Prese
 
 export function drop(message: Message, name: string): Message {
   return message.u8(Tag.Drop).bytes(Buffer.from(name))
+}
+
+export function naming(message: Message, change: Naming): Message {
+  return message.u8(Tag.Naming).json(change)
 }
 
 export function backfill(

@@ -40,6 +40,7 @@ export const enum Request {
   Describe = 45,
   Changes = 46,
   CheckIndex = 47,
+  FindDrop = 52,
 }
 
 /** Where a request runs. */
@@ -104,6 +105,7 @@ export const enum Tag {
   Backfill = 8,
   Alter = 9,
   KeepChanges = 10,
+  Naming = 14,
 }
 
 /** Where the rows of a lookup come from. It follows the index's name. */
@@ -140,8 +142,22 @@ export const enum Ttl {
   Until = -3,
 }
 
+/** Bits that a change adds to its store's kind. They are stored in the change log. */
+export const enum KindFlag {
+  HasAliases = 128,
+}
+
 /** What a change did. These numbers are stored in the change log. */
-export const CHANGE_ACTIONS = ['insert', 'update', 'delete', 'expire', 'clear', 'drop'] as const
+export const CHANGE_ACTIONS = [
+  'insert',
+  'update',
+  'delete',
+  'expire',
+  'clear',
+  'drop',
+  'rename',
+  'unalias',
+] as const
 
 /** What a store holds. These numbers are stored in the change log, and hashed into store ids. */
 export const STORE_KINDS = ['store', 'counters', 'relation'] as const

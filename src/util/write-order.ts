@@ -22,16 +22,28 @@ export class WriteOrder {
   heldBytes = 0
   #queues: Map<string, Queue> | undefined
 
+  /** `origins` gives the queue of each name that shares one with other names. */
+  constructor(readonly origins?: Map<string, string>) {}
+
+  /** Has these names of one store use the queue `origin`. */
+  setOrigin(names: readonly string[], origin: string): void {
+    for (const name of names) {
+      if (name === origin) this.origins?.delete(name)
+      else this.origins?.set(name, origin)
+    }
+  }
+
   /** Whether no write of this store is being held back. */
   isIdle(store: string): boolean {
-    return this.#queues === undefined || !this.#queues.has(store)
+    return this.#queues === undefined || !this.#queues.has(this.origins?.get(store) ?? store)
   }
 
   /**
    * Runs `write` after the earlier writes to `keys`, at once if there are none. Later ones wait
    * until it settles, or calls `sent` to say that it has its place in the writer's queue.
    */
-  async run<T>(store: string, keys: Keys, write: (sent: () => void) => Promise<T>): Promise<T> {
+  async run<T>(name: string, keys: Keys, write: (sent: () => void) => Promise<T>): Promise<T> {
+    const store = this.origins?.get(name) ?? name
     const queues = (this.#queues ??= new Map<string, Queue>())
     const queue = queues.get(store) ?? {
       keys: new Map(),
@@ -68,9 +80,33 @@ export class WriteOrder {
     }
   }
 
+  /** Like `run`, for a write to every key of two stores. */
+  runOnBoth<T>(one: string, other: string, write: (sent: () => void) => Promise<T>): Promise<T> {
+    const [first, second] = [one, other].map((name) => this.origins?.get(name) ?? name)
+    if (first === second) return this.run(one, undefined, write)
+    // Both places are taken now, so that no later write gets between.
+    let release!: () => void
+    const released = new Promise<void>((resolve) => (release = resolve))
+    let hasTurn = false
+    const turn = new Promise<void>((resolve) => {
+      void this.run(other, undefined, () => {
+        hasTurn = true
+        resolve()
+        return released
+      })
+    })
+    return this.run(one, undefined, async (sent) => {
+      if (!hasTurn) await turn
+      return write(() => {
+        release()
+        sent()
+      })
+    }).finally(release)
+  }
+
   /** Resolves once the held-back writes that name `key` have been sent or have failed. Later writes do not wait. */
   afterWritesTo(store: string, key: string): Promise<void> | undefined {
-    return this.#queues?.get(store)?.keys.get(key)
+    return this.#queues?.get(this.origins?.get(store) ?? store)?.keys.get(key)
   }
 
   /** Settles once the writes that are held back now have been sent or have failed. */

@@ -34,6 +34,7 @@ pub fn run(kind: u8, view: &View<'_>, mut body: Reader<'_>, out: &mut Vec<u8>) -
             let stores = view.stores().into_iter().filter(|store| !store.is_internal());
             put_json(out, &stores.map(|store| store.describe()).collect::<Result<Vec<_>>>()?)?
         }
+        kind::FIND_DROP => put_json(out, &view.find_drop(&json_field::<String>(&mut body)?)?)?,
         kind::CHANGES => changes(view, &mut body, out)?,
         kind::CHECK_INDEX => check_index(view, &mut body, out)?,
         _ => return Err(Error::malformed()),

@@ -174,7 +174,7 @@ fn on_transaction(
         GET_MANY if !header.is_deferred => {
             transaction.read(|view| reads::get_many(view, body, out, reads::QUICK_BYTES))?
         }
-        kind @ (FIND_STORE | DESCRIBE) => {
+        kind @ (FIND_STORE | FIND_DROP | DESCRIBE) => {
             transaction.read_catalog(|view| reads::run(kind, view, body, out))?;
         }
         kind => {

@@ -31,6 +31,7 @@ pub use format::edge::End;
 pub use format::fold::fold_case;
 pub use format::ids::{Position, StoreId};
 pub use format::index::IndexDefinition;
+pub use format::names::{Dropped, Naming};
 pub use format::op::{Alteration, Condition, IndexValues, Op, Presence, Put, Ttl};
 pub use format::record::Record;
 pub use format::wire;

@@ -1,19 +1,22 @@
 // Reads the layout of `crates/core/src/format/change.rs`.
 import { readKey } from '../../encoding/key/index.js'
 import type { Definition } from '../../native/catalog-entry.js'
-import { CHANGE_ACTIONS, ChangeLayout, Layout, STORE_KINDS } from '../../native/protocol.js'
+import { CHANGE_ACTIONS, ChangeLayout, KindFlag, Layout, STORE_KINDS } from '../../native/protocol.js'
 import { CairnError } from '../../util/errors.js'
 import type { RawValue, Table } from '../store/table.js'
 import type { Change } from './types.js'
 
-const RECORDS_OF = { insert: 1, update: 2, delete: 1, expire: 1, clear: 0, drop: 0 }
+const RECORDS_OF = { insert: 1, update: 2, delete: 1, expire: 1, clear: 0, drop: 0, rename: 0, unalias: 0 }
+const NO_ALIASES: readonly string[] = []
 
 /** A change whose key and values have not been decoded. Its buffers are views of the batch. */
 export interface RawChange {
   position: string
   version: number
-  op: Change['op']
+  op: Change['op'] | 'rename' | 'unalias'
   definition: Definition
+  /** Those that the store had then, oldest first. Of an `unalias`, only the one that goes. */
+  aliases: readonly string[]
   key: Buffer
   /** The value and then the previous value, as far as `op` has them. */
   records: (RawValue & { expiresAt: number })[]
@@ -44,7 +47,9 @@ export function* readChanges(batch: Buffer): Generator<RawChange, undefined> {
     const position = batch.toString('hex', start, at)
     const end = batch.readUInt32LE(skip(4)) + at
     skip(ChangeLayout.HeaderBytes)
-    const [key, op, kind] = [bytes(), CHANGE_ACTIONS[batch[skip(1)]], STORE_KINDS[batch[skip(1)]]]
+    const [key, op, flaggedKind] = [bytes(), CHANGE_ACTIONS[batch[skip(1)]], batch[skip(1)]]
+    const kind = STORE_KINDS[flaggedKind & ~KindFlag.HasAliases]
+    const aliases = flaggedKind & KindFlag.HasAliases ? readAliases(bytes()) : NO_ALIASES
     const definition = { kind, name: bytes().toString(), codec: bytes().toString() }
     const records = []
     while (at < end) {
@@ -57,8 +62,18 @@ export function* readChanges(batch: Buffer): Generator<RawChange, undefined> {
       })
     }
     if (at !== end || kind === undefined || records.length !== RECORDS_OF[op]) throw malformed()
-    yield { position, version, op, definition, key, records }
+    yield { position, version, op, definition, aliases, key, records }
   }
+}
+
+/** Each is an id, which only the core reads, and a name. */
+function readAliases(packed: Buffer): string[] {
+  const names = []
+  for (let at = 12; at <= packed.length; at += 12) {
+    const length = packed.readUInt32LE(at - 4)
+    names.push(packed.toString('utf8', at, (at += length)))
+  }
+  return names
 }
 
 function malformed(): CairnError {
@@ -75,7 +90,8 @@ export function decodeChange(
   const written = op === 'insert' || op === 'update'
   const [value, previous] = written ? values : [undefined, values[0]]
   return {
-    op,
+    // For whoever knows the store by an alias, it is gone with that.
+    op: op === 'unalias' ? 'drop' : op,
     key,
     value,
     previous,

@@ -1,5 +1,4 @@
 import { hasCustomCodec } from '../../encoding/codec/index.js'
-import type { Definition } from '../../native/catalog-entry.js'
 import * as ops from '../../native/ops.js'
 import { asCopy, asNothing, scratch } from '../../native/port.js'
 import { Mode, Request } from '../../native/protocol.js'
@@ -15,41 +14,55 @@ import {
 } from '../../util/options.js'
 import { durationOrInfinity, namesRule } from '../../util/rules.js'
 import type { Connection } from '../session/connection.js'
+import { openedUnder } from '../store/aliases.js'
 import { Table } from '../store/table.js'
 import type { StoreOptions } from '../store/types.js'
-import { decodeChange, isPosition } from './decode.js'
+import { decodeChange, isPosition, type RawChange } from './decode.js'
 import { Feed, type Source } from './feed.js'
-import type { ChangeLogOptions, ChangesOptions, LoggedChange } from './types.js'
+import { Selection } from './selection.js'
+import type { ChangeLogOptions, ChangesOptions, LoggedChange, LoggedRename } from './types.js'
 import { feedRules, takeChanges } from './watch.js'
 
-const changesRules: Rules<ChangesOptions> = {
+type Options = ChangesOptions & { renames?: boolean }
+
+const changesRules: Rules<Options> = {
   ...feedRules,
   after: rule('the position of a change or a transaction', isPosition),
   stores: namesRule,
   follow: boolean,
+  renames: boolean,
   customCodecs: oneOf('decode', 'bytes'),
 }
 
-export function changes(connection: Connection, options: ChangesOptions = {}): Feed<LoggedChange> {
+export function changes(connection: Connection, options: Options = {}): Feed<LoggedChange | LoggedRename> {
   checkOptions('changes', options, changesRules)
-  const wanted = options.stores && new Set(options.stores)
+  const { renames = false } = options
+  const selection = options.stores && new Selection(options.stores)
   const asBytes = options.customCodecs === 'bytes'
   let after = options.after ?? ''
-  const source: Source<LoggedChange> = {
+  const source: Source<LoggedChange | LoggedRename> = {
     subscribe: (message) => message,
     async pull(watcher) {
       // Whatever is committed after this wakes the feed, and whatever came before is in the read below.
       await takeChanges(watcher)
+      await selection?.load(connection)
       const message = scratch.begin(Request.Changes, Mode.HereIfQuick, connection.handle)
       return connection.request(message.raw(Buffer.from(after, 'hex')), asCopy)
     },
     decode(change) {
-      const { position, definition } = change
+      const { position, definition, aliases, op, version } = change
       after = position
-      if (wanted && !wanted.has(definition.name)) return undefined
+      const asked = selection ? selection.nameOf(change) : definition.name
+      if (asked === undefined) return undefined
+      if (op === 'rename') {
+        const [{ name: store, kind }, from] = [definition, aliases[aliases.length - 1]]
+        return renames ? { op, store, from, kind, position, version, expiresAt: undefined } : undefined
+      }
+      // Only a reader that knows the store by that alias alone loses it.
+      if (op === 'unalias' && (renames || asked !== aliases[0])) return undefined
       return {
-        ...decodeChange(change, () => tableOf(connection, definition, asBytes), 0),
-        store: definition.name,
+        ...decodeChange(change, () => tableOf(connection, change, asBytes), 0),
+        store: renames ? definition.name : asked,
         kind: definition.kind,
         position,
       }
@@ -59,7 +72,7 @@ export function changes(connection: Connection, options: ChangesOptions = {}): F
   return new Feed(connection, source, options, 0)
 }
 
-function tableOf(connection: Connection, definition: Definition, asBytes: boolean): Table {
+function tableOf(connection: Connection, { definition, aliases }: RawChange, asBytes: boolean): Table {
   const { name, codec } = definition
   const opened = connection.tables.get(Table.keyOf(definition))
   if (!hasCustomCodec(definition))
@@ -68,6 +81,10 @@ function tableOf(connection: Connection, definition: Definition, asBytes: boolea
   if (asBytes)
     return new Table(connection, definition, { codec: { name: codec, encode: same, decode: same } })
   if (opened?.hasTrueCodec) return opened
+  const renamed = [name, ...aliases]
+    .map((each) => openedUnder(connection, { ...definition, name: each }))
+    .find(Boolean)
+  if (renamed) return renamed
   const problem = `${JSON.stringify(name)} has the codec ${JSON.stringify(codec)}`
   const remedy = 'open it on this handle first, or leave it out with the stores option'
   throw new CairnError('DECODE_FAILED', `${problem}; ${remedy}`, { store: name })

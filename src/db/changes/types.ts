@@ -36,6 +36,14 @@ export type LoggedChange = Change & {
   position: string
 }
 
+/** A `renameStore` in the change log. The store's changes before it have the name `from`. */
+export interface LoggedRename extends Omit<LoggedChange, 'op' | 'key' | 'value' | 'previous'> {
+  /** Tells it from a `LoggedChange`. */
+  op: 'rename'
+  /** The name that `store` had until then. */
+  from: string
+}
+
 /** What all feeds of changes take. */
 export interface FeedOptions {
   /** Ends the feed with `ABORTED`. */
@@ -56,7 +64,7 @@ export interface WatchOptions<K = Key> extends KeyRange<K>, FeedOptions {
 export interface ChangesOptions extends FeedOptions {
   /** A change's or a transaction's `position`. By default the feed starts with the oldest change that is kept. */
   after?: string
-  /** Only the changes of these stores. */
+  /** Only the changes of these stores. One that is named here by an alias has that name in its changes. */
   stores?: readonly string[]
   /** With `false` the feed ends at the end of the log, instead of waiting for more. */
   follow?: boolean

@@ -36,6 +36,13 @@ export class IndexFunctions {
     return this.#known.length === 0
   }
 
+  /** Takes over those that it lacks, from another name of the same store. */
+  learnFrom(other: IndexFunctions): void {
+    const lacks = ({ definition: wanted }: Declared): boolean =>
+      !this.find(({ definition }) => definition.name === wanted.name && hasSameValues(definition, wanted))
+    this.#known = [...this.#known, ...other.#known.filter(lacks)]
+  }
+
   /** Gives the function that takes them back, for an open that fails. */
   add(declared: readonly Declared[]): () => void {
     const added = declared.filter(({ compute }) => compute)

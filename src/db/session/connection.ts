@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
+import { randomUUID } from 'node:crypto'
 import limits from '../../../limits.json'
 import type { Message } from '../../native/message.js'
 import { asNothing, hasWaiters, type NumberReader, type Reader, sendForNumber } from '../../native/port.js'
@@ -45,6 +46,8 @@ export class Connection extends Session {
   readonly connection: Connection = this
   readonly slowReadMode = Mode.Background
   readonly transaction = undefined
+  /** Stored with what it drops, to tell that from what other handles have dropped. */
+  readonly id = randomUUID()
   readonly readOnly: boolean
   readonly strict: boolean
   /** Whether reads wait for the network. */
@@ -79,7 +82,7 @@ export class Connection extends Session {
       id: instanceId,
       handles: 0,
       writes: 0,
-      order: new WriteOrder(),
+      order: new WriteOrder(new Map()),
     }
     super(handle, instance.order)
     instances.set(instanceId, (this.#instance = instance))

@@ -15,6 +15,8 @@ export interface EndDescription {
 export interface Description {
   /** Unique among stores, counters and relations. */
   name: string
+  /** Its former names that still lead to it, oldest first, if there are any. See `renameStore`. */
+  aliases?: string[]
   /** Whether `store`, `counters` or `relation` opens it. */
   kind: StoreKind
   /** The name of the codec that its values are written in. */
@@ -35,6 +37,7 @@ export function describe(store: StoredStore): Description {
   const { name, kind, codec, compression, indexes, from, to, twoWay = false } = store
   const declared = indexes.filter((index) => !index.name.startsWith('$'))
   const description: Description = { name, kind, codec, indexes: declared.map(describeIndex) }
+  if (store.aliases) description.aliases = store.aliases
   if (compression?.on) description.compression = true
   if (from) description.from = describeEnd(from)
   if (to) description.to = describeEnd(to)

@@ -3,14 +3,17 @@ import { codecName, hasCustomCodec } from '../../encoding/codec/index.js'
 import type { KeyPart } from '../../encoding/key/index.js'
 import type { Definition, StoredEnd, StoredStore } from '../../native/catalog-entry.js'
 import * as ops from '../../native/ops.js'
-import { asJson, asNothing, scratch } from '../../native/port.js'
-import { Mode, Presence, Request } from '../../native/protocol.js'
+import { asNothing } from '../../native/port.js'
+import { Presence } from '../../native/protocol.js'
 import { CairnError, hasCode } from '../../util/errors.js'
 import * as is from '../../util/options.js'
 import { checkArgument, checkOptions, copyOptions, invalidOption, type Rules } from '../../util/options.js'
 import { ensureIndexes } from '../indexes/build.js'
 import { repairAtOpen } from '../indexes/repair.js'
 import type { Session } from '../session/session.js'
+import { joinOtherNames, shareFunctions } from './aliases.js'
+import { checkDroppedIndexes, checkDroppedStore } from './drops.js'
+import { readCatalog } from './read-catalog.js'
 import { schemaRule } from './schema.js'
 import { Scope } from './scope.js'
 import { Store } from './store.js'
@@ -114,6 +117,10 @@ async function open(
     }),
   )
   const { table } = scope
+  const warnOfIndexes = checkDroppedIndexes(scope, stored)
+  // The ends have been checked, and may be renamed from now on.
+  table.definition.from = table.definition.to = undefined
+  await joinOtherNames(scope, stored)
   // A transaction may open a store with a stand-in for its codec, only to delete from it.
   if (session === session.connection) {
     table.hasTrueCodec = true
@@ -127,6 +134,8 @@ async function open(
     throw error
   }
   table.indexer.functions.noteOpen(table.indexer.declared)
+  shareFunctions(session.connection, table, stored)
+  warnOfIndexes()
   await repairAtOpen(scope)
   return scope
 }
@@ -139,28 +148,26 @@ async function withStoredCodec(
 ): Promise<Table | undefined> {
   const { connection } = session
   const stored =
-    options.codec === undefined && (await readCatalog(session)).find(({ name }) => name === wanted.name)
+    options.codec === undefined &&
+    (await readCatalog(session)).find(
+      ({ name, aliases }) => name === wanted.name || aliases?.includes(wanted.name),
+    )
   if (!stored) return undefined
   const definition = { ...wanted, codec: stored.codec }
-  const opened = connection.tables.get(Table.keyOf(definition))
-  const codec = hasCustomCodec(definition) ? opened?.hasTrueCodec && opened.codec : stored.codec
+  const opened = [wanted.name, stored.name, ...(stored.aliases ?? [])]
+    .map((name) => connection.tables.get(Table.keyOf({ ...definition, name })))
+    .find((table) => table?.hasTrueCodec)
+  const codec = hasCustomCodec(definition) ? opened?.codec : stored.codec
   return codec ? new Table(connection, definition, { ...options, codec } as StoreOptions<unknown>) : undefined
-}
-
-/** Everything that has a name, in the order of the names. */
-export async function readCatalog(session: Session): Promise<StoredStore[]> {
-  return session.request(
-    scratch.begin(Request.Describe, Mode.HereIfQuick, session.handle),
-    asJson<StoredStore[]>,
-  )
 }
 
 /** Opening a store as it is writes nothing, so it works on a read-only handle and on a full disk. */
 async function findOrCreate(
-  { session, table }: Scope,
+  scope: Scope,
   presence: Presence,
   compression: boolean | undefined,
 ): Promise<StoredStore> {
+  const { session, table } = scope
   const { connection } = session
   // An earlier `dropStore` must be seen.
   if (session === connection) await connection.pendingWrites()
@@ -182,10 +189,12 @@ async function findOrCreate(
       { store: table.name },
     )
   }
+  const warn = await checkDroppedStore(scope)
   const message = ops.create(session.beginWrite(), table.definition, presence)
   if (compression !== undefined) ops.alter(message, table.id, { setCompression: compression })
   for (const { definition } of table.indexer.declared)
     ops.alter(message, table.id, { defineIndex: definition })
   await session.write(message, asNothing)
+  warn()
   return table.refresh(session)
 }

@@ -273,12 +273,9 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
     const scope = this.#scope
     scope.session.check()
     checkIndexName(name)
-    return submit(
-      scope,
-      ops.alter(scope.session.beginWrite(), scope.id, { dropIndex: name }),
-      asBoolean,
-      () => undefined,
-    )
+    const rememberDrop = { store: this.name, index: name, by: scope.session.connection.id }
+    const message = ops.naming(scope.session.beginWrite(), { rememberDrop })
+    return submit(scope, ops.alter(message, scope.id, { dropIndex: name }), asBoolean, () => undefined)
   }
 
   /** Starts a query. Each run of it reads one snapshot, through an index when one fits. */

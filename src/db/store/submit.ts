@@ -62,13 +62,14 @@ export function submitLater<C, T>(
   return scope.session.connection.traced(written)
 }
 
-/** Keeps a copy of `message` until the earlier writes to `keys` have been sent. */
+/** Keeps a copy of `message` until the earlier writes to `keys` have been sent, and all those to `otherStore`. */
 export function submitAfterEarlier<T>(
   session: Session,
   store: string,
   message: Message,
   keys: Keys,
   send: (message: Message, sent: Sent) => Promise<T>,
+  otherStore?: string,
 ): Promise<T> {
   const { order } = session
   if (order.heldBytes > 0 && order.heldBytes + message.length > limits.pendingBytes) {
@@ -79,10 +80,11 @@ export function submitAfterEarlier<T>(
   }
   const body = message.copyBody()
   order.heldBytes += body.length + HELD_OVERHEAD
-  return order.run(store, keys, (sent) => {
+  const write = (sent: Sent): Promise<T> => {
     order.heldBytes -= body.length + HELD_OVERHEAD
     return send(session.beginWrite().raw(body), sent)
-  })
+  }
+  return otherStore === undefined ? order.run(store, keys, write) : order.runOnBoth(store, otherStore, write)
 }
 
 /** Sends `message` for a write whose turn has come. */

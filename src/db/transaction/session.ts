@@ -60,7 +60,7 @@ export class TransactionSession extends Session {
     readonly start: BeginOptions,
     /** The last commit in its snapshot. */
     readonly sequence: number,
-    order = new WriteOrder(),
+    order = new WriteOrder(source.order.origins),
     readonly outer?: TransactionSession,
     readonly depth = 0,
   ) {
@@ -147,7 +147,7 @@ export class TransactionSession extends Session {
   atomically<T>(body: (inner: TransactionSession) => Promise<T>, caller: Session = this): Promise<T> {
     // The body of a user's savepoint may be awaiting this write, so it cannot wait for that one to end.
     if (this.#inner?.order === this.order) return this.#inner.atomically(body, caller)
-    return this.savepoint(body, new WriteOrder(), caller)
+    return this.savepoint(body, new WriteOrder(this.order.origins), caller)
   }
 
   /** Runs `body` in a savepoint. Savepoints that are started side by side take turns. */

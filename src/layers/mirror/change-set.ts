@@ -21,7 +21,7 @@ export class ChangeSet {
     return this.#bytes >= BATCH_BYTES
   }
 
-  add({ store, op, key, value, expiresAt }: LoggedChange): void {
+  add(store: string, { op, key, value, expiresAt }: LoggedChange): void {
     const changes = (key !== undefined && this.#stores.get(store)) || noChanges(key === undefined)
     this.#stores.set(store, changes)
     if (key === undefined) return
@@ -33,22 +33,26 @@ export class ChangeSet {
     else changes.deleted.set(id, key)
   }
 
-  /** The batches that take a backend from the stores `before` to `after`. The change log does not report new stores. */
-  toBatches(before: Description[], after: Description[]): StoreBatch[] {
+  /**
+   * The batches that take a backend from the stores `before` to `after`. The change log does not report new stores.
+   * `sources` gives, for each store that the backend has already, the name that it has there.
+   */
+  toBatches(before: Description[], after: Description[], sources?: Map<string, string>): StoreBatch[] {
     const [had, has] = [before, after].map((stores) => new Set(stores.map(({ name }) => name)))
+    const kept = new Set(sources?.values())
     return [...new Set([...had, ...has, ...this.#stores.keys()])].flatMap((name): StoreBatch[] => {
-      if (!has.has(name)) return [dropOf(name)]
-      if (had.has(name) && !this.#stores.has(name)) return []
-      const { emptied, written, deleted } = this.#stores.get(name) ?? noChanges(true)
-      const op = emptied || !had.has(name) ? 'replace' : 'update'
-      return [
-        {
-          name,
-          op,
-          records: streamOf(written.values()),
-          deleted: op === 'update' ? [...deleted.values()] : [],
-        },
-      ]
+      if (!has.has(name)) return kept.has(name) ? [] : [dropOf(name)]
+      const from = sources ? sources.get(name) : had.has(name) ? name : undefined
+      if (from === name && !this.#stores.has(name)) return []
+      const { emptied, written, deleted } = this.#stores.get(name) ?? noChanges(false)
+      const op = emptied || from === undefined ? 'replace' : 'update'
+      const batch: StoreBatch = {
+        name,
+        op,
+        records: streamOf(written.values()),
+        deleted: op === 'update' ? [...deleted.values()] : [],
+      }
+      return [from === undefined || from === name ? batch : { ...batch, from }]
     })
   }
 }

@@ -19,6 +19,10 @@ export interface Checkpoint {
   position?: string | undefined
   /** The `stores` option, sorted. */
   selection?: string[] | undefined
+  /** The stores that were selected under other names than they have now. */
+  followed?: string[] | undefined
+  /** The position as of which the stores are named, while that is ahead of `position` with a rename in between. */
+  namedAt?: string | undefined
   stores: Description[]
 }
 

@@ -36,6 +36,7 @@ export function jsonFiles(directory: string | URL): Backend {
   const root = pathOf(directory)
   return {
     atomic: true,
+    renames: true,
     checkpoint: async () => (await recover(root))?.checkpoint,
     apply: (batch) => apply(root, batch),
     async *read(store) {
@@ -100,6 +101,7 @@ async function apply(root: string, { stores, checkpoint }: Batch): Promise<void>
   for (const name of present) if (TEMPORARY.test(name)) await rm(join(root, name), { force: true })
 
   const due: State['due'] = []
+  const before = new Set(files)
   for (const store of stores) {
     const file = fileOf(store.name)
     if (store.op === 'drop') {
@@ -111,10 +113,15 @@ async function apply(root: string, { stores, checkpoint }: Batch): Promise<void>
         'MIRROR_MISMATCH',
         `${join(root, file)} is not the mirror's; move it, or use another directory`,
       )
+    const source = fileOf(store.from ?? store.name)
     const lines =
-      store.op === 'update' && files.has(file) ? merge(join(root, file), store) : printAll(store.records)
+      store.op === 'update' && before.has(source) ? merge(join(root, source), store) : printAll(store.records)
     due.push({ file, from: await writeTemporary(root, file, asArray(lines)) })
     files.add(file)
+  }
+  for (const { from } of stores) {
+    const isLeft = from !== undefined && !stores.some(({ name }) => name === from)
+    if (isLeft && files.delete(fileOf(from))) due.push({ file: fileOf(from) })
   }
   const state: State = { checkpoint, files: [...files], due }
   const temporary = await writeTemporary(root, STATE, `${JSON.stringify(state, undefined, 2)}\n`)

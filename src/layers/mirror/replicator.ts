@@ -1,14 +1,30 @@
 // Brings one backend up to date: from the change log where possible, and otherwise by a full copy.
-import { CairnError, type Database, type Description, type Transaction } from '../../db/index.js'
+import {
+  CairnError,
+  type Database,
+  type Description,
+  type Feed,
+  type LoggedChange,
+  type LoggedRename,
+  type Transaction,
+} from '../../db/index.js'
 import { hasCode } from '../../util/errors.js'
+import { namesOf } from '../shared/aliases.js'
 import { MIRROR_IDS, openAny } from '../shared/open-described.js'
 import { type Checkpoint, identify, loadCheckpoint, printCheckpoint } from './checkpoint.js'
 import { dropOf, ChangeSet } from './change-set.js'
+import { Lineage } from './lineage.js'
 import type { Backend, MirrorOptions, MirrorRecord, StoreBatch } from './types.js'
 
 const KEEP_MS = 3_600_000
 /** Changes to unmirrored stores move the position too, and a position that is never saved would expire from the log. */
 const SAVE_EVERY_MS = 60_000
+
+/** The database at the end of a pass. */
+interface Target {
+  end: string
+  all: Description[]
+}
 
 export class Replicator {
   readonly #db: Database
@@ -62,6 +78,8 @@ export class Replicator {
       family: isSameFamily ? found.family : (families[0] ?? life),
       position: resumes ? found.position : undefined,
       selection: this.#selection,
+      followed: resumes ? found.followed : undefined,
+      namedAt: resumes ? found.namedAt : undefined,
       stores: found?.stores ?? [],
     })
   }
@@ -88,19 +106,21 @@ export class Replicator {
     if (!(await this.#db.stats()).changeLog) await this.#db.setChangeLog({ keepMs: this.#keepMs })
   }
 
-  #wants(name: string): boolean {
-    return name !== MIRROR_IDS && (this.#selection?.includes(name) ?? true)
-  }
-
-  #select(all: Description[]): Description[] {
-    const stores = all.filter(({ name }) => this.#wants(name))
+  /** The stores to mirror, and those of them that the selection names only by a former name. */
+  #select(all: Description[], followed: string[] = []): Pick<Checkpoint, 'stores' | 'followed'> {
+    const selection = this.#selection && new Set([...this.#selection, ...followed])
+    const wants = (name: string): boolean => name !== MIRROR_IDS && (selection?.has(name) ?? true)
+    const stores = all.filter((store) => namesOf(store).some(wants))
     for (const { name, from, to } of stores) {
-      const missing = [from, to].find((end) => end && !this.#wants(end.store))
+      const missing = [from, to].find(
+        (end) => end && !wants(end.store) && !stores.some((each) => each.name === end.store),
+      )
       if (!missing) continue
       const message = `the relation ${JSON.stringify(name)} cannot be restored without ${JSON.stringify(missing.store)}`
       throw new CairnError('INVALID_OPTION', `${message}; add that to stores`, { store: name })
     }
-    return stores
+    const renamed = stores.map(({ name }) => name).filter((name) => this.#selection?.includes(name) === false)
+    return { stores, followed: renamed.length > 0 ? renamed : undefined }
   }
 
   /** Relaxed commits that a crash took back would leave the backend with a history that never was. */
@@ -110,11 +130,12 @@ export class Replicator {
     })
   }
 
-  async #copy(saved: Checkpoint): Promise<string> {
+  async #copy(checkpoint: Checkpoint): Promise<string> {
     await this.#turnLogOn()
     await using tx = await this.#db.begin({ readOnly: true })
     const { position } = tx
-    const stores = this.#select(await tx.describe())
+    const { stores, followed } = this.#select(await tx.describe(), checkpoint.followed)
+    const saved = { ...checkpoint, followed, namedAt: undefined }
     await this.#flush()
     const gone = saved.stores.filter((old) => !stores.some(({ name }) => name === old.name))
     if (!this.#backend.atomic)
@@ -138,30 +159,91 @@ export class Replicator {
   }
 
   async #follow(saved: Checkpoint, after: string): Promise<string> {
-    const [end, all] = await this.#db.view(async (tx) => [tx.position, await tx.describe()] as const)
-    const stores = this.#select(all)
+    const target = await this.#db.view(async (tx) => ({ end: tx.position, all: await tx.describe() }))
     await this.#flush()
-    let pending = new ChangeSet()
+    if (saved.namedAt === undefined && (await this.#replay(saved, after, target))) return target.end
+    const lineage = await Lineage.read(this.#db, after, target.end)
+    const namedAt = saved.namedAt ?? after
+    const sources = new Map<string, string>()
+    for (const { name } of saved.stores) {
+      const last = lineage.lastName(name, namedAt)
+      if (last !== undefined) sources.set(last, name)
+    }
+    const lastNames = [...sources].flatMap(([last, name]) =>
+      last !== name || saved.followed?.includes(name) ? [last] : [],
+    )
+    // A selected store may have been made, renamed and left without its alias since the last pass.
+    const made = this.#selection?.flatMap((name) => lineage.lastName(name, namedAt) ?? []) ?? []
+    const next = { ...saved, followed: [...lastNames, ...made] }
+    const renamed = lineage.renamedAfter(namedAt)
+    const { stores } = this.#select(target.all, next.followed)
+    const canMove = this.#backend.renames && this.#backend.atomic
+    // A store that a rename has brought into the selection has records that are older than these changes.
+    const needsCopy = ({ name }: Description): boolean =>
+      renamed.includes(name) && (sources.has(name) ? !canMove : this.#selection !== undefined)
+    if (stores.some(needsCopy)) return this.#copy(next)
+    await this.#replay(next, after, target, { lineage, sources })
+    return target.end
+  }
+
+  /**
+   * Applies the changes up to the target's end, each under the name that its store has there. Without `renames`, it
+   * gives `false` if it meets one, and has then applied nothing.
+   */
+  async #replay(
+    saved: Checkpoint,
+    after: string,
+    { end, all }: Target,
+    renames?: { lineage: Lineage; sources: Map<string, string> | undefined },
+  ): Promise<boolean> {
+    // An end of a relation may seem to be missing until its rename is known.
+    let selected: Pick<Checkpoint, 'stores' | 'followed'>
+    try {
+      selected = this.#select(all, saved.followed)
+    } catch (error) {
+      if (renames || !(await this.#hasRename(saved, after, end))) throw error
+      return false
+    }
+    const { stores } = selected
+    const wanted = new Set(stores.map(({ name }) => name))
+    let [pending, sources, isChecked] = [new ChangeSet(), renames?.sources, renames !== undefined]
     let last = { position: after, version: -1 }
-    const feed = this.#db.changes({ after, stores: this.#selection, follow: false, customCodecs: 'bytes' })
-    for await (const change of feed) {
+    for await (const change of this.#changes(after, renames ? undefined : saved)) {
       if (change.position > end) break
+      if (change.op === 'rename' && !renames) return false
       // A batch ends only between commits, so a backend never holds half of a transaction.
       if (pending.isFull && change.version !== last.version) {
-        const next = { ...saved, position: last.position, stores }
-        await this.#apply(pending.toBatches(saved.stores, stores), next)
-        ;[saved, pending] = [next, new ChangeSet()]
+        if (!isChecked && (await this.#hasRename(saved, last.position, end))) return false
+        const next = { ...saved, ...selected, position: last.position, namedAt: renames && end }
+        await this.#apply(pending.toBatches(saved.stores, stores, sources), next)
+        ;[saved, pending, sources, isChecked] = [next, new ChangeSet(), undefined, true]
       }
-      if (this.#wants(change.store)) pending.add(change)
       last = change
+      if (change.op === 'rename' || (renames && change.op === 'drop')) continue
+      const name = renames ? renames.lineage.lastName(change.store, change.position) : change.store
+      if (name !== undefined && wanted.has(name)) pending.add(name, change)
     }
-    const batches = pending.toBatches(saved.stores, stores)
-    const next = { ...saved, position: end, stores }
+    const batches = pending.toBatches(saved.stores, stores, sources)
+    const next = { ...saved, ...selected, position: end, namedAt: undefined }
     const isRedefined = printCheckpoint({ ...saved, position: end }) !== printCheckpoint(next)
     const isStale = end !== after && performance.now() - this.#savedAt > SAVE_EVERY_MS
     if (batches.length > 0 || isRedefined || isStale) await this.#apply(batches, next)
     this.#checkpoint = next
-    return end
+    return true
+  }
+
+  /** Of every store, or with `saved` only of those that are selected. */
+  #changes(after: string, saved: Checkpoint | undefined): Feed<LoggedChange | LoggedRename> {
+    const stores = saved && this.#selection && [...this.#selection, ...(saved.followed ?? [])]
+    return this.#db.changes({ after, stores, follow: false, customCodecs: 'bytes', renames: true })
+  }
+
+  async #hasRename(saved: Checkpoint, after: string, end: string): Promise<boolean> {
+    for await (const { op, position } of this.#changes(after, saved)) {
+      if (position > end) break
+      if (op === 'rename') return true
+    }
+    return false
   }
 
   async #apply(stores: StoreBatch[], checkpoint: Checkpoint): Promise<void> {

@@ -62,12 +62,23 @@ export async function restoreFrom(db: Database, backend: Backend): Promise<numbe
         'BUSY',
         'the backend changed while it was read; close its mirror and restore again',
       )
+    await db.transaction((tx) => addAliases(tx, stores))
     await joinFamily(db, checkpoint.family)
     return count
   } catch (error) {
     // The first error is the useful one. If the database itself has failed, the rollback fails too.
     await db.transaction((tx) => rollBack(tx, begun, existing)).catch(() => {})
     throw error
+  }
+}
+
+/** Only a rename makes an alias, so each store passes through its former names. */
+async function addAliases(tx: Transaction, stores: Description[]): Promise<void> {
+  for (const { name, aliases = [] } of stores) {
+    for (const alias of aliases) {
+      await tx.renameStore(name, alias)
+      await tx.renameStore(alias, name)
+    }
   }
 }
 

@@ -9,6 +9,8 @@ export type Sql = Kysely<Record<string, Row>>
 export interface SqlSchema {
   /** Qualifies every table with this schema, so that a table elsewhere on the search path is never used. */
   sql: Sql
+  /** A table's name behind that of this schema. */
+  qualified(table: string): string
   /** Whether the mirror's catalog exists. */
   hasCatalog: boolean
   /** The current schema, if the catalog was found further down the search path. */
@@ -26,6 +28,7 @@ export async function sqliteSchema(sql: Sql, catalog: string): Promise<SqlSchema
   const objects = sql.selectFrom('sqlite_master').select(['name', 'type'])
   return {
     sql,
+    qualified: (table) => table,
     hasCatalog: (await objects.where('name', '=', catalog).executeTakeFirst()) !== undefined,
     async names() {
       const rows = await objects.where('type', '!=', 'trigger').execute()
@@ -61,6 +64,8 @@ function namedSchema(sql: Sql, schema: string | null, hasCatalog: boolean): SqlS
   return {
     // Without a schema, the server says what is wrong once a table is made.
     sql: schema === null ? sql : sql.withSchema(schema),
+    // Kysely splits at dots. The search path leads to this schema too, or the mirror would not be in it.
+    qualified: (table) => (schema === null || schema.includes('.') ? table : `${schema}.${table}`),
     hasCatalog,
     async names() {
       const visible = await relationsOf(sql)

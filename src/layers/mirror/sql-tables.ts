@@ -60,6 +60,7 @@ export function sqlTables(kysely: KyselyDatabase, options?: SqlTablesOptions): B
 
   return {
     atomic: true,
+    renames: true,
     checkpoint: async () => lookUp(await schemaIn(sql), CHECKPOINT),
     async apply({ stores, checkpoint }) {
       await sql.transaction().execute(async (tx) => {
@@ -69,6 +70,7 @@ export function sqlTables(kysely: KyselyDatabase, options?: SqlTablesOptions): B
           schema = schema.currentSchema
         if (!schema.hasCatalog) await createCatalog(schema.sql, catalog)
         const writer = new SqlBatchWriter(schema, catalog, prefix)
+        await writer.rename(stores)
         for (const store of stores) await writer.apply(store)
         await writer.setCatalogEntry(CHECKPOINT, checkpoint)
       })

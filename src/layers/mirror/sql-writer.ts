@@ -44,16 +44,49 @@ export class SqlBatchWriter {
       .execute()
   }
 
-  async apply({ name, op, records, deleted }: StoreBatch): Promise<void> {
-    const { tx, catalog } = this
-    const entry = entryOf(name)
-    const known = await tx.selectFrom(catalog).select('content').where('entry', '=', entry).executeTakeFirst()
-    const found = known && (JSON.parse(known.content as string) as TableLayout)
-    if (op === 'drop') {
-      if (found) await tx.schema.dropTable(found.table).ifExists().execute()
-      await tx.deleteFrom(catalog).where('entry', '=', entry).execute()
-      return
+  /** Renames the tables of the stores that have a `from`, so that the views and indexes on them stay. */
+  async rename(stores: readonly StoreBatch[]): Promise<void> {
+    const moved: [string, TableLayout][] = []
+    // Each steps aside first, since stores may have swapped their names.
+    for (const { name, from } of stores) {
+      const layout = from !== undefined && (await this.#layoutOf(from))
+      if (!layout) continue
+      await this.tx.deleteFrom(this.catalog).where('entry', '=', entryOf(from)).execute()
+      moved.push([name, await this.#renameTable(layout, 'renaming')])
     }
+    for (const [name] of moved) await this.#drop(name)
+    for (const [name, layout] of moved)
+      await this.setCatalogEntry(entryOf(name), JSON.stringify(await this.#renameTable(layout, name)))
+  }
+
+  async #renameTable(layout: TableLayout, store: string): Promise<TableLayout> {
+    const table = freeName(store, (await this.schema.names()).taken, this.prefix)
+    // PostgreSQL refuses the schema that Kysely would put before the new name.
+    await this.tx
+      .withoutPlugins()
+      .schema.alterTable(this.schema.qualified(layout.table))
+      .renameTo(table)
+      .execute()
+    return { ...layout, table }
+  }
+
+  async #layoutOf(store: string): Promise<TableLayout | undefined> {
+    const query = this.tx.selectFrom(this.catalog).select('content').where('entry', '=', entryOf(store))
+    const known = await query.executeTakeFirst()
+    return known && (JSON.parse(known.content as string) as TableLayout)
+  }
+
+  async #drop(store: string): Promise<void> {
+    const found = await this.#layoutOf(store)
+    if (found) await this.tx.schema.dropTable(found.table).ifExists().execute()
+    await this.tx.deleteFrom(this.catalog).where('entry', '=', entryOf(store)).execute()
+  }
+
+  async apply({ name, op, records, deleted }: StoreBatch): Promise<void> {
+    const { tx } = this
+    if (op === 'drop') return this.#drop(name)
+    const found = await this.#layoutOf(name)
+    const known = JSON.stringify(found)
     // A new copy also mends a table that somebody has dropped.
     const isThere = found && (op === 'update' || (await this.#namesInUse()).tables.includes(found.table))
     const layout = isThere ? found : await this.#create(name, found?.table)
@@ -73,7 +106,7 @@ export class SqlBatchWriter {
       if (isTurnDue()) await nextTurn()
     }
     const content = JSON.stringify(layout)
-    if (content !== known?.content) await this.setCatalogEntry(entry, content)
+    if (content !== known) await this.setCatalogEntry(entryOf(name), content)
   }
 
   #namesInUse(): ReturnType<SqlSchema['names']> {
@@ -85,6 +118,9 @@ export class SqlBatchWriter {
     // Every existing name is avoided, so that the mirror never takes over another program's table.
     const { taken } = await this.#namesInUse()
     const table = formerTable ?? freeName(store, taken, this.prefix)
+    // A table that has been renamed still has the key that it was made with.
+    let key = `_pk_${table}`
+    for (let number = 2; taken.includes(key); number++) key = `_pk${number}_${table}`
     taken.push(table)
     await tx.schema
       .createTable(table)
@@ -93,7 +129,7 @@ export class SqlBatchWriter {
       .addColumn('_value', 'text')
       .addColumn('_expires_at', 'double precision')
       .addColumn('_id', 'text')
-      .addPrimaryKeyConstraint(`_pk_${table}`, ['_id'])
+      .addPrimaryKeyConstraint(key, ['_id'])
       .execute()
     return { table, columns: {} }
   }

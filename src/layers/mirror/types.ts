@@ -16,6 +16,11 @@ export interface StoreBatch {
   name: string
   /** `'update'` keeps the other records and `'replace'` does not; both create the store. `'drop'` removes it. */
   op: 'update' | 'replace' | 'drop'
+  /**
+   * Only for a backend that has `renames`: the store was kept under this name before the batch,
+   * and takes the place of any that has `name`. All the stores of a batch move at once, before anything else in it.
+   */
+  from?: string
   /** The records to write. They can be read once, and need not fit in memory. */
   records: AsyncIterable<MirrorRecord>
   /** The keys to remove, which the backend may lack. */
@@ -34,6 +39,8 @@ export interface Batch {
 export interface Backend {
   /** Promises that `apply` stores all of a batch or none of it, also in a crash. */
   readonly atomic?: boolean
+  /** Promises that `apply` follows a store's `from`. Without this and `atomic`, a rename leads to a new full copy. */
+  readonly renames?: boolean
   /** The checkpoint of the last batch, or `undefined` before the first. */
   checkpoint(): Promise<string | undefined>
   /** Resolves once the batch is durable. */
@@ -44,7 +51,7 @@ export interface Backend {
 
 /** Options of `mirror`. */
 export interface MirrorOptions {
-  /** The names of the stores, counters and relations to mirror, which need not exist yet. By default all. */
+  /** The names of the stores, counters and relations to mirror, which need not exist yet. By default all. A renamed one stays mirrored. */
   stores?: readonly string[]
   /** Start with a new copy, even if the backend holds another database's. */
   overwrite?: boolean

@@ -2,6 +2,7 @@ import { type Description, encodeKey, type KeyPart, type Store, type Transaction
 import { isTurnDue, nextTurn } from '../../util/event-loop.js'
 import { checkArgument } from '../../util/options.js'
 import { storeRule } from '../../util/rules.js'
+import { findNamed } from '../shared/aliases.js'
 import { deleteEach } from '../shared/delete-each.js'
 import { codecOf } from '../shared/open-described.js'
 import { idOf } from '../shared/key-id.js'
@@ -25,14 +26,15 @@ interface RecordId {
 export async function deleteDeep<S extends AnyStore>(store: S, key: StoreKey<S>): Promise<number> {
   checkArgument('the first argument of deleteDeep', store, storeRule)
   const own = store as AnyStore as Store
-  const root: RecordId = { store: own.name, parts: [...own.prefix, ...partsOf(encodeKey(key))] }
+  const parts = [...own.prefix, ...partsOf(encodeKey(key))]
   return own.transaction(async (tx) => {
     const catalog = await tx.describe()
+    const root: RecordId = { store: findNamed(catalog, own.name)?.name ?? own.name, parts }
     let deleted = 0
     // Deleting a record removes its edges, so every record is found before any is deleted.
     for (const [name, keys] of await reachable(tx, catalog, root)) {
       const whole =
-        name === own.name && own.prefix.length === 0 ? own.in(tx) : await openByName(tx, catalog, name)
+        name === root.store && own.prefix.length === 0 ? own.in(tx) : await openByName(tx, catalog, name)
       deleted += await deleteEach(whole, keys.values())
     }
     return deleted

@@ -17,6 +17,8 @@ export type EdgeRow = [from: Node, to: Node, stored: unknown]
 /** The relation as the catalog defines it, with the end stores that the caller passed. */
 interface Definition {
   twoWay: boolean
+  /** The same under all of the relation's names. */
+  queue: string
   from: End | undefined
   to: End | undefined
 }
@@ -41,8 +43,8 @@ export class Edges {
   }
 
   invert(): Edges {
-    const { twoWay, from, to } = this.definition
-    return new Edges(this.store, this.owner, { twoWay, from: to, to: from }, !this.flipped)
+    const { from, to } = this.definition
+    return new Edges(this.store, this.owner, { ...this.definition, from: to, to: from }, !this.flipped)
   }
 
   /** Turns a source and a target into a stored key, and back. */
@@ -120,7 +122,7 @@ export class Edges {
 
   /** Makes one atomic write that reads nothing, in call order. `rows` are copied if the write has to wait. */
   blindWrite<T>(write: (store: EdgeStore, rows: EdgeRow[]) => Promise<T>, rows: EdgeRow[] = []): Promise<T> {
-    const queue = queueOf(this.owner, this.store.name)
+    const queue = queueOf(this.owner, this.definition.queue)
     const atOnce = this.inTransaction ? queue.savepoints === 0 : queue.isIdle
     const ownRows = atOnce ? rows : copyRows(rows)
     if (!this.inTransaction) return queue.send(() => write(this.store, ownRows))
@@ -132,7 +134,7 @@ export class Edges {
     if (this.inTransaction) return this.#savepoint(write)
     // Two sources have no edge in common, unless each edge is stored both ways.
     const node = this.definition.twoWay ? '' : idOfEncoded(from)
-    return queueOf(this.owner, this.store.name).rewrite(this.flipped, node, () =>
+    return queueOf(this.owner, this.definition.queue).rewrite(this.flipped, node, () =>
       this.store.transaction((tx) => write(this.in(tx))),
     )
   }
@@ -143,13 +145,13 @@ export class Edges {
    */
   async withRecords<T>(write: (edges: Edges, tx: Transaction) => Promise<T>): Promise<T> {
     if (this.inTransaction) return this.#savepoint(write)
-    await queueOf(this.owner, this.store.name).settled()
+    await queueOf(this.owner, this.definition.queue).settled()
     return this.store.transaction((tx) => write(this.in(tx), tx))
   }
 
   /** Savepoints run one at a time, and a transaction waits for its savepoints before it commits. */
   async #savepoint<T>(write: (edges: Edges, tx: Transaction) => Promise<T>): Promise<T> {
-    const queue = queueOf(this.owner, this.store.name)
+    const queue = queueOf(this.owner, this.definition.queue)
     queue.savepoints++
     try {
       return await this.store.transaction((tx) => write(this.in(tx), tx))

@@ -10,6 +10,7 @@ import {
   type Transaction,
 } from '../../db/index.js'
 import { mapInSlices } from '../../util/event-loop.js'
+import { findNamed } from '../shared/aliases.js'
 import { codecOf } from '../shared/open-described.js'
 import type { Edges, Node } from './edges.js'
 
@@ -49,7 +50,7 @@ export function partsOf(node: Node): readonly KeyPart[] {
 
 /** Opens a store without its codec's code. With a custom codec, the result can list and delete but not read values. */
 export async function openByName(tx: Transaction, catalog: Description[], name: string): Promise<Store> {
-  const description = catalog.find((entry) => entry.name === name)
+  const description = findNamed(catalog, name)
   const refuse = (): never => {
     throw new Error(`open ${JSON.stringify(name)} with its codec, and pass it to the relation as from or to`)
   }
@@ -76,14 +77,17 @@ export function readRecords(edges: Edges, from: Node): Promise<[Key, unknown][]>
   return edges.store.view(async (tx) => {
     const keys = await edges.in(tx).targets(from)
     if (keys.length === 0) return []
-    const values = await (end.given?.in(tx) ?? (await openEnd(tx, end))).getMany(keys)
+    const values = await (end.given?.in(tx) ?? (await openEnd(tx, edges, end))).getMany(keys)
     // Inside a transaction, a delete that was not awaited may come between the two reads.
     const records = await mapInSlices(keys.keys(), (at): [Key, unknown] => [keys[at], values[at]])
     return records.filter(([, value]) => value !== undefined)
   })
 }
 
-async function openEnd(tx: Transaction, { store, prefix }: EndLocation): Promise<Store> {
-  const whole = await openByName(tx, await tx.describe(), store)
+async function openEnd(tx: Transaction, edges: Edges, { store, prefix }: EndLocation): Promise<Store> {
+  const catalog = await tx.describe()
+  // The store may have been renamed since the relation was opened.
+  const end = findNamed(catalog, edges.store.name)?.[edges.flipped ? 'from' : 'to']
+  const whole = await openByName(tx, catalog, end?.store ?? store)
   return prefix.length === 0 ? whole : whole.under(...prefix)
 }

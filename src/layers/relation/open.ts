@@ -2,8 +2,10 @@ import { CairnError, type Database, type Store, type Transaction } from '../../d
 import { checkedOptions } from '../../util/checked-options.js'
 import { anything, boolean, callable, checkArgument, isObject, type Rules } from '../../util/options.js'
 import { having, storeRule } from '../../util/rules.js'
+import { findNamed, namesOf } from '../shared/aliases.js'
 import { Edges } from './edges.js'
 import { type EndLocation, locationOf, type End, isSameLocation } from './ends.js'
+import { queueNameOf } from './order.js'
 import { rememberedCodec, storedCodec, storedIndexes, storedSchema } from './payload.js'
 import { Relation } from './relation.js'
 import type { AnyStore, RelationOptions } from './types.js'
@@ -49,7 +51,7 @@ export async function relation(
 ): Promise<unknown> {
   checkArgument('the first argument of relation', db, catalogRule)
   const options = checkedOptions('relation', given as RelationOptions, rules)
-  const describe = async () => (await db.describe()).find((entry) => entry.name === name)
+  const describe = async () => findNamed(await db.describe(), name)
 
   const earlier = await describe()
   if (earlier ? earlier.twoWay : options.twoWay) {
@@ -68,12 +70,14 @@ export async function relation(
   } as Parameters<typeof db.edges<unknown>>[1])
 
   // Another handle may have created it meanwhile, so its definition is read once it is certain to exist.
-  const { from, to, twoWay = false } = (await describe()) ?? {}
+  const described = await describe()
+  const { from, to, twoWay = false } = described ?? {}
+  const queue = queueNameOf(db, described ? namesOf(described) : [name])
   if (twoWay) checkSymmetry(name, from, to)
   const end = (location: EndLocation | undefined, own: Store | undefined): End | undefined =>
     location && { ...location, given: own }
   return new Relation(
-    new Edges(store, db, { twoWay, from: end(from, options.from), to: end(to, options.to) }),
+    new Edges(store, db, { twoWay, queue, from: end(from, options.from), to: end(to, options.to) }),
   )
 }
 

@@ -7,6 +7,17 @@ import { WriteQueue } from '../shared/write-queue.js'
 
 const queues = new WeakMap<object, Map<string, EdgeQueue>>()
 
+const queueNames = new WeakMap<object, Map<string, string>>()
+
+/** One name for the queue of a relation that has these: its own, and then its aliases. */
+export function queueNameOf(owner: Database | Transaction, names: string[]): string {
+  const known = queueNames.get(owner) ?? new Map<string, string>()
+  const queue = names.map((name) => known.get(name)).find(Boolean) ?? names[1] ?? names[0]
+  for (const name of names) known.set(name, queue)
+  queueNames.set(owner, known)
+  return queue
+}
+
 /** The queue that every object for this relation shares, on this handle or in this transaction. */
 export function queueOf(owner: Database | Transaction, name: string): EdgeQueue {
   const byName = queues.get(owner) ?? new Map<string, EdgeQueue>()

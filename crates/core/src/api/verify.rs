@@ -45,6 +45,8 @@ impl Verification {
         found.note_damage("the catalog", checked)?;
         let checked = found.check_compression_dictionaries(view);
         found.note_damage("the catalog", checked)?;
+        let checked = snapshot::for_each(&*view.state.snapshot, keyspace::DROPS, |_, _| Ok(()));
+        found.note_damage("the list of dropped stores", checked)?;
         for store in view.stores() {
             let checked = found.check_store(view, store);
             found.note_damage(&format!("{:?}", store.definition.name), checked)?;

@@ -66,11 +66,17 @@ pub enum Error {
     PositionExpired,
     #[error("there is no store named {name:?}; open it without mustExist to create it")]
     StoreNotFound { name: String },
+    #[error("there is no store named {name:?} to rename; check the name")]
+    NothingToRename { name: String },
     /// Holds the id of the store.
-    #[error("the store was dropped, or the transaction that made it did not commit; open it again")]
+    #[error(
+        "the store or its alias was dropped, or the transaction that made it did not commit; open it again"
+    )]
     StoreGone(u64),
     #[error("the name {name:?} is taken by {kind}; choose another name, or drop that one first")]
     StoreExists { name: String, kind: &'static str },
+    #[error("the name {name:?} is an alias of {store:?}; choose another name, or drop the alias first")]
+    AliasExists { name: String, store: String },
     #[error(
         "store {name:?} was made with the codec {stored:?} and cannot be opened with {given:?}; \
          open it with {stored:?}, or copy its records to a new store"
@@ -142,7 +148,9 @@ impl Error {
             Self::KeyExists { .. } => "KEY_EXISTS",
             Self::VersionMismatch { .. } => "VERSION_MISMATCH",
             Self::CounterOverflow { .. } => "INVALID_VALUE",
-            Self::StoreNotFound { .. } | Self::StoreGone(_) => "STORE_NOT_FOUND",
+            Self::StoreNotFound { .. } | Self::NothingToRename { .. } | Self::StoreGone(_) => {
+                "STORE_NOT_FOUND"
+            }
             Self::NotAnEdge { .. } => "INVALID_KEY",
             Self::UniqueViolation { .. } => "UNIQUE_VIOLATION",
             Self::IndexNotFound { .. } => "INDEX_NOT_FOUND",
@@ -154,7 +162,7 @@ impl Error {
             Self::WatchOverflow { .. } => "WATCH_OVERFLOW",
             Self::ChangeLogOff | Self::MissedCommit => "CHANGE_LOG_OFF",
             Self::PositionExpired => "POSITION_EXPIRED",
-            Self::StoreExists { .. } => "STORE_EXISTS",
+            Self::StoreExists { .. } | Self::AliasExists { .. } => "STORE_EXISTS",
             Self::CodecMismatch { .. } => "CODEC_MISMATCH",
             Self::KeyTooLarge { .. } => "KEY_TOO_LARGE",
             Self::ValueTooLarge { .. } => "VALUE_TOO_LARGE",
@@ -187,6 +195,8 @@ impl Error {
             | Self::Conflict { what: subject, .. } => Some(subject.clone()),
             Self::RelationMismatch { name, .. }
             | Self::StoreNotFound { name }
+            | Self::NothingToRename { name }
+            | Self::AliasExists { name, .. }
             | Self::StoreExists { name, .. }
             | Self::CodecMismatch { name, .. } => Some(Subject::in_store(name, format!("{name:?}"))),
             _ => None,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -14,6 +14,7 @@ use crate::format::ids::StoreId;
 use crate::format::index::{Index, IndexDefinition, declared_name};
 use crate::format::key_text;
 use crate::format::keyspace::Space;
+use crate::format::names::{Drops, PackedAliases};
 use crate::format::record::Record;
 use crate::protocol::store_kind;
 use crate::{Error, Result};
@@ -43,7 +44,7 @@ impl Kind {
     }
 }
 
-/// What is fixed about a store for as long as it exists.
+/// What only a rename changes about a store.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Definition {
@@ -67,13 +68,21 @@ pub struct Definition {
 impl Definition {
     /// The id that ops and reads name this store by.
     pub fn id(&self) -> StoreId {
-        let len = (self.name.len() as u32).to_le_bytes();
-        let parts = [&[self.kind as u8], &len[..], self.name.as_bytes(), self.codec.as_bytes()];
+        self.id_under(&self.name)
+    }
+
+    fn id_under(&self, name: &str) -> StoreId {
+        let len = (name.len() as u32).to_le_bytes();
+        let parts = [&[self.kind as u8], &len[..], name.as_bytes(), self.codec.as_bytes()];
         StoreId(xxh3_64(&parts.concat()))
     }
 
     pub(crate) fn ends(&self) -> [Option<&End>; 2] {
         [self.from.as_ref(), self.to.as_ref()]
+    }
+
+    pub(crate) fn ends_mut(&mut self) -> impl Iterator<Item = &mut End> {
+        self.from.iter_mut().chain(&mut self.to)
     }
 
     /// The first relation option that `wanted` sets to a different value.
@@ -104,8 +113,18 @@ pub struct Store {
     pub(crate) compression: Compression,
     #[serde(default, skip_serializing_if = "ClearedRanges::is_empty")]
     pub(crate) cleared: ClearedRanges,
+    /// The former names that still lead to it, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) aliases: Vec<String>,
+    /// What tells it from other stores through all its renames, where that is not simply its name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) origin: Option<String>,
+    #[serde(default, skip_serializing_if = "Drops::is_empty")]
+    pub(crate) dropped_indexes: Drops,
     #[serde(skip)]
     pub(crate) id: StoreId,
+    #[serde(skip)]
+    packed_aliases: Vec<u8>,
     /// A hash of its indexes' definitions, which a put must know: odd, or 0 when there are none.
     #[serde(skip)]
     pub layout: u32,
@@ -122,9 +141,48 @@ impl Store {
             last_index: 0,
             compression: Compression::default(),
             cleared: ClearedRanges::default(),
+            aliases: Vec::new(),
+            origin: None,
+            dropped_indexes: Drops::default(),
             id,
+            packed_aliases: Vec::new(),
             layout: 0,
         }
+    }
+
+    /// Works out the ids of its names.
+    pub(crate) fn identify(&mut self) {
+        let aliases = self.aliases.iter().map(|name| (self.definition.id_under(name), &name[..]));
+        (self.id, self.packed_aliases) = (self.definition.id(), PackedAliases::pack(aliases));
+    }
+
+    #[inline]
+    pub(crate) fn packed_aliases(&self) -> PackedAliases<'_> {
+        PackedAliases(&self.packed_aliases)
+    }
+
+    /// Its id, and then those of its aliases.
+    #[inline]
+    pub(crate) fn ids(&self) -> impl Iterator<Item = StoreId> {
+        std::iter::once(self.id).chain(self.packed_aliases().ids())
+    }
+
+    /// Its name, and then its aliases.
+    pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
+        std::iter::once(&self.definition.name).chain(&self.aliases).map(String::as_str)
+    }
+
+    pub(crate) fn is_named(&self, name: &str) -> bool {
+        self.names().any(|own| own == name)
+    }
+
+    /// The error for one who wants one of its names for something else.
+    pub(crate) fn name_taken(&self, name: &str) -> Error {
+        let Definition { name: own, kind, .. } = &self.definition;
+        if own != name && self.is_named(name) {
+            return Error::AliasExists { name: name.into(), store: own.clone() };
+        }
+        Error::StoreExists { name: own.clone(), kind: kind.noun() }
     }
 
     /// A catalog entry as it is stored, with the layout that puts must name.
@@ -198,9 +256,11 @@ pub struct Catalog {
     relations: Vec<StoreId>,
     /// The stores that have cleared ranges.
     unswept: Vec<StoreId>,
+    /// This and `by_name` hold aliases too.
     by_id: HashMap<StoreId, Arc<Store>>,
     by_name: HashMap<String, StoreId>,
     by_space: HashMap<Space, StoreId>,
+    origins: HashSet<String>,
 }
 
 impl Catalog {
@@ -223,9 +283,29 @@ impl Catalog {
         self.get(*self.unswept.first()?)
     }
 
+    fn stores(&self) -> impl Iterator<Item = &Arc<Store>> {
+        self.by_id.iter().filter(|(id, store)| store.id == **id).map(|(_, store)| store)
+    }
+
+    /// Whether a store that once had this name, and has been renamed, still has it as its origin.
+    pub fn has_origin(&self, name: &str) -> bool {
+        self.origins.contains(name)
+    }
+
+    /// `definition`, with the ends that it names by aliases under their present names.
+    pub fn with_present_ends(&self, definition: &Definition) -> Definition {
+        let mut definition = definition.clone();
+        for end in definition.ends_mut() {
+            if let Some(store) = self.named(&end.store) {
+                end.store.clone_from(&store.definition.name);
+            }
+        }
+        definition
+    }
+
     /// Every store, by name.
     pub fn sorted(&self) -> Vec<&Arc<Store>> {
-        let mut stores: Vec<_> = self.by_id.values().collect();
+        let mut stores: Vec<_> = self.stores().collect();
         stores.sort_by(|a, b| a.definition.name.cmp(&b.definition.name));
         stores
     }
@@ -236,9 +316,10 @@ impl Catalog {
             (&index.definition, index.build_from.is_some())
         }
         self.by_id.len() == other.by_id.len()
-            && self.by_id.values().all(|store| {
+            && self.stores().all(|store| {
                 other.get(store.id).is_some_and(|twin| {
                     store.definition == twin.definition
+                        && store.aliases == twin.aliases
                         && store.indexes.iter().map(described).eq(twin.indexes.iter().map(described))
                 })
             })
@@ -249,14 +330,14 @@ impl Catalog {
         let Some(store) = self.named(&wanted.name).or_else(|| self.get(wanted.id())) else {
             return Ok(None);
         };
-        let Definition { name, kind, codec, .. } = store.definition.clone();
-        if name != wanted.name || kind != wanted.kind {
-            return Err(Error::StoreExists { name, kind: kind.noun() });
+        let (name, codec) = (wanted.name.clone(), store.definition.codec.clone());
+        if !store.is_named(&name) || store.definition.kind != wanted.kind {
+            return Err(store.name_taken(&name));
         }
         if codec != wanted.codec {
             return Err(Error::CodecMismatch { name, stored: codec, given: wanted.codec.clone() });
         }
-        match store.definition.differing_option(wanted) {
+        match store.definition.differing_option(&self.with_present_ends(wanted)) {
             Some(option) => Err(Error::RelationMismatch { name, option }),
             None => Ok(Some(store)),
         }
@@ -272,7 +353,8 @@ impl Catalog {
     }
 
     pub fn insert(&mut self, mut store: Store) {
-        let id = store.definition.id();
+        store.identify();
+        let id = store.id;
         // A put may leave a computed index to its builder, but only for as long as there is one.
         let indexes: Vec<_> = store
             .indexes
@@ -280,7 +362,7 @@ impl Catalog {
             .map(|index| (&index.definition, index.definition.on.is_none() && index.build_from.is_some()))
             .collect();
         let hash = xxh3_64(&serde_json::to_vec(&indexes).unwrap_or_default());
-        (store.id, store.layout) = (id, if indexes.is_empty() { 0 } else { hash as u32 | 1 });
+        store.layout = if indexes.is_empty() { 0 } else { hash as u32 | 1 };
         self.remove(id);
         if store.definition.kind == Kind::Relation {
             self.relations.push(id);
@@ -288,14 +370,22 @@ impl Catalog {
         if !store.cleared.is_empty() {
             self.unswept.push(id);
         }
-        self.by_name.insert(store.definition.name.clone(), id);
+        self.by_name.extend(store.names().map(|name| (name.into(), id)));
+        self.origins.extend(store.origin.clone());
         self.by_space.insert(store.space, id);
-        self.by_id.insert(id, Arc::new(store));
+        let store = Arc::new(store);
+        self.by_id.extend(store.ids().map(|id| (id, store.clone())));
     }
 
     pub fn remove(&mut self, id: StoreId) {
         if let Some(store) = self.by_id.remove(&id) {
-            self.by_name.remove(&store.definition.name);
+            for (id, name) in store.ids().zip(store.names()) {
+                self.by_id.remove(&id);
+                self.by_name.remove(name);
+            }
+            if let Some(origin) = &store.origin {
+                self.origins.remove(origin);
+            }
             self.by_space.remove(&store.space);
             self.relations.retain(|relation| *relation != id);
             self.unswept.retain(|unswept| *unswept != id);

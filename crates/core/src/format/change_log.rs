@@ -4,13 +4,16 @@
 use std::ops::ControlFlow;
 
 use smallvec::SmallVec;
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::Result;
-use crate::format::change::{Action, Change, ChangeHeader, StoreLabel};
+use crate::format::change::{Change, ChangeHeader, StoreLabel};
 use crate::format::ids::{Position, StoreId};
 use crate::format::keyspace;
+use crate::format::names::PackedAliases;
 use crate::format::record::{Record, damaged};
 use crate::format::wire::{PutBytes, Reader};
+use crate::protocol::kind_flag::HAS_ALIASES;
 
 /// Only a pack of one change is larger. It leaves room for the row around it within 64 KiB, since the tree
 /// rounds a large row up to a power of two.
@@ -33,8 +36,8 @@ pub struct Packs(Vec<Pack>);
 struct Pack {
     bytes: Vec<u8>,
     last: Position,
-    /// The stores that it has named, in order.
-    stores: SmallVec<[StoreId; 4]>,
+    /// The stores that it has named, in order, with the hash of the aliases that each had then.
+    stores: SmallVec<[(StoreId, u64); 4]>,
 }
 
 /// A point that [`Packs`] can go back to.
@@ -49,7 +52,12 @@ impl Packs {
     pub fn push(&mut self, position: Position, change: &Change<'_>) {
         let Change { store, key, records, .. } = change;
         let values: usize = records.iter().flatten().map(|record| record.value.len()).sum();
-        let most_bytes = CHANGE_OVERHEAD + store.name.len() + store.codec.len() + key.len() + values;
+        let most_bytes = CHANGE_OVERHEAD
+            + store.name.len()
+            + store.codec.len()
+            + store.aliases.0.len()
+            + key.len()
+            + values;
         match self.0.last_mut() {
             Some(pack) if pack.bytes.len() + most_bytes <= PACK_BYTES => pack.push(position, change),
             _ => {
@@ -92,19 +100,24 @@ impl Pack {
 
     fn push(&mut self, position: Position, change: &Change<'_>) {
         let Self { bytes, last, stores } = self;
-        if change.action == Action::Drop as u8 {
+        if change.vacated_id().is_some() {
             bytes[FLAGS_AT] |= HAS_DROP;
         }
         let present = change.records.iter().zip(HAS_RECORD).filter(|(record, _)| record.is_some());
         bytes.put_u8(present.fold(change.action, |tag, (_, bit)| tag | bit));
         bytes.put_varint(position.sequence - last.sequence);
         *last = position;
-        let known = stores.iter().rposition(|id| *id == change.store.id);
+        let aliases = change.store.aliases.0;
+        let label = (change.store.id, if aliases.is_empty() { 0 } else { xxh3_64(aliases) });
+        let known = stores.iter().rposition(|known| *known == label);
         bytes.put_varint(known.unwrap_or(stores.len()) as u64);
         if known.is_none() {
-            stores.push(change.store.id);
+            stores.push(label);
             bytes.put_u64(change.store.id.0);
-            bytes.put_u8(change.store.kind);
+            bytes.put_u8(change.store.flagged_kind());
+            if !aliases.is_empty() {
+                bytes.put_varint_bytes(aliases);
+            }
             bytes.put_varint_bytes(change.store.name);
             bytes.put_varint_bytes(change.store.codec);
         }
@@ -161,7 +174,8 @@ impl<'a> Unpacker<'a> {
             let (id, kind) = (StoreId(reader.u64()?), reader.u8()?);
             self.stores.push(StoreLabel {
                 id,
-                kind,
+                kind: kind & !HAS_ALIASES,
+                aliases: PackedAliases(if kind & HAS_ALIASES == 0 { &[] } else { reader.varint_bytes()? }),
                 name: reader.varint_bytes()?,
                 codec: reader.varint_bytes()?,
             });
@@ -204,7 +218,7 @@ impl<'a> LogRow<'a> {
             return Ok(if is_wanted { visit(self.last, self.body) } else { ControlFlow::Continue(()) });
         }
         self.unpack(|position, change| {
-            if position <= after || !wanted(change.store.id) {
+            if position <= after || !change.store.ids().any(&wanted) {
                 return ControlFlow::Continue(());
             }
             buffer.clear();
@@ -219,16 +233,14 @@ impl<'a> LogRow<'a> {
             .map(drop)
     }
 
-    /// Each store that it drops, with the commit that does, as far as it can be read.
+    /// Each store id that it vacates, with the commit that does, as far as it can be read.
     pub fn drops(&self) -> Vec<(StoreId, u64)> {
         let mut drops = Vec::new();
         if !self.is_pack {
             drops.extend(self.header().ok().filter(|of| of.is_drop).map(|of| (of.store, self.last.sequence)));
         } else if self.body.get(FLAGS_AT).is_some_and(|flags| flags & HAS_DROP != 0) {
             drop(self.unpack(|position, change| {
-                drops.extend(
-                    (change.action == Action::Drop as u8).then_some((change.store.id, position.sequence)),
-                );
+                drops.extend(change.vacated_id().map(|id| (id, position.sequence)));
                 ControlFlow::Continue(())
             }));
         }
@@ -263,6 +275,7 @@ impl<'a> LogRow<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::format::change::Action;
 
     const VALUE: Record = Record {
         version: 7,
@@ -274,7 +287,13 @@ mod tests {
     };
 
     fn change(store: u64, action: Action) -> Change<'static> {
-        let store = StoreLabel { id: StoreId(store), kind: 0, name: b"name", codec: b"codec" };
+        let store = StoreLabel {
+            id: StoreId(store),
+            kind: 0,
+            name: b"name",
+            codec: b"codec",
+            aliases: PackedAliases(&[]),
+        };
         let records = [Some(VALUE).filter(|_| action == Action::Update), Some(Record::default())];
         Change { time: 5, store, key: b"key", action: action as u8, records }
     }

@@ -5,8 +5,10 @@
 
 use cairnkv_engine::Span;
 use smallvec::SmallVec;
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::format::ids::{Position, StoreId};
+use crate::format::names::DROP_ROWS;
 use crate::format::wire::{PutBytes, Reader};
 use crate::protocol::change_layout::POSITION_BYTES;
 
@@ -25,6 +27,7 @@ pub const META: &[u8] = b"\0m";
 pub const RESTORING: &[u8] = b"\0u";
 pub const STORES: Span<'static> = Span { start: b"\0c", end: b"\0d" };
 pub const DICTIONARIES: Span<'static> = Span { start: b"\0d", end: b"\0e" };
+pub const DROPS: Span<'static> = Span { start: b"\0g", end: b"\0h" };
 pub const CHANGES: Span<'static> = Span { start: b"\0l", end: b"\0m" };
 pub const PIECES: Span<'static> = Span { start: b"\0p", end: b"\0q" };
 pub const RETIRED: Span<'static> = Span { start: b"\0r", end: b"\0s" };
@@ -99,6 +102,11 @@ pub fn number_of(key: &[u8]) -> Option<u64> {
 
 pub fn store(id: StoreId) -> Key {
     numbered(STORES.start, id.0)
+}
+
+/// The row that would remember the drop of this name.
+pub fn drops(name: &str) -> Key {
+    numbered(DROPS.start, xxh3_64(name.as_bytes()) % DROP_ROWS)
 }
 
 pub fn dictionary(id: StoreId, name: u32) -> Key {

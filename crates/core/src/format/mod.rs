@@ -11,6 +11,7 @@ pub mod ids;
 pub mod index;
 pub mod key_text;
 pub mod keyspace;
+pub mod names;
 pub mod op;
 pub mod record;
 pub mod space_stats;

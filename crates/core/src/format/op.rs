@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::format::catalog::Definition;
 use crate::format::ids::StoreId;
 use crate::format::index::IndexDefinition;
+use crate::format::names::Naming;
 use crate::format::wire::Reader;
 use crate::protocol::{presence, tag, ttl, version};
 use crate::{Error, Result, limits};
@@ -128,8 +129,10 @@ pub enum Op<'a> {
     Fence { store: StoreId, key: &'a [u8] },
     /// Makes a store unless it exists. Yields 0.
     Create { definition: Definition, presence: Presence },
-    /// Removes a store of any kind. Yields 1 if it was there.
+    /// Removes a store of any kind, or only the alias if `name` is one. Yields 1 if it was there.
     Drop { name: &'a str },
+    /// Yields 0, unless the change says otherwise.
+    Naming(Naming),
     /// Enters a record in the index of this number, if it still holds `value` in `dictionary`. Yields 0.
     Backfill {
         store: StoreId,
@@ -190,6 +193,9 @@ impl<'a> Op<'a> {
         }
         if tag == tag::DROP {
             return Some(Self::Drop { name: str::from_utf8(reader.bytes()?).ok()? });
+        }
+        if tag == tag::NAMING {
+            return serde_json::from_slice(reader.bytes()?).ok().map(Self::Naming);
         }
         if tag == tag::KEEP_CHANGES {
             return Some(Self::KeepChanges { milliseconds: reader.f64()?.ceil() as u64 });

@@ -196,12 +196,13 @@ impl Registry {
         mut visit: impl FnMut(u64, &Member),
     ) {
         let Some(header) = ChangeHeader::of(change) else { return };
-        let Some(ranges) = self.ranges.get(&header.store) else { return };
-        ranges.find(Some(header.key).filter(|key| !key.is_empty()), &mut |id| {
-            if let Some((member, _)) = self.served(id, round).filter(|(_, seen)| seen < position) {
-                visit(id, member);
-            }
-        });
+        for ranges in header.audience().filter_map(|store| self.ranges.get(&store)) {
+            ranges.find(Some(header.key).filter(|key| !key.is_empty()), &mut |id| {
+                if let Some((member, _)) = self.served(id, round).filter(|(_, seen)| seen < position) {
+                    visit(id, member);
+                }
+            });
+        }
     }
 
     /// Moves the members that the round served to `until`. Returns the backlogs of the log's readers.

@@ -12,6 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::format::ids::StoreId;
 use crate::state::compressor::SharedSlots;
+use crate::{Error, Result};
 
 #[derive(Default)]
 pub struct Dictionaries {
@@ -32,10 +33,15 @@ impl Dictionaries {
         name
     }
 
-    /// Registers a stored dictionary. Returns false if its name already stands for other content.
-    pub fn learn(&self, store: StoreId, name: u32, content: &[u8]) -> bool {
+    /// Registers a stored dictionary. Each of a store's names has an id of its own.
+    pub fn learn(&self, ids: impl IntoIterator<Item = StoreId>, name: u32, content: &[u8]) -> Result<()> {
         let mut known = self.known.lock();
-        **known.entry(store).or_default().entry(name).or_insert_with(|| content.into()) == *content
+        for id in ids {
+            if **known.entry(id).or_default().entry(name).or_insert_with(|| content.into()) != *content {
+                return Err(Error::Internal("two dictionaries share a name; open the database again".into()));
+            }
+        }
+        Ok(())
     }
 
     pub fn find(&self, store: StoreId, name: u32) -> Option<Bytes> {

@@ -119,10 +119,7 @@ pub fn load_catalog(snapshot: &dyn Snapshot, dictionaries: &Dictionaries) -> Res
     for_each(snapshot, keyspace::DICTIONARIES, |row, record| {
         let (id, name) = keyspace::split_dictionary(row).ok_or_else(|| damaged(row))?;
         stored.insert((id, name));
-        let agrees = dictionaries.learn(id, name, record.value);
-        agrees
-            .then_some(())
-            .ok_or_else(|| Error::Internal("two dictionaries share a name; open the database again".into()))
+        dictionaries.learn([id], name, record.value)
     })?;
     let mut catalog = Catalog::default();
     for_each(snapshot, keyspace::STORES, |row, record| {
@@ -131,9 +128,11 @@ pub fn load_catalog(snapshot: &dyn Snapshot, dictionaries: &Dictionaries) -> Res
         if store.last_index > u32::MAX / 2 {
             return Err(damaged(row));
         }
-        let id = store.definition.id();
-        if let Some(lost) = store.dictionaries.iter().find(|name| !stored.contains(&(id, **name))) {
-            return Err(damaged(&keyspace::dictionary(id, *lost)));
+        store.identify();
+        for &name in &store.dictionaries {
+            let content = dictionaries.find(store.id, name).filter(|_| stored.contains(&(store.id, name)));
+            let content = content.ok_or_else(|| damaged(&keyspace::dictionary(store.id, name)))?;
+            dictionaries.learn(store.ids().skip(1), name, &content)?;
         }
         store.compression.dictionaries.iter_mut().for_each(|each| dictionaries.compression.share(each));
         catalog.insert(store);

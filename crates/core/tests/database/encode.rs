@@ -55,6 +55,10 @@ pub fn encode_op(op: &Op<'_>, out: &mut Vec<u8>) {
             out.put_u8(tag::KEEP_CHANGES);
             out.put_f64(*milliseconds as f64);
         }
+        Op::Naming(naming) => {
+            out.put_u8(tag::NAMING);
+            out.put_bytes(&serde_json::to_vec(naming).unwrap());
+        }
         Op::Drop { name } => {
             out.put_u8(tag::DROP);
             out.put_bytes(name.as_bytes());

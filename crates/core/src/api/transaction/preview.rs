@@ -49,12 +49,14 @@ impl Transaction {
     /// Whether the writes that the preview lacks may change this record.
     pub(super) fn needs_preview_update(&self, state: &Arc<State>, id: StoreId, key: &[u8]) -> bool {
         let lacking = self.writes.as_ref().map_or(&[][..], |writes| &writes.ops[writes.previewed..]);
-        // An edge also changes with the records at its ends.
-        let is_edge =
-            || self.view(state).catalog().get(id).is_none_or(|store| store.definition.kind == Kind::Relation);
+        // An edge also changes with the records at its ends, and a record with writes under an alias.
+        let has_other_writers = || {
+            let store = self.view(state).catalog().get(id);
+            store.is_none_or(|store| store.definition.kind == Kind::Relation || !store.aliases.is_empty())
+        };
         !lacking.is_empty()
             && (lacking.len() > SEARCHED_OPS_BYTES
-                || is_edge()
+                || has_other_writers()
                 || Op::each(lacking).any(|op| op.record().is_none_or(|record| record == (id, key))))
     }
 

@@ -6,6 +6,7 @@ use super::{EndRow, Transaction};
 use crate::format::catalog::Kind;
 use crate::format::ids::StoreId;
 use crate::format::keyspace;
+use crate::format::names::Naming;
 use crate::format::op::{Alteration, Condition, Op, Put};
 use crate::format::record::Record;
 use crate::format::wire::Reader;
@@ -90,7 +91,16 @@ impl Transaction {
                     }
                     true
                 }
-                Op::Drop { .. } | Op::KeepChanges { .. } => {
+                Op::Naming(Naming::Rename { from, .. }) => {
+                    // The snapshot does not know the new name, so reads under it rest on this one.
+                    view.stores()
+                        .iter()
+                        .filter(|store| store.is_named(from))
+                        .for_each(|store| view.note_store(store.id));
+                    true
+                }
+                Op::Naming(Naming::RememberDrop { .. } | Naming::ForgetDrop { .. }) => true,
+                Op::Drop { .. } | Op::Naming(Naming::DropAlias { .. }) | Op::KeepChanges { .. } => {
                     view.stores();
                     true
                 }

@@ -6,6 +6,7 @@
 
 mod cleared;
 mod compressed;
+mod drops;
 mod edges;
 mod log;
 mod lookups;

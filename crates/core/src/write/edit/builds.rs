@@ -91,6 +91,7 @@ impl Editor<'_> {
     }
 
     pub(super) fn add_index(&mut self, store: &mut Store, definition: IndexDefinition, is_whole: bool) {
+        store.dropped_indexes.take(&definition.name);
         store.last_index += 1;
         store.indexes.push(Index {
             definition,

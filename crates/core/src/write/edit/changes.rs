@@ -93,7 +93,7 @@ impl ChangeRecorder {
             if draft.summary.meta.log_keep_ms > 0 {
                 self.packs.push(position, change);
             }
-            if self.watched.contains(&change.store.id) {
+            if change.store.ids().any(|id| self.watched.contains(&id)) {
                 encoded.clear();
                 change.encode(&mut encoded);
                 self.changes.push((position, encoded[..].into()));
@@ -182,7 +182,9 @@ impl Editor<'_> {
     #[inline]
     fn recorder_for(&mut self, store: &Store) -> Option<&mut ChangeRecorder> {
         let is_logged = self.draft.summary.meta.log_keep_ms > 0 && !store.is_internal();
-        self.recorder.as_mut().filter(|recorder| is_logged || recorder.watched.contains(&store.id))
+        self.recorder
+            .as_mut()
+            .filter(|recorder| is_logged || store.ids().any(|id| recorder.watched.contains(&id)))
     }
 
     /// To be called before the record changes.
@@ -243,6 +245,20 @@ impl Editor<'_> {
                 range: None,
             });
         }
+    }
+
+    /// The commit's earlier writes to the store are reported after the rename, as it is now. A key has one
+    /// change, whose value may need a dictionary that only the new id has.
+    pub(super) fn note_rename(&mut self, store: &Arc<Store>) {
+        self.note_store(store, Action::Rename);
+        let Some(recorder) = &mut self.recorder else { return };
+        let is_write = |pending: &mut PendingChange| {
+            pending.store.space == store.space && pending.action.is_none() && pending.range.is_none()
+        };
+        let writes: Vec<_> = recorder.pending.extract_if(.., is_write).collect();
+        recorder
+            .pending
+            .extend(writes.into_iter().map(|write| PendingChange { store: store.clone(), ..write }));
     }
 
     /// Whether anyone hears of the store's changes.

@@ -8,6 +8,7 @@ mod compression;
 mod edges;
 mod indexes;
 mod maintenance;
+mod names;
 mod ranges;
 mod records;
 mod stores;
@@ -112,6 +113,7 @@ impl<'a> Editor<'a> {
             Op::Fence { store, key } => self.view().has(*store, key)?.then_some(()).ok_or(Error::TurnLost),
             Op::Create { definition, presence } => self.create(definition, *presence),
             Op::Drop { name } => return self.drop_store(name).map(f64::from),
+            Op::Naming(naming) => return self.apply_naming(naming).map(f64::from),
             Op::Backfill { store, key, dictionary, value, index, values } => {
                 self.backfill(*store, key, (*dictionary, value), *index, *values)
             }

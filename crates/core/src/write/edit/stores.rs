@@ -16,15 +16,16 @@ use crate::{Error, Result};
 
 impl Editor<'_> {
     pub(super) fn create(&mut self, definition: &Definition, presence: Presence) -> Result<()> {
-        let name = || definition.name.clone();
         match (self.draft.summary.catalog.find(definition)?, presence) {
-            (Some(_), Presence::Forbidden) => {
-                Err(Error::StoreExists { name: name(), kind: definition.kind.noun() })
-            }
+            (Some(store), Presence::Forbidden) => Err(store.name_taken(&definition.name)),
             (Some(_), _) => Ok(()),
-            (None, Presence::Required) => Err(Error::StoreNotFound { name: name() }),
+            (None, Presence::Required) => Err(Error::StoreNotFound { name: definition.name.clone() }),
             (None, _) => {
-                let mut store = Store::new(definition.clone(), self.new_store_space());
+                self.forget_drop(&definition.name)?;
+                let (space, catalog) = (self.new_store_space(), &self.draft.summary.catalog);
+                let mut store = Store::new(catalog.with_present_ends(definition), space);
+                store.origin =
+                    catalog.has_origin(&definition.name).then(|| format!("{}\0{space}", definition.name));
                 if definition.kind == Kind::Relation {
                     self.add_index(
                         &mut store,
@@ -39,7 +40,16 @@ impl Editor<'_> {
 
     pub(super) fn drop_store(&mut self, name: &str) -> Result<bool> {
         let Some(store) = self.draft.summary.catalog.named(name).cloned() else { return Ok(false) };
+        if store.definition.name != name {
+            return self.drop_alias(&store, name).map(|()| true);
+        }
         self.retire_all(&store, Action::Drop)?;
+        self.remove_entry(&store);
+        Ok(true)
+    }
+
+    /// Removes the rows that are keyed by the store's id.
+    pub(super) fn remove_entry(&mut self, store: &Store) {
         // Logged changes need their dictionaries until they are trimmed.
         if self.draft.summary.meta.log_keep_ms == 0 {
             store
@@ -47,10 +57,9 @@ impl Editor<'_> {
                 .iter()
                 .for_each(|name| self.draft.remove(&keyspace::dictionary(store.id, *name)));
         }
-        self.remove_compression_dictionaries(&mut Store::clone(&store), 0);
+        self.remove_compression_dictionaries(&mut store.clone(), 0);
         self.draft.remove(&keyspace::store(store.id));
         self.catalog_mut().remove(store.id);
-        Ok(true)
     }
 
     pub(super) fn clear_store(&mut self, store: &Arc<Store>) -> Result<()> {
@@ -92,7 +101,10 @@ impl Editor<'_> {
         if let Some(at) = store.dictionaries.iter().rposition(|known| *known == name) {
             return Ok(at as u32 + 1);
         }
-        let content = self.context.dictionaries.find(store.id, name).ok_or_else(Error::malformed)?;
+        // A codec offers it under the name that its handle has, and the others must find it under theirs.
+        let dictionaries = &self.context.dictionaries;
+        let content = store.ids().find_map(|id| dictionaries.find(id, name)).ok_or_else(Error::malformed)?;
+        dictionaries.learn(store.ids(), name, &content)?;
         self.put_internal(&keyspace::dictionary(store.id, name), &content);
         let mut store = store.clone();
         store.dictionaries.push(name);
