@@ -76,3 +76,23 @@ export async function eventsKeepTheTypes() {
   }
   for await (const change of db.changes()) typeOf(change.position).is<string>()
 }
+
+export async function keyFieldsAndDeclarativeIndexesAreChecked() {
+  const db = await open({ engine: 'memory' })
+  const users = await db.store<User, [string, string]>('users', {
+    key: ['last', 'email'],
+    indexes: { tags: { on: ['last', 'tags'], multi: 'tags', fold: 'case' } },
+  })
+  typeOf(await users.save(await users.getOrThrow(['Ng', 'a']))).is<[string, string]>()
+  // @ts-expect-error there is no such field
+  await db.store<User>('users', { key: ['last', 'first'] })
+  // @ts-expect-error nor such a list
+  await db.store<User>('users', { indexes: { tags: { on: ['last', 'tags'], multi: 'labels' } } })
+  // @ts-expect-error nor such a folding
+  await db.store<User>('users', { indexes: { last: { on: 'last', fold: 'accents' } } })
+
+  const schema = z.object({ tenant: z.string(), id: z.number() })
+  await db.store('orders', { schema, key: ['tenant', 'id'] })
+  // @ts-expect-error the schema has no such field
+  await db.store('orders', { schema, key: ['tenant', 'number'] })
+}

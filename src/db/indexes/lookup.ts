@@ -38,7 +38,8 @@ const NOTHING = Buffer.alloc(0)
 
 /**
  * A store's records in the order of one index, and by key where values are equal. The keys that it gives are
- * the records' keys. An index that does not exist is `INDEX_NOT_FOUND` when it is read.
+ * the records' keys. An index that does not exist is `INDEX_NOT_FOUND` when it is read. Where the store was
+ * opened with another version of the index than the database has, the answers are those of that version.
  */
 export class Index<Value = unknown, K extends Key = Key> {
   readonly #scope: Scope

@@ -1,5 +1,6 @@
 // Checks a value before it is written: against the store's schema, and against the key that it is put under.
-import { encodeKey, type Key, readKey, showKey } from '../../encoding/key/index.js'
+import { keyInView, wholeKeyOf } from '../../encoding/key/fields.js'
+import { encodeKey, type Key, partsOf, readKey, showKey } from '../../encoding/key/index.js'
 import { about, CairnError } from '../../util/errors.js'
 import { type Checked, isPromise, validate } from './schema.js'
 import type { Scope } from './scope.js'
@@ -20,19 +21,34 @@ export function checkValue(scope: Scope, key: unknown, value: unknown): Checked 
   }
 }
 
-/** The encoded key that the store's `key` option finds in `value`, if it finds one. */
-export function namedKey({ table }: Scope, value: unknown): Buffer | undefined {
+/** The key in `scope` that `save` and `insert` give to `value`. The store must have a `key` option. */
+export function keyFor({ table, prefix }: Scope, value: unknown): Key {
+  const { keyOf, name } = table
+  if (typeof keyOf === 'function') return keyOf(value) as Key
   try {
-    return table.keyOf && encodeKey(table.keyOf(value))
+    return keyInView(keyOf!, partsOf(prefix), value)
+  } catch (error) {
+    throw about(error, { store: name })
+  }
+}
+
+/** The encoded key that the store's `key` option finds in `value`, if it finds one. */
+export function namedKey({ table: { keyOf }, prefix }: Scope, value: unknown): Buffer | undefined {
+  try {
+    return (
+      keyOf &&
+      encodeKey(typeof keyOf === 'function' ? keyOf(value) : wholeKeyOf(keyOf, partsOf(prefix), value))
+    )
   } catch {
     return undefined
   }
 }
 
-/** A value leaves out the parts that `under` puts before its key, so it need only name the last ones. */
+/** A single field or a function leaves out the parts that `under` puts before a key, so it need only name the last ones. */
 export function isKeyOf(scope: Scope, key: unknown, named: Buffer): boolean {
   const whole = scope.encodeKey(key)
   if (whole.equals(named)) return true
+  if (typeof scope.table.keyOf !== 'function') return false
   const parts = [readKey(whole, 0, whole.length)].flat()
   return parts.some((_, start) => encodeKey(parts.slice(start)).equals(named))
 }

@@ -1,5 +1,6 @@
 // Checks the options of `store`, `counters` and `edges`, and finds or creates what they name.
 import { codecName, hasCustomCodec } from '../../encoding/codec/index.js'
+import { fieldsRule } from '../../encoding/key/fields.js'
 import type { KeyPart } from '../../encoding/key/index.js'
 import type { Definition, StoredEnd, StoredStore } from '../../native/catalog-entry.js'
 import * as ops from '../../native/ops.js'
@@ -50,8 +51,8 @@ const commonRules: Rules<Omit<StoreOptions<unknown>, 'key' | 'cache'>> = {
 }
 const storeRules: Rules<StoreOptions<unknown>> = {
   key: is.rule(
-    'a field name or a function',
-    (key) => (typeof key === 'string' && key !== '') || typeof key === 'function',
+    `a field name, ${fieldsRule.wants}, or a function`,
+    (key) => (typeof key === 'string' && key !== '') || fieldsRule.accepts(key) || typeof key === 'function',
   ),
   cache: is.object,
   ...commonRules,

@@ -41,7 +41,8 @@ export class Table {
   readonly codec: StoreOptions<unknown>['codec']
   readonly coder: Coder
   readonly schema: StandardSchema | undefined
-  readonly keyOf: ((value: unknown) => unknown) | undefined
+  /** Its `key` option: a function of the value, or the fields of a tuple. */
+  readonly keyOf: ((value: unknown) => unknown) | readonly string[] | undefined
   readonly ttl: number
   readonly cache: ValueCache | undefined
   readonly indexer: Indexer
@@ -64,7 +65,11 @@ export class Table {
         : createCoder(options.codec, dictionariesOf(connection, this.id))
     this.schema = options.schema
     this.keyOf =
-      typeof key === 'string' ? (value) => (value as Record<string, unknown> | null | undefined)?.[key] : key
+      typeof key === 'string'
+        ? (value) => (value as Record<string, unknown> | null | undefined)?.[key]
+        : typeof key === 'object'
+          ? [...key]
+          : key
     this.ttl = options.ttl ?? Ttl.Endless
     this.cache = cache && new ValueCache(cache.maxEntries, connection.strict)
     this.codec = options.codec

@@ -3,10 +3,15 @@ import type { Key } from '../../encoding/key/index.js'
 import type { IndexOptions, IndexProgress, IndexSource } from '../indexes/types.js'
 import type { StandardSchema } from './schema.js'
 
+type KeyField<Value> = unknown extends Value ? string : keyof Value & string
+
 /** How to open a store. Its codec, compression and indexes are remembered; pass the rest each time. */
 export interface StoreOptions<Value, K extends Key = Key> {
-  /** The field that holds a value's key, or a function that gives it. Used by `insert` and `save`. */
-  key?: (unknown extends Value ? string : keyof Value & string) | ((value: Value) => K)
+  /**
+   * The field that holds a value's key, several fields that make a tuple, or a function that gives it. Used by
+   * `insert` and `save`. In an `under` view, the first of several fields stand for the view's parts.
+   */
+  key?: KeyField<Value> | readonly KeyField<Value>[] | ((value: Value) => K)
   /** How values become bytes. By default the codec that the store was made with, or for a new one `'msgpack'`. */
   codec?: CodecOption<Value>
   /**
@@ -22,7 +27,8 @@ export interface StoreOptions<Value, K extends Key = Key> {
   cache?: { maxEntries: number }
   /**
    * Indexes by name. The database remembers them and keeps them up. One that is new is built from the records
-   * before the store is given to you; one that has changed is `INDEX_MISMATCH`, unless its `version` is higher.
+   * before the store is given to you; one that has changed is `INDEX_MISMATCH`, unless its `version` differs.
+   * A higher version replaces the stored index, and a lower one is kept beside it.
    */
   indexes?: Record<string, IndexSource<NoInfer<Value>> | IndexOptions<NoInfer<Value>>>
   /** Called after each batch of an index's build. */

@@ -13,7 +13,7 @@ import { invalidOption } from '../../util/options.js'
 import type { Session } from '../session/session.js'
 import { DEFAULT_TIMEOUT_MS, TransactionSession } from '../transaction/session.js'
 import { putMany } from './batch.js'
-import { checkKeyKept, checkValue, isKeyOf, namedKey } from './check-value.js'
+import { checkKeyKept, checkValue, isKeyOf, keyFor, namedKey } from './check-value.js'
 import { type Checked, isPromise } from './schema.js'
 import { rangeRules, type Scope } from './scope.js'
 import { inOwnTransaction, type Sent, submit, submitInTurn, submitLater, submitOne } from './submit.js'
@@ -45,15 +45,14 @@ export function put(
 
 /** Puts a value under the key that the store's `key` option finds in it, or else under a new one. */
 export async function putKeyed(scope: Scope, value: unknown, conditions: WriteConditions): Promise<Key> {
-  const { keyOf } = scope.table
-  if (!keyOf) {
+  if (!scope.table.keyOf) {
     const key = generateKey(scope.session)
     await put(scope, key, value, conditions)
     return key
   }
   let key!: Key
   const encode = (checked: Checked): Message =>
-    encodePut(scope, (key = settleKey(keyOf(checked.value) as Key)), checked.value, conditions)
+    encodePut(scope, (key = settleKey(keyFor(scope, checked.value))), checked.value, conditions)
   const checked = checkValue(scope, undefined, value)
   if (isPromise(checked)) {
     await submitLater(scope, undefined, checked, asNothing, encode)

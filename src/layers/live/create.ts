@@ -34,18 +34,12 @@ async function reserveKey(store: Store, value: Fields): Promise<Key> {
 /** Stores a new record, or stages it in the running batch. */
 export async function create(registry: Registry, given: unknown, chosenKey?: Key): Promise<LiveRecord> {
   registry.checkOpen()
-  const { store, settings } = registry
+  const { store, keyFields } = registry
   const value = registry.withDefaults(given, chosenKey)
   let key = chosenKey
-  if (settings.key !== undefined) {
-    if (key !== undefined) setField(value, settings.key, key)
-    key = value[settings.key] as Key | undefined
-    if (key === undefined)
-      throw new CairnError(
-        'INVALID_KEY',
-        `the value has no ${show(settings.key)}, which is the key of this set; give it one`,
-        registry.about(),
-      )
+  if (keyFields.names.length > 0) {
+    if (key !== undefined) for (const [field, part] of keyFields.fieldsOf(key)) setField(value, field, part)
+    key = keyFields.keyOf(value, key)
   }
 
   const batch = currentBatch()

@@ -1,4 +1,5 @@
 import type { Key, Store } from '../../db/index.js'
+import { fieldsRule } from '../../encoding/key/fields.js'
 import { isPlain } from '../../util/clone.js'
 import { CairnError } from '../../util/errors.js'
 import {
@@ -30,7 +31,10 @@ const targets = rule(
     membersOf(value).every(([, each]) => typeof each === 'function' || LiveSet.registryOf(each)),
 )
 const rules = {
-  key: rule('the name of a field', (value) => typeof value === 'string'),
+  key: rule(
+    `the name of a field, or ${fieldsRule.wants}`,
+    (value) => typeof value === 'string' || fieldsRule.accepts(value),
+  ),
   defaults: object,
   children: targets,
   references: targets,
@@ -70,7 +74,7 @@ export function live(store: unknown, options?: unknown): unknown {
   )
   const about = { store: (store as Store).name }
   const links = [...membersOf(children), ...membersOf(references)]
-  const fields = new Set([key, ...Object.keys(defaults)])
+  const fields = new Set([...[key].flat(), ...Object.keys(defaults)])
   for (const [field] of links) {
     if (fields.has(field))
       throw new CairnError(

@@ -6,6 +6,7 @@ import { type Report, reporter } from '../../util/reporter.js'
 import { idOf } from '../shared/key-id.js'
 import { outsideBatch } from './batch.js'
 import { subscribe } from './subscribe.js'
+import { KeyFields } from './key-fields.js'
 import type { LinkDefinition } from './link-definition.js'
 import { Listeners } from './listeners.js'
 import { LiveRecord, recordOf } from './record.js'
@@ -13,7 +14,7 @@ import type { LiveChange } from './types.js'
 import { build, copy, type Fields, kindOf, same, slotsOf } from './values.js'
 
 interface Settings {
-  key?: string | undefined
+  key?: string | readonly string[] | undefined
   defaults?: Fields | undefined
   buffer?: number | undefined
   onError?: ((error: unknown) => void) | undefined
@@ -27,6 +28,7 @@ export interface ViewFilter {
 export class Registry {
   readonly report: Report
   readonly listeners: Listeners
+  readonly keyFields: KeyFields
   readonly links = new Map<string, LinkDefinition>()
   /** The views that have listeners. */
   readonly views = new Set<ViewFilter>()
@@ -45,6 +47,7 @@ export class Registry {
     readonly store: Store,
     readonly settings: Settings,
   ) {
+    this.keyFields = new KeyFields(store, settings.key)
     this.report = reporter(settings.onError)
     this.listeners = new Listeners(this.report)
     const { signal } = this.closing
@@ -81,15 +84,14 @@ export class Registry {
 
   checkEditable(field: unknown, key: Key): void {
     this.checkOpen(key)
-    if (field === this.settings.key) throw this.#keyIsFixed(key)
+    if (this.keyFields.includes(field)) throw this.#keyIsFixed(field, key)
     this.#checkNotLink(field, key)
   }
 
   /** A key that is a Date or bytes can be changed in place, with no assignment to refuse. */
   checkKeyKept(from: unknown, to: unknown, key: Key): void {
-    const field = this.settings.key
-    if (field !== undefined && !same((from as Fields)[field], (to as Fields)[field]))
-      throw this.#keyIsFixed(key)
+    for (const field of this.keyFields.names)
+      if (!same((from as Fields)[field], (to as Fields)[field])) throw this.#keyIsFixed(field, key)
   }
 
   /** A private copy of a record's value, with its missing fields filled in. */
@@ -104,8 +106,9 @@ export class Registry {
     for (const field of fields.keys()) this.#checkNotLink(field, key)
     for (const [field, fallback] of Object.entries(this.settings.defaults ?? {})) {
       // A default must not make a record name another key than its own.
-      if (fields.get(field) === undefined)
-        fields.set(field, field === this.settings.key ? (key ?? fallback) : fallback)
+      if (fields.get(field) !== undefined) continue
+      const isOfKey = key !== undefined && this.keyFields.includes(field)
+      fields.set(field, isOfKey ? this.keyFields.fieldsOf(key).get(field) : fallback)
     }
     return copy(build({}, [...fields]) as Fields, this.about(key))
   }
@@ -189,10 +192,10 @@ export class Registry {
     for (const view of now) if (!before.includes(view)) view.listeners.emitMembership(record.object, true)
   }
 
-  #keyIsFixed(key: Key): CairnError {
+  #keyIsFixed(field: unknown, key: Key): CairnError {
     return new CairnError(
       'INVALID_KEY',
-      `${show(this.settings.key)} is the key and cannot change; add a new object and remove this one`,
+      `${show(field)} is ${this.keyFields.names.length > 1 ? 'part of ' : ''}the key and cannot change; add a new object and remove this one`,
       this.about(key),
     )
   }

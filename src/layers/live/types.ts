@@ -49,8 +49,8 @@ export type LiveObject<Value, Children, References> = Value & {
 
 /** The options of `live`. */
 export interface LiveOptions<Value, Defaulted extends keyof Value, Children, References> {
-  /** The field that holds the key, which then cannot be assigned. Without it the store's `insert` gives the key. */
-  key?: keyof Value & string
+  /** The field that holds the key, or several that make a tuple. They then cannot be assigned. Without it the store's `insert` gives the key. */
+  key?: (keyof Value & string) | readonly (keyof Value & string)[]
   /** Values for missing fields. Each object gets its own copy. */
   defaults?: { [Field in Defaulted]: NoInfer<Value[Field]> }
   /** Fields that are sets of another live set's objects. */
