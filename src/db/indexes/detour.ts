@@ -107,6 +107,8 @@ export class Detour {
     const [scope, span] = [outer.on(session), this.question.spanFor(index.fold)]
     const exists = store?.indexes.some((stored) => stored.name === index.name)
     if (exists && !chosen) table.indexer.versions.remember(name, index)
+    // A kept version stays only while a handle says that it is in use.
+    if (index.keptAt !== undefined) scheduleRepair(outer, false)
     const isStored = index.number !== undefined
     const isIncomplete = exists && !index.buildFrom && (!isStored || index.mayHavePending)
     const extract = isIncomplete && table.indexer.extractorOf({ number: 0, ...index })

@@ -1,6 +1,7 @@
 // Enters the records that other code has left pending in a store's indexes, and looks after older versions of them.
 //
 // Lookups are right without any of this. It keeps them fast, and lets code without the functions read the indexes.
+import { hasCustomCodec } from '../../encoding/codec/index.js'
 import type { StoredIndex } from '../../native/catalog-entry.js'
 import { Bytes, Message } from '../../native/message.js'
 import * as ops from '../../native/ops.js'
@@ -52,6 +53,8 @@ export async function repairAtOpen(scope: Scope): Promise<void> {
 
 function repairerOf({ table, session: { connection } }: Scope): Repairer | undefined {
   if (connection.readOnly || connection.closing) return undefined
+  // A transaction may have opened the store with a stand-in for its codec.
+  if (!table.hasTrueCodec && hasCustomCodec(table.definition)) return undefined
   let repairer = repairers.get(table.indexer.functions)
   if (!repairer) {
     repairers.set(table.indexer.functions, (repairer = new Repairer(new Scope(table, connection))))

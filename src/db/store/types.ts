@@ -3,15 +3,16 @@ import type { Key } from '../../encoding/key/index.js'
 import type { IndexOptions, IndexProgress, IndexSource } from '../indexes/types.js'
 import type { StandardSchema } from './schema.js'
 
-type KeyField<Value> = unknown extends Value ? string : keyof Value & string
-
 /** How to open a store. Its codec, compression and indexes are remembered; pass the rest each time. */
 export interface StoreOptions<Value, K extends Key = Key> {
   /**
    * The field that holds a value's key, several fields that make a tuple, or a function that gives it. Used by
    * `insert` and `save`. In an `under` view, the first of several fields stand for the view's parts.
    */
-  key?: KeyField<Value> | readonly KeyField<Value>[] | ((value: Value) => K)
+  key?:
+    | (unknown extends Value ? string : keyof Value & string)
+    | readonly (unknown extends Value ? string : keyof Value & string)[]
+    | ((value: Value) => K)
   /** How values become bytes. By default the codec that the store was made with, or for a new one `'msgpack'`. */
   codec?: CodecOption<Value>
   /**

@@ -117,6 +117,12 @@ impl Index {
         row
     }
 
+    /// The rows of the pending records whose keys lie below the encoded parts `under`, relative to the index's space.
+    pub fn pending_rows(under: &[u8]) -> Bounds {
+        let bound = |last: u8| [PENDING, &[0], under, &[last]].into_iter().flatten().copied().collect();
+        Bounds { start: bound(0), end: bound(0xff) }
+    }
+
     /// The rows of all records with `value`.
     pub fn rows_of(&self, value: &[u8]) -> Bounds {
         let start = self.row(value, &[]);

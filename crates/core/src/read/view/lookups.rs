@@ -10,7 +10,7 @@ use cairnkv_engine::{Direction, Span};
 use super::View;
 use crate::format::catalog::Store;
 use crate::format::ids::StoreId;
-use crate::format::index::{self, Index, PENDING};
+use crate::format::index::{self, Index, PENDING, TO_INDEX};
 use crate::format::keyspace::{Bounds, Key};
 use crate::format::op::IndexValues;
 use crate::format::record::Record;
@@ -134,11 +134,12 @@ impl View<'_> {
     #[inline]
     fn has_pending(&self, store: &Store, index: &Index, under: &[u8]) -> Result<bool> {
         let reads = self.reads_of(index.space);
-        if index.definition.unique || !index.may_have_pending && reads.is_none() {
+        let is_always_whole = index.definition.unique || index.definition.name == TO_INDEX;
+        if is_always_whole || !index.may_have_pending && reads.is_none() {
             return Ok(false);
         }
-        let (start, end) = ([PENDING, &[0], under, &[0]].concat(), [PENDING, &[0], under, &[0xff]].concat());
-        let span = Span { start: &start, end: &end };
+        let rows = Index::pending_rows(under);
+        let span = rows.span();
         if let Some(reads) = reads.filter(|_| !index.may_have_pending) {
             return reads
                 .lock()

@@ -7,6 +7,7 @@ use cairnkv_engine::{Direction, ScanHint, Span};
 use super::{Lookup, Source, View};
 use crate::Result;
 use crate::format::ids::StoreId;
+use crate::format::index::Index;
 use crate::format::keyspace::{self, Bounds, Key};
 use crate::format::op::Op;
 
@@ -58,14 +59,24 @@ impl View<'_> {
         rows: usize,
     ) -> Result<()> {
         let store = self.store(id)?;
-        let space = match lookup {
-            Some(Lookup { source: Source::Given(_), .. }) => None,
-            Some(lookup) => Some(store.index(lookup.index)?.space),
-            None => Some(store.space),
+        let (space, pending) = match lookup {
+            Some(Lookup { source: Source::Given(_), .. }) => (None, None),
+            Some(lookup) => {
+                let index = store.index(lookup.index)?;
+                let pending = || Bounds::within(index.space, Index::pending_rows(lookup.under).span());
+                (Some(index.space), index.may_have_pending.then(pending))
+            }
+            None => (Some(store.space), None),
         };
         if let Some(space) = space.filter(|_| !span.is_empty()) {
             let bounds = Bounds::within(space, span);
-            self.state.snapshot.prefetch(&[], &[ScanHint { span: bounds.span(), direction, rows }])?;
+            let mut hints = vec![ScanHint { span: bounds.span(), direction, rows }];
+            hints.extend(pending.iter().map(|it| ScanHint {
+                span: it.span(),
+                direction: Direction::Forward,
+                rows: 1,
+            }));
+            self.state.snapshot.prefetch(&[], &hints)?;
         }
         let Some(lookup) = lookup.filter(|lookup| lookup.with_records) else { return Ok(()) };
         let mut keys = Vec::<Key>::new();
