@@ -1,5 +1,6 @@
 import { join } from 'node:path'
 import { restore } from 'cairnkv'
+import { live } from 'cairnkv/live'
 import { deleteDeep, relation } from 'cairnkv/relation'
 import { contents, gate, HOUR, limits, rejects, storeWith, times, until } from './support/checks.mjs'
 import { cli, linesOf, on } from './support/cli.mjs'
@@ -247,6 +248,36 @@ eachEngine('watchers hear the writes under every name, and a drop when their ali
   old.close()
   fresh.close()
 })
+
+eachEngine('a live object under the old name follows writes under the new one', async (t, db) => {
+  const objects = live(await storeWith(db, 'a', { k: { n: 1 } }))
+  const object = await objects.get('k')
+  await db.renameStore('a', 'b')
+  await (await db.store('b')).put('k', { n: 2 })
+  await until('it has the new value', () => object.n === 2)
+  t.deepEqual({ ...object }, { n: 2 })
+})
+
+eachEngine(
+  'a custom codec that one name was opened with serves the others',
+  async (t, db) => {
+    const codec = {
+      name: 'shout',
+      encode: (text) => Buffer.from(text),
+      decode: (bytes) => `${Buffer.from(bytes)}!`,
+    }
+    await (await db.store('a', { codec })).put('k', 'hey')
+    await db.renameStore('a', 'b')
+    await (await db.store('a')).put('l', 'ho')
+    const changes = await take(db.changes({ follow: false }), 2)
+    t.like(changes, [
+      { store: 'a', value: 'hey!' },
+      { store: 'b', value: 'ho!' },
+    ])
+    t.is(await (await db.store('b')).get('k'), 'hey!')
+  },
+  LOGGED,
+)
 
 eachEngine(
   'the change log tells of a rename, and gives a reader the name that it asked for',

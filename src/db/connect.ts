@@ -34,8 +34,9 @@ export interface OpenOptions {
   /** Refuse writes and change no file. On `'btree'` it works beside a process that writes. */
   readOnly?: boolean
   /**
-   * Turn on every guard that is off for the sake of older programs: `strictTransactions`, and refusing a put whose
-   * value names another key. The stack of a failed write then names its caller. Advised for new programs.
+   * Turn on every guard that is off for the sake of older programs: `strictTransactions`, refusing a put whose
+   * value names another key, and refusing to make again what another handle has dropped. The stack of a failed write
+   * then names its caller. Advised for new programs.
    */
   strict?: boolean
   /** Reject calls in a transaction's body that are not part of it, with `OUTSIDE_TRANSACTION`. By default as `strict`. */

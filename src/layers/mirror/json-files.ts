@@ -113,7 +113,8 @@ async function apply(root: string, { stores, checkpoint }: Batch): Promise<void>
         'MIRROR_MISMATCH',
         `${join(root, file)} is not the mirror's; move it, or use another directory`,
       )
-    const source = fileOf(store.from ?? store.name)
+    // The batch may have come before.
+    const source = store.from !== undefined && before.has(fileOf(store.from)) ? fileOf(store.from) : file
     const lines =
       store.op === 'update' && before.has(source) ? merge(join(root, source), store) : printAll(store.records)
     due.push({ file, from: await writeTemporary(root, file, asArray(lines)) })

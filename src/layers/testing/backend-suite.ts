@@ -73,6 +73,22 @@ export function backendSuite(
     await assertHolds(connect, 'bystander', [a])
   })
 
+  it('moves and swaps stores, if it has renames', async (connect) => {
+    if (!(await connect()).renames) return
+    const [a, b, c] = [record('a', { n: 1 }), record('b', { n: 2 }), record('c', { n: 3 })]
+    await apply(connect, change('x', 'update', [a]), change('y', 'update', [b]))
+    await apply(
+      connect,
+      { ...change('x', 'update', [c]), from: 'y' },
+      { ...change('y', 'update'), from: 'x' },
+    )
+    await assertHolds(connect, 'x', [b, c])
+    await assertHolds(connect, 'y', [a])
+    await apply(connect, { ...change('y', 'update', [], ['c']), from: 'x' })
+    await assertHolds(connect, 'x', [])
+    await assertHolds(connect, 'y', [b])
+  })
+
   it('keeps every type of key apart, and finds each again', async (connect) => {
     const records = (): MirrorRecord[] => awkwardKeys().map((key, at) => record(key, at))
     await apply(connect, change('s', 'replace', records()))
