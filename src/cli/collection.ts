@@ -9,10 +9,10 @@ import {
   encodeKey,
   type Entry,
   type Key,
+  type PutOptions,
   type ScanOptions,
   type Store,
   type Transaction,
-  type TtlOptions,
 } from '../db/index.js'
 import { hasCustomCodec } from '../encoding/codec/index.js'
 import { findNamed } from '../layers/shared/aliases.js'
@@ -24,7 +24,8 @@ import { badValue, preview } from './notation.js'
 export interface Collection {
   entry(key: Key): Promise<Entry<unknown> | undefined>
   records(range: ScanOptions<Key>): AsyncIterable<Entry<unknown>>
-  put(key: Key, value: unknown, expiry?: TtlOptions): Promise<void>
+  /** Without a `storeVersion`, the value is taken to have the shape of the store's version. */
+  put(key: Key, value: unknown, options?: PutOptions): Promise<void>
   delete(key: Key): Promise<boolean>
 }
 
@@ -115,26 +116,30 @@ export async function openCollection(tx: Transaction, description: Description):
   const codec = codecForCommand(description)
   if (kind === 'relation')
     return ofEdges(
-      (await tx.edges(name, { codec, compression, mustExist: true })) as unknown as Store,
+      (await tx.edges(name, { codec, compression, mustExist: true, version: 'any' })) as unknown as Store,
       description,
     )
-  const store = await tx.store(name, { codec, compression })
+  const store = await tx.store(name, { codec, compression, version: 'any' })
   return {
     entry: (key) => store.getEntry(key),
     records: (range) => store.records(range),
-    put: (key, value, expiry) => store.put(key, value, expiry),
+    put: (key, value, options) => store.put(key, value, withVersion(description, options)),
     delete: (key) => store.delete(key),
   }
+}
+
+function withVersion({ version = 1 }: Description, options: PutOptions | undefined): PutOptions {
+  return { ...options, storeVersion: options?.storeVersion ?? version }
 }
 
 function ofCounters(counters: Counters<Key, void>, description: Description): Collection {
   return {
     entry: async (key) => (await counters.records({ gte: key, lte: key }).toArray())[0],
     records: (range) => counters.records(range),
-    async put(key, value, expiry) {
+    async put(key, value, { ttl, expiresAt } = {}) {
       checkValue(description, value)
       await counters.delete(key)
-      await counters.add(key, value as number, expiry)
+      await counters.add(key, value as number, { ttl, expiresAt })
     },
     delete: (key) => counters.delete(key),
   }
@@ -156,7 +161,7 @@ function ofEdges(edges: Store, description: Description): Collection {
       for await (const entry of edges.records({ ...rest, ...bounds, prefix: source }))
         yield { ...entry, key: (entry.key as Uint8Array[]).map((end) => decodeKey(end)) as Key }
     },
-    put: async (key, value, expiry) => edges.put(stored(key), value, expiry),
+    put: async (key, value, options) => edges.put(stored(key), value, withVersion(description, options)),
     delete: async (key) => edges.delete(stored(key)),
   }
 }

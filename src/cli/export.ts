@@ -2,7 +2,7 @@ import type { Entry } from '../db/index.js'
 import { isPlain } from '../util/clone.js'
 import { invalidOption, isObject } from '../util/options.js'
 import type { Invocation } from './invocation.js'
-import { badValue, printExact, rangeOf, recordLine } from './notation.js'
+import { badValue, printExact, rangeOf, recordLine, VERSION_COLUMN } from './notation.js'
 import { withCollection } from './records.js'
 
 /** The most columns that a spreadsheet can show. */
@@ -37,7 +37,9 @@ async function* jsonLines(pass: Pass): AsyncGenerator<string> {
 /** Any record may add a column, so the snapshot is read twice. */
 async function* csvLines(pass: Pass, hasBom: boolean): AsyncGenerator<string> {
   const names = new Set<string>()
-  for await (const { value } of pass('Finding columns')) {
+  let hasVersions = false
+  for await (const { value, storeVersion = 1 } of pass('Finding columns')) {
+    hasVersions ||= storeVersion > 1
     for (const name of fieldsOf(value).keys()) names.add(name)
     if (names.size >= MAX_COLUMNS)
       throw badValue(`the records have ${MAX_COLUMNS} different fields or more; export JSON Lines instead`)
@@ -45,10 +47,15 @@ async function* csvLines(pass: Pass, hasBom: boolean): AsyncGenerator<string> {
   let keyName = 'key'
   while (names.has(keyName)) keyName = `_${keyName}`
   const columns = [...names]
-  yield (hasBom ? '\ufeff' : '') + [keyName, ...columns].map(cell).join(',')
-  for await (const { key, value } of pass('Exporting')) {
+  yield (
+    (hasBom ? '\ufeff' : '') +
+    [keyName, ...columns, ...(hasVersions ? [VERSION_COLUMN] : [])].map(cell).join(',')
+  )
+  for await (const { key, value, storeVersion } of pass('Exporting')) {
     const fields = fieldsOf(value)
-    yield [key, ...columns.map((name) => fields.get(name))].map(cell).join(',')
+    yield [key, ...columns.map((name) => fields.get(name)), ...(hasVersions ? [storeVersion] : [])]
+      .map(cell)
+      .join(',')
   }
 }
 

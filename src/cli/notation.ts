@@ -18,8 +18,9 @@ export function preview(value: unknown): string {
   return text.length > 100 ? `${text.slice(0, 100).toWellFormed()}…` : text
 }
 
-export function recordLine({ key, value, expiresAt }: Entry<unknown>): string {
-  return `{"key":${printExact(key)},"value":${printExact(value)}${expiresAt === undefined ? '' : `,"expiresAt":${expiresAt}`}}`
+export function recordLine({ key, value, expiresAt, storeVersion = 1 }: Entry<unknown>): string {
+  const version = storeVersion === 1 ? '' : `,"storeVersion":${storeVersion}`
+  return `{"key":${printExact(key)},"value":${printExact(value)}${expiresAt === undefined ? '' : `,"expiresAt":${expiresAt}`}${version}}`
 }
 
 /** A number as JSON spells it. A whole one that a double would round, such as a 64-bit id, is refused. */
@@ -79,3 +80,6 @@ export function rangeOf(call: Invocation): ScanOptions<Key> {
   })
   return { ...Object.fromEntries(bounds), reverse: call.flag('reverse'), limit: call.integer('limit', 0) }
 }
+
+/** The column of a CSV export that holds each record's version, once its store has moved past version 1. */
+export const VERSION_COLUMN = '$storeVersion'

@@ -51,10 +51,13 @@ export async function stores(call: Invocation): Promise<void> {
     })
     return call.output.lines([printExact([...defined, ...applied])])
   }
-  const rows = all.map(({ name, kind, codec, records, indexes }) => {
-    return [name, kind, codec, String(records), indexes.map((index) => index.name).join(', ')]
+  // Until a store has moved, scripts find the columns that they always have.
+  const ifVersioned = (cell: string): string[] => (all.some(({ version }) => version) ? [cell] : [])
+  const rows = all.map(({ name, kind, codec, records, indexes, version = 1, oldestVersion }) => {
+    const versions = ifVersioned(oldestVersion ? `${version} (records from ${oldestVersion})` : `${version}`)
+    return [name, kind, codec, String(records), indexes.map((index) => index.name).join(', '), ...versions]
   })
-  await call.output.table(['NAME', 'KIND', 'CODEC', 'RECORDS', 'INDEXES'], rows)
+  await call.output.table(['NAME', 'KIND', 'CODEC', 'RECORDS', 'INDEXES', ...ifVersioned('VERSION')], rows)
   const aliases = all.flatMap((each) => (each.aliases ?? []).map((alias) => [alias, 'alias', each.name]))
   if (aliases.length > 0) {
     if (call.output.isTerminal) await call.output.write('\n')

@@ -12,9 +12,12 @@ export interface IndexDefinition {
   /** Of a compound `multi` index, the path that holds the list. Without it, any one may. */
   multiPart?: string | undefined
   fold?: 'case' | undefined
+  /** The declared version, raised for each version of the store by `forStoreVersion`. */
   version: number
   /** Whether `on` is read by `pathReader`. It is set only where that can differ from `ownPathReader`. */
   allFields?: true | undefined
+  /** The version of the store's shape that it reads, unless that is 1. */
+  storeVersion?: number | undefined
 }
 
 export interface StoredEnd {
@@ -40,6 +43,12 @@ export interface StoredIndex extends IndexDefinition {
   mayHavePending?: true
   /** Of an older version that is kept beside a newer one: when it was replaced, or last declared. */
   keptAt?: number
+  /** How newer versions of the store declare it, oldest first. */
+  shared?: IndexDefinition[]
+  /** Set by the handle: the index reads another shape than the handle's. */
+  foreign?: true
+  /** Set by a handle that shares it: the index as it is stored. */
+  earlier?: StoredIndex
 }
 
 /** A store, an alias or an index that was dropped, and has not been made again. */
@@ -58,5 +67,7 @@ export interface StoredStore extends Definition {
   droppedIndexes?: Dropped[]
   indexes: StoredIndex[]
   layout: number
+  /** Left out while the store has version 1. Records before `upgradeFrom` have the current version. */
+  versions?: { current: number; oldest: number; upgradeFrom?: number[] }
   compression?: { on: boolean }
 }

@@ -26,12 +26,22 @@ export interface WriteConditions {
   presence: Presence
   version: number
   ttl: number
+  /** The version of the value, if the handle has none of its own. */
+  storeVersion?: number | undefined
+}
+
+/** A value as it is stored. */
+export interface RawValue {
+  bytes: Buffer
+  dictionary: number
+  storeVersion: number
 }
 
 /** A value as a put carries it. */
 export interface Encoded {
   bytes: Uint8Array
   dictionary: number
+  storeVersion: number
   /** Of the indexes that `indexValues` was worked out for. */
   layout: number
   indexValues: Buffer
@@ -43,6 +53,9 @@ export type Alteration =
   | { advanceBuild: { index: number; from: number[] } }
   | { finishBuilds: number[] }
   | { abandonBuilds: number[] }
+  | { moveToVersion: number }
+  | { shareIndex: { index: number; definition: IndexDefinition } }
+  | { advanceUpgrade: { version: number; start: number[]; end: number[] } }
   | { setCompression: boolean }
 
 export type Naming =
@@ -71,7 +84,18 @@ export function put(
   value: Encoded,
 ): Message {
   start(message, Tag.Put, region, key).u8(conditions.presence).f64(conditions.version).f64(conditions.ttl)
-  return message.u32(value.dictionary).bytes(value.bytes).u32(value.layout).bytes(value.indexValues)
+  return putValue(message, value)
+}
+
+/** The rest of a put, after its `head`. */
+export function putValue(message: Message, value: Encoded): Message {
+  message.u32(value.dictionary).u32(value.storeVersion).bytes(value.bytes)
+  return message.u32(value.layout).bytes(value.indexValues)
+}
+
+/** Fails the commit if the store has moved past `version`. A put needs none, since its layout says as much. */
+export function requireVersion(message: Message, id: StoreId, version: number): Message {
+  return writeStoreId(message.u8(Tag.RequireVersion), id).u32(version)
 }
 
 export function remove(
@@ -117,12 +141,12 @@ export function backfill(
   message: Message,
   id: StoreId,
   key: Buffer,
-  read: Pick<Encoded, 'bytes' | 'dictionary'>,
+  read: RawValue,
   index: number,
   values: Buffer,
 ): Message {
-  writeStoreId(message.u8(Tag.Backfill), id).bytes(key).u32(read.dictionary).bytes(read.bytes)
-  return message.u32(index).u32(0).bytes(values)
+  writeStoreId(message.u8(Tag.Backfill), id).bytes(key).u32(read.dictionary).u32(read.storeVersion)
+  return message.bytes(read.bytes).u32(index).u32(0).bytes(values)
 }
 
 export function alter(message: Message, id: StoreId, alteration: Alteration): Message {
@@ -140,13 +164,13 @@ export interface RecordOp {
   key: Buffer
   presence: Presence
   version: number
-  put?: { value: Buffer; dictionary: number; layout: number; /** The op up to its layout. */ head: Buffer }
+  put?: RawValue & { /** The op up to its value. */ head: Buffer }
 }
 
 /** A tag and a store's id. */
 const OP_HEAD_BYTES = 9
 
-/** Reads a list of puts and deletes. */
+/** Reads a list of puts and deletes, up to the first op of another kind. */
 export function* readRecordOps(ops: Buffer): Generator<RecordOp> {
   let at = 0
   const skip = (bytes: number): number => (at += bytes) - bytes
@@ -154,7 +178,7 @@ export function* readRecordOps(ops: Buffer): Generator<RecordOp> {
     const length = ops.readUInt32LE(skip(4))
     return ops.subarray(skip(length), at)
   }
-  while (at < ops.length) {
+  while (ops[at] === Tag.Put || ops[at] === Tag.Delete) {
     const first = skip(OP_HEAD_BYTES)
     const op: RecordOp = {
       bytes: ops,
@@ -164,13 +188,13 @@ export function* readRecordOps(ops: Buffer): Generator<RecordOp> {
     }
     if (ops[first] === Tag.Put) {
       skip(8)
-      const dictionary = ops.readUInt32LE(skip(4))
       op.put = {
-        dictionary,
-        value: bytes(),
         head: ops.subarray(first, at),
-        layout: ops.readUInt32LE(skip(4)),
+        dictionary: ops.readUInt32LE(skip(4)),
+        storeVersion: ops.readUInt32LE(skip(4)),
+        bytes: bytes(),
       }
+      skip(4)
       bytes()
     }
     op.bytes = ops.subarray(first, at)
@@ -186,5 +210,6 @@ export function fenceLength(ops: Buffer): number {
 /** Reads the span of a clear. */
 export function readClearOp(op: Buffer): Span {
   const startEnd = OP_HEAD_BYTES + 4 + op.readUInt32LE(OP_HEAD_BYTES)
-  return { start: op.subarray(OP_HEAD_BYTES + 4, startEnd), end: op.subarray(startEnd + 4) }
+  const end = op.subarray(startEnd + 4, startEnd + 4 + op.readUInt32LE(startEnd))
+  return { start: op.subarray(OP_HEAD_BYTES + 4, startEnd), end }
 }

@@ -79,15 +79,18 @@ export const enum Layout {
   /** A request's kind, mode, handle and reply id. */
   HeaderBytes = 10,
   ReplyIdAt = 6,
-  /** A record's dictionary, version and expiry, which follow its value. */
-  DetailBytes = 20,
+  /** A record's dictionary, version, expiry and store version, which follow its value. */
+  DetailBytes = 24,
   VersionAt = 4,
   ExpiryAt = 12,
+  StoreVersionAt = 20,
 }
 
 /** Sizes within a change, in bytes. */
 export const enum ChangeLayout {
   PositionBytes = 12,
+  /** The details of a record, without its store version. */
+  DetailBytes = 20,
   /** A change's time and store id, which only the core reads. */
   HeaderBytes = 14,
 }
@@ -96,6 +99,7 @@ export const enum ChangeLayout {
 export const enum Tag {
   Fence = 20,
   Put = 1,
+  RequireVersion = 16,
   Delete = 2,
   Expire = 3,
   Add = 4,
@@ -125,6 +129,8 @@ export const enum Presence {
   Any = 0,
   Required = 1,
   Forbidden = 2,
+  /** A put is skipped, unless it replaces a record of an older store version. */
+  Outdated = 3,
 }
 
 /** In place of the version that a record must have. */

@@ -4,7 +4,8 @@ use std::ops::ControlFlow;
 
 use cairnkv_core::wire::{PutBytes, Reader};
 use cairnkv_core::{
-    Direction, Error, IndexValues, Lookup, Position, Record, Result, Source, Span, StoreId, View, limits,
+    Direction, Error, IndexValues, Lookup, Position, Record, Result, Source, Span, StoreId, StoreVersion,
+    View, limits,
 };
 
 use crate::protocol::{field, json_field, kind, lookup_source, put_json, store_id, version};
@@ -42,17 +43,30 @@ pub fn run(kind: u8, view: &View<'_>, mut body: Reader<'_>, out: &mut Vec<u8>) -
     Ok(None)
 }
 
+/// The store that a read names, and the store version of the code that reads.
+#[inline]
+fn reader_fields(body: &mut Reader<'_>) -> Result<(StoreId, StoreVersion)> {
+    Ok((store_id(body)?, field(body.u32().and_then(|number| StoreVersion::new(number.into())))?))
+}
+
+/// The store that a read names, unless it has moved past the code that reads.
+#[inline]
+fn admitted(view: &View<'_>, body: &mut Reader<'_>) -> Result<StoreId> {
+    let (store, code) = reader_fields(body)?;
+    view.admit(store, code).map(|()| store)
+}
+
 /// A get's store, the version whose value the caller has cached, and its key.
 /// With [`version::ANY`], the caller wants no value at all.
 #[inline]
 pub fn get_fields<'a>(body: &mut Reader<'a>) -> Result<(StoreId, f64, &'a [u8])> {
-    Ok((store_id(body)?, field(body.f64())?, field(body.bytes())?))
+    Ok((reader_fields(body)?.0, field(body.f64())?, field(body.bytes())?))
 }
 
 /// Nothing for a missing record. Otherwise its value comes first, where codecs decode fastest.
 #[inline]
 fn get(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
-    let (store, known_version, key) = get_fields(body)?;
+    let (store, known_version, key) = (admitted(view, body)?, field(body.f64())?, field(body.bytes())?);
     let wants_value = |found: u64| known_version != version::ANY && known_version != found as f64;
     let bare = (known_version == version::ANY).then(|| view.without_values());
     let found = bare.as_ref().unwrap_or(view).get_if(store, key, wants_value, |record| {
@@ -67,7 +81,7 @@ fn get(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> 
 /// For each key, whether it was found, and then its record. It ends early once it is over `max_bytes`.
 pub fn get_many(view: &View<'_>, mut body: Reader<'_>, out: &mut Vec<u8>, max_bytes: usize) -> Result<()> {
     out.clear();
-    let store = store_id(&mut body)?;
+    let store = admitted(view, &mut body)?;
     let mut prefetched = 0;
     while !body.is_empty() {
         if prefetched == 0 {
@@ -96,7 +110,7 @@ pub fn get_many(view: &View<'_>, mut body: Reader<'_>, out: &mut Vec<u8>, max_by
 /// Rows, then the position to go on beyond (empty at the end), then that position's length.
 /// A lookup under a prefix may give a position and no rows.
 fn scan(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<Option<u32>> {
-    let (store, span) = (store_id(body)?, span(body)?);
+    let (store, span) = (admitted(view, body)?, span(body)?);
     let direction = if field(body.flag())? { Direction::Reverse } else { Direction::Forward };
     let (with_values, mut rows_left) = (field(body.flag())?, field(body.u32())?);
     let most_bytes = field(body.u32())? as usize;
@@ -137,7 +151,7 @@ fn scan(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<Opt
 
 /// `None` if that takes more than `max_rows` rows.
 pub fn count(view: &View<'_>, mut body: Reader<'_>, max_rows: u64) -> Result<Option<u64>> {
-    let (store, span) = (store_id(&mut body)?, span(&mut body)?);
+    let (store, span) = (admitted(view, &mut body)?, span(&mut body)?);
     let Some(lookup) = lookup(&mut body, span, false, max_rows)? else {
         return view.count_within(store, span, max_rows);
     };

@@ -34,6 +34,7 @@ pub use format::index::IndexDefinition;
 pub use format::names::{Dropped, Naming};
 pub use format::op::{Alteration, Condition, IndexValues, Op, Presence, Put, Ttl};
 pub use format::record::Record;
+pub use format::store_version::StoreVersion;
 pub use format::wire;
 pub use options::{EngineKind, Options};
 pub use read::view::{Lookup, Source, View};

@@ -66,7 +66,7 @@ export class Loader {
     try {
       for await (const batch of batchesOf(stage.metadata.values(), plan.batch, TRANSACTION_CHARS)) {
         plan.output.progress('Importing', done, stage.count)
-        await this.#commit(batch)
+        await this.#commit(batch, isNew && done === 0)
         done += batch.length
         if (done === stage.count) break
         await journal.putMany(this.#latest.map((written, at) => [[this.#journaled, at], written]))
@@ -113,7 +113,7 @@ export class Loader {
     )
   }
 
-  async #commit(batch: StagedRecord[]): Promise<void> {
+  async #commit(batch: StagedRecord[], creates: boolean): Promise<void> {
     const { db, target, stage, plan } = this
     const values = await stage.values.getMany(batch.map(({ stagedKey }) => stagedKey))
     const now = Date.now()
@@ -122,17 +122,23 @@ export class Loader {
     /** The line of each key in the store, including those that the store makes. */
     const lines = new Map<string, number>()
     const write = async (tx: Transaction): Promise<UndoEntry[]> => {
+      const codec = codecForCommand(target)
+      // A store that exists is never moved, since that would refuse the code that runs on it.
+      if (creates && target.kind === 'store' && stage.storeVersion > 1)
+        await tx.store(target.name, { codec, version: stage.storeVersion, mustNotExist: true })
       const into = await openCollection(tx, target)
       const existing = await this.#readExisting(into, batch)
-      const keyless =
-        batch[0].key === undefined && (await tx.store(target.name, { codec: codecForCommand(target) }))
+      const keyless = batch[0].key === undefined && (await tx.store(target.name, { codec, version: 'any' }))
       const written: UndoEntry[] = []
       for (const [at, record] of batch.entries()) {
-        const [{ key, stagedKey, line, expiresAt }, before] = [record, existing[at]]
+        const [{ key, stagedKey, line, expiresAt, storeVersion = target.version ?? 1 }, before] = [
+          record,
+          existing[at],
+        ]
         if (isExpired(record) || (before && plan.existing === 'skip')) continue
         try {
-          if (key !== undefined) await into.put(key, values[at], { expiresAt })
-          const made = key ?? (await (keyless as Store).insert(values[at]))
+          if (key !== undefined) await into.put(key, values[at], { expiresAt, storeVersion })
+          const made = key ?? (await (keyless as Store).insert(values[at], { storeVersion }))
           written.push({ key: made, stagedKey, before })
           if (hasUnique) lines.set(idOf(key === undefined ? made : stagedKey), line)
         } catch (error) {
@@ -177,7 +183,9 @@ export class Loader {
       for (const [at, { key, before }] of written.entries()) {
         // A record that another writer has changed since is left alone.
         if (!isDeepStrictEqual(present[at]?.value, ours[at])) continue
-        await (before ? into.put(key, before.value, { expiresAt: before.expiresAt }) : into.delete(key))
+        await (before
+          ? into.put(key, before.value, { expiresAt: before.expiresAt, storeVersion: before.storeVersion })
+          : into.delete(key))
       }
     })
   }

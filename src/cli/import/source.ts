@@ -1,10 +1,19 @@
 // From a file of any format to records with their keys.
 import { extname } from 'node:path'
+import limits from '../../../limits.json'
 import type { Key } from '../../db/index.js'
 import type { Json } from '../../layers/shared/exact-json.js'
 import { invalidOption } from '../../util/options.js'
 import type { Invocation } from '../invocation.js'
-import { badValue, preview, fromExact, type KeyType, keyTypeOf, parseKey } from '../notation.js'
+import {
+  badValue,
+  preview,
+  fromExact,
+  type KeyType,
+  keyTypeOf,
+  parseKey,
+  VERSION_COLUMN,
+} from '../notation.js'
 import { atLine, findName, type Row } from './row.js'
 import { decode, peek } from './text.js'
 
@@ -15,6 +24,8 @@ export interface ImportRecord {
   key?: Key
   value: unknown
   expiresAt?: number
+  /** Missing when the file does not say, and the value is to have the shape of the store's version. */
+  storeVersion?: number
 }
 
 const FORMATS = ['csv', 'tsv', 'json', 'jsonl'] as const
@@ -42,8 +53,9 @@ export async function* readRecords(
   for await (const { line, size, fields } of rows) {
     isExport ??= !isTable && field === undefined && isExported(fields)
     try {
-      if (field !== undefined) yield { line, size, ...keyed(fields, field, type, isTable) }
-      else yield { line, size, ...(isExport ? exported(fields) : { value: fields }) }
+      const version = isTable && takeVersion(fields)
+      if (field !== undefined) yield { line, size, ...version, ...keyed(fields, field, type, isTable) }
+      else yield { line, size, ...version, ...(isExport ? exported(fields) : { value: fields }) }
     } catch (error) {
       throw atLine(line, error)
     }
@@ -56,21 +68,38 @@ function formatOf(file: string, sample: string): (typeof FORMATS)[number] {
 }
 
 function isExported(fields: Row['fields']): boolean {
-  return ['key,value', 'expiresAt,key,value'].includes(Object.keys(fields).sort().join())
+  return /^(expiresAt,)?key,(storeVersion,)?value$/.test(Object.keys(fields).sort().join())
 }
 
-function exported(fields: Row['fields']): Pick<ImportRecord, 'key' | 'value' | 'expiresAt'> {
+function checkVersion(given: unknown): number {
+  if (Number.isInteger(given) && Number(given) >= 1 && Number(given) <= limits.storeVersion)
+    return Number(given)
+  throw badValue(
+    `the store version is ${preview(given)}; give a whole number from 1 to ${limits.storeVersion}`,
+  )
+}
+
+/** Removes the column that `export` adds to a table for the records' versions. */
+function takeVersion(fields: Row['fields']): Pick<ImportRecord, 'storeVersion'> {
+  if (!Object.hasOwn(fields, VERSION_COLUMN)) return {}
+  const storeVersion = checkVersion(Number(fields[VERSION_COLUMN]))
+  delete fields[VERSION_COLUMN]
+  return { storeVersion }
+}
+
+function exported(fields: Row['fields']): Pick<ImportRecord, 'key' | 'value' | 'expiresAt' | 'storeVersion'> {
   if (!isExported(fields))
     throw badValue(
       'the file began as an export, and this is not {"key":…,"value":…}; correct it, or give --key',
     )
-  const { key, value, expiresAt } = fields
+  const { key, value, expiresAt, storeVersion = 1 } = fields
   if (expiresAt !== undefined && !(Number.isInteger(expiresAt) && Number(expiresAt) < 2 ** 48))
     throw badValue(`expiresAt is ${preview(expiresAt)}; give milliseconds since the Unix epoch`)
   return {
     key: (fromExact(key as Json) ?? null) as Key,
     value: fromExact(value as Json),
     expiresAt: expiresAt as number | undefined,
+    storeVersion: checkVersion(storeVersion),
   }
 }
 

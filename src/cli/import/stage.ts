@@ -24,6 +24,8 @@ export interface Stage {
   metadata: Store<StagedRecord>
   values: Store
   count: number
+  /** The newest version that a record names. */
+  storeVersion: number
 }
 
 const BATCH_ROWS = 2000
@@ -51,10 +53,11 @@ export async function stage(
   )
   const metadata = await scratch.store<StagedRecord>('facts')
   const values = await scratch.store<unknown>('values', { codec: codecForCommand(target), indexes })
-  let count = 0
+  let [count, storeVersion] = [0, 1]
   for await (const batch of batchesOf(records)) {
     const staged = batch.map(({ value, ...known }): StagedRecord => {
       count++
+      storeVersion = Math.max(storeVersion, known.storeVersion ?? 1)
       return { ...known, stagedKey: stagedKeyOf(target, { ...known, value }) ?? count }
     })
     await checkDuplicates(target, metadata, staged)
@@ -69,7 +72,7 @@ export async function stage(
     }
     await metadata.putMany(staged.map((each) => [each.stagedKey, each]))
   }
-  return { scratch, metadata, values, count }
+  return { scratch, metadata, values, count, storeVersion }
 }
 
 function stagedKeyOf(target: Description, { line, key, value }: ImportRecord): Key | undefined {

@@ -52,15 +52,17 @@ export function* readChanges(batch: Buffer): Generator<RawChange, undefined> {
     const aliases = flaggedKind & KindFlag.HasAliases ? readAliases(bytes()) : NO_ALIASES
     const definition = { kind, name: bytes().toString(), codec: bytes().toString() }
     const records = []
-    while (at < end) {
+    while (at < end && records.length < RECORDS_OF[op]) {
       const value = bytes()
-      const details = skip(Layout.DetailBytes)
+      const details = skip(ChangeLayout.DetailBytes)
       records.push({
         bytes: value,
         dictionary: batch.readUInt32LE(details),
+        storeVersion: 1,
         expiresAt: batch.readDoubleLE(details + Layout.ExpiryAt),
       })
     }
+    if (at < end) for (const record of records) record.storeVersion = batch.readUInt32LE(skip(4))
     if (at !== end || kind === undefined || records.length !== RECORDS_OF[op]) throw malformed()
     yield { position, version, op, definition, aliases, key, records }
   }
@@ -86,10 +88,11 @@ export function decodeChange(
   prefixBytes: number,
 ): Change {
   const key = encoded.length === 0 ? undefined : readKey(encoded, prefixBytes, encoded.length)
-  const values = key === undefined ? [] : records.map((record) => table().decode(encoded, record))
+  const reader = key === undefined ? undefined : table()
+  const values = reader ? records.map((record) => reader.decode(encoded, record)) : []
   const written = op === 'insert' || op === 'update'
   const [value, previous] = written ? values : [undefined, values[0]]
-  return {
+  const change = {
     // For whoever knows the store by an alias, it is gone with that.
     op: op === 'unalias' ? 'drop' : op,
     key,
@@ -98,4 +101,9 @@ export function decodeChange(
     version,
     expiresAt: (written && records[0].expiresAt) || undefined,
   } as Change
+  for (const [at, stored] of records.entries()) {
+    const storeVersion = reader?.steps.isAny === false ? reader.version : stored.storeVersion
+    if (storeVersion > 1) change[written && at === 0 ? 'storeVersion' : 'previousStoreVersion'] = storeVersion
+  }
+  return change
 }

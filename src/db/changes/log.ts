@@ -32,13 +32,15 @@ const changesRules: Rules<Options> = {
   follow: boolean,
   renames: boolean,
   customCodecs: oneOf('decode', 'bytes'),
+  versions: oneOf('upgrade', 'stored'),
 }
 
 export function changes(connection: Connection, options: Options = {}): Feed<LoggedChange | LoggedRename> {
   checkOptions('changes', options, changesRules)
   const { renames = false } = options
   const selection = options.stores && new Selection(options.stores)
-  const asBytes = options.customCodecs === 'bytes'
+  const { customCodecs, versions } = options
+  const unconverted = new Map<string, Table>()
   let after = options.after ?? ''
   const source: Source<LoggedChange | LoggedRename> = {
     subscribe: (message) => message,
@@ -61,7 +63,11 @@ export function changes(connection: Connection, options: Options = {}): Feed<Log
       // Only a reader that knows the store by that alias alone loses it.
       if (op === 'unalias' && (renames || asked !== aliases[0])) return undefined
       return {
-        ...decodeChange(change, () => tableOf(connection, change, asBytes), 0),
+        ...decodeChange(
+          change,
+          () => tableOf(connection, change, { customCodecs, versions }, unconverted),
+          0,
+        ),
         store: renames ? definition.name : asked,
         kind: definition.kind,
         position,
@@ -72,19 +78,31 @@ export function changes(connection: Connection, options: Options = {}): Feed<Log
   return new Feed(connection, source, options, 0)
 }
 
-function tableOf(connection: Connection, { definition, aliases }: RawChange, asBytes: boolean): Table {
+/** `unconverted` holds the tables that the feed has made itself. */
+function tableOf(
+  connection: Connection,
+  { definition, aliases }: RawChange,
+  options: ChangesOptions,
+  unconverted: Map<string, Table>,
+): Table {
   const { name, codec } = definition
-  const opened = connection.tables.get(Table.keyOf(definition))
-  if (!hasCustomCodec(definition))
-    return opened ?? new Table(connection, definition, { codec } as StoreOptions<unknown>)
+  const key = Table.keyOf(definition)
+  const opened = connection.tables.get(key)
+  const asStored = (given: unknown): Table => {
+    const table =
+      unconverted.get(key) ??
+      new Table(connection, definition, { codec: given, version: 'any' } as StoreOptions<unknown>)
+    unconverted.set(key, table)
+    return table
+  }
+  const upgrades = options.versions !== 'stored'
+  const renamed = (): Table | undefined =>
+    [name, ...aliases].map((each) => openedUnder(connection, { ...definition, name: each })).find(Boolean)
+  if (!hasCustomCodec(definition)) return (upgrades && (opened ?? renamed())) || asStored(codec)
   const same = (bytes: unknown): Uint8Array => bytes as Uint8Array
-  if (asBytes)
-    return new Table(connection, definition, { codec: { name: codec, encode: same, decode: same } })
-  if (opened?.hasTrueCodec) return opened
-  const renamed = [name, ...aliases]
-    .map((each) => openedUnder(connection, { ...definition, name: each }))
-    .find(Boolean)
-  if (renamed) return renamed
+  if (options.customCodecs === 'bytes') return asStored({ name: codec, encode: same, decode: same })
+  const known = opened?.hasTrueCodec ? opened : renamed()
+  if (known) return upgrades ? known : asStored(known.codec)
   const problem = `${JSON.stringify(name)} has the codec ${JSON.stringify(codec)}`
   const remedy = 'open it on this handle first, or leave it out with the stores option'
   throw new CairnError('DECODE_FAILED', `${problem}; ${remedy}`, { store: name })

@@ -14,6 +14,10 @@ interface Fields<Op, K, Value, Previous> {
   version: number
   /** When the written record expires, in milliseconds since the Unix epoch. */
   expiresAt: number | undefined
+  /** The version of the store whose shape `value` has. Absent if that is 1. */
+  storeVersion?: number
+  /** The same for `previous`. */
+  previousStoreVersion?: number
 }
 
 /**
@@ -70,6 +74,8 @@ export interface ChangesOptions extends FeedOptions {
   follow?: boolean
   /** With `'bytes'`, a store that has a custom codec gives what the codec wrote, and need not have been opened. */
   customCodecs?: 'decode' | 'bytes'
+  /** By default a store that this handle has opened gives that open's shape. With `'stored'`, no value is upgraded. */
+  versions?: 'upgrade' | 'stored'
 }
 
 /** For how long committed changes stay in the change log. */

@@ -1,5 +1,5 @@
 // How a request names the index that it goes through. `lookup` in `crates/binding/src/reads.rs` reads it.
-import type { IndexDefinition } from '../../native/catalog-entry.js'
+import type { StoredIndex } from '../../native/catalog-entry.js'
 import { LookupSource } from '../../native/protocol.js'
 
 /** A row that the index lacks, worked out from its record. */
@@ -10,11 +10,8 @@ export interface IndexRow {
 }
 
 /** For a lookup that fails with `INDEX_NOT_READY` unless the index has this version and folding, and is complete. */
-export function addressOf({
-  name,
-  version,
-  fold,
-}: Pick<IndexDefinition, 'name' | 'version' | 'fold'>): Buffer {
+export function addressOf(index: Pick<StoredIndex, 'name' | 'version' | 'fold' | 'earlier'>): Buffer {
+  const { name, version, fold } = index.earlier ?? index
   const expected = Buffer.allocUnsafe(9)
   expected[expected.writeDoubleLE(version)] = fold ? 1 : 0
   return Buffer.concat([...sized(Buffer.from(name)), Buffer.of(LookupSource.Expected), expected])

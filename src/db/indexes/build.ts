@@ -34,7 +34,8 @@ export async function ensureIndexes(scope: Scope, store: StoredStore, onProgress
     store.indexes.find((index) => standsFor(index, wanted) && !index.buildFrom)
   // Lookups can do without an older version that is gone, so a handle that cannot build it still opens.
   const isOptional = ({ name, version }: IndexDefinition): boolean =>
-    session.readOnly && store.indexes.some((index) => index.name === name && index.version > version)
+    session.readOnly &&
+    store.indexes.some((index) => index.name === name && (index.version > version || index.foreign))
   const outdated = declared.filter(
     (wanted) => wanted.allFields && answering(wanted)?.name === wanted.name && !answering(wanted)?.allFields,
   )
@@ -101,7 +102,10 @@ async function build(scope: Scope, indexes: StoredIndex[], onProgress: OnProgres
     await builder.finish(indexes)
   } catch (error) {
     // Where the records rule an index out, a later attempt would fail too. Any other build can be resumed.
-    if (!hasCode(error, 'UNIQUE_VIOLATION', 'INVALID_VALUE', 'KEY_TOO_LARGE', 'DECODE_FAILED')) throw error
+    if (
+      !hasCode(error, 'UNIQUE_VIOLATION', 'INVALID_VALUE', 'KEY_TOO_LARGE', 'DECODE_FAILED', 'UPGRADE_FAILED')
+    )
+      throw error
     const abandonBuilds = indexes.map(({ number }) => number)
     await session.write(ops.alter(session.beginWrite(), table.id, { abandonBuilds }), asNothing)
     throw error

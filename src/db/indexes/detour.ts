@@ -95,7 +95,8 @@ export class Detour {
     if (this.#closed) this.close()
     session.check()
     const finding = scratch.begin(Request.FindStore, mode, session.handle).json(table.definition)
-    const store = (yield session.request(finding, asJson)) as StoredStore | null
+    const found = (yield session.request(finding, asJson)) as StoredStore | null
+    const store = found && table.indexShapes.present(found)
 
     const index: Partial<StoredIndex> & IndexDefinition = chosen ??
       table.indexer.versions.choose(store?.indexes ?? [], name) ?? {
@@ -104,6 +105,7 @@ export class Detour {
         multi: false,
         version: 0,
       }
+    if (store && index.foreign) table.refuseForeignIndex(name, store)
     const [scope, span] = [outer.on(session), this.question.spanFor(index.fold)]
     const exists = store?.indexes.some((stored) => stored.name === index.name)
     if (exists && !chosen) table.indexer.versions.remember(name, index)

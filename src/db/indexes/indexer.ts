@@ -8,6 +8,7 @@ import type { StoredIndex, StoredStore } from '../../native/catalog-entry.js'
 import { about, CairnError, messageOf } from '../../util/errors.js'
 import { ownPathReader, pathReader } from '../../util/field-path.js'
 import { declaredName } from '../store/description.js'
+import type { IndexShapes } from '../versions/index-shapes.js'
 import { type Declared, hasSameValues } from './declared.js'
 import type { IndexFunctions } from './functions.js'
 import { valuesReader } from './values.js'
@@ -37,8 +38,9 @@ export class Indexer {
     readonly store: string,
     readonly declared: readonly Declared[],
     readonly functions: IndexFunctions,
+    readonly shapes: IndexShapes,
   ) {
-    this.versions = new IndexVersions(declared, functions)
+    this.versions = new IndexVersions(declared, functions, shapes.version)
   }
 
   adopt({ layout, indexes }: StoredStore): void {
@@ -72,7 +74,7 @@ export class Indexer {
   /** `undefined` when this handle lacks the index's function. */
   extractorOf(index: StoredIndex): Extractor | undefined {
     if (index.name === TO_INDEX) return (_, key) => [edgeTarget(key())]
-    const extract = this.#valuesOf(index)
+    const extract = this.shapes.adapt(index, (definition) => this.#valuesOf(definition))
     if (!extract) return undefined
     return (value) => {
       try {

@@ -60,7 +60,7 @@ function repairerOf({ table, session: { connection } }: Scope): Repairer | undef
     repairers.set(table.indexer.functions, (repairer = new Repairer(new Scope(table, connection))))
     const ref = new WeakRef(repairer)
     outsideTransactions(repairer.scope, () => lookNowAndThen(ref, connection.isRemote))
-  } else if (table.hasTrueCodec && table !== repairer.scope.table) {
+  } else if (table.hasTrueCodec && !table.steps.isAny && table !== repairer.scope.table) {
     repairer.scope = new Scope(table, connection)
   }
   return repairer
@@ -110,7 +110,8 @@ class Repairer {
 
   async #repair(): Promise<void> {
     const { session, table } = this.scope
-    const indexes = (await table.find(session))?.indexes ?? []
+    const { indexes = [], versions } = (await table.find(session)) ?? {}
+    if (versions && versions.current > table.version) return
     let hasOtherWriters = false
     for (const index of indexes.filter(({ mayHavePending, buildFrom }) => mayHavePending && !buildFrom))
       hasOtherWriters = (await this.#enterPending(index)) || hasOtherWriters
@@ -178,7 +179,7 @@ class Repairer {
     const { connection } = this.scope.session
     if (
       connection.closing ||
-      hasCode(error, 'INDEX_NOT_FOUND', 'STORE_NOT_FOUND', 'CODEC_MISMATCH', 'STORE_EXISTS')
+      hasCode(error, 'INDEX_NOT_FOUND', 'STORE_NOT_FOUND', 'CODEC_MISMATCH', 'STORE_EXISTS', 'STORE_UPGRADED')
     )
       return
     if (messageOf(error) !== this.#lastFailure) connection.report(error)

@@ -47,6 +47,8 @@ export interface IndexDescription {
   fold?: 'case'
   /** Declaring a higher one has it rebuilt. */
   version: number
+  /** The version of the store whose shape it reads. Absent if that is 1. */
+  storeVersion?: number
   /** False while it is being built. */
   ready: boolean
 }

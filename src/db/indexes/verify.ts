@@ -21,11 +21,9 @@ export async function verifyIndexValues(connection: Connection): Promise<string[
   const { session, close } = await openSnapshot(connection)
   try {
     for (const store of await readCatalog(session)) {
-      const indexes = store.indexes.filter(isChecked)
-      const table = indexes.length > 0 && tableOf(connection, store)
-      if (!table) continue
-      await table.find(session)
-      for (const index of indexes) {
+      const table = store.indexes.some(isChecked) && tableOf(connection, store)
+      if (!table || (store.versions?.current ?? 1) > table.version) continue
+      for (const index of table.adopt(store).indexes.filter((it) => isChecked(it) && !it.foreign)) {
         const extract = table.indexer.extractorOf(index)
         const problem = extract && (await firstDifference(new Scope(table, session), index, extract))
         if (!problem) continue
@@ -57,7 +55,7 @@ async function firstDifference(
   index: StoredIndex,
   extract: Extractor,
 ): Promise<string | undefined> {
-  const { session, table } = scope
+  const { table } = scope
   for (let start: Buffer = Buffer.of(); start !== END;) {
     const records: { key: Buffer; values: Buffer }[] = []
     const batch = await visitBatch(
@@ -72,15 +70,21 @@ async function firstDifference(
         },
       },
     )
-    const message = writeStoreId(
-      scratch.begin(Request.CheckIndex, Mode.HereIfQuick, session.handle),
-      table.id,
-    )
-    message.u32(index.number)
-    for (const { key, values } of records) message.bytes(key).bytes(values)
-    const differing = records[(await session.request(message, asCopy)).indexOf(0)]?.key
+    const differing = await firstUnindexed(scope, index.number, records)
     if (differing) return `as for ${table.show(readKey(differing, 0, differing.length))}`
     start = batch.next
   }
   return undefined
+}
+
+/** The key of the first of `records` for which the index of this number does not hold exactly its `values`. */
+export async function firstUnindexed(
+  { session, table }: Scope,
+  index: number,
+  records: { key: Buffer; values: Buffer }[],
+): Promise<Buffer | undefined> {
+  const message = writeStoreId(scratch.begin(Request.CheckIndex, Mode.HereIfQuick, session.handle), table.id)
+  message.u32(index)
+  for (const { key, values } of records) message.bytes(key).bytes(values)
+  return records[(await session.request(message, asCopy)).indexOf(0)]?.key
 }

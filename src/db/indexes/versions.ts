@@ -1,5 +1,7 @@
 // Decides which version of an index a store's lookups mean, where older and newer code share a database.
 import type { IndexDefinition, StoredIndex } from '../../native/catalog-entry.js'
+import { declaredName } from '../store/description.js'
+import { versionOf } from '../versions/index-shapes.js'
 import { addressOf } from './address.js'
 import { type Declared, standsFor } from './declared.js'
 import type { IndexFunctions } from './functions.js'
@@ -12,8 +14,10 @@ export interface Guess {
   readonly isKept: boolean
 }
 
-export function guessOf(index: Pick<StoredIndex, 'name' | 'version' | 'fold' | 'keptAt'>): Guess {
-  return { address: addressOf(index), fold: index.fold, isKept: index.keptAt !== undefined }
+export function guessOf(index: Pick<StoredIndex, 'name' | 'version' | 'fold' | 'keptAt' | 'foreign'>): Guess {
+  // No index has this version, so the lookup takes the detour, which looks at the catalog as it is then.
+  const expected = index.foreign ? { ...index, version: 2 ** 63 } : index
+  return { address: addressOf(expected), fold: index.fold, isKept: index.keptAt !== undefined }
 }
 
 export class IndexVersions {
@@ -27,6 +31,7 @@ export class IndexVersions {
   constructor(
     readonly declared: readonly Declared[],
     readonly functions: IndexFunctions,
+    readonly storeVersion: number,
   ) {
     this.#openedAfter = functions.opens
   }
@@ -38,6 +43,8 @@ export class IndexVersions {
   choose(indexes: readonly StoredIndex[], name: string): StoredIndex | IndexDefinition | undefined {
     const current = indexes.find((index) => index.name === name)
     const meant = this.#meant(name)
+    if (current?.foreign && meant.length === 0)
+      return indexes.find((it) => declaredName(it) === name && !it.foreign && !it.buildFrom) ?? current
     if (!current || meant.length === 0 || meant.some(({ version }) => version === current.version))
       return current
     // A higher version that another open declared may have been rolled back with its transaction.
@@ -70,7 +77,9 @@ export class IndexVersions {
    */
   #meant(name: string): IndexDefinition[] {
     const own = this.#own(name)
-    const others = this.functions.declaredSince(own ? this.#openedAfter : 0, name)
+    const others = this.functions
+      .declaredSince(own ? this.#openedAfter : 0, name)
+      .filter((other) => versionOf(other) === this.storeVersion)
     const meant = own ? [...others.filter(({ version }) => version > own.version), own] : others
     return meant.sort((a, b) => b.version - a.version)
   }

@@ -35,6 +35,7 @@ export async function planOf({ table, session }: Scope, steps: readonly Step[]):
 function queryableIndexes({ indexer }: Table, store: StoredStore): StoredIndex[] {
   return store.indexes.filter(
     (index) =>
+      !index.foreign &&
       (!index.name.startsWith('$') ||
         indexer.versions.choose(store.indexes, declaredName(index)) === index) &&
       (index.allFields || !needsAllFields(index.on, hasCustomCodec(store))) &&

@@ -4,14 +4,13 @@
 import { readKey } from '../../encoding/key/read.js'
 import { newHandle } from '../../native/handles.js'
 import { Bytes, type Message } from '../../native/message.js'
-import { writeStoreId } from '../../native/ops.js'
 import { release, scratch, send } from '../../native/port.js'
 import { Layout, Mode, Request } from '../../native/protocol.js'
 import { aborted } from '../../util/errors.js'
 import { isTurnDue, nextTurn, paced } from '../../util/event-loop.js'
 import { SnapshotHandle } from '../session/snapshot-handle.js'
 import { entryOf } from '../store/scope.js'
-import type { RawValue } from '../store/table.js'
+import type { RawRecord } from '../store/table.js'
 import { type Plan, Shape } from './plan.js'
 
 /** Few enough that a scan which ends early has read little in vain. Later batches are larger. */
@@ -101,7 +100,7 @@ export class Rows<Row> {
   }
 
   /** The stored form of the row that `take` gives next. Valid until the next `advance`. */
-  peekRaw(): RawValue & { key: Buffer } {
+  peekRaw(): RawRecord & { key: Buffer } {
     const { buffer, view } = this.#batch
     const keyEnd = this.#at + 4 + view.getUint32(this.#at, true)
     const valueEnd = keyEnd + 4 + view.getUint32(keyEnd, true)
@@ -109,6 +108,8 @@ export class Rows<Row> {
       key: buffer.subarray(this.#at + 4, keyEnd),
       bytes: buffer.subarray(keyEnd + 4, valueEnd),
       dictionary: view.getUint32(valueEnd, true),
+      storeVersion: view.getUint32(valueEnd + Layout.StoreVersionAt, true),
+      version: view.getFloat64(valueEnd + Layout.VersionAt, true),
     }
   }
 
@@ -140,10 +141,12 @@ export class Rows<Row> {
     } catch (cause) {
       throw scope.table.undecodable(buffer.subarray(keyStart - scope.prefix.length, keyEnd), cause)
     }
+    const storeVersion = view.getUint32(valueEnd + Layout.StoreVersionAt, true)
+    if (storeVersion !== scope.table.version) value = this.#upgrade(value, storeVersion, keyStart, keyEnd)
     scope.table.cache?.unshared(value)
     if (shape === Shape.Value) return value as Row
     const key = readKey(buffer, keyStart, keyEnd)
-    return (shape === Shape.Pair ? [key, value] : entryOf(key, value, view, valueEnd)) as Row
+    return (shape === Shape.Pair ? [key, value] : entryOf(scope.table, key, value, view, valueEnd)) as Row
   }
 
   close(): void {
@@ -152,6 +155,12 @@ export class Rows<Row> {
     if (this.#batch.buffer.length === BATCH_BYTES) spare = this.#batch
     this.#batch = NO_BYTES
     this.#at = this.#batchEnd = 0
+  }
+
+  #upgrade(value: unknown, from: number, keyStart: number, keyEnd: number): unknown {
+    const { table, prefix } = this.plan.scope
+    const { buffer } = this.#batch
+    return table.converter.upgrade(value, from, () => buffer.subarray(keyStart - prefix.length, keyEnd))
   }
 
   #isBuffered(): boolean {
@@ -204,8 +213,8 @@ export class Rows<Row> {
 
   #request(kind: Request, mode: Mode, rows: number, keepAs: number): Message {
     const { scope, shape, reverse, index } = this.plan
-    const message = scratch.begin(kind, mode, this.#snapshot?.handle ?? scope.session.handle)
-    writeStoreId(message, scope.id).bytes(this.#start).bytes(this.#end)
+    const message = scope.beginRead(kind, mode, this.#snapshot?.handle)
+    message.bytes(this.#start).bytes(this.#end)
     message.flag(reverse).flag(shape !== Shape.Key)
     message.u32(rows).u32((rows === MAX_BATCH_ROWS ? LONG_BATCH_BYTES : BATCH_BYTES) - LAST_ROW_BYTES)
     message.flag(rows === this.#rowsLeft).u32(keepAs)

@@ -104,7 +104,7 @@ function append(
   value: unknown,
   conditions: WriteConditions | undefined,
 ): void {
-  const encoded = conditions && scope.table.encode(scope, key, value)
+  const encoded = conditions && scope.table.encode(scope, key, value, conditions.storeVersion)
   if (message.length + (encoded?.bytes.length ?? 0) > limits.transactionBytes) {
     const problem = `the batch is over the limit of ${limits.transactionBytes} bytes; split it`
     throw new CairnError('TRANSACTION_TOO_LARGE', problem, { store: scope.table.name })

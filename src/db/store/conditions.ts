@@ -11,12 +11,14 @@ import {
   type Rules,
   whole,
 } from '../../util/options.js'
-import type { DeleteOptions, PutOptions, TtlOptions } from './types.js'
+import { storeVersionRule } from '../versions/steps.js'
+import type { DeleteOptions, InsertOptions, PutOptions, TtlOptions } from './types.js'
 
 const moment = rule('milliseconds since the Unix epoch', duration.accepts)
 
 export const ttlRules: Rules<TtlOptions> = { ttl: orNull(duration), expiresAt: moment }
-export const putRules: Rules<PutOptions> = { ...ttlRules, ifVersion: orNull(whole) }
+export const insertRules: Rules<InsertOptions> = { ...ttlRules, storeVersion: storeVersionRule }
+export const putRules: Rules<PutOptions> = { ...insertRules, ifVersion: orNull(whole) }
 export const deleteRules: Rules<DeleteOptions> = { mustExist: boolean, ifVersion: orNull(whole) }
 
 export function conditionsOf<Options extends PutOptions>(
@@ -31,6 +33,7 @@ export function conditionsOf<Options extends PutOptions>(
     presence: Presence.Any,
     version: expectedVersion(options.ifVersion),
     ttl: ttlOf(options, defaultTtl),
+    storeVersion: options.storeVersion,
   }
 }
 

@@ -2,6 +2,7 @@
 import { type KeyPart, partsOf } from '../../encoding/key/index.js'
 import type { StoredEnd, StoredIndex, StoredStore, StoreKind } from '../../native/catalog-entry.js'
 import type { IndexDescription } from '../indexes/types.js'
+import { declaredVersion } from '../versions/index-shapes.js'
 
 /** The records that one end of a relation's edges must name. */
 export interface EndDescription {
@@ -23,6 +24,10 @@ export interface Description {
   codec: string
   /** Present if values are compressed as they are written. */
   compression?: true
+  /** The version that it has moved to. Absent while that is 1. */
+  version?: number
+  /** Present until `upgradeAll` has finished: the oldest version that a record may have. */
+  oldestVersion?: number
   /** Those that any handle has declared, built or not. */
   indexes: IndexDescription[]
   /** Where a relation's sources are, if it names a store for them. */
@@ -39,6 +44,9 @@ export function describe(store: StoredStore): Description {
   const description: Description = { name, kind, codec, indexes: declared.map(describeIndex) }
   if (store.aliases) description.aliases = store.aliases
   if (compression?.on) description.compression = true
+  const { current = 1, oldest = 1 } = store.versions ?? {}
+  if (current > 1) description.version = current
+  if (oldest < current) description.oldestVersion = oldest
   if (from) description.from = describeEnd(from)
   if (to) description.to = describeEnd(to)
   return kind === 'relation' ? { ...description, twoWay } : description
@@ -53,10 +61,12 @@ export function declaredName({ name }: Pick<StoredIndex, 'name'>): string {
 }
 
 function describeIndex(index: StoredIndex): IndexDescription {
-  const { name, on, unique, multi, multiPart, fold, version, buildFrom } = index
+  const { name, on, unique, multi, multiPart, fold, storeVersion, buildFrom } = index
+  const version = declaredVersion(index)
   const description: IndexDescription = { name, on, unique, multi, version, ready: buildFrom === undefined }
   if (multiPart !== undefined) description.multiPart = multiPart
   if (fold) description.fold = fold
+  if (storeVersion) description.storeVersion = storeVersion
   return description
 }
 

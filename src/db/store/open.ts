@@ -12,6 +12,8 @@ import { checkArgument, checkOptions, copyOptions, invalidOption, type Rules } f
 import { ensureIndexes } from '../indexes/build.js'
 import { repairAtOpen } from '../indexes/repair.js'
 import type { Session } from '../session/session.js'
+import { admit, moveIfNeeded } from '../versions/move.js'
+import { versionRules } from '../versions/steps.js'
 import { joinOtherNames, shareFunctions } from './aliases.js'
 import { checkDroppedIndexes, checkDroppedStore } from './drops.js'
 import { readCatalog } from './read-catalog.js'
@@ -43,6 +45,7 @@ const commonRules: Rules<Omit<StoreOptions<unknown>, 'key' | 'cache'>> = {
   codec: is.anything,
   compression: is.boolean,
   schema: schemaRule,
+  ...versionRules,
   ttl: is.duration,
   indexes: is.object,
   onProgress: is.callable,
@@ -123,14 +126,20 @@ async function open(
   table.definition.from = table.definition.to = undefined
   await joinOtherNames(scope, stored)
   // A transaction may open a store with a stand-in for its codec, only to delete from it.
+  const { tables } = session.connection
+  const tableKey = Table.keyOf(table.definition)
+  const earlier = tables.get(tableKey)
   if (session === session.connection) {
     table.hasTrueCodec = true
-    session.connection.tables.set(Table.keyOf(table.definition), table)
+    // The change feed reads through this table, in the shape that the program works with.
+    if (!table.steps.isAny || !earlier?.hasTrueCodec) tables.set(tableKey, table)
   }
   const forgetFunctions = table.indexer.functions.add(table.indexer.declared)
   try {
-    await ensureIndexes(scope, stored, onProgress)
+    await ensureIndexes(scope, await admit(scope, stored), onProgress)
+    await moveIfNeeded(scope, stored)
   } catch (error) {
+    if (earlier?.hasTrueCodec && tables.get(tableKey) === table) tables.set(tableKey, earlier)
     forgetFunctions()
     throw error
   }
@@ -193,6 +202,8 @@ async function findOrCreate(
   const warn = await checkDroppedStore(scope)
   const message = ops.create(session.beginWrite(), table.definition, presence)
   if (compression !== undefined) ops.alter(message, table.id, { setCompression: compression })
+  const { isAny, oldestWritten } = table.steps
+  if (!isAny && oldestWritten > 1) ops.alter(message, table.id, { moveToVersion: oldestWritten })
   for (const { definition } of table.indexer.declared)
     ops.alter(message, table.id, { defineIndex: definition })
   await session.write(message, asNothing)

@@ -25,9 +25,23 @@ export const rangeRules: Rules<KeyRange<Key>> = {
 }
 
 /** `details` is where the record's details stand in `view`. */
-export function entryOf(key: Key, value: unknown, view: DataView, details: number): Entry<unknown> {
+export function entryOf(
+  table: Table,
+  key: Key,
+  value: unknown,
+  view: DataView,
+  details: number,
+): Entry<unknown> {
   const version = view.getFloat64(details + Layout.VersionAt, true)
-  return { key, value, version, expiresAt: view.getFloat64(details + Layout.ExpiryAt, true) || undefined }
+  const expiresAt = view.getFloat64(details + Layout.ExpiryAt, true) || undefined
+  if (!table.steps.isAny) return { key, value, version, expiresAt }
+  return {
+    key,
+    value,
+    version,
+    expiresAt,
+    storeVersion: view.getUint32(details + Layout.StoreVersionAt, true),
+  }
 }
 
 function versionOf(source: Bytes, details: number): number {
@@ -118,7 +132,7 @@ export class Scope implements Region {
       if (length === 0) return undefined
       const details = length - Layout.DetailBytes
       // The details are read first, because a codec may call the database.
-      const entry = entryOf(key, undefined, response.view, details)
+      const entry = entryOf(this.table, key, undefined, response.view, details)
       entry.value = this.#decodeThroughCache(key, response, 0, details)
       return entry
     })
@@ -132,6 +146,7 @@ export class Scope implements Region {
       return {
         bytes: asCopy(response, details),
         dictionary: view.getUint32(details, true),
+        storeVersion: view.getUint32(details + Layout.StoreVersionAt, true),
         version: versionOf(response, details),
       }
     })
@@ -164,10 +179,7 @@ export class Scope implements Region {
   ): T | Promise<T> {
     const keys = given.map(settleKey)
     this.session.check()
-    const message = writeStoreId(
-      scratch.begin(Request.GetMany, Mode.HereIfQuick, this.session.handle),
-      this.id,
-    )
+    const message = this.beginRead(Request.GetMany, Mode.HereIfQuick)
     for (const key of keys) message.key(this.prefix, key)
     return this.session.request(message, (response, length) => {
       const isWhole = countAnswers(response, length) === keys.length
@@ -202,11 +214,14 @@ export class Scope implements Region {
   countSpan({ start, end }: Span, index?: Buffer): number | Promise<number> {
     const { session } = this
     session.check()
-    const message = writeStoreId(scratch.begin(Request.Count, session.slowReadMode, session.handle), this.id)
-      .bytes(start)
-      .bytes(end)
+    const message = this.beginRead(Request.Count, session.slowReadMode).bytes(start).bytes(end)
     if (index) message.bytes(index).bytes(this.prefix)
     return this.session.request(message, (response) => asNumber(response, 0))
+  }
+
+  /** Starts a request for records. It names the handle's version, since a store that has moved refuses older code. */
+  beginRead(kind: Request, mode: Mode, handle = this.session.handle): Message {
+    return writeStoreId(scratch.begin(kind, mode, handle), this.id).u32(this.table.version)
   }
 
   /** The fields of an error about the record `key`, which may itself be what is wrong. */
@@ -231,9 +246,7 @@ export class Scope implements Region {
     const { session } = this
     const settled = settleKey(key)
     session.check()
-    return writeStoreId(scratch.begin(Request.Get, mode, session.handle), this.id)
-      .f64(knownVersion)
-      .key(this.prefix, settled)
+    return this.beginRead(Request.Get, mode).f64(knownVersion).key(this.prefix, settled)
   }
 
   #getCached(given: Key, mode: Mode, cache: ValueCache): unknown {
@@ -292,10 +305,18 @@ export class Scope implements Region {
 
   /** The record's details follow its value, at `end`. */
   #decode(key: Key, source: Bytes, start: number, end: number): unknown {
+    const { table } = this
+    const storeVersion = source.view.getUint32(end + Layout.StoreVersionAt, true)
+    let value: unknown
     try {
-      return this.table.coder.decode(source.buffer, start, end, source.view.getUint32(end, true))
+      value = table.coder.decode(source.buffer, start, end, source.view.getUint32(end, true))
     } catch (cause) {
-      throw this.table.undecodable(this.encodeKey(key), cause)
+      throw table.undecodable(this.encodeKey(key), cause)
     }
+    return storeVersion === table.version ? value : this.#upgrade(key, value, storeVersion)
+  }
+
+  #upgrade(key: Key, value: unknown, from: number): unknown {
+    return this.table.converter.upgrade(value, from, () => this.encodeKey(key))
   }
 }

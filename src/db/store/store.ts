@@ -27,14 +27,16 @@ import { transact, type TransactionOptions } from '../transaction/run.js'
 import type { Transaction } from '../transaction/transaction.js'
 import { fireGet, fireGetSync } from '../triggers/reads.js'
 import type { BeforeEvent, TriggerEvent, TriggerOp, TriggerOptions } from '../triggers/types.js'
+import type { UpgradeOptions } from '../versions/types.js'
+import { upgradeAll } from '../versions/upgrade-all.js'
 import { batch, deleteMany, putMany } from './batch.js'
 import { clearInBatches, type ClearInBatchesOptions } from './clear-in-batches.js'
-import { conditionsOf, deleteRules, putRules, ttlRules } from './conditions.js'
+import { conditionsOf, deleteRules, insertRules, putRules, ttlRules } from './conditions.js'
 import { describe } from './description.js'
 import { getMany } from './get-many.js'
 import type { Scope } from './scope.js'
 import { submit, submitOne } from './submit.js'
-import type { BatchOperation, DeleteOptions, Entry, PutOptions, TtlOptions } from './types.js'
+import type { BatchOperation, DeleteOptions, Entry, InsertOptions, PutOptions, TtlOptions } from './types.js'
 import * as writes from './writes.js'
 
 /**
@@ -152,8 +154,8 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
    * Stores a new record and gives its key. That is the store's `key`, which must be free (else `KEY_EXISTS`),
    * or without that option a new string that sorts after those generated before and is never used again.
    */
-  async insert(value: Input, options?: TtlOptions): Promise<K> {
-    const conditions = { ...this.#conditions('insert', options, ttlRules), presence: Presence.Forbidden }
+  async insert(value: Input, options?: InsertOptions): Promise<K> {
+    const conditions = { ...this.#conditions('insert', options, insertRules), presence: Presence.Forbidden }
     return writes.putKeyed(this.#scope, value, conditions) as Promise<K>
   }
 
@@ -276,6 +278,15 @@ export class Store<Value = unknown, K extends Key = Key, Input = Value> {
     const rememberDrop = { store: this.name, index: name, by: scope.session.connection.id }
     const message = ops.naming(scope.session.beginWrite(), { rememberDrop })
     return submit(scope, ops.alter(message, scope.id, { dropIndex: name }), asBoolean, () => undefined)
+  }
+
+  /**
+   * Moves the whole store to this handle's `version`, which refuses older code from then on, and rewrites the older
+   * records in batches beside other writers. Gives how many it found. A call that was cut short is resumed by the next.
+   * Every record is tried before the store moves, so a step that throws is `UPGRADE_FAILED` and changes nothing.
+   */
+  async upgradeAll(options?: UpgradeOptions): Promise<number> {
+    return upgradeAll(this.#scope, options)
   }
 
   /** Starts a query. Each run of it reads one snapshot, through an index when one fits. */

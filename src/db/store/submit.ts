@@ -1,8 +1,9 @@
 // Sends a store's ops: in call order, and through its triggers if it has any.
 import limits from '../../../limits.json'
 import { Bytes, type Message, withOwnMessage } from '../../native/message.js'
+import { requireVersion } from '../../native/ops.js'
 import type { NumberReader } from '../../native/port.js'
-import { Layout } from '../../native/protocol.js'
+import { Layout, Tag } from '../../native/protocol.js'
 import { CairnError } from '../../util/errors.js'
 import type { Keys } from '../../util/write-order.js'
 import type { Session } from '../session/session.js'
@@ -26,6 +27,9 @@ export function submit<T>(
   keys: () => Keys,
 ): Promise<T> {
   const { session, table } = scope
+  const first = message.length > Layout.HeaderBytes ? message.buffer[Layout.HeaderBytes] : Tag.Put
+  if (first !== Tag.Put && table.definition.kind !== 'counters')
+    requireVersion(message, table.id, table.version)
   return session.connection.traced(
     session.order.isIdle(table.name) && !fires(table, message)
       ? session.write(message, answer, table)

@@ -1,9 +1,10 @@
 import type { CodecOption } from '../../encoding/codec/index.js'
 import type { Key } from '../../encoding/key/index.js'
 import type { IndexOptions, IndexProgress, IndexSource } from '../indexes/types.js'
+import type { VersionStep } from '../versions/types.js'
 import type { StandardSchema } from './schema.js'
 
-/** How to open a store. Its codec, compression and indexes are remembered; pass the rest each time. */
+/** How to open a store. Its codec, compression, version and indexes are remembered; pass the rest each time. */
 export interface StoreOptions<Value, K extends Key = Key> {
   /**
    * The field that holds a value's key, several fields that make a tuple, or a function that gives it. Used by
@@ -22,6 +23,18 @@ export interface StoreOptions<Value, K extends Key = Key> {
   compression?: boolean
   /** A Standard Schema (zod, valibot and others) that checks each write. Its output is what is stored. */
   schema?: StandardSchema<unknown, Value>
+  /**
+   * The version of the values' shape, by default 1. A store that has moved to a newer one is `STORE_UPGRADED`.
+   * With `'any'`, for tools that inspect or copy, records come as they are stored, each with its `storeVersion`.
+   */
+  version?: number | 'any'
+  /** For each version, the function that makes its shape from the one before. Older records are upgraded as they are read. */
+  upgrade?: { readonly [version: number]: VersionStep }
+  /**
+   * For each version, the function that makes the shape before it. While they reach down to the store's version, the
+   * handle writes that shape and older code goes on working. Otherwise the open moves the store to the oldest that they reach.
+   */
+  downgrade?: { readonly [version: number]: VersionStep }
   /** How long a record lives, in milliseconds, unless a write says otherwise. */
   ttl?: number
   /** Keeps the decoded values of the keys that are read most. They are deeply frozen, and never stale. */
@@ -48,8 +61,14 @@ export interface TtlOptions {
   expiresAt?: number
 }
 
+/** Options of `insert`. */
+export interface InsertOptions extends TtlOptions {
+  /** With `version: 'any'`, and only then: the version of the value's shape. It cannot be newer than the store. */
+  storeVersion?: number
+}
+
 /** Options of `put` and `save`. */
-export interface PutOptions extends TtlOptions {
+export interface PutOptions extends InsertOptions {
   /** Write only if the record has this version, or with `null` only if there is none; else `VERSION_MISMATCH`. */
   ifVersion?: number | null
 }
@@ -76,6 +95,8 @@ export interface Entry<Value, K extends Key = Key> {
   version: number
   /** When it expires, in milliseconds since the Unix epoch. */
   expiresAt: number | undefined
+  /** Only with `version: 'any'`: the version of the value's shape. */
+  storeVersion?: number
 }
 
 /** What a store with a `cache` gives out. */

@@ -26,7 +26,7 @@ export const REPLACING: WriteConditions = {
 
 function encodePut(scope: Scope, key: unknown, value: unknown, conditions: WriteConditions): Message {
   // Encoding runs getters, which may call the database, so the message starts only afterwards.
-  const encoded = scope.table.encode(scope, key, value)
+  const encoded = scope.table.encode(scope, key, value, conditions.storeVersion)
   return ops.put(scope.session.beginWrite(), scope, key, conditions, encoded)
 }
 

@@ -272,7 +272,7 @@ export class TransactionSession extends Session {
 function encodeAgain(error: unknown, table: Table | undefined, ops: () => Buffer): Buffer {
   const stored = staleStoreOf(error) as StoredStore | undefined
   if (!stored || !table) throw error
-  table.indexer.adopt(stored)
+  table.adopt(stored)
   return table.encodeAgain(ops())
 }
 

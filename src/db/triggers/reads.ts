@@ -1,13 +1,11 @@
 // Fires the get triggers of a record that has been read. A missing key fires nothing.
 import type { Key } from '../../encoding/key/index.js'
 import type { Scope } from '../store/scope.js'
-import type { RawValue } from '../store/table.js'
 import { fireAfter, fireBefore, fireBeforeSync, type TriggerCall } from './fire.js'
 
 function gotten(scope: Scope, key: Key, value: unknown): TriggerCall {
   // Each handler gets a copy of its own, so that none can change what the caller receives.
-  const { coder } = scope.table
-  const raw: RawValue = { bytes: Buffer.from(coder.encode(value)), dictionary: coder.dictionary }
+  const raw = scope.table.converter.encode(value, scope.table.version)
   return { op: 'get', key: scope.encodeKey(key), value: raw, previous: undefined }
 }
 

@@ -46,7 +46,7 @@ async function writeOne(scope: Scope, session: TransactionSession, op: RecordOp)
   // The addon gives the error, or the answer, of an op that changes nothing.
   if (!holds(op, previous) || (!op.put && !previous)) return write()
 
-  const value = op.put && { bytes: op.put.value, dictionary: op.put.dictionary }
+  const value = op.put
   const occurrence: TriggerCall = {
     op: value ? (previous ? 'update' : 'insert') : 'delete',
     key: op.key,

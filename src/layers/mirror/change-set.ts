@@ -1,6 +1,7 @@
 import type { Description, Key, LoggedChange } from '../../db/index.js'
 import { idOf } from '../shared/key-id.js'
 import { streamOf } from '../shared/streams.js'
+import { mirrorRecord } from './record.js'
 import type { MirrorRecord, StoreBatch } from './types.js'
 import { BATCH_BYTES, estimateBytes } from './size.js'
 
@@ -21,7 +22,7 @@ export class ChangeSet {
     return this.#bytes >= BATCH_BYTES
   }
 
-  add(store: string, { op, key, value, expiresAt }: LoggedChange): void {
+  add(store: string, { op, key, value, expiresAt, storeVersion }: LoggedChange): void {
     const changes = (key !== undefined && this.#stores.get(store)) || noChanges(key === undefined)
     this.#stores.set(store, changes)
     if (key === undefined) return
@@ -29,7 +30,8 @@ export class ChangeSet {
     this.#bytes += 64 + id.length + estimateBytes(value)
     changes.written.delete(id)
     changes.deleted.delete(id)
-    if (op === 'insert' || op === 'update') changes.written.set(id, { key, value, expiresAt })
+    if (op === 'insert' || op === 'update')
+      changes.written.set(id, mirrorRecord(key, value, expiresAt, storeVersion))
     else changes.deleted.set(id, key)
   }
 

@@ -12,6 +12,7 @@ import { inherit, regularFile } from '../../util/ownership.js'
 import { pathRule } from '../../util/rules.js'
 import { syncDirectory } from '../../util/sync-directory.js'
 import { fromJson, type Json, print } from '../shared/exact-json.js'
+import { mirrorRecord } from './record.js'
 import type { Backend, Batch, MirrorRecord, StoreBatch } from './types.js'
 
 const STATE = '.mirror.json'
@@ -155,14 +156,18 @@ async function writeTemporary(
 const AFTER_KEY = ',"value":'
 const headOf = (key: Key): string => `{"key":${print(Array.isArray(key) && key.length === 1 ? key[0] : key)}`
 
-function printRecord({ key, value, expiresAt }: MirrorRecord): string {
-  return `${headOf(key)}${AFTER_KEY}${print(value)}${expiresAt === undefined ? '' : `,"expiresAt":${expiresAt}`}}`
+function printRecord({ key, value, expiresAt, storeVersion }: MirrorRecord): string {
+  const version = storeVersion === undefined ? '' : `,"storeVersion":${storeVersion}`
+  return `${headOf(key)}${AFTER_KEY}${print(value)}${expiresAt === undefined ? '' : `,"expiresAt":${expiresAt}`}${version}}`
 }
 
 function parseRecord(line: string, path: string): MirrorRecord {
   try {
-    const { key, value, expiresAt } = JSON.parse(line) as { key: Json; value: Json; expiresAt?: number }
-    return { key: fromJson(key) as Key, value: fromJson(value), expiresAt }
+    const { key, value, expiresAt, storeVersion } = JSON.parse(line) as MirrorRecord & {
+      key: Json
+      value: Json
+    }
+    return mirrorRecord(fromJson(key) as Key, fromJson(value), expiresAt, storeVersion)
   } catch (cause) {
     throw damaged(path, cause)
   }

@@ -14,7 +14,13 @@ export class Lineage {
 
   static async read(db: Database, after: string, end: string): Promise<Lineage> {
     const lineage = new Lineage()
-    for await (const change of db.changes({ after, follow: false, customCodecs: 'bytes', renames: true })) {
+    for await (const change of db.changes({
+      after,
+      follow: false,
+      customCodecs: 'bytes',
+      versions: 'stored',
+      renames: true,
+    })) {
       const { position, store } = change
       if (position > end) break
       if (change.op === 'rename') lineage.#add({ position, from: change.from, to: store })

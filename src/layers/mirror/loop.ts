@@ -120,7 +120,13 @@ export class MirrorLoop {
   }
 
   async #awaitChange(after: string): Promise<void> {
-    await using feed = this.#db.changes({ after, persistent: false, customCodecs: 'bytes', renames: true })
+    await using feed = this.#db.changes({
+      after,
+      persistent: false,
+      customCodecs: 'bytes',
+      versions: 'stored',
+      renames: true,
+    })
     const interrupted = new Promise<void>((resolve) => (this.#interrupt = resolve))
     // The replicator meets the same error next, and answers it with a full copy.
     await Promise.race([feed.next(), interrupted]).catch((error: unknown) => {

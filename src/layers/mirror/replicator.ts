@@ -14,6 +14,7 @@ import { MIRROR_IDS, openAny } from '../shared/open-described.js'
 import { type Checkpoint, identify, loadCheckpoint, printCheckpoint } from './checkpoint.js'
 import { dropOf, ChangeSet } from './change-set.js'
 import { Lineage } from './lineage.js'
+import { mirrorRecord } from './record.js'
 import type { Backend, MirrorOptions, MirrorRecord, StoreBatch } from './types.js'
 
 const KEEP_MS = 3_600_000
@@ -152,9 +153,9 @@ export class Replicator {
   }
 
   async *#scan(tx: Transaction, store: Description): AsyncGenerator<MirrorRecord> {
-    for await (const { key, value, expiresAt } of (await openAny(tx, store)).records()) {
+    for await (const { key, value, expiresAt, storeVersion } of (await openAny(tx, store)).records()) {
       this.#stop.throwIfAborted()
-      yield { key, value, expiresAt }
+      yield mirrorRecord(key, value, expiresAt, storeVersion)
     }
   }
 
@@ -213,8 +214,16 @@ export class Replicator {
       if (change.op === 'rename' && !renames) return false
       // A batch ends only between commits, so a backend never holds half of a transaction.
       if (pending.isFull && change.version !== last.version) {
+        // The rest of an upgrade may lie between this position and the one that `stores` describes.
+        const unsettled = stores.map((store) => (store.version ? { ...store, oldestVersion: 1 } : store))
         if (!isChecked && (await this.#hasRename(saved, last.position, end))) return false
-        const next = { ...saved, ...selected, position: last.position, namedAt: renames && end }
+        const next = {
+          ...saved,
+          ...selected,
+          stores: unsettled,
+          position: last.position,
+          namedAt: renames && end,
+        }
         await this.#apply(pending.toBatches(saved.stores, stores, sources), next)
         ;[saved, pending, sources, isChecked] = [next, new ChangeSet(), undefined, true]
       }
@@ -235,7 +244,14 @@ export class Replicator {
   /** Of every store, or with `saved` only of those that are selected. */
   #changes(after: string, saved: Checkpoint | undefined): Feed<LoggedChange | LoggedRename> {
     const stores = saved && this.#selection && [...this.#selection, ...(saved.followed ?? [])]
-    return this.#db.changes({ after, stores, follow: false, customCodecs: 'bytes', renames: true })
+    return this.#db.changes({
+      after,
+      stores,
+      follow: false,
+      customCodecs: 'bytes',
+      versions: 'stored',
+      renames: true,
+    })
   }
 
   async #hasRename(saved: Checkpoint, after: string, end: string): Promise<boolean> {

@@ -94,20 +94,29 @@ async function rollBack(
 }
 
 async function create(tx: Transaction, store: Description, all: Description[]): Promise<void> {
-  const { name, kind, twoWay } = store
+  const { name, kind, twoWay, version: storeVersion = 1 } = store
   if (kind === 'counters') return void (await tx.counters(name))
-  // An index that needs a function or a custom codec is built when the program next declares it.
+  const catalog = await tx.describe()
+  const isAhead = catalog.some((each) => each.name === name && (each.version ?? 1) > storeVersion)
+  const hasOneShape = !isAhead && store.oldestVersion === undefined
+  // An index that needs a function, a custom codec or an upgrade is built when the program next declares it.
   const indexes = Object.fromEntries(
-    store.indexes.flatMap(({ name: index, on, unique, multi, multiPart, fold, version, ready }) =>
-      on && ready && !hasCustomCodec(store)
-        ? [[index, { on, unique, multi: multiPart ?? multi, fold, version }]]
-        : [],
+    store.indexes.flatMap(
+      ({ name: index, on, unique, multi, multiPart, fold, version, ready, storeVersion: shape = 1 }) =>
+        on && ready && hasOneShape && shape === storeVersion && !hasCustomCodec(store)
+          ? [[index, { on, unique, multi: multiPart ?? multi, fold, version }]]
+          : [],
     ),
   )
-  const options = { codec: codecOf(store), compression: store.compression, indexes }
+  const options = {
+    codec: codecOf(store),
+    compression: store.compression,
+    indexes,
+    version: isAhead ? ('any' as const) : storeVersion,
+  }
   if (kind === 'store') return void (await tx.store(name, options))
 
-  const present = new Set((await tx.describe()).map((each) => each.name))
+  const present = new Set(catalog.map((each) => each.name))
   const [from, to] = await endsOf(tx, store, all)
   await tx.edges(name, { ...options, from, to, twoWay })
   // A relation still names an end that has been dropped.
@@ -122,7 +131,8 @@ async function endsOf(
   const ends = []
   for (const end of [from, to]) {
     const described = all.find(({ name }) => name === end?.store)
-    const store = end && (await tx.store(end.store, { codec: described && codecOf(described) }))
+    const store =
+      end && (await tx.store(end.store, { codec: described && codecOf(described), version: 'any' }))
     ends.push(end?.prefix.length ? store?.under(...end.prefix) : store)
   }
   return ends
@@ -151,7 +161,11 @@ async function write(tx: Transaction, store: Description, chunk: MirrorRecord[])
   }
   if (store.kind === 'relation') records = await withEnds(tx, store, records)
   const table = await openStore(tx, store)
-  await Promise.all(records.map(({ key, value, expiresAt }) => table.put(key, value, { expiresAt })))
+  await Promise.all(
+    records.map(({ key, value, expiresAt, storeVersion = 1 }) =>
+      table.put(key, value, { expiresAt, storeVersion }),
+    ),
+  )
   return records.length
 }
 

@@ -7,6 +7,7 @@ import { areFromDifferentDatabases } from './checkpoint.js'
 import type { Cell } from './sql-columns.js'
 import { hasSchemas, type SqlSchema, postgresSchema, type Row, type Sql, sqliteSchema } from './sql-schema.js'
 import { entryOf, ROWS_PER_STATEMENT, SqlBatchWriter, type TableLayout } from './sql-writer.js'
+import { mirrorRecord } from './record.js'
 import type { Backend, MirrorRecord } from './types.js'
 
 /** A `Kysely` instance, of any schema, for SQLite or PostgreSQL. */
@@ -79,11 +80,12 @@ export function sqlTables(kysely: KyselyDatabase, options?: SqlTablesOptions): B
       const schema = await schemaIn(sql)
       const layout = await lookUp(schema, entryOf(store))
       if (layout === undefined) return
-      const { table } = JSON.parse(layout) as TableLayout
+      const { table, hasVersions } = JSON.parse(layout) as TableLayout
       // One-word aliases, since a driver may turn the names of a result into camel case.
       const page = schema.sql
         .selectFrom(table)
         .select(['_id as id', '_exact_key as key', '_value as value', '_expires_at as expiry'])
+        .select(hasVersions ? ['_store_version as version'] : [])
         .orderBy('_id')
       for (let after: Cell | undefined = ''; after !== undefined;) {
         const rows: Row[] = await page.where('_id', '>', after).limit(ROWS_PER_STATEMENT).execute()
@@ -103,11 +105,16 @@ function createCatalog(sql: Sql, catalog: string): Promise<void> {
     .execute()
 }
 
-function recordOf({ id, key: exactKey, value, expiry }: Row, table: string, store: string): MirrorRecord {
+function recordOf(
+  { id, key: exactKey, value, expiry, version }: Row,
+  table: string,
+  store: string,
+): MirrorRecord {
   let key: Key | undefined
   try {
     key = parse(exactKey as string) as Key
-    return { key, value: parse(value as string), expiresAt: expiry === null ? undefined : Number(expiry) }
+    const expiresAt = expiry === null ? undefined : Number(expiry)
+    return mirrorRecord(key, parse(value as string), expiresAt, Number(version ?? 1))
   } catch (cause) {
     const message = `the row ${id} of ${table} is not as the mirror wrote it; mend it, or mirror with overwrite: true`
     throw new CairnError('CORRUPTED', message, { cause, store, key })

@@ -15,6 +15,8 @@ type Literal = (eb: ExpressionBuilder<Record<string, Row>, string>) => unknown
 export interface TableLayout {
   table: string
   columns: Record<string, string>
+  /** Whether it has the column `_store_version`, which comes with the first record that needs it. */
+  hasVersions?: true
 }
 
 /** At `MAX_COLUMNS`, this keeps a statement under SQLite's 32,766 parameters. */
@@ -142,7 +144,8 @@ export class SqlBatchWriter {
     }
   }
 
-  async #rowOf({ table, columns }: TableLayout, { key, value, expiresAt }: MirrorRecord): Promise<Row> {
+  async #rowOf(layout: TableLayout, { key, value, expiresAt, storeVersion }: MirrorRecord): Promise<Row> {
+    const { table, columns } = layout
     // No prototype, since Kysely looks up every column in every row, and one may be called `constructor`.
     const row: Record<string, Cell | Literal> = Object.assign(Object.create(null) as Row, {
       _id: rowIdOf(key),
@@ -151,6 +154,12 @@ export class SqlBatchWriter {
       _value: print(value),
       _expires_at: expiresAt ?? null,
     })
+    if (storeVersion !== undefined) {
+      if (!layout.hasVersions)
+        await this.tx.schema.alterTable(table).addColumn('_store_version', 'integer').execute()
+      layout.hasVersions = true
+      row._store_version = storeVersion
+    }
     for (const { path, type, cell } of fieldsOf(value)) {
       const field = JSON.stringify([path, type])
       if (!Object.hasOwn(columns, field)) {

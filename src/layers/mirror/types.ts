@@ -8,6 +8,8 @@ export interface MirrorRecord {
   value: unknown
   /** When it expires, in milliseconds since the Unix epoch. */
   expiresAt: number | undefined
+  /** The version of the store whose shape `value` has. Absent if that is 1. */
+  storeVersion?: number
 }
 
 /** What a batch does to one store. No key comes twice in it. */

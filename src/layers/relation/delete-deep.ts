@@ -66,7 +66,8 @@ async function reachable(
       const source = from?.store === store ? stripPrefix(parts, from.prefix) : undefined
       if (!source || !to) continue
       const edges =
-        opened.get(name) ?? (await tx.edges(name, { codec: codecOf(description), mustExist: true }))
+        opened.get(name) ??
+        (await tx.edges(name, { codec: codecOf(description), mustExist: true, version: 'any' }))
       opened.set(name, edges)
       for await (const [, target] of edges.keys({ prefix: [encodeKey(source)] }))
         visit({ store: to.store, parts: [...to.prefix, ...partsOf(target)] })

@@ -9,6 +9,7 @@ import {
   type Store,
   type Transaction,
 } from '../../db/index.js'
+import { AS_OPENED } from '../../util/as-opened.js'
 import { mapInSlices } from '../../util/event-loop.js'
 import { findNamed } from '../shared/aliases.js'
 import { codecOf } from '../shared/open-described.js'
@@ -49,7 +50,12 @@ export function partsOf(node: Node): readonly KeyPart[] {
 }
 
 /** Opens a store without its codec's code. With a custom codec, the result can list and delete but not read values. */
-export async function openByName(tx: Transaction, catalog: Description[], name: string): Promise<Store> {
+export async function openByName(
+  tx: Transaction,
+  catalog: Description[],
+  name: string,
+  version: number | 'any' = 'any',
+): Promise<Store> {
   const description = findNamed(catalog, name)
   const refuse = (): never => {
     throw new Error(`open ${JSON.stringify(name)} with its codec, and pass it to the relation as from or to`)
@@ -58,6 +64,7 @@ export async function openByName(tx: Transaction, catalog: Description[], name: 
     return tx.store(name, {
       codec: codecOf(description, { encode: refuse, decode: refuse }),
       mustExist: true,
+      version,
     })
   throw new CairnError('STORE_NOT_FOUND', `there is no store named ${JSON.stringify(name)}; open it first`, {
     store: name,
@@ -88,6 +95,6 @@ async function openEnd(tx: Transaction, edges: Edges, { store, prefix }: EndLoca
   const catalog = await tx.describe()
   // The store may have been renamed since the relation was opened.
   const end = findNamed(catalog, edges.store.name)?.[edges.flipped ? 'from' : 'to']
-  const whole = await openByName(tx, catalog, end?.store ?? store)
+  const whole = await openByName(tx, catalog, end?.store ?? store, AS_OPENED)
   return prefix.length === 0 ? whole : whole.under(...prefix)
 }

@@ -6,7 +6,7 @@ import { findNamed, namesOf } from '../shared/aliases.js'
 import { Edges } from './edges.js'
 import { type EndLocation, locationOf, type End, isSameLocation } from './ends.js'
 import { queueNameOf } from './order.js'
-import { rememberedCodec, storedCodec, storedIndexes, storedSchema } from './payload.js'
+import { rememberedCodec, storedCodec, storedIndexes, storedSchema, storedSteps } from './payload.js'
 import { Relation } from './relation.js'
 import type { AnyStore, RelationOptions } from './types.js'
 
@@ -20,6 +20,9 @@ const rules: Rules<RelationOptions> = {
   codec: anything,
   compression: anything,
   schema: anything,
+  version: anything,
+  upgrade: anything,
+  downgrade: anything,
   indexes: anything,
   onProgress: callable,
   ttl: anything,
@@ -67,6 +70,8 @@ export async function relation(
         : storedCodec(options.codec as Parameters<typeof storedCodec>[0]),
     schema: storedSchema(options.schema),
     indexes: storedIndexes(options.indexes),
+    upgrade: storedSteps(options.upgrade),
+    downgrade: storedSteps(options.downgrade),
   } as Parameters<typeof db.edges<unknown>>[1])
 
   // Another handle may have created it meanwhile, so its definition is read once it is certain to exist.

@@ -120,3 +120,13 @@ export function storedIndexes<Indexes>(indexes: Indexes): Indexes {
   })
   return Object.fromEntries(guarded) as Indexes
 }
+
+/** Keeps edges without a payload away from the steps of `upgrade` and `downgrade`. */
+export function storedSteps<Steps>(steps: Steps): Steps {
+  if (!isObject(steps)) return steps
+  const guard = (step: unknown): unknown =>
+    typeof step === 'function'
+      ? (stored: unknown): unknown => (stored === null ? null : step.call(steps, stored))
+      : step
+  return Object.fromEntries(Object.entries(steps).map(([version, step]) => [version, guard(step)])) as Steps
+}

@@ -1,4 +1,11 @@
-import { encodeKey, type Key, type Store, type Transaction, type TtlOptions } from '../../db/index.js'
+import {
+  encodeKey,
+  type Key,
+  type Store,
+  type Transaction,
+  type TtlOptions,
+  type UpgradeOptions,
+} from '../../db/index.js'
 import { checkedOptions } from '../../util/checked-options.js'
 import { CairnError } from '../../util/errors.js'
 import { boolean, checkArgument, invalidOption, limit, type Rules, signal } from '../../util/options.js'
@@ -61,6 +68,11 @@ export class Relation<Payload = unknown, From = Store, To = Store, Input = Paylo
   /** The same edges with their ends swapped. Nothing is copied, and writes to either show in both. */
   invert(): Relation<Payload, To, From, Input> {
     return new Relation(this.#edges.invert())
+  }
+
+  /** Moves the relation to this handle's `version` and rewrites its older payloads, as `store.upgradeAll` does. */
+  upgradeAll(options?: UpgradeOptions): Promise<number> {
+    return this.#edges.store.upgradeAll(options)
   }
 
   /** Adds an edge, or overwrites its payload and TTL. A record that the `from` or `to` store lacks is `NOT_FOUND`. */

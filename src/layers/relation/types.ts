@@ -13,7 +13,7 @@ export type StoreInput<S> = S extends Store<infer _Value, infer _K, infer Input>
 /** How to open a relation. It remembers `from`, `to`, `twoWay`, its codec, compression and indexes. */
 export interface RelationOptions<Payload = unknown, From = Store, To = Store, Input = Payload> extends Pick<
   StoreOptions<NonNullable<Payload>>,
-  'compression' | 'onProgress' | 'mustExist' | 'mustNotExist'
+  'compression' | 'version' | 'upgrade' | 'downgrade' | 'onProgress' | 'mustExist' | 'mustNotExist'
 > {
   /** The store of the sources. An edge then needs its source record, and goes when that goes. */
   from?: From

@@ -16,14 +16,14 @@ export function codecOf(description: Description, placeholder = asBytes): CodecO
   return hasCustomCodec(description) ? { name, ...placeholder } : (name as CodecOption<unknown>)
 }
 
-/** A store, or the edge store of a relation, which must exist. */
+/** A store, or the edge store of a relation, which must exist. Its records come in the shapes that are stored. */
 export function openStore(
   tx: Transaction,
   description: Description,
   placeholder?: PlaceholderCodec,
 ): Promise<Store> {
   const { name, kind } = description
-  const options = { codec: codecOf(description, placeholder), mustExist: true }
+  const options = { codec: codecOf(description, placeholder), mustExist: true, version: 'any' as const }
   return kind === 'relation'
     ? (tx.edges(name, options) as Promise<unknown> as Promise<Store>)
     : tx.store(name, options)

@@ -82,6 +82,13 @@ pub enum Error {
          open it with {stored:?}, or copy its records to a new store"
     )]
     CodecMismatch { name: String, stored: String, given: String },
+    #[error(
+        "store {name:?} has moved to version {stored}, and this code has version {given}; \
+         deploy code of version {stored} or later"
+    )]
+    StoreUpgraded { name: String, stored: u16, given: u16 },
+    #[error("{record} would have version {given}, and its store has only {stored}; upgrade the store first")]
+    RecordTooNew { record: Box<Subject>, given: u16, stored: u16 },
     #[error("a key is {len} bytes and the limit is {}; shorten it or store its hash", limits::KEY_BYTES)]
     KeyTooLarge { len: usize },
     #[error("a value is {len} bytes and the limit is {}; split it over several keys", limits::VALUE_BYTES)]
@@ -164,6 +171,8 @@ impl Error {
             Self::PositionExpired => "POSITION_EXPIRED",
             Self::StoreExists { .. } | Self::AliasExists { .. } => "STORE_EXISTS",
             Self::CodecMismatch { .. } => "CODEC_MISMATCH",
+            Self::StoreUpgraded { .. } => "STORE_UPGRADED",
+            Self::RecordTooNew { .. } => "INVALID_VALUE",
             Self::KeyTooLarge { .. } => "KEY_TOO_LARGE",
             Self::ValueTooLarge { .. } => "VALUE_TOO_LARGE",
             Self::TransactionTooLarge => "TRANSACTION_TOO_LARGE",
@@ -188,6 +197,7 @@ impl Error {
             | Self::VersionMismatch { record: subject, .. }
             | Self::CounterOverflow { record: subject, .. }
             | Self::NotAnEdge { record: subject }
+            | Self::RecordTooNew { record: subject, .. }
             | Self::UniqueViolation { index: subject, .. }
             | Self::IndexNotFound { index: subject }
             | Self::IndexNotReady { index: subject }
@@ -198,6 +208,7 @@ impl Error {
             | Self::NothingToRename { name }
             | Self::AliasExists { name, .. }
             | Self::StoreExists { name, .. }
+            | Self::StoreUpgraded { name, .. }
             | Self::CodecMismatch { name, .. } => Some(Subject::in_store(name, format!("{name:?}"))),
             _ => None,
         }

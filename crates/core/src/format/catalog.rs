@@ -16,6 +16,7 @@ use crate::format::key_text;
 use crate::format::keyspace::Space;
 use crate::format::names::{Drops, PackedAliases};
 use crate::format::record::Record;
+use crate::format::store_version::{StoreVersion, Versions};
 use crate::protocol::store_kind;
 use crate::{Error, Result};
 
@@ -113,6 +114,8 @@ pub struct Store {
     pub(crate) compression: Compression,
     #[serde(default, skip_serializing_if = "ClearedRanges::is_empty")]
     pub(crate) cleared: ClearedRanges,
+    #[serde(default, skip_serializing_if = "Versions::is_unused")]
+    pub(crate) versions: Versions,
     /// The former names that still lead to it, oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) aliases: Vec<String>,
@@ -125,7 +128,7 @@ pub struct Store {
     pub(crate) id: StoreId,
     #[serde(skip)]
     packed_aliases: Vec<u8>,
-    /// A hash of its indexes' definitions, which a put must know: odd, or 0 when there are none.
+    /// A hash of its version and its indexes' definitions, which a put must know: odd, or 0 when it has neither.
     #[serde(skip)]
     pub layout: u32,
 }
@@ -141,6 +144,7 @@ impl Store {
             last_index: 0,
             compression: Compression::default(),
             cleared: ClearedRanges::default(),
+            versions: Versions::default(),
             aliases: Vec::new(),
             origin: None,
             dropped_indexes: Drops::default(),
@@ -203,6 +207,16 @@ impl Store {
         found.ok_or_else(|| Error::IndexNotFound { index: self.show_index(name) })
     }
 
+    /// Refuses code whose version is older than the store's.
+    #[inline]
+    pub(crate) fn admit(&self, code: StoreVersion) -> Result<()> {
+        if code >= self.versions.current {
+            return Ok(());
+        }
+        let name = self.definition.name.clone();
+        Err(Error::StoreUpgraded { name, stored: self.versions.current.0, given: code.0 })
+    }
+
     pub(crate) fn index_numbered(&self, number: u32) -> Option<&Index> {
         self.indexes.iter().find(|index| index.number == number)
     }
@@ -256,6 +270,8 @@ pub struct Catalog {
     relations: Vec<StoreId>,
     /// The stores that have cleared ranges.
     unswept: Vec<StoreId>,
+    /// No store has a newer version, so code of this one needs no look at its store.
+    pub newest_version: StoreVersion,
     /// This and `by_name` hold aliases too.
     by_id: HashMap<StoreId, Arc<Store>>,
     by_name: HashMap<String, StoreId>,
@@ -361,8 +377,11 @@ impl Catalog {
             .iter()
             .map(|index| (&index.definition, index.definition.on.is_none() && index.build_from.is_some()))
             .collect();
-        let hash = xxh3_64(&serde_json::to_vec(&indexes).unwrap_or_default());
-        store.layout = if indexes.is_empty() { 0 } else { hash as u32 | 1 };
+        let version = store.versions.current;
+        let hash = xxh3_64(&serde_json::to_vec(&(&indexes, version)).unwrap_or_default());
+        let is_plain = indexes.is_empty() && version.is_first();
+        store.layout = if is_plain { 0 } else { hash as u32 | 1 };
+        self.newest_version = self.newest_version.max(version);
         self.remove(id);
         if store.definition.kind == Kind::Relation {
             self.relations.push(id);

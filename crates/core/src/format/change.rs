@@ -90,7 +90,15 @@ impl Change<'_> {
         }
         out.put_bytes(self.store.name);
         out.put_bytes(self.store.codec);
-        self.records.iter().flatten().for_each(|record| record.encode(out));
+        let records = || self.records.iter().flatten();
+        for record in records() {
+            out.put_bytes(record.value);
+            record.encode_change_details(out);
+        }
+        // They come last and may be left out, because the change log of format 1 holds this layout without them.
+        if records().any(|record| !record.store_version.is_first()) {
+            records().for_each(|record| out.put_u32(record.store_version.0.into()));
+        }
     }
 }
 

@@ -12,6 +12,7 @@ use crate::format::ids::{Position, StoreId};
 use crate::format::keyspace;
 use crate::format::names::PackedAliases;
 use crate::format::record::{Record, damaged};
+use crate::format::store_version::StoreVersion;
 use crate::format::wire::{PutBytes, Reader};
 use crate::protocol::kind_flag::HAS_ALIASES;
 
@@ -28,6 +29,9 @@ const HAS_DROP: u8 = 0x01;
 /// The bits of a change's first byte: its action, and which of the two records follow.
 const ACTION: u8 = 0x0f;
 const HAS_RECORD: [u8; 2] = [0x10, 0x20];
+
+/// An expiry has 48 bits. The bits above them hold a record's store version, less one.
+const EXPIRY_BITS: u32 = 48;
 
 /// The packs of one group, as they are filled. All of their changes have the same time.
 #[derive(Default)]
@@ -132,15 +136,18 @@ pub fn put_record(out: &mut Vec<u8>, record: &Record<'_>) {
     out.put_varint_bytes(record.value);
     out.put_u32(record.dictionary);
     out.put_varint(record.version);
-    out.put_varint(record.expires_at.unwrap_or(0));
+    let steps = u64::from(record.store_version.0.saturating_sub(1));
+    out.put_varint(steps << EXPIRY_BITS | record.expires_at.unwrap_or(0));
 }
 
 /// The inverse of [`put_record`].
 #[inline]
 pub fn take_record<'a>(reader: &mut Reader<'a>) -> Option<Record<'a>> {
     let (value, dictionary, version) = (reader.varint_bytes()?, reader.u32()?, reader.varint()?);
-    let expires_at = Some(reader.varint()?).filter(|at| *at != 0);
-    Some(Record { version, expires_at, dictionary, value, ..Record::default() })
+    let both = reader.varint()?;
+    let expires_at = Some(both & ((1 << EXPIRY_BITS) - 1)).filter(|at| *at != 0);
+    let store_version = StoreVersion::new((both >> EXPIRY_BITS) + 1)?;
+    Some(Record { version, expires_at, dictionary, store_version, value, ..Record::default() })
 }
 
 /// Takes a pack's changes in order.
@@ -281,6 +288,7 @@ mod tests {
         version: 7,
         expires_at: Some(9),
         dictionary: 3,
+        store_version: StoreVersion(2),
         entries: &[],
         is_compressed: false,
         value: &[1; 900],

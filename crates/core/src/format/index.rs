@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 
 use crate::format::keyspace::{self, Bounds, Key, Space};
 use crate::format::record::Record;
+use crate::format::store_version::StoreVersion;
 use crate::format::wire::{PutBytes, Reader};
 
 /// The index that every relation has on the second part of its keys.
@@ -57,6 +58,9 @@ pub struct IndexDefinition {
     /// Whether its paths also reach fields with dots in their names, and a class's getters.
     #[serde(default, rename = "allFields", skip_serializing_if = "std::ops::Not::not")]
     pub all_fields: bool,
+    /// The version of the code that declared it, whose shape its paths or its function read.
+    #[serde(default, rename = "storeVersion", skip_serializing_if = "StoreVersion::is_first")]
+    pub store_version: StoreVersion,
 }
 
 impl IndexDefinition {
@@ -84,6 +88,9 @@ pub struct Index {
     /// dropped index can stay in those envelopes.
     pub number: u32,
     pub space: Space,
+    /// How newer versions of the store declare it, oldest first. Each gives the same values from its own shape.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub shared: Vec<IndexDefinition>,
     /// While it is being built: the key of the first record that may lack its entries.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub build_from: Option<Vec<u8>>,
@@ -107,6 +114,15 @@ impl Index {
     /// Whether this is an older version of the index `name`.
     pub fn is_kept_version_of(&self, name: &str) -> bool {
         self.kept_at.is_some() && declared_name(&self.definition.name) == name
+    }
+
+    /// Takes the newest of its shared definitions that is not newer than the store, and forgets the older.
+    pub fn settle(&mut self, current: StoreVersion) {
+        if let Some(definition) = self.shared.extract_if(.., |shared| shared.store_version <= current).last()
+        {
+            let IndexDefinition { name, unique, .. } = std::mem::take(&mut self.definition);
+            self.definition = IndexDefinition { name, unique, ..definition };
+        }
     }
 
     /// The value, a zero, and the record's key. No tuple part starts with a zero, so rows sort by value.

@@ -15,4 +15,5 @@ pub mod names;
 pub mod op;
 pub mod record;
 pub mod space_stats;
+pub mod store_version;
 pub mod wire;

@@ -8,6 +8,7 @@ use crate::format::catalog::Definition;
 use crate::format::ids::StoreId;
 use crate::format::index::IndexDefinition;
 use crate::format::names::Naming;
+use crate::format::store_version::StoreVersion;
 use crate::format::wire::Reader;
 use crate::protocol::{presence, tag, ttl, version};
 use crate::{Error, Result, limits};
@@ -23,6 +24,8 @@ pub enum Presence {
     Required = presence::REQUIRED,
     /// It must not.
     Forbidden = presence::FORBIDDEN,
+    /// Of a put: it is skipped, unless the record exists and has an older store version.
+    Outdated = presence::OUTDATED,
 }
 
 /// What must be true of a record for an op to apply.
@@ -93,6 +96,24 @@ pub enum Alteration {
     FinishBuilds(Vec<u32>),
     /// Removes those of these indexes that are still being built.
     AbandonBuilds(Vec<u32>),
+    /// Raises the store's version to this, unless it is as high already.
+    MoveToVersion(StoreVersion),
+    /// Lets a newer version of the store use an index, under a definition of its own.
+    ShareIndex {
+        /// The index's number.
+        index: u32,
+        /// It must give the values that the index holds.
+        definition: IndexDefinition,
+    },
+    /// Notes that the records of a span have been upgraded.
+    AdvanceUpgrade {
+        /// What they were upgraded to.
+        version: StoreVersion,
+        /// The first key of the span.
+        start: Vec<u8>,
+        /// The key to go on from.
+        end: Vec<u8>,
+    },
     /// Says whether the values that are put from now on are compressed.
     SetCompression(bool),
 }
@@ -105,6 +126,7 @@ pub struct Put<'a> {
     pub condition: Condition,
     pub ttl: Ttl,
     pub dictionary: u32,
+    pub store_version: StoreVersion,
     pub value: &'a [u8],
     pub index_values: IndexValues<'a>,
 }
@@ -127,6 +149,8 @@ pub enum Op<'a> {
     Clear { store: StoreId, span: Span<'a> },
     /// Refuses the commit unless the record is there, which stands for a migration step's turn. Yields 0.
     Fence { store: StoreId, key: &'a [u8] },
+    /// Fails if the store has a newer version. It goes with the ops that name no layout. Yields 0.
+    RequireVersion(StoreId, StoreVersion),
     /// Makes a store unless it exists. Yields 0.
     Create { definition: Definition, presence: Presence },
     /// Removes a store of any kind, or only the alias if `name` is one. Yields 1 if it was there.
@@ -138,6 +162,7 @@ pub enum Op<'a> {
         store: StoreId,
         key: &'a [u8],
         dictionary: u32,
+        store_version: StoreVersion,
         value: &'a [u8],
         index: u32,
         values: IndexValues<'a>,
@@ -200,15 +225,16 @@ impl<'a> Op<'a> {
         if tag == tag::KEEP_CHANGES {
             return Some(Self::KeepChanges { milliseconds: reader.f64()?.ceil() as u64 });
         }
+        if tag == tag::REQUIRE_VERSION {
+            return Some(Self::RequireVersion(StoreId(reader.u64()?), store_version(reader)?));
+        }
         let (store, key) = (StoreId(reader.u64()?), reader.bytes()?);
         Some(match tag {
             tag::PUT => {
                 let (condition, ttl) = (condition(reader)?, ttl(reader)?);
-                let (dictionary, value) = (reader.u32()?, reader.bytes()?);
-                Self::Put(
-                    store,
-                    Put { key, condition, ttl, dictionary, value, index_values: index_values(reader)? },
-                )
+                let (dictionary, store_version) = (reader.u32()?, store_version(reader)?);
+                let (value, index_values) = (reader.bytes()?, index_values(reader)?);
+                Self::Put(store, Put { key, condition, ttl, dictionary, store_version, value, index_values })
             }
             tag::DELETE => Self::Delete { store, key, condition: condition(reader)? },
             tag::EXPIRE => Self::Expire { store, key, ttl: ttl(reader)? },
@@ -216,8 +242,9 @@ impl<'a> Op<'a> {
             tag::CLEAR => Self::Clear { store, span: Span { start: key, end: reader.bytes()? } },
             tag::FENCE => Self::Fence { store, key },
             tag::BACKFILL => {
-                let (dictionary, value, index) = (reader.u32()?, reader.bytes()?, reader.u32()?);
-                Self::Backfill { store, key, dictionary, value, index, values: index_values(reader)? }
+                let (dictionary, store_version) = (reader.u32()?, store_version(reader)?);
+                let (value, index, values) = (reader.bytes()?, reader.u32()?, index_values(reader)?);
+                Self::Backfill { store, key, dictionary, store_version, value, index, values }
             }
             tag::ALTER => Self::Alter(store, serde_json::from_slice(key).ok()?),
             _ => return None,
@@ -229,11 +256,16 @@ fn index_values<'a>(reader: &mut Reader<'a>) -> Option<IndexValues<'a>> {
     Some(IndexValues { layout: reader.u32()?, packed: reader.bytes()? })
 }
 
+fn store_version(reader: &mut Reader<'_>) -> Option<StoreVersion> {
+    StoreVersion::new(reader.u32()?.into())
+}
+
 fn presence(reader: &mut Reader<'_>) -> Option<Presence> {
     match reader.u8()? {
         presence::ANY => Some(Presence::Any),
         presence::REQUIRED => Some(Presence::Required),
         presence::FORBIDDEN => Some(Presence::Forbidden),
+        presence::OUTDATED => Some(Presence::Outdated),
         _ => None,
     }
 }

@@ -6,6 +6,7 @@ use cairnkv_engine::Bytes;
 use smallvec::SmallVec;
 
 use crate::format::key_text;
+use crate::format::store_version::StoreVersion;
 use crate::format::wire::{PutBytes, Reader};
 use crate::{Error, Result};
 
@@ -28,6 +29,8 @@ pub struct Record<'a> {
     /// The table that its codec needs to decode it, or 0. A [`View`](crate::View) gives the table's
     /// name; what is stored is its number in the store's list, which is shorter.
     pub dictionary: u32,
+    /// The shape of its value.
+    pub store_version: StoreVersion,
     /// Its index entries, packed.
     pub entries: &'a [u8],
     /// Whether `value` is compressed. It never is in a record that a [`View`](crate::View) gives.
@@ -44,9 +47,16 @@ impl<'a> Record<'a> {
         self.encode_details(out);
     }
 
-    /// Appends the dictionary, and the version and the expiry (or 0) as doubles.
+    /// Appends the details that a change has too, and then the store version.
     #[inline]
     pub fn encode_details(&self, out: &mut Vec<u8>) {
+        self.encode_change_details(out);
+        out.put_u32(self.store_version.0.into());
+    }
+
+    /// Appends the dictionary, and the version and the expiry (or 0) as doubles.
+    #[inline]
+    pub(crate) fn encode_change_details(&self, out: &mut Vec<u8>) {
         out.put_u32(self.dictionary);
         out.put_f64(self.version as f64);
         out.put_f64(self.expires_at.unwrap_or(0) as f64);
@@ -66,7 +76,7 @@ impl<'a> Record<'a> {
     fn seal_with(&self, row: &[u8], flags: u8) -> Bytes {
         let mut body = SmallVec::<[u8; 512]>::new();
         let expires = if self.expires_at.is_some() { EXPIRES } else { 0 };
-        let indexed = if self.entries.is_empty() { 0 } else { INDEXED };
+        let indexed = if self.entries.is_empty() && self.store_version.is_first() { 0 } else { INDEXED };
         let compressed = if self.is_compressed { COMPRESSED } else { 0 };
         body.put_u8(
             flags | expires | indexed | compressed | (self.dictionary.min(MAX_INLINE_DICTIONARY) as u8) << 4,
@@ -78,7 +88,12 @@ impl<'a> Record<'a> {
         if let Some(rest) = self.dictionary.checked_sub(MAX_INLINE_DICTIONARY) {
             body.put_varint(rest.into());
         }
-        if !self.entries.is_empty() {
+        if !self.store_version.is_first() {
+            // No flag is left, so an empty list of entries says that a version and the real list follow.
+            body.put_u8(0);
+            body.put_varint(self.store_version.0.into());
+        }
+        if indexed != 0 {
             body.put_varint(self.entries.len() as u64);
             body.put(self.entries);
         }
@@ -116,6 +131,7 @@ impl<'a> Record<'a> {
     fn parse(sealed: &'a [u8]) -> Option<Self> {
         let mut reader = Reader(sealed.split_last_chunk::<CHECKSUM_BYTES>()?.0);
         let flags = reader.u8()?;
+        let mut store_version = StoreVersion::FIRST;
         Some(Self {
             version: reader.varint()?,
             expires_at: if flags & EXPIRES != 0 { Some(reader.time()?) } else { None },
@@ -125,7 +141,17 @@ impl<'a> Record<'a> {
                 }
                 inline => inline,
             },
-            entries: if flags & INDEXED != 0 { reader.varint_bytes()? } else { &[] },
+            entries: match flags & INDEXED {
+                0 => &[],
+                _ => match reader.varint_bytes()? {
+                    [] => {
+                        store_version = StoreVersion::new(reader.varint()?)?;
+                        reader.varint_bytes()?
+                    }
+                    entries => entries,
+                },
+            },
+            store_version,
             is_compressed: flags & COMPRESSED != 0,
             value: reader.rest(),
         })
@@ -162,6 +188,7 @@ mod tests {
         version: 300,
         expires_at: Some(0x0102_0304_0506),
         dictionary: 22,
+        store_version: StoreVersion::FIRST,
         entries: b"e",
         is_compressed: true,
         value: b"hi",
@@ -172,6 +199,15 @@ mod tests {
         let sealed = SAMPLE.seal(b"\x01k");
         assert_eq!(sealed[..14], [0xf7, 0xac, 2, 1, 2, 3, 4, 5, 6, 7, 1, b'e', b'h', b'i']);
         assert_eq!(Record::open(b"\x01k", &sealed).unwrap(), SAMPLE);
+    }
+
+    #[test]
+    fn a_store_version_stands_behind_an_empty_list_of_entries() {
+        let versioned = Record { store_version: StoreVersion(3), ..SAMPLE };
+        assert_eq!(versioned.seal(b"\x01k")[10..16], [0, 3, 1, b'e', b'h', b'i']);
+        for record in [versioned, Record { entries: &[], store_version: StoreVersion(u16::MAX), ..SAMPLE }] {
+            assert_eq!(Record::open(b"\x01k", &record.seal(b"\x01k")).unwrap(), record);
+        }
     }
 
     #[test]

@@ -66,12 +66,12 @@ pub fn split_large(batch: &mut Batch) -> Result<()> {
     let mut pieces = Vec::<(Bytes, _)>::new();
     for (row, sealed) in batch.iter_mut() {
         let Some(whole) = sealed.take_if(|sealed| is_to_split(row, sealed)) else { continue };
-        let Record { version, expires_at, entries, .. } = Record::reopen(row, &whole)?;
+        let Record { version, expires_at, store_version, entries, .. } = Record::reopen(row, &whole)?;
         let parts = whole.chunks(PAGE_BYTES - PIECE_OVERHEAD - row.len());
         let mut count = Key::new();
         count.put_varint(parts.len() as u64);
-        *sealed =
-            Some(Record { version, expires_at, entries, value: &count, ..Record::default() }.seal_stub(row));
+        let stub = Record { version, expires_at, store_version, entries, value: &count, ..Record::default() };
+        *sealed = Some(stub.seal_stub(row));
         for (number, value) in (0..).zip(parts) {
             let piece = keyspace::piece(row, number);
             pieces

@@ -16,6 +16,7 @@ pub fn encode_op(op: &Op<'_>, out: &mut Vec<u8>) {
             put_condition(out, put.condition);
             put_ttl(out, put.ttl);
             out.put_u32(put.dictionary);
+            out.put_u32(put.store_version.0.into());
             out.put_bytes(put.value);
             put_index_values(out, put.index_values);
         }
@@ -41,15 +42,21 @@ pub fn encode_op(op: &Op<'_>, out: &mut Vec<u8>) {
             out.put(&[tag::CREATE, *presence as u8]);
             out.put_bytes(&serde_json::to_vec(definition).unwrap_or_default());
         }
-        Op::Backfill { store, key, dictionary, value, index, values } => {
+        Op::Backfill { store, key, dictionary, store_version, value, index, values } => {
             start(tag::BACKFILL, store, key);
             out.put_u32(*dictionary);
+            out.put_u32(store_version.0.into());
             out.put_bytes(value);
             out.put_u32(*index);
             put_index_values(out, *values);
         }
         Op::Alter(store, alteration) => {
             start(tag::ALTER, store, &serde_json::to_vec(alteration).unwrap_or_default())
+        }
+        Op::RequireVersion(store, version) => {
+            out.put_u8(tag::REQUIRE_VERSION);
+            out.put_u64(store.0);
+            out.put_u32(version.0.into());
         }
         Op::KeepChanges { milliseconds } => {
             out.put_u8(tag::KEEP_CHANGES);

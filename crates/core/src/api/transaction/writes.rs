@@ -26,7 +26,14 @@ impl Transaction {
                 put.condition == Condition::default()
                     && catalog.get(store).is_none_or(|store| store.definition.kind != Kind::Relation)
             }
-            op => matches!(op, Op::Add { .. } | Op::Clear { .. } | Op::Backfill { .. } | Op::Fence { .. }),
+            op => matches!(
+                op,
+                Op::Add { .. }
+                    | Op::Clear { .. }
+                    | Op::Backfill { .. }
+                    | Op::Fence { .. }
+                    | Op::RequireVersion(..)
+            ),
         })
     }
 
@@ -81,6 +88,7 @@ impl Transaction {
                     view.catalog().get(*store).map(|_| false).ok_or(Error::StoreGone(store.0))?
                 }
                 Op::Fence { .. } => false,
+                Op::RequireVersion(store, version) => view.admit(*store, *version).map(|()| false)?,
                 Op::Create { definition, .. } => view.find_store(definition).map(|_| true)?,
                 Op::Alter(id, alteration) => {
                     // An earlier op of this list may be the one that creates the store.

@@ -30,6 +30,7 @@ use crate::format::ids::StoreId;
 use crate::format::keyspace::{self, Bounds, Space};
 use crate::format::record::{Record, damaged};
 use crate::format::space_stats::SpaceStats;
+use crate::format::store_version::StoreVersion;
 use crate::state::cache::Caller;
 use crate::state::clock;
 use crate::state::context::Context;
@@ -166,6 +167,16 @@ impl<'a> View<'a> {
     pub fn store(&self, id: StoreId) -> Result<&'a Arc<Store>> {
         self.note_store(id);
         self.catalog().get(id).ok_or(Error::StoreGone(id.0))
+    }
+
+    /// Refuses code whose version is older than the store's. In a transaction, a refusal cannot become wrong.
+    #[inline]
+    pub fn admit(&self, id: StoreId, code: StoreVersion) -> Result<()> {
+        let catalog = self.catalog();
+        if code >= catalog.newest_version {
+            return Ok(());
+        }
+        catalog.get(id).map_or(Ok(()), |store| store.admit(code))
     }
 
     #[inline]

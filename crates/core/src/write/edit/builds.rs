@@ -18,6 +18,7 @@ use crate::format::index::{self, Entries, Index, IndexDefinition, PENDING, SUCCE
 use crate::format::keyspace;
 use crate::format::op::IndexValues;
 use crate::format::record::Record;
+use crate::format::store_version::StoreVersion;
 use crate::read::view::OwnedRecord;
 use crate::{Error, Result, limits};
 
@@ -28,6 +29,7 @@ const FENCE_MS: u64 = 1000;
 impl Editor<'_> {
     pub(super) fn define_index(&mut self, id: StoreId, wanted: &IndexDefinition) -> Result<()> {
         let mut store = Store::clone(&*self.store(id)?);
+        store.admit(wanted.store_version)?;
         if store.index(&wanted.name).is_ok_and(|stored| stored.definition.version > wanted.version) {
             return self.define_kept_version(store, wanted);
         }
@@ -97,6 +99,7 @@ impl Editor<'_> {
             definition,
             number: store.last_index,
             space: self.new_space(),
+            shared: Vec::new(),
             build_from: (!is_whole).then(Vec::new),
             fenced_at: None,
             may_have_pending: false,
@@ -154,7 +157,7 @@ impl Editor<'_> {
         &mut self,
         id: StoreId,
         key: &[u8],
-        (dictionary_name, value): (u32, &[u8]),
+        (dictionary_name, store_version, value): (u32, StoreVersion, &[u8]),
         number: u32,
         values: IndexValues<'_>,
     ) -> Result<()> {
@@ -163,7 +166,9 @@ impl Editor<'_> {
         // A record that was put since the builder read it came with its entries. The version cannot
         // tell, because `expire` moves it too and brings none.
         let Some(stored) = self.view().peek(&row, OwnedRecord::of)? else { return Ok(()) };
-        let is_unchanged = |record: Record<'_>| record.value == value && record.dictionary == dictionary_name;
+        let is_unchanged = |record: Record<'_>| {
+            (record.dictionary, record.store_version, record.value) == (dictionary_name, store_version, value)
+        };
         if store.cleared.hides(key, stored.record().version)
             || !self.view().expand(&store, key, stored.record(), is_unchanged)?
         {

@@ -12,6 +12,7 @@ mod names;
 mod ranges;
 mod records;
 mod stores;
+mod versions;
 
 use std::sync::Arc;
 
@@ -111,11 +112,12 @@ impl<'a> Editor<'a> {
             Op::Add { store, key, amount, ttl } => return self.add(*store, key, *amount, *ttl),
             Op::Clear { store, span } => self.clear(*store, *span),
             Op::Fence { store, key } => self.view().has(*store, key)?.then_some(()).ok_or(Error::TurnLost),
+            Op::RequireVersion(store, version) => self.view().admit(*store, *version),
             Op::Create { definition, presence } => self.create(definition, *presence),
             Op::Drop { name } => return self.drop_store(name).map(f64::from),
             Op::Naming(naming) => return self.apply_naming(naming).map(f64::from),
-            Op::Backfill { store, key, dictionary, value, index, values } => {
-                self.backfill(*store, key, (*dictionary, value), *index, *values)
+            Op::Backfill { store, key, dictionary, store_version, value, index, values } => {
+                self.backfill(*store, key, (*dictionary, *store_version, value), *index, *values)
             }
             Op::Alter(store, Alteration::DefineIndex(definition)) => self.define_index(*store, definition),
             Op::Alter(store, Alteration::DropIndex(name)) => {
@@ -128,6 +130,13 @@ impl<'a> Editor<'a> {
                 return self.finish_builds(*store, numbers).map(f64::from);
             }
             Op::Alter(store, Alteration::AbandonBuilds(numbers)) => self.abandon_builds(*store, numbers),
+            Op::Alter(store, Alteration::MoveToVersion(version)) => self.move_to_version(*store, *version),
+            Op::Alter(store, Alteration::ShareIndex { index, definition }) => {
+                self.share_index(*store, *index, definition)
+            }
+            Op::Alter(store, Alteration::AdvanceUpgrade { version, start, end }) => {
+                self.advance_upgrade(*store, *version, (start, end))
+            }
             Op::Alter(store, Alteration::SetCompression(on)) => self.set_compression(*store, *on),
             Op::KeepChanges { milliseconds } => self.keep_changes(*milliseconds),
         };

@@ -13,6 +13,7 @@ use crate::format::index::Packed;
 use crate::format::keyspace::{self, Key};
 use crate::format::op::{Condition, Presence, Put, Ttl};
 use crate::format::record::{Record, damaged};
+use crate::format::store_version::StoreVersion;
 use crate::format::wire::Reader;
 use crate::read::view::OwnedRecord;
 use crate::state::clock::END_OF_TIME;
@@ -27,12 +28,14 @@ pub(super) const ROWS_AT_ONCE: usize = 1024;
 pub(super) struct OldRecord {
     pub version: u64,
     pub expires_at: Option<u64>,
+    pub store_version: StoreVersion,
     pub entries: Packed,
 }
 
 impl From<Record<'_>> for OldRecord {
     fn from(record: Record<'_>) -> Self {
-        Self { version: record.version, expires_at: record.expires_at, entries: record.entries.into() }
+        let Record { version, expires_at, store_version, entries, .. } = record;
+        Self { version, expires_at, store_version, entries: entries.into() }
     }
 }
 
@@ -40,6 +43,14 @@ impl Editor<'_> {
     pub(super) fn put(&mut self, id: StoreId, put: &Put<'_>) -> Result<()> {
         let store = self.store(id)?;
         let entries = &self.pack_entries(&store, put.key, put.index_values)?;
+        let store_version = put.store_version;
+        if put.condition.presence == Presence::Outdated
+            && self.load_live(&store, put.key)?.is_none_or(|old| old.store_version >= store_version)
+        {
+            return Ok(());
+        }
+        let store =
+            if store_version == store.versions.current { store } else { self.admit_version(store, put)? };
         let store = if entries.is_empty() { store } else { self.note_pending(store, entries)? };
         if store.definition.kind == Kind::Relation {
             self.check_ends(&store, put.key)?;
@@ -50,7 +61,8 @@ impl Editor<'_> {
         let expires_at = self.expiry(put.ttl, old.as_ref());
         let compressed = self.compress_new(&store, put.value)?;
         let (is_compressed, value) = (compressed.is_some(), compressed.as_deref().unwrap_or(put.value));
-        let new = Record { version: self.version, expires_at, dictionary, entries, is_compressed, value };
+        let version = self.version;
+        let new = Record { version, expires_at, dictionary, store_version, entries, is_compressed, value };
         self.write(&store, put.key, old, new)
     }
 

@@ -172,7 +172,7 @@ impl Commits<'_> {
     /// One batch of an index build, as the builder in JavaScript sends it.
     fn build(&self, index: u32, from: &[u8]) -> Vec<u8> {
         let (store, mut ops, mut count) = (id("people"), Vec::new(), 0);
-        let mut backfill = |key: &[u8], Record { dictionary, value, .. }: Record<'_>| {
+        let mut backfill = |key: &[u8], Record { dictionary, store_version, value, .. }: Record<'_>| {
             count += 1;
             if count > BUILD_BATCH {
                 return ControlFlow::Break(());
@@ -180,7 +180,10 @@ impl Commits<'_> {
             let mut packed = Vec::new();
             pack(0, &index_value("late", value), &mut packed);
             let values = IndexValues { layout: 0, packed: &packed };
-            encode_op(&Op::Backfill { store, key, dictionary, value, index, values }, &mut ops);
+            encode_op(
+                &Op::Backfill { store, key, dictionary, store_version, value, index, values },
+                &mut ops,
+            );
             ControlFlow::Continue(())
         };
         let span = Span { start: from, ..WHOLE };
