@@ -1,4 +1,5 @@
 // Older and newer code on one database, where only some of it has an index's function.
+import { setTimeout as sleep } from 'node:timers/promises'
 import { HOUR, keysOf, outcome, rejects, storeWith, times, until } from './support/checks.mjs'
 import { assertSound, eachEngine, openForTest } from './support/modes.mjs'
 
@@ -245,6 +246,30 @@ eachEngine(
       t.deepEqual(await last.by('lower').get(`n${n}`), { name: `N${n}` })
     }
     await rejects(t, 'INDEX_MISMATCH', () => before.put('kim', { name: 'Kim' }))
+  },
+  durable,
+)
+
+eachEngine(
+  'slow transactions of old and new code commit while each side writes without pause',
+  async (t, db, { target }) => {
+    const sides = [await storeWith(db, 'people', people, first), await storeOn(t, target, second)]
+    let isBusy = true
+    const writers = times(8, async (lane) => {
+      for (let turn = 0; isBusy; turn++) await sides[lane % 2].put([lane, turn % 3], { name: '--' })
+    })
+    const checkout = (store, key) =>
+      store.transaction(async (tx) => {
+        const found = await store.in(tx).by('letter').count({ eq: 'z' })
+        await sleep(20)
+        await store.in(tx).put(key, { name: 'zz', found })
+        return found
+      })
+    const counts = await Promise.all(times(4, (n) => checkout(sides[n % 2], n))).finally(
+      () => (isBusy = false),
+    )
+    await Promise.all(writers)
+    t.deepEqual(counts.toSorted(), [0, 1, 2, 3])
   },
   durable,
 )

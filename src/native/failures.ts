@@ -7,6 +7,15 @@ import type { Key } from '../util/key-types.js'
 interface Conflict {
   subject: number
   ticket: number
+  /** An index that it read, and that other writers leave records pending in. */
+  pending?: PendingIndex | null
+}
+
+/** The halves of a store's id, and the number of one of its indexes. */
+export interface PendingIndex {
+  low: number
+  high: number
+  number: number
 }
 
 /** What `write_error` in `crates/binding` writes. */

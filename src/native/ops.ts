@@ -52,6 +52,7 @@ export type Alteration =
   | { dropIndex: string }
   | { advanceBuild: { index: number; from: number[] } }
   | { finishBuilds: number[] }
+  | { holdPending: { index: number; by: number; milliseconds: number } }
   | { abandonBuilds: number[] }
   | { moveToVersion: number }
   | { shareIndex: { index: number; definition: IndexDefinition } }

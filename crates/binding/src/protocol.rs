@@ -65,8 +65,10 @@ pub fn write_error(out: &mut Vec<u8>, error: &Error) {
     if let Error::StoreGone(id) = error {
         fields["about"] = json!({ "storeId": [*id as u32, (id >> 32) as u32] });
     }
-    if let Error::Conflict { subject, ticket, .. } = error {
-        fields["conflict"] = json!({ "subject": *subject as u32, "ticket": ticket });
+    if let Error::Conflict { subject, ticket, pending, .. } = error {
+        let pending = pending
+            .map(|(id, number)| json!({ "low": id as u32, "high": (id >> 32) as u32, "number": number }));
+        fields["conflict"] = json!({ "subject": *subject as u32, "ticket": ticket, "pending": pending });
     }
     if let Error::Stale(Some(store)) = error {
         fields["store"] = (**store).clone();

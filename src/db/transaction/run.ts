@@ -14,6 +14,7 @@ import {
   signal as signalRule,
   wait,
 } from '../../util/options.js'
+import { PendingHold } from '../indexes/hold.js'
 import type { Connection } from '../session/connection.js'
 import type { Session } from '../session/session.js'
 import { type BeginOptions, DEFAULT_TIMEOUT_MS, TransactionSession } from './session.js'
@@ -46,11 +47,13 @@ export async function runTransaction<T>(connection: Connection, body: Body<T>, r
   const deadline = Date.now() + timeout
   /** From the first conflict on, the handle of its place in the addon's queue of retries. */
   let retry = 0
+  let hold: PendingHold | undefined
   let committed: { session: TransactionSession; result: T } | undefined
   try {
     for (let runs = 1; !committed; runs++) {
       if (signal?.aborted) throw aborted(signal)
       if (!run.accepted) connection.checkOpen()
+      const began = hold && Date.now()
       const beginning = TransactionSession.begin(connection, run)
       const session = beginning instanceof TransactionSession ? beginning : await beginning
       if (!run.accepted) connection.runningTransactions.add(session)
@@ -86,16 +89,20 @@ export async function runTransaction<T>(connection: Connection, body: Body<T>, r
               .f64(conflict.ticket),
           )
         }
+        const runMs = began ? Date.now() - began : 0
         const turn = sendForNumber(
           scratch.begin(Request.AwaitTurn, Mode.Here, retry).u32(conflict.subject),
           asNothing,
         )
         await interruptible(turn, { signal, timeout: timeLeft })
+        if (conflict.pending) hold ??= new PendingHold(connection)
+        if (hold) await hold.afterLoss(conflict.pending ?? undefined, runMs)
         if (runs >= EAGER_RUNS) await sleep(1)
       }
     }
   } finally {
     if (retry !== 0) release(retry)
+    void hold?.release()
   }
   run.onCommit?.()
   const triggers = committed.session.runAfterCommit()

@@ -99,7 +99,13 @@ pub enum Error {
     Overloaded { pending: usize },
     /// `subject` tells contested things apart, and `ticket` is for the next attempt's `Turn`.
     #[error("{what} was changed by another write after this transaction read it; run it again")]
-    Conflict { what: Box<Subject>, subject: u64, ticket: u64 },
+    Conflict {
+        what: Box<Subject>,
+        subject: u64,
+        ticket: u64,
+        /// The store's id and the number of an index that it read, and that other writers leave records pending in.
+        pending: Option<(u64, u32)>,
+    },
     #[error(
         "the transaction was given an answer that rested on a savepoint that was then undone; \
          await the savepoint first, or use its own tx"

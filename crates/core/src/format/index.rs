@@ -78,6 +78,15 @@ impl IndexDefinition {
     }
 }
 
+/// A transaction's hold on an index's pending records.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Hold {
+    /// Names the transaction, and is lower for an older one.
+    pub by: u64,
+    pub at: u64,
+    pub milliseconds: u64,
+}
+
 /// An index in the catalog.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -103,6 +112,9 @@ pub struct Index {
     /// Of an older version that is kept beside a newer: when it was replaced, or last declared.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub kept_at: Option<u64>,
+    /// Set while a transaction keeps out the puts that would leave records pending in it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hold: Option<Hold>,
 }
 
 impl Index {

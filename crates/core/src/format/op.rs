@@ -92,8 +92,18 @@ pub enum Alteration {
         from: Vec<u8>,
     },
     /// Makes the indexes of these numbers readable, all at once, and yields 1. If a record is still pending
-    /// in one of them, it finishes none and yields 0.
+    /// in a unique one, it finishes none and yields 0.
     FinishBuilds(Vec<u32>),
+    /// Hands back the puts that would leave a record pending in an index. Yields 1, or 0 if an older
+    /// transaction has a hold on the store.
+    HoldPending {
+        /// The index's number.
+        index: u32,
+        /// Names the transaction, and is lower for an older one.
+        by: u64,
+        /// For how long. 0 ends the hold.
+        milliseconds: u64,
+    },
     /// Removes those of these indexes that are still being built.
     AbandonBuilds(Vec<u32>),
     /// Raises the store's version to this, unless it is as high already.

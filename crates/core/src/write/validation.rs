@@ -9,6 +9,7 @@ use std::ops::ControlFlow;
 
 use crate::error::Subject;
 use crate::format::catalog::{Catalog, Store};
+use crate::format::index::PENDING;
 use crate::format::keyspace::{self, Bounds, Key, Space};
 use crate::format::record::Record;
 use crate::read::view::View;
@@ -84,6 +85,24 @@ impl ReadSet {
                 || latest.may_have_lost_ends(store)?;
             if may_differ && self.range_changed(latest, store, bounds, *live_rows)? {
                 return Ok(Some(Contested::Space(*owner)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The store's id and the number of an index whose pending records it has read or missed, if there is one.
+    pub fn pending_index(&self, latest: &View<'_>) -> Result<Option<(u64, u32)>> {
+        for (owner, bounds, live_rows) in &self.ranges {
+            let (Some(store), Some((space, row))) =
+                (latest.catalog().in_space(*owner), keyspace::split(&bounds.start))
+            else {
+                continue;
+            };
+            let index = store.indexes.iter().find(|index| index.space == space && index.may_have_pending);
+            if let Some(index) = index.filter(|_| row.starts_with(PENDING))
+                && (*live_rows > 0 || self.range_changed(latest, store, bounds, 0)?)
+            {
+                return Ok(Some((store.id.0, index.number)));
             }
         }
         Ok(None)

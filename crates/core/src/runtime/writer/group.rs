@@ -130,7 +130,13 @@ fn validate_and_apply(editor: &mut Editor<'_>, claims: &mut Claims, commit: &Com
         let subject = claims::subject(&contested);
         let (ticket, subject) =
             commit.turn.map_or((0, subject), |turn| claims.outdated(turn, subject, &reads));
-        return Err(Error::Conflict { what: contested.show(&editor.draft.summary.catalog), subject, ticket });
+        let pending = reads.pending_index(&editor.view())?;
+        return Err(Error::Conflict {
+            what: contested.show(&editor.draft.summary.catalog),
+            subject,
+            ticket,
+            pending,
+        });
     }
     drop(reads);
     let answer = editor.apply_all(&commit.ops);
@@ -151,7 +157,7 @@ fn validate_and_apply(editor: &mut Editor<'_>, claims: &mut Claims, commit: &Com
 fn conflict(editor: &Editor<'_>, claims: &mut Claims, commit: &Commit, contested: &Contested) -> Error {
     let subject = claims::subject(contested);
     let ticket = commit.turn.map_or(0, |turn| claims.lost(turn, subject));
-    Error::Conflict { what: contested.show(&editor.draft.summary.catalog), subject, ticket }
+    Error::Conflict { what: contested.show(&editor.draft.summary.catalog), subject, ticket, pending: None }
 }
 
 /// Applies the commits that succeeded once more, to record their changes for a late watcher.

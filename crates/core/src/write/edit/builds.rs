@@ -104,6 +104,7 @@ impl Editor<'_> {
             fenced_at: None,
             may_have_pending: false,
             kept_at: None,
+            hold: None,
         });
     }
 
@@ -162,6 +163,10 @@ impl Editor<'_> {
         values: IndexValues<'_>,
     ) -> Result<()> {
         let store = self.store(id)?;
+        if store.index_numbered(number).is_some_and(|index| index.build_from.is_none() && self.is_held(index))
+        {
+            return Ok(());
+        }
         let row = keyspace::row(store.space, key);
         // A record that was put since the builder read it came with its entries. The version cannot
         // tell, because `expire` moves it too and brings none.

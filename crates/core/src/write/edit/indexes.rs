@@ -54,6 +54,9 @@ impl Editor<'_> {
                 // The put was encoded while the index was being built.
                 return Err(Error::Stale(None));
             }
+            if self.is_held(index) {
+                return Err(Error::Stale(None));
+            }
             if !index.may_have_pending {
                 noted.get_or_insert_with(|| Store::clone(&store)).indexes[place].may_have_pending = true;
             }

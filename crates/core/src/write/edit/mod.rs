@@ -6,6 +6,7 @@ mod builds;
 mod changes;
 mod compression;
 mod edges;
+mod holds;
 mod indexes;
 mod maintenance;
 mod names;
@@ -128,6 +129,9 @@ impl<'a> Editor<'a> {
             }
             Op::Alter(store, Alteration::FinishBuilds(numbers)) => {
                 return self.finish_builds(*store, numbers).map(f64::from);
+            }
+            Op::Alter(store, Alteration::HoldPending { index, by, milliseconds }) => {
+                return self.hold_pending(*store, *index, *by, *milliseconds).map(f64::from);
             }
             Op::Alter(store, Alteration::AbandonBuilds(numbers)) => self.abandon_builds(*store, numbers),
             Op::Alter(store, Alteration::MoveToVersion(version)) => self.move_to_version(*store, *version),
