@@ -94,6 +94,20 @@ eachEngine(
   DURABLE,
 )
 
+eachEngine(
+  'an index that another handle drops during its build is not built again without a word',
+  async (t, other, { target }) => {
+    const orders = await other.store('orders')
+    await orders.putMany(times(3000, (n) => [n, { user: n }]))
+    const db = await openForTest(t, { ...target, strict: true })
+    let dropped
+    const onProgress = () => void (dropped ??= orders.dropIndex('user'))
+    await rejects(t, 'INDEX_DROPPED', () => db.store('orders', { ...INDEXED, onProgress }))
+    t.true(await dropped)
+  },
+  { needs: ['onDisk'] },
+)
+
 eachEngine('drops are remembered through a dump, and through a rename of the store', async (t, db) => {
   await dropOneOfEach(db)
   await db.renameStore('orders', 'purchases')

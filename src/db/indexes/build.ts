@@ -10,6 +10,7 @@ import { asBoolean, asNothing } from '../../native/port.js'
 import { LookupSource } from '../../native/protocol.js'
 import { CairnError, hasCode } from '../../util/errors.js'
 import { declaredName } from '../store/description.js'
+import { checkDroppedIndexes } from '../store/drops.js'
 import type { Scope } from '../store/scope.js'
 import { addressWith } from './address.js'
 import { END, visitBatch, type Visitor } from './batches.js'
@@ -67,7 +68,11 @@ export async function createIndexes(
 ): Promise<void> {
   for (let attempt = 1; wanted.length > 0; attempt++) {
     try {
-      return await build(scope, await define(scope, wanted), onProgress)
+      // The last attempt may have failed because another handle dropped the index.
+      const warn = attempt > 1 && checkDroppedIndexes(scope, await scope.table.refresh(scope.session))
+      await build(scope, await define(scope, wanted), onProgress)
+      if (warn) warn()
+      return
     } catch (error) {
       if (!hasCode(error, 'INDEX_NOT_FOUND') || attempt === MAX_ATTEMPTS) throw error
     }
