@@ -193,6 +193,42 @@ eachEngine('triggers and index functions serve every name, and stay with the sto
   t.deepEqual(fired, ['b again'])
 })
 
+eachEngine('a store that takes the place of a dropped one is not read from the old cache', async (t, db) => {
+  const cached = await db.store('a', { cache: { maxEntries: 10 } })
+  const many = await db.store('a', { cache: { maxEntries: 10 } })
+  const next = await db.store('next')
+  await db.transaction((tx) => Promise.all([cached.in(tx).put('k', 'old'), next.in(tx).put('k', 'new')]))
+  t.deepEqual([await cached.get('k'), await many.get('k')], ['old', 'old'])
+  const entry = await next.getEntry('k')
+  await db.transaction((tx) => Promise.all([tx.dropStore('a'), tx.renameStore('next', 'a')]))
+  t.is(await cached.get('k'), 'new')
+  t.deepEqual(await many.getMany(['k']), ['new'])
+  t.deepEqual(await cached.getEntry('k'), entry)
+  await cached.update('k', (value) => `${value}er`)
+  t.is(await cached.get('k'), 'newer')
+})
+
+eachEngine(
+  'a reader of the change log gets the shape of the name that it asked for',
+  async (t, db) => {
+    const old = await db.store('a')
+    await db.renameStore('a', 'b')
+    await db.store('b', {
+      version: 2,
+      upgrade: { 2: ({ name }) => ({ title: name }) },
+      downgrade: { 2: ({ title }) => ({ name: title }) },
+    })
+    await old.put('k', { name: 'x' })
+    t.like(await take(db.changes({ stores: ['a'], follow: false }), 1), [
+      { store: 'a', value: { name: 'x' } },
+    ])
+    t.like(await take(db.changes({ stores: ['b'], follow: false }), 1), [
+      { store: 'b', value: { title: 'x' } },
+    ])
+  },
+  LOGGED,
+)
+
 eachEngine('counters and relations are renamed, and relations follow their ends', async (t, db) => {
   const hits = await db.counters('hits')
   await hits.add('k', 2)

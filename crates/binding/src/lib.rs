@@ -17,6 +17,7 @@ mod reads;
 mod replies;
 mod request;
 mod serial_queue;
+mod stamp;
 
 use std::sync::Once;
 

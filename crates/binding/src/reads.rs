@@ -9,6 +9,7 @@ use cairnkv_core::{
 };
 
 use crate::protocol::{field, json_field, kind, lookup_source, put_json, store_id, version};
+use crate::stamp::Stamps;
 
 /// A batch of changes ends once it is this large, which keeps it inside the port's output.
 const BATCH_BYTES: usize = 48 << 10;
@@ -67,13 +68,15 @@ pub fn get_fields<'a>(body: &mut Reader<'a>) -> Result<(StoreId, f64, &'a [u8])>
 #[inline]
 fn get(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> {
     let (store, known_version, key) = (admitted(view, body)?, field(body.f64())?, field(body.bytes())?);
-    let wants_value = |found: u64| known_version != version::ANY && known_version != found as f64;
+    let stamps = Stamps::of(view, store);
+    let wants_value = |found: u64| known_version != version::ANY && known_version != stamps.stamp(found);
     let bare = (known_version == version::ANY).then(|| view.without_values());
     let found = bare.as_ref().unwrap_or(view).get_if(store, key, wants_value, |record| {
         if wants_value(record.version) {
             out.put(record.value);
         }
         record.encode_details(out);
+        stamps.put(out, record.version);
     });
     found.map(drop)
 }
@@ -82,7 +85,7 @@ fn get(view: &View<'_>, body: &mut Reader<'_>, out: &mut Vec<u8>) -> Result<()> 
 pub fn get_many(view: &View<'_>, mut body: Reader<'_>, out: &mut Vec<u8>, max_bytes: usize) -> Result<()> {
     out.clear();
     let store = admitted(view, &mut body)?;
-    let mut prefetched = 0;
+    let (stamps, mut prefetched) = (Stamps::of(view, store), 0);
     while !body.is_empty() {
         if prefetched == 0 {
             let mut keys = body;
@@ -93,6 +96,7 @@ pub fn get_many(view: &View<'_>, mut body: Reader<'_>, out: &mut Vec<u8>, max_by
         let found = view.get(store, field(body.bytes())?, |record| {
             out.put_u8(1);
             record.encode(out);
+            stamps.put(out, record.version);
         })?;
         if found.is_none() {
             out.put_u8(0);

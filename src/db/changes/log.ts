@@ -65,7 +65,13 @@ export function changes(connection: Connection, options: Options = {}): Feed<Log
       return {
         ...decodeChange(
           change,
-          () => tableOf(connection, change, { customCodecs, versions }, unconverted),
+          () =>
+            tableOf(
+              connection,
+              underName(connection, change, asked),
+              { customCodecs, versions },
+              unconverted,
+            ),
           0,
         ),
         store: renames ? definition.name : asked,
@@ -76,6 +82,13 @@ export function changes(connection: Connection, options: Options = {}): Feed<Log
     follows: options.follow ?? true,
   }
   return new Feed(connection, source, options, 0)
+}
+
+/** A reader that knows the store by an alias gets the shape that the handle has opened that name with. */
+function underName(connection: Connection, change: RawChange, name: string): RawChange {
+  if (!change.aliases.includes(name)) return change
+  const definition = { ...change.definition, name }
+  return connection.tables.get(Table.keyOf(definition))?.hasTrueCodec ? { ...change, definition } : change
 }
 
 /** `unconverted` holds the tables that the feed has made itself. */

@@ -32,7 +32,7 @@ export function entryOf(
   view: DataView,
   details: number,
 ): Entry<unknown> {
-  const version = view.getFloat64(details + Layout.VersionAt, true)
+  const version = Math.floor(view.getFloat64(details + Layout.VersionAt, true))
   const expiresAt = view.getFloat64(details + Layout.ExpiryAt, true) || undefined
   if (!table.steps.isAny) return { key, value, version, expiresAt }
   return {
@@ -44,7 +44,8 @@ export function entryOf(
   }
 }
 
-function versionOf(source: Bytes, details: number): number {
+/** What the value cache takes as a record's version. That of a renamed store has a fraction. */
+function stampOf(source: Bytes, details: number): number {
   return source.view.getFloat64(details + Layout.VersionAt, true)
 }
 
@@ -147,7 +148,7 @@ export class Scope implements Region {
         bytes: asCopy(response, details),
         dictionary: view.getUint32(details, true),
         storeVersion: view.getUint32(details + Layout.StoreVersionAt, true),
-        version: versionOf(response, details),
+        version: Math.floor(stampOf(response, details)),
       }
     })
   }
@@ -272,7 +273,7 @@ export class Scope implements Region {
     return session.request(this.#getRequest(key, mode, known), (response, length) => {
       if (length === 0) return undefined
       const details = length - Layout.DetailBytes
-      const version = versionOf(response, details)
+      const version = stampOf(response, details)
       // An expiry needs no commit.
       const asOf = response.view.getFloat64(details + Layout.ExpiryAt, true) === 0 ? sequence : UNCONFIRMED
       if (version !== known)
@@ -287,7 +288,7 @@ export class Scope implements Region {
     if (!cache?.wantsRead()) return this.#decodeUnshared(key, source, start, end)
     const cacheKey = ValueCache.keyOf(this.prefix, key)
     const slot = cache.find(cacheKey)
-    const version = versionOf(source, end)
+    const version = stampOf(source, end)
     if (slot !== NO_SLOT && version === cache.version(slot)) return cache.hit(slot)
     return cache.admit(cacheKey, this.#decodeToKeep(key, source, start, end, cache), version, UNCONFIRMED)
   }

@@ -308,6 +308,15 @@ impl Catalog {
         self.origins.contains(name)
     }
 
+    /// The space of a store that has been renamed.
+    #[inline]
+    pub fn space_if_renamed(&self, id: StoreId) -> Option<Space> {
+        if self.origins.is_empty() {
+            return None;
+        }
+        self.get(id).filter(|store| store.origin.is_some()).map(|store| store.space)
+    }
+
     /// `definition`, with the ends that it names by aliases under their present names.
     pub fn with_present_ends(&self, definition: &Definition) -> Definition {
         let mut definition = definition.clone();

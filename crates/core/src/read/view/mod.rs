@@ -162,6 +162,12 @@ impl<'a> View<'a> {
         self.draft.map_or(&self.state.catalog, |draft| &draft.summary.catalog)
     }
 
+    /// A number that tells a renamed store from others that had its name before.
+    #[inline]
+    pub fn rename_mark(&self, id: StoreId) -> Option<u64> {
+        self.catalog().space_if_renamed(id)
+    }
+
     /// The store of this id.
     #[inline]
     pub fn store(&self, id: StoreId) -> Result<&'a Arc<Store>> {
