@@ -1,6 +1,8 @@
 import { setImmediate as turn } from 'node:timers/promises'
+import { live } from 'cairnkv/live'
 import { relation } from 'cairnkv/relation'
-import { eachEngine } from './support/modes.mjs'
+import { eachEngine, openForTest } from './support/modes.mjs'
+import { startChild } from './support/programs.mjs'
 
 /** Version 2 renames `name` to `title`, and version 3 counts the price in cents. */
 const up = {
@@ -335,3 +337,81 @@ eachEngine("a relation's payloads and ends have the handle's shapes", async (t, 
     [{ title: 'spare' }, undefined],
   )
 })
+
+eachEngine('each version finds every record by the values of its own shape', async (t, db, mode) => {
+  const indexes = { price: 'price', double: ({ price }) => 2 * price }
+  const old = await db.store('products', { indexes })
+  const other = mode.shared ? await openForTest(t, mode.target) : db
+  const next = await other.store('products', {
+    version: 2,
+    upgrade: { 2: ({ name, price }) => ({ title: name, price: price * 100 }) },
+    downgrade: { 2: ({ title, price }) => ({ name: title, price: price / 100 }) },
+    indexes: { ...indexes, title: 'title' },
+  })
+  await old.put('a', { name: 'Axe', price: 5 })
+  await next.put('b', { title: 'Bow', price: 700 })
+  const found = (store, index, range) => store.by(index).keys(range).toArray()
+  const checkNext = async () => {
+    t.deepEqual(await found(next, 'price', { gte: 500 }), ['a', 'b'])
+    t.deepEqual(await found(next, 'double', { eq: 1000 }), ['a'])
+    t.deepEqual(await found(next, 'title', { eq: 'Axe' }), ['a'])
+    t.is(await next.query().where('price', '==', 500).count(), 1)
+  }
+  await checkNext()
+  for (const store of [old, await db.store('products'), await db.store('products', { indexes })]) {
+    t.deepEqual(await found(store, 'price', { lte: 7 }), ['a', 'b'])
+    t.deepEqual(await found(store, 'double', { eq: 14 }), ['b'])
+    t.is(await store.query().where('price', '==', 7).count(), 1)
+  }
+  await failsWith(t, found(old, 'title'), 'INDEX_MISMATCH', { index: 'title' })
+  await next.upgradeAll()
+  await checkNext()
+  for (const index of await next.indexes()) t.like(index, { version: 0, storeVersion: 2 })
+})
+
+eachEngine('a write whose values differ between the versions of a shared index is refused', async (t, db) => {
+  const indexes = { price: { on: 'price', unique: true } }
+  await db.store('products', { indexes })
+  const negated = { 2: ({ price }) => ({ price: -price }) }
+  const next = await db.store('products', { version: 2, upgrade: negated, downgrade: negated, indexes })
+  await failsWith(t, next.put('a', { price: 1 }), 'INDEX_MISMATCH', { index: 'price', key: 'a' })
+})
+
+eachEngine('a live object has the new shape, and saves the old', async (t, db) => {
+  const old = await db.store('products')
+  await old.put('a', { name: 'Axe' })
+  const objects = live(await db.store('products', beside))
+  const axe = await objects.get('a')
+  axe.title += '!'
+  await objects.close()
+  t.deepEqual(await old.get('a'), { name: 'Axe!' })
+})
+
+eachEngine(
+  'upgradeAll goes on after its process was killed',
+  async (t, db, mode) => {
+    await fill(await db.store('products'), 1500)
+    await db.close()
+    const { code, stderr } = await startChild(t, 'upgrade-all', mode.target).ended
+    t.not(code, 0)
+    t.is(stderr, '')
+    const reopened = await mode.reopen()
+    t.is(await (await reopened.store('products', moved)).upgradeAll(), 1500 - 1024)
+    t.deepEqual(new Set(await storedVersions(reopened)), new Set([2]))
+  },
+  { needs: ['durable'] },
+)
+
+eachEngine(
+  'puts that are on their way when the store moves arrive in order, in the new shape',
+  async (t, db) => {
+    const next = await db.store('products', beside)
+    const moving = db.store('products', moved)
+    const puts = []
+    for (let price = 0; price < 40; price++, await turn()) puts.push(next.put('a', { title: 'Axe', price }))
+    await Promise.all([moving, ...puts])
+    await next.put('b', { title: 'Bow' })
+    t.deepEqual(await next.get('a'), { title: 'Axe', price: 39 })
+    t.is((await storedVersions(db))[1], 2)
+  },
+)

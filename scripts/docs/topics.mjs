@@ -18,6 +18,7 @@ export const topics = [
   { title: 'Queries', page: 'guides/queries.md', source: /^src\/db\/query\// },
   { title: 'Triggers', page: 'guides/triggers.md', source: /^src\/db\/triggers\// },
   { title: 'Changes', page: 'guides/changes.md', source: /^src\/db\/changes\// },
+  { title: 'Versions', page: 'guides/versions.md', source: /^src\/db\/versions\// },
   { title: 'Migrations', page: 'guides/migrations.md', source: /^src\/db\/migrations\// },
   { title: 'Keys', page: 'reference/keys.md', source: /^src\/(encoding\/key\/|util\/key-types)/ },
   { title: 'Codecs', page: 'reference/codecs.md', source: /^src\/encoding\/codec\// },

@@ -13,6 +13,7 @@ import type { StandardSchema } from './store/schema.js'
 import { Store } from './store/store.js'
 import { type Sent, submitAfterEarlier } from './store/submit.js'
 import type { DeepReadonly, StoreOptions } from './store/types.js'
+import type { StepChain } from './versions/step-types.js'
 
 /** Opens, lists, renames and drops stores. In a transaction, all of that commits or rolls back with it. */
 export abstract class Catalog<CounterTotal = void> {
@@ -20,36 +21,37 @@ export abstract class Catalog<CounterTotal = void> {
   abstract get session(): Session
 
   /** Opens a store with a schema and a cache, creating it if need be. */
-  store<Value, K extends Key = Key, Input = Value>(
+  store<Value, K extends Key = Key, Input = Value, Old = unknown, Down = unknown>(
     name: string,
-    options: StoreOptions<Value, K> & { cache: { maxEntries: number } } & {
-      schema: StandardSchema<Input, Value>
-    },
+    options: StoreOptions<Value, K> &
+      StepChain<Old, Down> & { cache: { maxEntries: number } } & {
+        schema: StandardSchema<Input, Value>
+      },
   ): Promise<Store<DeepReadonly<Value>, K, DeepReadonly<Input>>>
   /** Opens a store whose types come from its schema, creating it if need be. */
-  store<Value, K extends Key = Key, Input = Value>(
+  store<Value, K extends Key = Key, Input = Value, Old = unknown, Down = unknown>(
     name: string,
-    options: StoreOptions<Value, K> & { schema: StandardSchema<Input, Value> },
+    options: StoreOptions<Value, K> & StepChain<Old, Down> & { schema: StandardSchema<Input, Value> },
   ): Promise<Store<Value, K, Input>>
   /** Opens a store of strings, creating it if need be. */
-  store<Value extends string = string, K extends Key = Key>(
+  store<Value extends string = string, K extends Key = Key, Old = unknown, Down = unknown>(
     name: string,
-    options: StoreOptions<Value, K> & { codec: 'string' },
+    options: StoreOptions<Value, K> & StepChain<Old, Down> & { codec: 'string' },
   ): Promise<Store<Value, K>>
   /** Opens a store of bytes, creating it if need be. */
-  store<Value extends Uint8Array = Uint8Array, K extends Key = Key>(
+  store<Value extends Uint8Array = Uint8Array, K extends Key = Key, Old = unknown, Down = unknown>(
     name: string,
-    options: StoreOptions<Value, K> & { codec: 'bytes' },
+    options: StoreOptions<Value, K> & StepChain<Old, Down> & { codec: 'bytes' },
   ): Promise<Store<Value, K>>
   /** Opens a store whose values are cached and frozen, creating it if need be. */
-  store<Value = unknown, K extends Key = Key>(
+  store<Value = unknown, K extends Key = Key, Old = unknown, Down = unknown>(
     name: string,
-    options: StoreOptions<Value, K> & { cache: { maxEntries: number } },
+    options: StoreOptions<Value, K> & StepChain<Old, Down> & { cache: { maxEntries: number } },
   ): Promise<Store<DeepReadonly<Value>, K>>
   /** Opens a store, creating it if need be. Naming another codec than it was made with is `CODEC_MISMATCH`. */
-  store<Value = unknown, K extends Key = Key>(
+  store<Value = unknown, K extends Key = Key, Old = unknown, Down = unknown>(
     name: string,
-    options?: StoreOptions<Value, K>,
+    options?: StoreOptions<Value, K> & StepChain<Old, Down>,
   ): Promise<Store<Value, K>>
   async store(name: string, options: unknown = {}): Promise<unknown> {
     this.#checkName(name)

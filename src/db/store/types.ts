@@ -1,7 +1,7 @@
 import type { CodecOption } from '../../encoding/codec/index.js'
 import type { Key } from '../../encoding/key/index.js'
 import type { IndexOptions, IndexProgress, IndexSource } from '../indexes/types.js'
-import type { VersionStep } from '../versions/types.js'
+import type { Downgrades, Upgrades } from '../versions/step-types.js'
 import type { StandardSchema } from './schema.js'
 
 /** How to open a store. Its codec, compression, version and indexes are remembered; pass the rest each time. */
@@ -29,12 +29,12 @@ export interface StoreOptions<Value, K extends Key = Key> {
    */
   version?: number | 'any'
   /** For each version, the function that makes its shape from the one before. Older records are upgraded as they are read. */
-  upgrade?: { readonly [version: number]: VersionStep }
+  upgrade?: Upgrades<NoInfer<Value>>
   /**
    * For each version, the function that makes the shape before it. While they reach down to the store's version, the
    * handle writes that shape and older code goes on working. Otherwise the open moves the store to the oldest that they reach.
    */
-  downgrade?: { readonly [version: number]: VersionStep }
+  downgrade?: Downgrades<NoInfer<Value>>
   /** How long a record lives, in milliseconds, unless a write says otherwise. */
   ttl?: number
   /** Keeps the decoded values of the keys that are read most. They are deeply frozen, and never stale. */

@@ -13,6 +13,3 @@ export interface UpgradeOptions {
   /** Stops it with `ABORTED`. The next call goes on from there. */
   signal?: AbortSignal
 }
-
-/** Turns a value of one version into a value of the next, or of the one before. It is synchronous. */
-export type VersionStep = { step(value: unknown): unknown }['step']

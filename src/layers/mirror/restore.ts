@@ -161,8 +161,10 @@ async function write(tx: Transaction, store: Description, chunk: MirrorRecord[])
   }
   if (store.kind === 'relation') records = await withEnds(tx, store, records)
   const table = await openStore(tx, store)
+  // Once every record has one version, it does not matter whether the backend has kept that.
+  const oldest = store.oldestVersion ?? store.version ?? 1
   await Promise.all(
-    records.map(({ key, value, expiresAt, storeVersion = 1 }) =>
+    records.map(({ key, value, expiresAt, storeVersion = oldest }) =>
       table.put(key, value, { expiresAt, storeVersion }),
     ),
   )
