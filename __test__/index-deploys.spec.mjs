@@ -4,6 +4,7 @@ import { HOUR, keysOf, outcome, rejects, storeWith, times, until } from './suppo
 import { assertSound, eachEngine, openForTest } from './support/modes.mjs'
 
 const durable = { needs: ['durable'] }
+const readable = { needs: ['durable', 'readOnly'] }
 const first = { indexes: { letter: { on: ({ name }) => name[0], version: 1 } } }
 const second = { indexes: { letter: { on: ({ name }) => name[1], version: 2 } } }
 const people = { ada: { name: 'ab' }, bob: { name: 'ba' } }
@@ -82,7 +83,7 @@ eachEngine(
     }
     await rejects(t, 'INDEX_NOT_READY', () => plain.by('marks').count())
   },
-  durable,
+  readable,
 )
 
 eachEngine(
@@ -135,7 +136,7 @@ eachEngine(
     t.like(errors, [{ code: 'INVALID_VALUE', index: 'letter', key: 'odd' }])
     t.deepEqual(await keysOf(plain.by('letter')), ['ada', 'bob', 'eve'])
   },
-  durable,
+  readable,
 )
 
 eachEngine(
@@ -196,7 +197,7 @@ eachEngine(
       t.is(await store.by('letter').count({ eq: 'a' }), 1)
     }
   },
-  durable,
+  readable,
 )
 
 eachEngine(
@@ -270,6 +271,28 @@ eachEngine(
     )
     await Promise.all(writers)
     t.deepEqual(counts.toSorted(), [0, 1, 2, 3])
+  },
+  durable,
+)
+
+eachEngine(
+  'new code drops a kept version after a week without use, and old code then builds it again',
+  async (t, db, { reopen }) => {
+    async function isBuiltFor(options, days = 0) {
+      const [handle, { now }] = [await reopen(), Date]
+      let isBuilt = false
+      Date.now = () => now() + days * 24 * HOUR
+      const opening = handle.store('people', { ...options, onProgress: () => (isBuilt = true) })
+      const store = await opening.finally(() => (Date.now = now))
+      t.deepEqual(await keysOf(store.by('letter')), options === first ? ['ada', 'bob'] : ['bob', 'ada'])
+      return isBuilt
+    }
+    await storeWith(db, 'people', people, first)
+    t.deepEqual(
+      [await isBuiltFor(second), await isBuiltFor(second, 6), await isBuiltFor(first)],
+      [true, false, false],
+    )
+    t.deepEqual([await isBuiltFor(second, 8), await isBuiltFor(first)], [false, true])
   },
   durable,
 )

@@ -61,11 +61,12 @@ async function upgradeIndexes(scope: Scope, outdated: IndexDefinition[]): Promis
   }
 }
 
-export async function createIndexes(
-  scope: Scope,
-  wanted: IndexDefinition[],
-  onProgress: OnProgress,
-): Promise<void> {
+/** Builds or renews a kept version. It does not try again, which would bring back an index that was dropped meanwhile. */
+export async function keepVersion(scope: Scope, wanted: IndexDefinition): Promise<void> {
+  await build(scope, await define(scope, [wanted]), undefined)
+}
+
+async function createIndexes(scope: Scope, wanted: IndexDefinition[], onProgress: OnProgress): Promise<void> {
   for (let attempt = 1; wanted.length > 0; attempt++) {
     try {
       // The last attempt may have failed because another handle dropped the index.

@@ -14,7 +14,7 @@ import { Scope } from '../store/scope.js'
 import type { Table } from '../store/table.js'
 import { addressWith } from './address.js'
 import { END, visitBatch, type Visitor } from './batches.js'
-import { createIndexes } from './build.js'
+import { keepVersion } from './build.js'
 import type { IndexFunctions } from './functions.js'
 import { NO_VALUES } from './indexer.js'
 import { isUnindexable, pendingRows } from './pending.js'
@@ -161,8 +161,8 @@ class Repairer {
   async #keep(name: string, { version, keptAt }: Pick<StoredIndex, 'version' | 'keptAt'>): Promise<void> {
     if (keptAt !== undefined && Date.now() - keptAt < DAY_MS) return
     const declared = this.scope.table.indexer.functions.declaredSince(0, name)
-    const wanted = declared.filter((definition) => definition.version === version)
-    await createIndexes(this.scope, wanted, undefined)
+    const wanted = declared.find((definition) => definition.version === version)
+    if (wanted) await keepVersion(this.scope, wanted)
   }
 
   async #dropUnused(name: string, indexes: readonly StoredIndex[]): Promise<void> {
