@@ -1,10 +1,13 @@
+import assert from 'node:assert/strict'
 import { randomBytes } from 'node:crypto'
 import Sqlite from 'better-sqlite3'
 import { jsonFiles, mirror, restoreFrom, sqlTables } from 'cairnkv/mirror'
 import { relation } from 'cairnkv/relation'
+import fc from 'fast-check'
 import { Kysely, PostgresDialect, sql, SqliteDialect } from 'kysely'
 import pg from 'pg'
-import { contents, HOUR, storeWith, times } from './support/checks.mjs'
+import { contents, HOUR, outcome, storeWith, times } from './support/checks.mjs'
+import { holds } from './support/model.mjs'
 import { inMode, openForTest, temporaryDirectory } from './support/modes.mjs'
 import { serverUrl } from './support/postgres.mjs'
 
@@ -158,4 +161,28 @@ inMode('memory', 'a mirror that fails between the batches around a rename loses 
   await catchUp(t, db, { ...files, apply }, { onError: () => failures++ })
   t.is(failures, 1)
   await assertMirrored(t, db, files)
+})
+
+inMode('memory', 'a mirror equals its database after any run of writes, renames and drops', async (t) => {
+  const name = fc.constantFrom('a', 'b', 'c')
+  const step = fc.tuple(
+    fc.constantFrom('put', 'put', 'clear', 'renameStore', 'renameStore', 'dropAlias', 'dropStore', 'mirror'),
+    name,
+    name,
+  )
+  const check = async (steps) => {
+    const [db, backend] = [await memory(t), sqlTables(sqlite(t))]
+    for (const [at, [op, one, other]] of [...steps, ['mirror']].entries()) {
+      if (op === 'put') await storeWith(db, one, { [other]: { [`field${at}`]: at } })
+      else if (op === 'clear') await (await db.store(one)).clear()
+      else if (op !== 'mirror')
+        t.regex(await outcome(db[op](one, other)), /^(ok|STORE_EXISTS|STORE_NOT_FOUND)$/)
+      else await catchUp(t, db, backend)
+    }
+    const restored = await memory(t)
+    await restoreFrom(restored, backend)
+    assert.deepEqual(await everything(restored), await everything(db))
+    await Promise.all([db.close(), restored.close()])
+  }
+  await holds(t, 80, fc.asyncProperty(fc.array(step, { minLength: 10, maxLength: 30 }), check))
 })
