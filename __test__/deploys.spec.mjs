@@ -56,25 +56,27 @@ class Cluster {
   }
 }
 
-for (const change of [
-  'a new shape',
-  'a changed computed index',
-  'a new computed index',
-  'a new unique index on a folded field',
-  'a dropped index',
-  'a renamed store',
+for (const [change, before = 'old'] of [
+  ['a new shape'],
+  ['the end of the old shape', 'a new shape'],
+  ['a changed computed index'],
+  ['a new computed index'],
+  ['making a computed index unique', 'a new computed index'],
+  ['a new unique index on a folded field'],
+  ['a dropped index'],
+  ['a renamed store'],
 ]) {
   eachEngine(
     `${change} is deployed, rolled back and deployed again without a failed request`,
     async (t, db, mode) => {
-      const products = await db.store('products', { key: 'id' })
+      const products = await db.store('products')
       await products.putMany(times(PRODUCTS, (id) => [id, { id, name: `Product ${id}`, sold: 0 }]))
       const cluster = new Cluster(t, mode.target)
 
-      const first = await cluster.start('old')
+      const first = await cluster.start(before)
       const deployed = await cluster.start(change)
       await cluster.stop(first)
-      const rolledBack = await cluster.start('old')
+      const rolledBack = await cluster.start(before)
       await cluster.stop(deployed)
       const deployedAgain = await cluster.start(change)
       await cluster.stop(rolledBack)
@@ -84,7 +86,8 @@ for (const change of [
       t.is(cluster.warnings.length, change === 'a dropped index' ? 1 : 0, `warnings: ${cluster.warnings}`)
       const orders = await db.store('orders', { mustExist: true })
       t.deepEqual(await orders.keys().toArray(), cluster.acknowledged.toSorted())
-      const sold = (await products.values().toArray()).reduce((sum, product) => sum + product.sold, 0)
+      const anyShape = await db.store('products', { version: 'any' })
+      const sold = (await anyShape.values().toArray()).reduce((sum, product) => sum + product.sold, 0)
       t.is(sold, cluster.acknowledged.length)
     },
     { needs: ['shared'] },
