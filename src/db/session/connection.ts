@@ -56,6 +56,8 @@ export class Connection extends Session {
   readonly place: { directory: string | undefined; table: string | undefined }
   /** Passes on an error that has no caller to go to. */
   readonly report: Report
+  /** Like `report`, but only to an `onError`: a program that asked for none must not start to print. */
+  readonly warn: Report
   /** A table of each store that has been opened, for its triggers and to decode its logged changes. */
   readonly tables = new Map<string, Table>()
   /** The transactions whose bodies are running. A close takes their snapshots away. */
@@ -91,6 +93,7 @@ export class Connection extends Session {
     this.isRemote = isRemote
     this.place = { directory, table: isRemote ? (options.table ?? DEFAULT_TABLE) : undefined }
     this.report = reporter(options.onError)
+    this.warn = options.onError ? this.report : () => {}
     this.strict = options.strict ?? false
     this.currentTransaction =
       (options.strictTransactions ?? this.strict) ? new AsyncLocalStorage() : undefined

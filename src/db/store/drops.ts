@@ -46,8 +46,8 @@ function check(session: Session, drops: Dropped[], errorOf: (dropped: Dropped) =
   if (errors.length > 0 && connection.strict) throw errors[0]
   return () => {
     for (const error of errors) {
-      if (session instanceof TransactionSession) session.afterCommit(async () => connection.report(error))
-      else connection.report(error)
+      if (session instanceof TransactionSession) session.afterCommit(async () => connection.warn(error))
+      else connection.warn(error)
     }
   }
 }
