@@ -154,16 +154,7 @@ export const enum KindFlag {
 }
 
 /** What a change did. These numbers are stored in the change log. */
-export const CHANGE_ACTIONS = [
-  'insert',
-  'update',
-  'delete',
-  'expire',
-  'clear',
-  'drop',
-  'rename',
-  'unalias',
-] as const
+export const CHANGE_ACTIONS = ['insert', 'update', 'delete', 'expire', 'clear', 'drop', 'rename', 'unalias'] as const
 
 /** What a store holds. These numbers are stored in the change log, and hashed into store ids. */
 export const STORE_KINDS = ['store', 'counters', 'relation'] as const
