@@ -5,6 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import { Worker } from 'node:worker_threads'
 import { open, restore } from 'cairnkv'
+import { live } from 'cairnkv/live'
 import { contents, gate, HOUR, keysOf, outcome, rejects, times } from './support/checks.mjs'
 import { cli, on } from './support/cli.mjs'
 import { eachEngine, inMode, openForTest, temporaryDirectory } from './support/modes.mjs'
@@ -364,4 +365,27 @@ eachEngine(
     t.deepEqual((await messages.next()).value, [['b']])
   },
   { needs: ['durable'] },
+)
+
+inMode(
+  'memory',
+  'what a failed step assigns to a live object does not ride on the write of another',
+  async (t) => {
+    const db = await openForTest(t, { engine: 'memory' })
+    const store = await db.store('notes')
+    const objects = live(store, { key: 'id', onError: nothing })
+    const note = await objects.add({ id: 'a', ofStep: 0, ofOther: 0 })
+    let resolve
+    const promise = new Promise((given) => (resolve = given))
+    const step = async () => {
+      void promise.then(() => (note.ofStep = 1))
+      throw new Error('stop')
+    }
+    await rejects(t, 'MIGRATION_FAILED', () => db.migrate({ step }))
+    resolve()
+    note.ofOther = 1
+    await promise
+    await objects.close().catch(nothing)
+    t.like(await store.get('a'), { ofStep: 0, ofOther: 1 })
+  },
 )

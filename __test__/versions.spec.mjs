@@ -415,3 +415,48 @@ eachEngine(
     t.is((await storedVersions(db))[1], 2)
   },
 )
+
+eachEngine('an index that new code does not declare gives its queries no wrong answer', async (t, db) => {
+  const old = await db.store('products', { indexes: { status: 'status' } })
+  await old.put('a', { status: 'open' })
+  const renaming = (from, to) => ({ 2: ({ status }) => ({ status: status === from ? to : status }) })
+  const steps = { upgrade: renaming('done', 'closed'), downgrade: renaming('closed', 'done') }
+  const next = await db.store('products', { version: 2, ...steps })
+  await old.put('b', { status: 'done' })
+  await next.put('c', { status: 'closed' })
+  t.is(await next.query().where('status', '==', 'closed').count(), 2)
+})
+
+eachEngine('new code cannot change a unique index that old code still keeps up', async (t, db) => {
+  const old = await db.store('products', { indexes: { name: { on: 'name', unique: true } } })
+  await old.put('a', { name: 'Axe' })
+  for (const name of ['title', { on: 'title', unique: true, fold: 'case' }, { on: 'other', unique: true }])
+    await failsWith(t, db.store('products', { ...beside, indexes: { name } }), 'INDEX_MISMATCH')
+  await old.put('b', { name: 'Bow' })
+  await failsWith(t, old.put('c', { name: 'Axe' }), 'UNIQUE_VIOLATION')
+})
+
+eachEngine('a shared index is not taken for that of a later store of the same name', async (t, db) => {
+  await (
+    await db.store('products', { indexes: { name: { on: 'name', unique: true } } })
+  ).put('a', { name: 'Axe' })
+  const next = await db.store('products', { ...beside, indexes: { name: { on: 'title', unique: true } } })
+  await db.dropStore('products')
+  await (await db.store('products', { indexes: { city: 'city' } })).put('a', { name: 'Axe', city: 'Oslo' })
+  t.is(await next.query().where('title', '==', 'Axe').count(), 1)
+})
+
+eachEngine(
+  'upgradeAll also upgrades an old record that is put into the batch that it has read',
+  async (t, db) => {
+    await (await db.store('products')).put('a', { name: 'Axe' })
+    const anyShape = await db.store('products', { version: 'any' })
+    let imported
+    const importing = (value) => {
+      imported ??= anyShape.put('b', { name: 'Bow' }, { storeVersion: 1 })
+      return up[2](value)
+    }
+    await (await db.store('products', { version: 2, upgrade: { 2: importing } })).upgradeAll()
+    t.deepEqual(await storedVersions(db), [2, 2])
+  },
+)

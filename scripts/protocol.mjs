@@ -24,7 +24,7 @@ function declare([name, { doc, list, values }]) {
       throw new ScriptError(`${name} in protocol.json is a list; number its members in order from 0.`)
     }
     const names = members.map(({ key }) => `'${key.toLowerCase()}'`)
-    return `/** ${doc} */\nexport const ${list} = [${names.join(', ')}] as const\n`
+    return `/** ${doc} */\n// prettier-ignore\nexport const ${list} = [${names.join(', ')}] as const\n`
   }
   const lines = members.map(
     (member) => `${member.doc && `  /** ${member.doc} */\n`}  ${member.key} = ${member.value},\n`,

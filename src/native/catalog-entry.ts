@@ -37,6 +37,7 @@ export interface Definition {
 
 export interface StoredIndex extends IndexDefinition {
   number: number
+  space: number
   /** While it is being built, the encoded key to go on from. */
   buildFrom?: number[]
   /** Whether a record has been left pending in it. */

@@ -154,7 +154,9 @@ export const enum KindFlag {
 }
 
 /** What a change did. These numbers are stored in the change log. */
+// prettier-ignore
 export const CHANGE_ACTIONS = ['insert', 'update', 'delete', 'expire', 'clear', 'drop', 'rename', 'unalias'] as const
 
 /** What a store holds. These numbers are stored in the change log, and hashed into store ids. */
+// prettier-ignore
 export const STORE_KINDS = ['store', 'counters', 'relation'] as const

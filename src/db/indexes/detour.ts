@@ -113,7 +113,7 @@ export class Detour {
     if (index.keptAt !== undefined) scheduleRepair(outer, false)
     const isStored = index.number !== undefined
     const isIncomplete = exists && !index.buildFrom && (!isStored || index.mayHavePending)
-    const extract = isIncomplete && table.indexer.extractorOf({ number: 0, ...index })
+    const extract = isIncomplete && table.indexer.extractorOf({ space: 0, number: 0, ...index })
     // The addon then answers by itself, or says why it cannot.
     if (!extract) return { scope, span, rows: [], address: () => addressOf(index) }
 

@@ -10,6 +10,7 @@ import { LookupSource } from '../../native/protocol.js'
 import { hasCode, messageOf } from '../../util/errors.js'
 import { idle } from '../../util/event-loop.js'
 import { declaredName } from '../store/description.js'
+import { withoutFence } from '../session/fence.js'
 import { Scope } from '../store/scope.js'
 import type { Table } from '../store/table.js'
 import { addressWith } from './address.js'
@@ -74,7 +75,7 @@ async function lookNowAndThen(repairer: WeakRef<Repairer>, isRemote: boolean): P
 
 function outsideTransactions<T>({ session }: Scope, work: () => T): T {
   const { currentTransaction } = session.connection
-  return currentTransaction ? currentTransaction.run(undefined, work) : work()
+  return withoutFence(() => (currentTransaction ? currentTransaction.run(undefined, work) : work()))
 }
 
 class Repairer {

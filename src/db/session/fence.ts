@@ -1,9 +1,10 @@
 // Tells which writes belong to a migration step, so that each can carry the op that checks the step's turn.
-import { AsyncLocalStorage } from 'node:async_hooks'
+import type { AsyncLocalStorage } from 'node:async_hooks'
+import { fenceContext } from '../../util/fence-context.js'
 import type { Connection } from './connection.js'
 
 /** Tracking slows every promise down, so it is on only while a fence stands. */
-const context = new AsyncLocalStorage<readonly Fence[]>()
+const context = fenceContext as AsyncLocalStorage<readonly Fence[]>
 const standing = new Set<Fence>()
 
 /** The fence for what the caller writes to this database now, through any handle of this thread. */
@@ -12,6 +13,11 @@ export function currentFence(connection: Connection): Fence | undefined {
   return context
     .getStore()
     ?.findLast((fence) => standing.has(fence) && fence.instanceId === connection.instanceId)
+}
+
+/** For upkeep that a step may happen to start, and that outlives it. */
+export function withoutFence<T>(work: () => T): T {
+  return standing.size === 0 ? work() : context.run([], work)
 }
 
 export class Fence {

@@ -30,7 +30,7 @@ export function forStoreVersion(index: IndexDefinition, storeVersion: number): I
 }
 
 export class IndexShapes {
-  /** The definitions that this handle has found to agree with an index, by the index's number. */
+  /** The definitions that this handle has found to agree with an index, by its space, which no other index ever has. */
   readonly agreed = new Map<number, IndexDefinition>()
   #current = 1
 
@@ -67,8 +67,7 @@ export class IndexShapes {
 
   #present(index: StoredIndex): StoredIndex {
     if (versionOf(index) === this.version || index.name === '$to') return index
-    const own =
-      index.shared?.find((each) => versionOf(each) === this.version) ?? this.agreed.get(index.number)
+    const own = index.shared?.find((each) => versionOf(each) === this.version) ?? this.agreed.get(index.space)
     if (!own) return { ...index, foreign: true }
     return { ...index, ...UNSET, ...own, name: index.name, unique: index.unique, earlier: index }
   }

@@ -21,23 +21,22 @@ export async function shareIndexes(scope: Scope, stored: StoredStore, oldest: nu
   if (foreign.length === 0) return stored
   for (const index of foreign) {
     const declared = table.indexer.declared.find(({ definition }) => definition.name === index.name)
-    // An index of its own is right whatever the steps do, so a handle shares only where it must.
-    if (declared && !index.unique && !session.readOnly) continue
-    const definition = declared?.definition ?? inherited(index, table.version)
-    if (!definition || !mayAgree(index, definition)) continue
-    const verdict = await compare(scope, index, definition)
-    const isUnchanged = hasSameValues(index, forStoreVersion(definition, versionOf(index)))
     const isInUse = versionOf(index.shared?.at(-1) ?? index) >= oldest
+    // An index of its own is right whatever the steps do, and so is a scan. So a handle shares only where it must.
+    if (!index.unique && (declared ? !session.readOnly : isInUse)) continue
+    const definition = declared?.definition ?? inherited(index, table.version)
+    if (!definition) continue
+    const verdict = mayAgree(index, definition) ? await compare(scope, index, definition) : 'different'
     const isNeeded = declared ? index.unique && isInUse : !isInUse
     if (verdict === 'same' || (verdict === 'unknown' && isNeeded)) {
-      table.indexShapes.agreed.set(index.number, definition)
+      table.indexShapes.agreed.set(index.space, definition)
       const shareIndex = { index: index.number, definition }
       if (!session.readOnly)
         await session.write(ops.alter(session.beginWrite(), table.id, { shareIndex }), asNothing)
-    } else if (declared && isNeeded && isUnchanged && !session.readOnly) {
+    } else if (declared && isNeeded && !session.readOnly) {
       throw new CairnError(
         'INDEX_MISMATCH',
-        `the unique index ${JSON.stringify(index.name)} of ${JSON.stringify(table.name)} holds the values of version ${versionOf(index)}, and version ${table.version} gives others; until upgradeAll has run, declare it under another name and without unique`,
+        `the unique index ${JSON.stringify(index.name)} of ${JSON.stringify(table.name)} is kept up by code of version ${versionOf(index)}, and version ${table.version} declares it otherwise or gives other values; until upgradeAll has run, declare it under another name and without unique`,
         { store: table.name, index: index.name },
       )
     }
@@ -60,8 +59,12 @@ function mayAgree(index: StoredIndex, wanted: IndexDefinition): boolean {
   return index.unique === wanted.unique && hasSameValues(index, { ...wanted, on, multiPart, version })
 }
 
-async function compare(scope: Scope, { number }: StoredIndex, definition: IndexDefinition): Promise<Verdict> {
-  const extract = scope.table.indexer.extractorOf({ ...definition, number })
+async function compare(
+  scope: Scope,
+  { number, space }: StoredIndex,
+  definition: IndexDefinition,
+): Promise<Verdict> {
+  const extract = scope.table.indexer.extractorOf({ ...definition, number, space })
   let verdict: Verdict = extract ? 'unknown' : 'different'
   for (let start: Buffer = Buffer.of(); extract && verdict !== 'different' && start !== END;) {
     const { session, close } = await openSnapshot(scope.session)

@@ -1,4 +1,5 @@
 // One live object. Invariant: it holds the newest stored value that it knows, with its unsaved drafts merged on top.
+import { fenceContext } from '../../util/fence-context.js'
 import type { Entry, Key, Store } from '../../db/index.js'
 import { CairnError, type ErrorDetails } from '../../util/errors.js'
 import { show } from '../../util/options.js'
@@ -21,6 +22,7 @@ interface Draft {
   /** The value after the assignments. Set when the draft is sealed. */
   to?: unknown
   readonly batch: Batch | undefined
+  readonly fences?: object | undefined
 }
 
 export function recordOf(value: unknown): LiveRecord | undefined {
@@ -87,7 +89,9 @@ export class LiveRecord implements TreeOwner, Participant {
     this.checkExists()
     const batch = currentBatch()
     const last = this.#drafts.at(-1)
-    if (!last || last.to !== undefined || last.batch !== batch) this.#begin(batch)
+    const canJoin =
+      last && last.to === undefined && last.batch === batch && last.fences === fenceContext.getStore()
+    if (!canJoin) this.#begin(batch)
     const views = registry.viewsWith(this)
     const edit = apply()
     if (!edit) return
@@ -223,7 +227,7 @@ export class LiveRecord implements TreeOwner, Participant {
   #begin(batch: Batch | undefined): void {
     const { store, unsaved } = this.registry
     this.#seal()
-    const draft: Draft = { from: this.#base, batch }
+    const draft: Draft = { from: this.#base, batch, fences: fenceContext.getStore() }
     const apply = (current: unknown): unknown => {
       if (draft === this.#openDraft) this.#seal()
       this.registry.checkKeyKept(draft.from, draft.to, this.key)

@@ -3,7 +3,10 @@
 //! Invariant: a store's version only rises, and no record is newer than its store. So code that the store
 //! admits can read every record in it.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
+
+use cairnkv_engine::{Direction, Span};
 
 use super::Editor;
 use crate::format::catalog::Store;
@@ -68,6 +71,15 @@ impl Editor<'_> {
         let mut store = Store::clone(&*self.store(id)?);
         let Versions { current, oldest, upgrade_from } = &mut store.versions;
         if *current != version || *oldest == version || !(start..end).contains(&&upgrade_from[..]) {
+            return Ok(());
+        }
+        // An import may have put an old record there since the caller read the range.
+        let mut has_old = false;
+        self.view().without_values().scan(id, Span { start, end }, Direction::Forward, |_, record| {
+            has_old = record.store_version < version;
+            if has_old { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        })?;
+        if has_old {
             return Ok(());
         }
         match end >= keyspace::WHOLE.end {
