@@ -2,6 +2,7 @@
 //
 // Requests and responses pass through two scratch buffers that every call reuses. So no user code
 // may run between `scratch.begin` and the call, and a response must be read before the next call.
+import { setInterval } from 'node:timers'
 import { MessageChannel } from 'node:worker_threads'
 import type { CairnError } from '../util/errors.js'
 import { loadAddon } from './addon.js'
@@ -27,8 +28,13 @@ export const commitCounts = sharedCounts ? new Int32Array(sharedCounts) : undefi
 /** The last response. It starts at offset 0. */
 let response = output
 
-/** Referenced only while a reply is awaited, so that a process ends once its writes are stored. No mock replaces it. */
-const keepAlive = new MessageChannel().port1
+/**
+ * Referenced only while a reply is awaited, so that a process ends once its writes are stored. A test may have
+ * mocked the timers, but on Deno a message port keeps no process alive.
+ */
+const keepAlive: { ref(): unknown; unref(): unknown } = process.versions.deno
+  ? setInterval(() => {}, 2 ** 30)
+  : new MessageChannel().port1
 keepAlive.unref()
 /** The ids of the waiters that do not keep the process alive. */
 const unreferenced = new Set<number>()
