@@ -73,7 +73,7 @@ function addsUp(batch) {
   return end === batch.length
 }
 
-const VALUES_OF = { insert: 1, update: 2, delete: 1, expire: 1, clear: 0, drop: 0 }
+const VALUES_OF = { insert: 1, update: 2, delete: 1, expire: 1, clear: 0, drop: 0, rename: 0, unalias: 0 }
 const OPS = Object.keys(VALUES_OF)
 const KINDS = ['store', 'counters', 'relation']
 
@@ -82,12 +82,18 @@ test('a spoiled batch of changes is CORRUPTED or gives well-formed changes', (t)
   const { below, bytes, pick } = random
   const anyChange = () => {
     const [op, version] = [pick(OPS), 1 + below(1000)]
-    const record = () => ({ bytes: bytes(below(9)), dictionary: below(3), expiresAt: below(2) * 1e12 })
+    const record = () => ({
+      bytes: bytes(below(9)),
+      dictionary: below(3),
+      storeVersion: 1,
+      expiresAt: below(2) * 1e12,
+    })
     return {
       position: `${version.toString(16).padStart(16, '0')}00000000`,
       version,
       op,
       definition: { kind: pick(KINDS), name: 'naïve', codec: 'json' },
+      aliases: [],
       key: bytes(VALUES_OF[op] && 1 + below(8)),
       records: Array.from({ length: VALUES_OF[op] }, record),
     }
