@@ -114,7 +114,13 @@ impl Shard {
 
     #[inline]
     fn find(&mut self, hash: u32, row: &[u8]) -> Option<(&mut [u8], Header)> {
-        let entry = self.at(self.index.get(hash)?);
+        self.entry_of(self.index.get(hash)?, row)
+    }
+
+    /// The entry at `place`, unless it is that of another row with the same hash.
+    #[inline]
+    fn entry_of(&mut self, place: Place, row: &[u8]) -> Option<(&mut [u8], Header)> {
+        let entry = self.at(place);
         prefetch_span(entry.as_ptr(), FETCHED_BYTES);
         let header = Header::of(entry);
         (entry[HEADER_BYTES..][..header.row_len] == *row).then_some((entry, header))
@@ -135,11 +141,11 @@ impl Shard {
     /// The sealed record of `row`, which now counts as used.
     #[inline]
     pub fn touch(&mut self, hash: u32, row: &[u8]) -> Option<&[u8]> {
-        let is_known = self.index.get(hash).is_some();
-        self.hit_rate += (f32::from(is_known) - self.hit_rate) * HIT_RATE_WEIGHT;
+        let place = self.index.get(hash);
+        self.hit_rate += (f32::from(place.is_some()) - self.hit_rate) * HIT_RATE_WEIGHT;
         // Subnormal numbers are slow.
         self.hit_rate = self.hit_rate.max(HIT_RATE_WEIGHT);
-        let (entry, header) = self.find(hash, row)?;
+        let (entry, header) = self.entry_of(place?, row)?;
         if entry[STATE] != USED {
             entry[STATE] = USED;
         }
