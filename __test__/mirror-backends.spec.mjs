@@ -1,16 +1,13 @@
-import { randomBytes } from 'node:crypto'
 import { mkdtempSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import Sqlite from 'better-sqlite3'
 import { jsonFiles, mirror, restoreFrom, sqlTables } from 'cairnkv/mirror'
 import { backendSuite } from 'cairnkv/testing'
-import { Kysely, PostgresDialect, sql, SqliteDialect } from 'kysely'
+import { sql } from 'kysely'
 import { PostgresJSDialect } from 'kysely-postgres-js'
-import pg from 'pg'
 import postgresJs from 'postgres'
 import { inMode, openForTest, temporaryDirectory } from './support/modes.mjs'
-import { serverUrl } from './support/postgres.mjs'
+import { pgDialect, postgres, sqlite } from './support/sql.mjs'
 
 const under = (mode, name) => (title, body) => inMode(mode, `${name} ${title}`, (t) => t.notThrowsAsync(body))
 const memory = (t) => openForTest(t, { engine: 'memory' })
@@ -21,36 +18,10 @@ function directory(defer) {
   return path
 }
 
-function sqlite(defer) {
-  const kysely = new Kysely({ dialect: new SqliteDialect({ database: new Sqlite(':memory:') }) })
-  defer(() => kysely.destroy())
-  return kysely
-}
-
-function pgDialect(url, path) {
-  const options = `-c search_path=${path} -c synchronous_commit=off`
-  return new PostgresDialect({ pool: new pg.Pool({ connectionString: url, options }) })
-}
-
 function postgresJsDialect(url, path, transform) {
   const connection = { search_path: path, synchronous_commit: 'off' }
   const options = { connection, transform, onnotice: () => {} }
   return new PostgresJSDialect({ postgres: postgresJs(url, options) })
-}
-
-/** Connects with a new schema at the head of the search path. */
-async function postgres(defer, dialect = pgDialect, ...rest) {
-  const schema = `mirror_${randomBytes(8).toString('hex')}`
-  const kysely = new Kysely({ dialect: dialect(await serverUrl(), [schema, ...rest].join()) })
-  await kysely.schema.createSchema(schema).execute()
-  defer(() =>
-    kysely.schema
-      .dropSchema(schema)
-      .cascade()
-      .execute()
-      .finally(() => kysely.destroy()),
-  )
-  return kysely
 }
 
 const query = async (kysely, text) => (await sql.raw(text).execute(kysely)).rows

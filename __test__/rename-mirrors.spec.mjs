@@ -1,39 +1,17 @@
 import assert from 'node:assert/strict'
-import { randomBytes } from 'node:crypto'
-import Sqlite from 'better-sqlite3'
 import { jsonFiles, mirror, restoreFrom, sqlTables } from 'cairnkv/mirror'
 import { relation } from 'cairnkv/relation'
 import fc from 'fast-check'
-import { Kysely, PostgresDialect, sql, SqliteDialect } from 'kysely'
-import pg from 'pg'
+import { sql } from 'kysely'
 import { contents, HOUR, outcome, storeWith, times } from './support/checks.mjs'
 import { holds } from './support/model.mjs'
 import { inMode, openForTest, temporaryDirectory } from './support/modes.mjs'
-import { serverUrl } from './support/postgres.mjs'
+import { postgres as openPostgres, sqlite as openSqlite } from './support/sql.mjs'
 
 const memory = (t) => openForTest(t, { engine: 'memory', changeLog: { keepMs: HOUR } })
 
-function sqlite(t) {
-  const kysely = new Kysely({ dialect: new SqliteDialect({ database: new Sqlite(':memory:') }) })
-  t.teardown(() => kysely.destroy())
-  return kysely
-}
-
-async function postgres(t) {
-  const schema = `mirror_${randomBytes(8).toString('hex')}`
-  const options = `-c search_path=${schema} -c synchronous_commit=off`
-  const pool = new pg.Pool({ connectionString: await serverUrl(), options })
-  const kysely = new Kysely({ dialect: new PostgresDialect({ pool }) })
-  await kysely.schema.createSchema(schema).execute()
-  t.teardown(() =>
-    kysely.schema
-      .dropSchema(schema)
-      .cascade()
-      .execute()
-      .finally(() => kysely.destroy()),
-  )
-  return kysely
-}
+const sqlite = (t) => openSqlite(t.teardown)
+const postgres = (t) => openPostgres(t.teardown)
 
 /** Starts a mirror, and closes it once it has caught up. */
 async function catchUp(t, db, backend, options) {
